@@ -1,0 +1,138 @@
+"""Local covariances that blend the members' own with a parametric target."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.covariance.factor import SparseFactor, factor_on
+from xrda.covariance.graph import Graph, groups
+from xrda.covariance.metric import in_ranges, into_ranges
+from xrda.covariance.models import CovarianceModel
+from xrda.covariance.operators import Sketch, pair_products
+from xrda.covariance.table import family_correlations, table_of
+from xrda.geometry.sites import Sites
+from xrda.linalg.regression import gram, pairs, regress, residual_square
+
+FOLDS = 5
+FEWEST_TO_VALIDATE = 5  # members
+_SHRINKAGES = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 1.0)
+
+
+def unit_rows(anomalies: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Rows of length one, whose inner products are correlations, and their standard deviations."""
+    length = np.sqrt(np.einsum("ij,ij->i", anomalies, anomalies))
+    vectors = anomalies / np.where(length > 0, length, 1.0)[:, None]
+    return vectors, length / np.sqrt(anomalies.shape[1] - 1)
+
+
+def folds(size: int) -> list[tuple[IntArray, IntArray]]:
+    """Members to learn from and members to hold out. A few hundred held out are plenty."""
+    members = np.arange(size)
+    fold = members % FOLDS
+    return [(members[fold != at], members[fold == at][:100]) for at in range(FOLDS)]
+
+
+@dataclass(frozen=True)
+class Target:
+    """Each variable's correlation model, times the correlation between components."""
+
+    sites: Sites
+    shapes: Mapping[int, tuple[FloatArray, FloatArray]]  # the map into ranges, and the table
+    cross: FloatArray
+
+    @classmethod
+    def of(cls, sites: Sites, models: Mapping[int, CovarianceModel], cross: FloatArray) -> Self:
+        shapes = {key: (into_ranges(m, sites), table_of(m)) for key, m in models.items()}
+        return cls(sites, shapes, cross)
+
+    def __call__(self, families: IntArray) -> FloatArray:
+        """Packed correlations. A family is measured by the model of its own cell's variable."""
+        owners = groups(self.sites.variable[families[:, -1]])
+        if len(owners) == 1:
+            packed = self._spatial(next(iter(owners)), families)
+        else:
+            packed = np.empty((len(pairs(families.shape[1])[0]), len(families)))
+            for variable, rows in owners.items():
+                packed[:, rows] = self._spatial(variable, families[rows])
+        if len(self.cross) > 1:
+            rows, columns = pairs(families.shape[1])
+            component = self.sites.component[families].T
+            packed *= self.cross[component[rows], component[columns]]
+        return packed
+
+    def _spatial(self, variable: int, families: IntArray) -> FloatArray:
+        matrix, table = self.shapes[variable]
+        points = in_ranges(self.sites[families.ravel()], matrix)
+        local = np.arange(families.size, dtype=np.int32).reshape(families.shape)
+        return family_correlations(table, points, np.where(families >= 0, local, np.int32(-1)))
+
+
+@dataclass(frozen=True)
+class Blend:
+    """``scale (shrinkage * target + (1 - shrinkage) * sample) scale``, family by family."""
+
+    vectors: FloatArray  # their inner products are the sample part
+    scale: FloatArray
+    target: Target
+    shrinkage: FloatArray  # by variable
+
+    def weights(self, graph: Graph, rows: IntArray | slice) -> FloatArray:
+        """The target's share in each row. Only the members can tell cells at one place apart."""
+        share = self.shrinkage[self.target.sites.variable[graph.order[rows]]]
+        return np.where(graph.repeated[rows], 0.0, share)
+
+    def _entries(self, families: IntArray, share: FloatArray) -> FloatArray:
+        packed = self.target(families)
+        if np.any(share < 1):
+            sample = gram(self.vectors, families)
+            packed -= sample
+            packed *= share
+            packed += sample
+        return packed
+
+    def factor(self, graph: Graph, weight: float = 1.0) -> SparseFactor:
+        """``weight`` times the covariance that these blends imply on ``graph``."""
+
+        def entries(rows: slice) -> FloatArray:
+            return self._entries(graph.families(rows), self.weights(graph, rows))
+
+        weighted = replace(self, scale=self.scale * np.sqrt(weight))
+        return factor_on(graph, entries, weighted.scale, weighted.sketch)
+
+    def sketch(self, operator: sparse.csr_array) -> Sketch:
+        scaled = operator @ sparse.diags_array(self.scale)
+        scale, sites = abs(scaled).sum(axis=1), self.target.sites.seen_by(scaled)
+        vectors = (scaled @ self.vectors) / np.where(scale > 0, scale, 1.0)[:, None]
+        seen = Blend(vectors, scale, replace(self.target, sites=sites), self.shrinkage)
+
+        def entries(families: IntArray) -> FloatArray:
+            share = self.shrinkage[sites.variable[families[:, -1]]]
+            return seen._entries(families, share) * pair_products(scale, families)
+
+        return entries
+
+
+def cross_validated_shrinkage(vectors: FloatArray, target: Target, families: IntArray) -> float:
+    """The target's share under which held-out members are best predicted from their parents."""
+    if vectors.shape[1] < FEWEST_TO_VALIDATE or families.shape[1] == 1:
+        return 1.0
+    parametric, width = target(families), families.shape[1]
+    cells, local = np.unique(families, return_inverse=True)
+    families = np.where(families >= 0, local.reshape(families.shape), -1).astype(np.int32)
+    vectors = vectors[cells]
+    # Each row's errors count relative to the target's, so that every scale has its say.
+    yardstick = residual_square(gram(vectors, families), regress(parametric.copy(), width)[0])
+    errors = np.zeros((len(_SHRINKAGES), len(families)))
+    for learn, held in folds(vectors.shape[1]):
+        centred = vectors - vectors[:, learn].mean(axis=1, keepdims=True)
+        centred /= np.maximum(np.linalg.norm(centred[:, learn], axis=1, keepdims=True), 0.1)
+        sample, unseen = (gram(centred.take(part, axis=1), families) for part in (learn, held))
+        difference = parametric - sample
+        for error, share in zip(errors, _SHRINKAGES, strict=True):
+            error += residual_square(unseen, regress(sample + share * difference, width)[0])
+    scores = np.log(np.maximum(errors, 0.0) + 1e-6 * np.abs(yardstick) + 1e-14).sum(axis=1)
+    return _SHRINKAGES[int(np.argmin(scores))]

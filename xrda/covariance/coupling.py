@@ -1,0 +1,75 @@
+"""How whole fields vary together, and with global parameters."""
+
+import numpy as np
+
+from xrda.arrays import BoolArray, FloatArray, IntArray
+from xrda.covariance.blend import unit_rows
+from xrda.covariance.graph import Field, groups
+
+_POOLED_CELLS = 2000
+_WEAKEST_LINK = 0.05
+_LINKS = 2
+
+
+def pooled_correlation(vectors: FloatArray, points: FloatArray, component: IntArray) -> FloatArray:
+    """The correlation between components at one place, pooled over places.
+
+    Each entry is shrunk by its own sampling error, so that unrelated fields stay unrelated.
+    """
+    members, size = groups(component), vectors.shape[1]
+    matrix = np.eye(int(component.max()) + 1)
+    if len(members) == 1 or size < 3:
+        return matrix
+    fields = {label: Field(points[cells], vectors[cells, 0]) for label, cells in members.items()}
+    for small, large in _pairs({label: len(cells) for label, cells in members.items()}):
+        first = members[small][fields[small].order[:_POOLED_CELLS]]
+        second = members[large][fields[large].order[fields[large].nearest(points[first])]]
+        shares = np.mean(vectors[first] * vectors[second], axis=0)  # one for each member
+        pooled, noise = shares.sum(), size * shares.var(ddof=1)
+        if pooled**2 > 4 * noise:
+            matrix[small, large] = matrix[large, small] = pooled - noise * (1 - pooled**2) / pooled
+    values, basis = np.linalg.eigh(matrix)
+    if values[0] < 1e-4:
+        matrix = (basis * np.maximum(values, 1e-4)) @ basis.T
+        matrix /= np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
+    return matrix
+
+
+def _pairs(sizes: dict[int, int]) -> list[tuple[int, int]]:
+    labels = sorted(sizes, key=sizes.__getitem__)
+    return [(small, large) for at, small in enumerate(labels) for large in labels[at + 1 :]]
+
+
+def strongest_links(correlation: FloatArray) -> dict[int, list[int]]:
+    """For each component, the few earlier ones that it is most correlated with."""
+    links = {}
+    for label, row in enumerate(np.abs(correlation)):
+        strongest = np.argsort(-row[:label], kind="stable")[:_LINKS]
+        links[label] = [int(other) for other in strongest if row[other] > _WEAKEST_LINK]
+    return links
+
+
+def split_off_parameters(
+    anomalies: FloatArray, located: BoolArray, component: IntArray
+) -> tuple[FloatArray, FloatArray]:
+    """Regress the fields on the global parameters, with shrinkage.
+
+    Returns a root of the covariance that the parameters carry, over all entries, and what is left
+    of the located entries' anomalies.
+    """
+    size = anomalies.shape[1]
+    parameters, fields = anomalies[~located], anomalies[located]
+    standard = unit_rows(parameters)[0]
+    _, strength, modes = np.linalg.svd(standard, full_matrices=False)
+    modes = modes[strength > 1e-8 * strength[0]]
+    loadings = anomalies @ modes.T
+    total = np.sum(fields**2, axis=1, keepdims=True)
+    explained = np.minimum(loadings[located] ** 2 / np.where(total > 0, total, 1.0), 1 - 1e-12)
+    # A cell keeps its slope if it stands three standard errors out, or if its whole field does.
+    with np.errstate(divide="ignore"):
+        kept = 1 - 9 * (1 - explained) / (max(size - 2, 1e-9) * explained)
+        for cells in groups(component[located]).values():
+            pooled = 1 - 1 / ((size - 1) * explained[cells].mean(axis=0))
+            kept[cells] = np.maximum(kept[cells], pooled)
+    loadings[located] *= np.clip(kept, 0.0, 1.0)
+    return loadings / np.sqrt(size - 1), fields - loadings[located] @ modes

@@ -1,0 +1,207 @@
+"""A covariance as an operator, and the ways to combine operators."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.linalg.regression import gram, pairs
+
+# Packed covariances within families (see linalg.regression), cheap and possibly approximate.
+Sketch = Callable[[IntArray], FloatArray]
+
+
+class Covariance(ABC):
+    """A symmetric positive semi-definite matrix ``C`` that is never formed unless it is small."""
+
+    size: int
+
+    @abstractmethod
+    def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
+        """``C[:, cells] @ block`` as a new array. Here and below, ``cells`` are distinct."""
+
+    @abstractmethod
+    def restrict(self, cells: IntArray) -> "Covariance":
+        """``C[cells][:, cells]``, prepared for repeated use."""
+
+    @abstractmethod
+    def sketch(self, operator: sparse.csr_array) -> Sketch:
+        """Local entries of ``H C H'``, good enough to precondition with."""
+
+    def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
+        """``count`` independent draws, as columns."""
+        return Dense(self.dense()).draw(count, rng)
+
+    def apply(self, block: FloatArray) -> FloatArray:
+        return self.columns(np.arange(self.size), block)
+
+    def dense(self) -> FloatArray:
+        return self.apply(np.eye(self.size))
+
+
+def pair_products(values: FloatArray, families: IntArray) -> FloatArray:
+    """Packed outer products of one value per cell, zero for absent parents."""
+    rows, columns = pairs(families.shape[1])
+    gathered = np.where(families >= 0, values[families], 0.0).T
+    return gathered[rows] * gathered[columns]
+
+
+def _matrix_sketch(matrix: FloatArray | sparse.csr_array) -> Sketch:
+    def entries(families: IntArray) -> FloatArray:
+        rows, columns = pairs(families.shape[1])
+        first, second = families.T[rows], families.T[columns]
+        values = matrix[first.ravel(), second.ravel()].reshape(first.shape)
+        return np.ascontiguousarray(values * ((first >= 0) & (second >= 0)))
+
+    return entries
+
+
+class Diagonal(Covariance):
+    def __init__(self, variance: FloatArray) -> None:
+        self.variance, self.size = variance, len(variance)
+
+    def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
+        product = np.zeros((self.size, block.shape[1]))
+        product[cells] = self.variance[cells, None] * block
+        return product
+
+    def restrict(self, cells: IntArray) -> "Diagonal":
+        return Diagonal(self.variance[cells])
+
+    def sketch(self, operator: sparse.csr_array) -> Sketch:
+        variance = operator.power(2) @ self.variance
+
+        def entries(families: IntArray) -> FloatArray:
+            rows, columns = pairs(families.shape[1])
+            packed = np.zeros((len(rows), len(families)))
+            packed[rows == columns] = np.where(families >= 0, variance[families], 0.0).T
+            return packed
+
+        return entries
+
+    def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
+        return np.sqrt(self.variance)[:, None] * rng.standard_normal((self.size, count))
+
+
+class Dense(Covariance):
+    def __init__(self, matrix: FloatArray) -> None:
+        self.matrix, self.size = matrix, len(matrix)
+
+    def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
+        padded = np.zeros((self.size, block.shape[1]))
+        padded[cells] = block
+        return self.matrix @ padded
+
+    def restrict(self, cells: IntArray) -> "Dense":
+        return Dense(self.matrix[np.ix_(cells, cells)])
+
+    def sketch(self, operator: sparse.csr_array) -> Sketch:
+        return _matrix_sketch(operator @ (operator @ self.matrix).T)
+
+    @cached_property
+    def _root(self) -> FloatArray:
+        try:
+            return scipy.linalg.cholesky(self.matrix, lower=True)
+        except np.linalg.LinAlgError:  # singular, as very smooth fields are
+            values, vectors = scipy.linalg.eigh(self.matrix)
+            return vectors * np.sqrt(np.maximum(values, 0.0))
+
+    def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
+        return self._root @ rng.standard_normal((self.size, count))
+
+    def dense(self) -> FloatArray:
+        return self.matrix.copy()
+
+
+class LowRank(Covariance):
+    """``root @ root.T``."""
+
+    def __init__(self, root: FloatArray) -> None:
+        self.root, self.size = root, len(root)
+
+    def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
+        return self.root @ (self.root[cells].T @ block)
+
+    def restrict(self, cells: IntArray) -> "LowRank":
+        return LowRank(self.root[cells])
+
+    def sketch(self, operator: sparse.csr_array) -> Sketch:
+        seen = operator @ self.root
+        return lambda families: gram(seen, families)
+
+    def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
+        return self.root @ rng.standard_normal((self.root.shape[1], count))
+
+
+class Mapped(Covariance):
+    """``M C M'`` for a sparse ``M``: a scaling, an embedding or an observation operator."""
+
+    def __init__(self, matrix: sparse.csr_array, inner: Covariance) -> None:
+        read = np.flatnonzero(np.bincount(matrix.indices, minlength=inner.size))
+        self._original = matrix, inner
+        if read.size < inner.size:
+            matrix, inner = matrix[:, read], inner.restrict(read) if read.size else ZERO
+        self._matrix, self._inner, self.size = matrix, inner, matrix.shape[0]
+
+    def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
+        return self._matrix @ cross_product(self._inner, self._matrix[cells], block)
+
+    def restrict(self, cells: IntArray) -> "Mapped":
+        return Mapped(self._matrix[cells], self._inner)
+
+    def sketch(self, operator: sparse.csr_array) -> Sketch:
+        matrix, inner = self._original
+        return inner.sketch(operator @ matrix)
+
+    def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
+        return self._matrix @ self._inner.draw(count, rng)
+
+
+class Sum(Covariance):
+    def __init__(self, terms: Sequence[Covariance]) -> None:
+        self.terms, self.size = terms, terms[0].size
+
+    def _total(self, part: Callable[[Covariance], FloatArray]) -> FloatArray:
+        total = part(self.terms[0])
+        for term in self.terms[1:]:
+            total += part(term)
+        return total
+
+    def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
+        return self._total(lambda term: term.columns(cells, block))
+
+    def restrict(self, cells: IntArray) -> "Sum":
+        return Sum([term.restrict(cells) for term in self.terms])
+
+    def sketch(self, operator: sparse.csr_array) -> Sketch:
+        first, *rest = (term.sketch(operator) for term in self.terms)
+        return lambda families: sum((sketch(families) for sketch in rest), first(families))
+
+    def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
+        return self._total(lambda term: term.draw(count, rng))
+
+    def dense(self) -> FloatArray:
+        return self._total(lambda term: term.dense())
+
+
+ZERO = Diagonal(np.zeros(0))
+
+
+def cross_product(
+    covariance: Covariance, operator: sparse.csr_array, block: FloatArray
+) -> FloatArray:
+    """``C H' block``, touching only the columns of ``C`` that ``H`` reads."""
+    read = np.flatnonzero(np.bincount(operator.indices, minlength=covariance.size))
+    if not read.size:
+        return np.zeros((covariance.size, block.shape[1]))
+    return covariance.columns(read, operator[:, read].T @ block)
+
+
+def embedded(inner: Covariance, cells: IntArray, size: int, scale: FloatArray | float) -> Mapped:
+    """``inner`` scaled by standard deviations and placed on ``cells`` of a longer vector."""
+    entries = np.broadcast_to(scale, inner.size), (cells, np.arange(inner.size))
+    return Mapped(sparse.csr_array(entries, shape=(size, inner.size)), inner)

@@ -1,0 +1,192 @@
+"""The precision of ``(kappa(s)**2 - Laplacian) x = white noise`` (Lindgren et al., 2011).
+
+With ``kappa(s) = kappa (1 + modulation * basis(s))`` this is equations 28 and 31 of Skauvold and
+Eidsvik (2019), their constant diffusion being absorbed in the range and the variance.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import minimize
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.covariance.blend import unit_rows
+from xrda.covariance.graph import groups
+from xrda.covariance.models import Matern, matern_reach
+from xrda.covariance.operators import Covariance, Sketch, pair_products
+from xrda.covariance.table import family_correlations, table_of
+from xrda.errors import InputError
+from xrda.geometry.mesh import laplacian
+from xrda.geometry.sites import Sites
+from xrda.geometry.tree import Tree
+from xrda.linalg.cholesky import Cholesky, cholesky
+
+_SMOOTHING = 1 / 30  # of the domain, for the basis function made from the variance
+
+
+@dataclass(frozen=True)
+class Spde:
+    """``range`` and ``variance`` hold where the basis function is zero, far from the edges."""
+
+    range: float
+    variance: float
+    modulation: float = 0.0
+    basis: FloatArray | None = None  # for each cell; None takes the smoothed ensemble variance
+    local: bool = False  # whether it describes anomalies divided by their spread
+
+
+class _Mesh:
+    def __init__(self, anomalies: FloatArray, sites: Sites, basis: FloatArray | None) -> None:
+        if np.ptp(sites.component) or np.ptp(sites.axes, axis=0).any() or len(sites) < 5:
+            raise InputError(
+                "The SPDE model is for fields of one level with at least five cells. "
+                "Select a level, or use fit_covariance('matern')."
+            )
+        places = Tree(sites.horizontal).places()
+        _, self.first, self.place = np.unique(places, return_index=True, return_inverse=True)
+        self.points, self._extent = sites.horizontal[self.first], sites.extent
+        self.mass, self.stiffness, self.dimension = laplacian(self.points, sites.surface)
+        self.smoothness = 2 - self.dimension / 2
+        self._anomalies, self._given = anomalies, basis
+
+    @cached_property
+    def basis(self) -> FloatArray:
+        if self._given is not None:
+            values = self._given[self.first]
+        else:
+            smoother = (
+                sparse.diags_array(self.mass) + (_SMOOTHING * self._extent) ** 2 * self.stiffness
+            )
+            variance = unit_rows(self._anomalies[self.first])[1] ** 2
+            values = cholesky(smoother).solve(self.mass * variance)
+        return values / (np.abs(values).max() or 1.0)
+
+    def operator(self, length: float, modulation: float) -> tuple[sparse.csr_array, float]:
+        """``A``, and the noise variance that gives ``A^-1 mass A^-1`` a marginal variance of one."""
+        kappa = matern_reach(self.smoothness) / length
+        local = kappa * (1 + modulation * self.basis) if modulation else kappa
+        noise = 4 * np.pi * kappa**2 if self.dimension == 2 else 4 * kappa**3
+        return sparse.diags_array(local**2 * self.mass) + self.stiffness, noise
+
+
+def fit_spde(
+    anomalies: FloatArray, sites: Sites, template: Spde, modulated: bool
+) -> tuple[Spde, dict[str, float], float, list[str]]:
+    """Maximise equation 29. Returns the model, standard errors, log-likelihood and bounds hit."""
+    mesh, freedom = _Mesh(anomalies, sites, template.basis), anomalies.shape[1] - 1
+    vectors = (unit_rows(anomalies)[0] if template.local else anomalies / np.sqrt(freedom))[
+        mesh.first
+    ]
+    size, extent = len(vectors), sites.extent
+
+    @cache
+    def terms(log_range: float, modulation: float = 0.0) -> tuple[float, float]:
+        """The log-determinant of the covariance of variance one, and the best variance."""
+        operator, noise = mesh.operator(extent * np.exp(log_range), modulation)
+        misfit = np.sum((operator @ vectors) ** 2 / mesh.mass[:, None]) / noise
+        log_noise = np.log(noise * mesh.mass).sum()
+        return log_noise - 2 * cholesky(operator).log_determinant, misfit / size
+
+    def cost(log_variance: float, *rest: float) -> float:
+        log_determinant, best = terms(*rest)
+        return freedom / 2 * (log_determinant + size * (log_variance + best / np.exp(log_variance)))
+
+    bounds = [(np.log(size ** (-1 / mesh.dimension) / 4), np.log(30.0)), (-0.98, 20.0)][
+        : 1 + modulated
+    ]
+    if modulated and mesh.basis.min() < 0:
+        bounds[1] = -0.98 / max(mesh.basis.max(), 0.05), 0.98 / -mesh.basis.min()
+    start = np.array([np.clip(np.log(template.range / extent), *bounds[0]), 0.0][: len(bounds)])
+    simplex = np.vstack([start, start + 0.4 * np.eye(len(start))])
+    options = {"xatol": 1e-3, "fatol": 1e-2, "initial_simplex": simplex}
+    best = minimize(
+        lambda at: cost(np.log(terms(*at)[1]), *at),
+        start,
+        method="Nelder-Mead",
+        bounds=bounds,
+        options=options,
+    ).x
+    point = np.array([np.log(terms(*best)[1]), *best])
+    steps = 2e-3 * np.eye(len(point))
+    hessian = [
+        [
+            sum(s * t * cost(*(point + s * a + t * b)) for s in (1, -1) for t in (1, -1))
+            for a in steps
+        ]
+        for b in steps
+    ]
+    errors = np.sqrt(np.abs(np.diag(np.linalg.pinv(np.array(hessian) / (4 * 2e-3**2)))))
+    model = replace(
+        template,
+        variance=float(np.exp(point[0])),
+        range=float(extent * np.exp(point[1])),
+        modulation=float(point[2]) if modulated else 0.0,
+    )
+    names = ("variance", "range", "modulation")[: len(point)]
+    errors *= [model.variance, model.range, 1.0][: len(point)]
+    at_bound = [
+        name
+        for name, value, limits in zip(names[1:], best, bounds, strict=True)
+        if np.abs(value - np.array(limits)).min() < 2e-3
+    ]
+    return model, dict(zip(names, errors.tolist(), strict=True)), -cost(*point), at_bound
+
+
+class Precision(Covariance):
+    """The covariance of the ``nodes`` of a field whose sparse precision is ``matrix``."""
+
+    def __init__(
+        self,
+        matrix: sparse.csr_array,
+        stand_in: Sites,
+        table: FloatArray,
+        nodes: IntArray | None = None,
+        factor: Cholesky | None = None,
+    ) -> None:
+        self.matrix, self._stand_in, self._table, self._factor = matrix, stand_in, table, factor
+        self._nodes = np.arange(matrix.shape[0]) if nodes is None else nodes
+        self.size = len(self._nodes)
+
+    def _factored(self) -> Cholesky:
+        self._factor = self._factor or cholesky(self.matrix)
+        return self._factor
+
+    def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
+        padded = np.zeros((self.matrix.shape[0], block.shape[1]))
+        padded[self._nodes[cells]] = block
+        return self._factored().solve(padded)[self._nodes]
+
+    def restrict(self, cells: IntArray) -> "Precision":
+        nodes = self._nodes[cells]
+        return Precision(self.matrix, self._stand_in, self._table, nodes, self._factored())
+
+    def sketch(self, operator: sparse.csr_array) -> Sketch:
+        scale, seen = abs(operator).sum(axis=1), self._stand_in[self._nodes].seen_by(operator)
+        return lambda families: (
+            family_correlations(self._table, seen.horizontal, families)
+            * pair_products(scale, families)
+        )
+
+
+def spde_precision(
+    anomalies: FloatArray, sites: Sites, models: Mapping[int, Spde]
+) -> tuple[sparse.csr_array, Precision]:
+    """Independent fields of variance about one, and the matrix that scales them onto the cells."""
+    blocks, points = [], []
+    node, scale = np.empty(len(sites), dtype=int), np.empty(len(sites))
+    for variable, cells in groups(sites.variable).items():
+        model = models[variable]
+        mesh = _Mesh(anomalies[cells], sites[cells], model.basis)
+        operator, noise = mesh.operator(model.range, model.modulation)
+        node[cells] = mesh.place + sum(map(len, points))
+        scale[cells] = np.sqrt(model.variance) * (
+            unit_rows(anomalies[cells])[1] if model.local else 1
+        )
+        blocks.append(operator @ sparse.diags_array(1 / (noise * mesh.mass)) @ operator)
+        points.append(mesh.points / model.range)
+    table = table_of(Matern(1.0, smoothness=mesh.smoothness))
+    precision = Precision(sparse.block_diag(blocks, "csr"), Sites.of(np.concatenate(points)), table)
+    return sparse.csr_array((scale, (np.arange(len(sites)), node))), precision

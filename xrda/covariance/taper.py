@@ -1,0 +1,83 @@
+"""The sample covariance under a Gaspari-Cohn taper."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.covariance.operators import Covariance, Sketch
+from xrda.covariance.table import family_correlations, tabulate
+from xrda.geometry.sites import Sites
+from xrda.geometry.tree import Boxes, Tree, scratch_stack, within
+from xrda.linalg.parallel import kernel, over_slices
+from xrda.linalg.regression import gram
+
+
+@kernel
+def gaspari_cohn(distance: float) -> float:
+    """The taper that is 1 at zero and reaches 0 at a distance of one."""
+    z = 2 * distance
+    if z <= 1:
+        return 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
+    if z < 2:
+        return (2 - z) ** 4 * (z * z + 2 * z - 0.5) / (12 * z)
+    return 0.0
+
+
+@kernel
+def _tapered_product(
+    points: FloatArray,
+    vectors: FloatArray,
+    sources: Boxes,
+    source_vectors: FloatArray,
+    block: FloatArray,
+    stack: IntArray,
+    product: FloatArray,
+) -> None:
+    found, distances = np.empty(len(block), dtype=np.int32), np.empty(len(block))
+    for cell in range(len(points)):
+        row = product[cell]
+        for near in range(within(sources, points, cell, found, distances, stack)):
+            source, total = found[near], 0.0
+            for member in range(vectors.shape[1]):
+                total += vectors[cell, member] * source_vectors[source, member]
+            total *= gaspari_cohn(distances[near])
+            for column in range(row.size):
+                row[column] += total * block[source, column]
+
+
+def in_radii(sites: Sites, horizontal: float, *others: float) -> Sites:
+    """The sites measured in taper radii. An axis without a radius is not tapered."""
+    radii = [*others, np.inf, np.inf][: sites.axes.shape[1]]
+    return replace(sites, horizontal=sites.horizontal / horizontal, axes=sites.axes / radii)
+
+
+class Tapered(Covariance):
+    """``taper(distance) * (vectors @ vectors.T)``, with ``sites`` measured in taper radii."""
+
+    def __init__(self, vectors: FloatArray, sites: Sites) -> None:
+        self._vectors, self._sites, self.size = vectors, sites, len(vectors)
+        self._points = np.ascontiguousarray(sites.points(np.ones(sites.axes.shape[1])))
+
+    def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
+        tree = Tree(self._points[cells])
+        sources = tree.boxes(self._points[cells]), self._vectors[cells[tree.index]]
+        block, product = block[tree.index], np.zeros((self.size, block.shape[1]))
+
+        def multiply(part: slice) -> None:
+            points, vectors = self._points[part], self._vectors[part]
+            _tapered_product(points, vectors, *sources, block, scratch_stack(), product[part])
+
+        over_slices(multiply, self.size, 256)
+        return product
+
+    def restrict(self, cells: IntArray) -> "Tapered":
+        return Tapered(self._vectors[cells], self._sites[cells])
+
+    def sketch(self, operator: sparse.csr_array) -> Sketch:
+        seen = Tapered(operator @ self._vectors, self._sites.seen_by(operator))
+        table = tabulate(np.vectorize(gaspari_cohn))
+        return lambda families: (
+            gram(seen._vectors, families) * family_correlations(table, seen._points, families)
+        )

@@ -1,0 +1,45 @@
+"""The exception and the warning that users can catch."""
+
+import inspect
+import math
+import warnings
+from numbers import Integral, Real
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """The input cannot be used as given. The message names the cause and the remedy."""
+
+
+class XrdaWarning(UserWarning):
+    """The work was done, but something deserves attention."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, XrdaWarning, stacklevel=level)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def require_positive(name: str, value: object, *, infinite: bool = False) -> None:
+    limit = math.inf if infinite else 1e300
+    if not (_is_number(value) and 0 < float(value) <= limit):  # type: ignore[arg-type]
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+
+
+def require_share(name: str, value: object) -> None:
+    if not (_is_number(value) and 0 <= float(value) <= 1):  # type: ignore[arg-type]
+        raise InputError(f"{name} must be a number from 0 to 1, not {value!r}.")
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    if not (_is_number(value) and isinstance(value, Integral) and int(value) >= least):
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Positions, distances, orderings, neighbours and interpolation weights."""

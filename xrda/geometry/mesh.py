@@ -1,0 +1,65 @@
+"""The Laplacian on the cells of any grid, by linear finite elements."""
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import ConvexHull, Delaunay, QhullError
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.errors import InputError
+
+_WIDEST = 4.0  # circumradii, in medians, beyond which a triangle spans a gap in the grid
+
+
+def _chain(points: FloatArray, closed: bool) -> tuple[IntArray, FloatArray]:
+    order = np.argsort(np.arctan2(points[:, 1], points[:, 0]) if closed else points[:, 0])
+    edges = np.column_stack([order, np.roll(order, -1)])[: None if closed else -1]
+    return edges, 1 / np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
+
+
+def _triangle_edges(points: FloatArray, triangles: IntArray) -> tuple[IntArray, FloatArray]:
+    """Each side of each triangle, weighted by half the cotangent of the opposite angle."""
+    corners = points[triangles]
+    first, second = (np.roll(corners, shift, axis=1) - corners for shift in (1, 2))
+    dots, squares = np.sum(first * second, axis=2), np.sum(first**2, axis=2)
+    doubled = np.sqrt(
+        np.maximum(squares[:, 0] * np.sum(second[:, 0] ** 2, axis=1) - dots[:, 0] ** 2, 0)
+    )
+    with np.errstate(divide="ignore"):
+        radius = np.sqrt(squares.prod(axis=1)) / doubled
+    keep = radius < _WIDEST * np.median(radius)
+    edges = np.stack([np.roll(triangles[keep], shift, axis=1) for shift in (1, 2)], axis=2)
+    return edges.reshape(-1, 2), (dots[keep] / (2 * doubled[keep, None])).ravel()
+
+
+def laplacian(points: FloatArray, surface: str) -> tuple[FloatArray, sparse.csr_array, int]:
+    """Lumped masses, the stiffness matrix and the dimension, for distinct points.
+
+    A mass is the size of the point's Voronoi cell, so on a regular grid this is the five-point
+    stencil however its squares were cut.
+    """
+    dimension = 1 if points.shape[1] == 1 + (surface == "ring") else 2
+    try:
+        if dimension == 1:
+            edges, weights = _chain(points, surface == "ring")
+        elif surface == "sphere":
+            edges, weights = _triangle_edges(points, ConvexHull(points).simplices)
+        elif surface == "plane" and points.shape[1] == 2:
+            edges, weights = _triangle_edges(
+                points, Delaunay(points - points.mean(axis=0)).simplices
+            )
+        else:
+            raise QhullError
+    except QhullError:
+        raise InputError(
+            "The SPDE model needs cells on a line, a ring, a plane that is not periodic, or the "
+            "sphere. Use fit_covariance('matern') for this grid."
+        ) from None
+    links = sparse.coo_array((weights, tuple(edges.T)), shape=(len(points),) * 2).tocsr()
+    links = (links + links.T).tocoo()
+    keep = links.data > 1e-9 * np.median(np.abs(links.data))
+    rows, columns, weights = links.row[keep], links.col[keep], links.data[keep]
+    squares = np.sum((points[rows] - points[columns]) ** 2, axis=1)
+    mass = np.bincount(rows, weights * squares, len(points)) / (2 * dimension)
+    mass[mass == 0] = np.median(mass[mass > 0])
+    links = sparse.csr_array((weights, (rows, columns)), shape=links.shape)
+    return mass, sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links), dimension

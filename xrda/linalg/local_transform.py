@@ -1,0 +1,118 @@
+"""The local ensemble transform of one cell, without an eigendecomposition.
+
+A cell needs only two vectors of its member-space matrix ``A = I + Y'Y``: ``A^-1 a`` and
+``A^-1/2 a``, for its own anomalies ``a``. Both come from one short Lanczos run.
+"""
+
+import numpy as np
+
+from xrda.arrays import FloatArray
+from xrda.linalg.parallel import kernel
+
+_TOLERANCE = 1e-9
+
+
+@kernel
+def _dot(first: FloatArray, second: FloatArray) -> float:
+    total = 0.0
+    for at in range(first.size):
+        total += first[at] * second[at]
+    return total
+
+
+@kernel
+def _add(target: FloatArray, weight: float, source: FloatArray) -> None:
+    for at in range(target.size):
+        target[at] += weight * source[at]
+
+
+@kernel
+def _lanczos(
+    rows: FloatArray, squared: bool, basis: FloatArray, diagonal: FloatArray, beside: FloatArray
+) -> int:
+    """Tridiagonalise ``I + rows' rows``, or ``I + rows`` if ``squared``, from ``basis[0]``."""
+    size = basis.shape[1]
+    pivot, residual = 1.0, 1.0
+    for step in range(size):
+        vector, image = basis[step], basis[step + 1]
+        for at in range(size):
+            image[at] = vector[at]
+        for row in range(len(rows)):
+            _add(image, vector[row] if squared else _dot(rows[row], vector), rows[row])
+        diagonal[step] = _dot(image, vector)
+        _add(image, -diagonal[step], vector)
+        if step:
+            _add(image, -beside[step - 1], basis[step - 1])
+        for earlier in range(step + 1):
+            _add(image, -_dot(image, basis[earlier]), basis[earlier])
+        beside[step] = np.sqrt(_dot(image, image))
+        pivot = diagonal[step] - (beside[step - 1] ** 2 / pivot if step else 0.0)
+        residual *= beside[step] / pivot  # that of conjugate gradients on the same system
+        if residual < _TOLERANCE:
+            return step + 1
+        for at in range(size):
+            image[at] /= beside[step]
+    return size
+
+
+@kernel
+def _add_shifted_solve(
+    diagonal: FloatArray,
+    beside: FloatArray,
+    shift: float,
+    weight: float,
+    work: FloatArray,
+    out: FloatArray,
+) -> None:
+    """Add ``weight (T + shift)^-1 e_1`` to ``out``."""
+    last = len(out) - 1
+    ratio = 0.0
+    for at in range(last, -1, -1):
+        inverse = 1 / (diagonal[at] + shift - beside[at] * ratio)
+        ratio = beside[at - 1] * inverse if at else inverse
+        work[at] = ratio
+    for at in range(last + 1):
+        weight *= -work[at] if at else work[at]
+        out[at] += weight
+
+
+@kernel
+def local_transform(
+    rows: FloatArray,
+    anomalies: FloatArray,
+    work: FloatArray,
+    solved: FloatArray,
+    rooted: FloatArray,
+) -> None:
+    """Fill ``solved`` and ``rooted``, for ``Y = rows``. ``work`` has 2 N + 6 rows of N."""
+    size = anomalies.size
+    square, basis = work[:size], work[size : 2 * size + 1]
+    diagonal, beside, scratch = work[-1], work[-2], work[-3]
+    length = np.sqrt(_dot(anomalies, anomalies))
+    for at in range(size):
+        basis[0, at] = anomalies[at] / length
+        solved[at] = rooted[at] = work[-4, at] = work[-5, at] = 0.0
+    squared = len(rows) > size
+    if squared:
+        for at in range(size):
+            for other in range(size):
+                square[at, other] = 0.0
+            for row in range(len(rows)):
+                _add(square[at], rows[row, at], rows[row])
+    steps = _lanczos(square if squared else rows, squared, basis, diagonal, beside)
+    inverse, root = work[-4, :steps], work[-5, :steps]
+    _add_shifted_solve(diagonal, beside, 0.0, length, scratch, inverse)
+    # x^-1/2 is the mean over angles of s / (s^2 sin^2 + x cos^2), and the midpoint rule converges
+    # geometrically; s is the fourth root of a bound on the largest eigenvalue.
+    largest = 1.0
+    for at in range(steps):
+        largest = max(largest, diagonal[at] + 2 * beside[at] * (at < steps - 1))
+    balance = np.sqrt(np.sqrt(largest))
+    nodes = int(5.5 * balance) + 2
+    for node in range(nodes):
+        slope = np.tan((node + 0.5) * np.pi / (2 * nodes)) ** 2
+        weight = length * balance * (1 + slope) / nodes
+        _add_shifted_solve(diagonal, beside, balance**2 * slope, weight, scratch, root)
+    for at in range(steps):
+        _add(solved, inverse[at], basis[at])
+        _add(rooted, root[at], basis[at])

@@ -1,0 +1,94 @@
+"""Compiled kernels on plain threads.
+
+numba's own parallel layer is not safe under dask's threads, so kernels release the GIL and are
+run from a thread pool instead.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
+from threadpoolctl import ThreadpoolController
+
+from xrda.errors import InputError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_inside = threading.local()
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, without the GIL, and keep the result on disk."""
+    # Reordering sums lets them vectorise; NaN and infinity keep their meaning.
+    options: dict[str, Any] = {
+        "nogil": True,
+        "fastmath": {"reassoc", "contract", "nsz"},
+        "error_model": "numpy",
+    }
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # nowhere to write the cache
+        return cast(Function, numba.njit(**options)(function))
+
+
+def thread_count() -> int:
+    """Threads for the caller: one inside a task, else XRDA_NUM_THREADS or the usable cores."""
+    if getattr(_inside, "task", False):
+        return 1
+    if setting := os.environ.get("XRDA_NUM_THREADS"):
+        if not setting.isdecimal() or int(setting) < 1:
+            raise InputError(f"XRDA_NUM_THREADS must be a positive whole number, not {setting!r}.")
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    # Keyed by process because threads do not survive a fork.
+    return ThreadPoolExecutor(threads, "xrda", lambda: setattr(_inside, "task", True))
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread: its idle threads spin, and would starve the pool."""
+    with _blas_lock:
+        first = not _blas_limits
+        _blas_limits.append(_controller().limit(limits=1, user_api="blas") if first else None)
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            if (limit := _blas_limits.pop()) is not None:
+                limit.restore_original_limits()
+
+
+def thread_map(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """``[task(item) for item in items]``, on the pool."""
+    items = list(items)
+    threads = thread_count()
+    if threads == 1 or len(items) <= 1:
+        return [task(item) for item in items]
+    return list(_pool(threads, os.getpid()).map(task, items))
+
+
+def over_slices(task: Callable[[slice], Result], size: int, step: int) -> list[Result]:
+    """Run ``task`` on consecutive slices of at most ``step`` that cover ``range(size)``."""
+    step = max(step, 1)
+    return thread_map(task, (slice(at, min(at + step, size)) for at in range(0, size, step)))

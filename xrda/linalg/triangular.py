@@ -1,0 +1,67 @@
+"""Sweeps through a sparse unit triangular matrix ``I - W``, for a block of vectors.
+
+Row ``i`` of ``W`` holds ``weights[i]`` in the columns ``parents[i]``, which are all below ``i``;
+a parent of -1 is absent.
+"""
+
+import numpy as np
+
+from xrda.arrays import BoolArray, FloatArray, IntArray
+from xrda.linalg.parallel import kernel
+
+
+@kernel
+def sweep_down(parents: IntArray, weights: FloatArray, block: FloatArray) -> None:
+    """Overwrite ``block`` with ``(I - W)^-1 block``."""
+    for cell in range(block.shape[0]):
+        row = block[cell]
+        for slot in range(parents.shape[1]):
+            parent = parents[cell, slot]
+            if parent >= 0:
+                weight, source = weights[cell, slot], block[parent]
+                for column in range(row.size):
+                    row[column] += weight * source[column]
+
+
+@kernel
+def sweep_up(
+    parents: IntArray, weights: FloatArray, diagonal: FloatArray, block: FloatArray
+) -> None:
+    """Overwrite ``block`` with ``diag(diagonal) (I - W)'^-1 block``."""
+    for cell in range(block.shape[0] - 1, -1, -1):
+        source, nonzero = block[cell], False
+        for column in range(source.size):
+            nonzero |= source[column] != 0
+        if not nonzero:  # most rows, when few cells are observed
+            continue
+        for slot in range(parents.shape[1]):
+            parent = parents[cell, slot]
+            if parent >= 0:
+                weight, row = weights[cell, slot], block[parent]
+                for column in range(row.size):
+                    row[column] += weight * source[column]
+        for column in range(source.size):
+            source[column] *= diagonal[cell]
+
+
+@kernel
+def _mark_ancestors(parents: IntArray, marked: BoolArray) -> None:
+    for cell in range(marked.size - 1, -1, -1):
+        if marked[cell]:
+            for slot in range(parents.shape[1]):
+                if parents[cell, slot] >= 0:
+                    marked[parents[cell, slot]] = True
+
+
+def ancestry(parents: IntArray, rows: IntArray) -> tuple[IntArray, IntArray]:
+    """The given rows with all their ancestors, and a map from old row numbers to new.
+
+    The map has one extra entry, so that it sends -1 to -1.
+    """
+    marked = np.zeros(len(parents), dtype=bool)
+    marked[rows] = True
+    _mark_ancestors(parents, marked)
+    kept = np.flatnonzero(marked)
+    renumber = np.full(len(parents) + 1, -1, dtype=np.int32)
+    renumber[kept] = np.arange(kept.size)
+    return kept, renumber

@@ -1,0 +1,53 @@
+"""Updates with the sample covariance, solved in the space that the members span."""
+
+import numpy as np
+
+from xrda.arrays import FloatArray
+from xrda.methods.gain import solve
+from xrda.methods.problem import Problem, Update
+
+_NOISE_TOLERANCE = 1e-8
+
+
+class EnsembleSpace:
+    """The eigenvectors of ``Y' R^-1 Y``, for predicted anomalies ``Y`` over ``sqrt(N - 1)``."""
+
+    def __init__(self, problem: Problem, tolerance: float = _NOISE_TOLERANCE) -> None:
+        count, size = problem.predicted.shape
+        self._problem, self._root = problem, np.sqrt(size - 1)
+        # With fewer observations than members, no member-by-member matrix is formed.
+        basis = np.linalg.qr(problem.predicted.T)[0] if count < size else np.eye(size)
+        seen = problem.predicted @ basis / self._root
+        right = np.column_stack([problem.innovation, seen])
+        solved, iterations = solve(problem.noise, right, lambda: problem.obs_sites, tolerance)
+        strength, rotation = np.linalg.eigh(seen.T @ solved[:, 1:])
+        self._strength, self._basis = np.maximum(strength, 0.0)[:, None], basis @ rotation
+        self._weighted = solved[:, 1:] @ rotation
+        pull = self._weighted.T @ problem.innovation
+        chi2 = problem.innovation @ solved[:, 0] - pull @ (pull / (1 + self._strength[:, 0]))
+        self._statistics = {"innovation_chi2": chi2 / count, "solver_iterations": iterations}
+
+    def _gain(self, departures: FloatArray) -> FloatArray:
+        return self._weighted.T @ departures / (1 + self._strength) / self._root
+
+    def _update(self, weights: FloatArray, anomalies: FloatArray | None) -> Update:
+        anomalies = self._problem.anomalies if anomalies is None else anomalies
+        increments = np.linalg.multi_dot([anomalies, self._basis, weights])
+        return Update(increments, dict(self._statistics))
+
+    def stochastic(self, departures: FloatArray) -> Update:
+        return self._update(self._gain(self._problem.innovation[:, None] + departures), None)
+
+    def transform(self, anomalies: FloatArray | None = None) -> Update:
+        """The symmetric square-root update, of the problem's anomalies or of others."""
+        shrink = (1 / np.sqrt(1 + self._strength) - 1) * self._basis.T
+        return self._update(self._gain(self._problem.innovation[:, None]) + shrink, anomalies)
+
+
+def rotated(update: Update, anomalies: FloatArray, rng: np.random.Generator) -> Update:
+    """Mix the analysis members by a uniformly random rotation that keeps their mean."""
+    size = anomalies.shape[1]
+    centred = np.linalg.qr(np.eye(size) - 1 / size)[0][:, : size - 1]
+    turn, triangle = np.linalg.qr(rng.standard_normal((size - 1, size - 1)))
+    mixing = centred @ (turn * np.sign(np.diag(triangle))) @ centred.T + 1 / size
+    return Update((anomalies + update.increments) @ mixing - anomalies, update.statistics)

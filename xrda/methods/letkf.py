@@ -1,0 +1,157 @@
+"""The local ensemble transform Kalman filter (Hunt et al., 2007)."""
+
+import numpy as np
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.covariance.blend import FEWEST_TO_VALIDATE, unit_rows
+from xrda.covariance.fitting import fit_matern
+from xrda.covariance.graph import groups
+from xrda.covariance.metric import stretch_of
+from xrda.covariance.taper import gaspari_cohn, in_radii
+from xrda.geometry.sites import Sites
+from xrda.geometry.tree import Boxes, Tree, scratch_stack, within
+from xrda.linalg.local_transform import local_transform
+from xrda.linalg.parallel import kernel, over_slices
+from xrda.methods.ensemble_space import EnsembleSpace
+from xrda.methods.options import LETKF
+from xrda.methods.problem import Problem, Update
+from xrda.methods.rehearsal import Rehearsal
+from xrda.methods.scores import mean_crps
+
+
+@kernel
+def _analyse(
+    points: FloatArray,
+    anomalies: FloatArray,
+    observations: Boxes,
+    predicted: FloatArray,
+    innovations: FloatArray,
+    stack: IntArray,
+    shifts: FloatArray,
+    analysed: FloatArray,
+) -> None:
+    """Rows of ``predicted`` beyond those in the tree count everywhere."""
+    count, size = predicted.shape
+    placed = len(observations.points)
+    found, weights = np.empty(count, dtype=np.int32), np.empty(count)
+    rows, work, solved = np.empty((count, size)), np.empty((2 * size + 6, size)), np.empty(size)
+    for cell in range(len(points)):
+        near, spread = within(observations, points, cell, found, weights, stack), 0.0
+        for everywhere in range(placed, count):
+            found[near], weights[near] = everywhere, 0.0
+            near += 1
+        for member in range(size):
+            analysed[cell, member] = anomalies[cell, member]
+            spread += anomalies[cell, member] ** 2
+        if near == 0 or spread == 0:
+            continue
+        for row in range(near):
+            weights[row] = np.sqrt(gaspari_cohn(weights[row]))
+            for member in range(size):
+                rows[row, member] = weights[row] * predicted[found[row], member]
+        local_transform(rows[:near], anomalies[cell], work, solved, analysed[cell])
+        for row in range(near):
+            gain = 0.0
+            for member in range(size):
+                gain += rows[row, member] * solved[member]
+            for column in range(innovations.shape[1]):
+                shifts[cell, column] += gain * weights[row] * innovations[found[row], column]
+
+
+def _local_analysis(
+    points: FloatArray,
+    anomalies: FloatArray,
+    obs_points: FloatArray,
+    predicted: FloatArray,
+    innovations: FloatArray,
+    error: FloatArray,
+) -> tuple[FloatArray, FloatArray]:
+    """The shift of the mean for each column of ``innovations``, and the analysis anomalies."""
+    placed = np.isfinite(obs_points[:, 0])
+    tree = Tree(obs_points[placed])
+    order = np.concatenate([np.flatnonzero(placed)[tree.index], np.flatnonzero(~placed)])
+    scale = error[order, None] * np.sqrt(anomalies.shape[1] - 1)
+    data = tree.boxes(obs_points[placed]), predicted[order] / scale, innovations[order] / scale
+    points, anomalies = np.ascontiguousarray(points), np.ascontiguousarray(anomalies)
+    shifts, analysed = np.zeros((len(points), innovations.shape[1])), np.empty_like(anomalies)
+
+    def analyse(part: slice) -> None:
+        _analyse(
+            points[part], anomalies[part], *data, scratch_stack(), shifts[part], analysed[part]
+        )
+
+    over_slices(analyse, len(points), 200)
+    return shifts, analysed
+
+
+def _points(sites: Sites, radii: FloatArray) -> FloatArray:
+    return in_radii(sites, *radii).points(np.ones(sites.axes.shape[1]))
+
+
+def choose_radii(problem: Problem, vertical: float | None) -> FloatArray:
+    """The horizontal radius that scores best in a rehearsal, then one for each further axis."""
+    cells = np.flatnonzero(problem.sites.located & problem.anomalies.any(axis=1))
+    anomalies, sites = problem.anomalies[cells], problem.sites[cells]
+    vectors = unit_rows(anomalies)[0]
+    models = [fit_matern(vectors[at], sites[at]) for at in groups(sites.variable).values()]
+    stretch = stretch_of(models, sites.axes.shape[1])
+
+    def radii(radius: float) -> FloatArray:
+        with np.errstate(divide="ignore"):
+            others = radius / stretch
+        return np.array([radius, *([vertical] if vertical else others[:1]), *others[1:]])
+
+    fitted = float(np.exp(np.mean([np.log(model.range or 1.0) for model in models])))
+    plan = Rehearsal.plan(anomalies, sites, stretch, problem.operator[:, cells], problem.error)
+    if plan is None or anomalies.shape[1] < FEWEST_TO_VALIDATE:
+        return radii(fitted)
+    rounds, count = list(plan.rounds(anomalies)), len(plan.observed)
+
+    def score(radius: float) -> float:
+        total, points = 0.0, _points(sites[plan.cells], radii(radius))
+        for fold in rounds:
+            state, seen = (
+                (points[at], fold.anomalies[at]) for at in (np.s_[count:], np.s_[:count])
+            )
+            shifts, members = _local_analysis(*state, *seen, fold.observed, plan.error)
+            total += mean_crps(members, fold.truths[count:] - shifts) @ plan.weights
+        return total
+
+    # Walk downhill by factors of two from a radius that takes in a few observations.
+    longest = 4 * (sites.extent or 1.0)
+    radius = longest / 2 ** np.ceil(np.log2(longest / min(fitted, longest / np.sqrt(count))))
+    scores = {radius: score(radius)}
+    for factor in (2.0, 0.5, 2**0.5, 0.5**0.5):
+        trial = min(scores, key=scores.__getitem__) * factor
+        while trial not in scores and longest / len(sites) < trial <= longest:
+            best, scores[trial] = min(scores.values()), score(trial)
+            if scores[trial] < best and factor in (2.0, 0.5):
+                trial *= factor
+    return radii(min(scores, key=scores.__getitem__))
+
+
+def letkf(problem: Problem, options: LETKF) -> Update:
+    """Global parameters see every observation, and observations of them count everywhere."""
+    located = problem.sites.located
+    if not problem.obs_sites.located.any():
+        return EnsembleSpace(problem).transform()
+    if options.localization is None:
+        radii = choose_radii(problem, options.vertical_localization)
+    else:
+        radii = np.array([options.localization, options.vertical_localization or np.inf])
+    cells = slice(None) if located.all() else np.flatnonzero(located)
+    state = _points(problem.sites[cells], radii), problem.anomalies[cells]
+    seen = _points(problem.obs_sites, radii), problem.predicted, problem.innovation[:, None]
+    shifts, increments = _local_analysis(*state, *seen, problem.error)
+    increments -= state[1]
+    increments += shifts
+    if not located.all():
+        fields, increments = increments, np.empty_like(problem.anomalies)
+        increments[located] = fields
+        increments[~located] = (
+            EnsembleSpace(problem).transform(problem.anomalies[~located]).increments
+        )
+    statistics = problem.statistics_after(Update(increments)) | {"letkf_localization": radii[0]}
+    if problem.sites.axes.shape[1]:
+        statistics["letkf_vertical_localization"] = radii[1]
+    return Update(increments, statistics)

@@ -1,0 +1,65 @@
+"""Scores of an ensemble against the truth."""
+
+import numpy as np
+
+from xrda.arrays import FloatArray
+
+
+def crps(members: FloatArray, truth: FloatArray) -> FloatArray:
+    """The continuous ranked probability score of each row's empirical distribution."""
+    size = members.shape[1]
+    errors = np.sort(members - truth[:, None], axis=1)
+    return np.abs(errors).mean(axis=1) - errors @ (2 * np.arange(size) - size + 1) / size**2
+
+
+def mean_crps(members: FloatArray, truths: FloatArray) -> FloatArray:
+    """`crps` averaged over the columns of ``truths``."""
+    size = members.shape[1]
+    width = np.sort(members, axis=1) @ (2 * np.arange(size) - size + 1) / size**2
+    return np.abs(members[:, :, None] - truths[:, None, :]).mean(axis=(1, 2)) - width
+
+
+def rank_shares(members: FloatArray, truth: FloatArray) -> FloatArray:
+    """How often the truth has each rank among the members. Ties are shared out evenly."""
+    size = members.shape[1]
+    below = np.sum(members < truth[:, None], axis=1)
+    ties = np.sum(members == truth[:, None], axis=1) + 1
+    steps = np.bincount(below, 1 / ties, size + 2) - np.bincount(below + ties, 1 / ties, size + 2)
+    return np.maximum(np.cumsum(steps)[:-1], 0.0)
+
+
+def _rebinned(ranks: FloatArray, edges: FloatArray) -> FloatArray:
+    """Counts between probabilities. N members cut N + 1 equally likely bins."""
+    below = np.concatenate([[0.0], np.cumsum(ranks)])
+    return np.diff(np.interp(edges, np.linspace(0.0, 1.0, len(below)), below))
+
+
+class Scorecard:
+    """Scores summed over several ensembles, which need not have the same number of members."""
+
+    def __init__(self) -> None:
+        self.count, self.size = 0, 0
+        self._sums, self._ranks = np.zeros(4), list[FloatArray]()
+
+    def add(self, anomalies: FloatArray, departure: FloatArray) -> None:
+        """Members and the truth, both less the ensemble mean."""
+        if len(departure):
+            variance = anomalies.var(axis=1, ddof=1).sum()
+            total = crps(anomalies, departure).sum()
+            self._sums += [departure @ departure, -departure.sum(), variance, total]
+            self._ranks.append(rank_shares(anomalies, departure))
+            self.count, self.size = self.count + len(departure), max(self.size, anomalies.shape[1])
+
+    def histogram(self, size: int) -> FloatArray:
+        edges = np.linspace(0.0, 1.0, size + 2)
+        return sum((_rebinned(ranks, edges) for ranks in self._ranks), np.zeros(size + 1))
+
+    def scores(self, level: float) -> dict[str, float]:
+        """Coverage is read off the ranks, so a reliable ensemble of any size gives ``level``."""
+        ends = np.array([1 - level, 1 + level]) / 2
+        inside = sum(_rebinned(ranks, ends)[0] for ranks in self._ranks)
+        square, bias, variance, score, covered = np.append(self._sums, inside) / (
+            self.count or np.nan
+        )
+        means = {"rmse": np.sqrt(square), "bias": bias, "spread": np.sqrt(variance), "crps": score}
+        return means | {"coverage": covered, "count": self.count}
