@@ -1,0 +1,23 @@
+"""Ensemble data assimilation for xarray. Importing this registers the ``.da`` accessor."""
+
+from xrda import accessor as _accessor  # noqa: F401
+from xrda.covariance.models import CovarianceModel, Exponential, Gaussian, Matern, Spherical
+from xrda.errors import InputError, XrdaWarning
+from xrda.methods.options import ETKF, LETKF, RTPP, RTPS, EnIF, EnKF
+
+__version__ = "0.1.0"
+__all__ = [
+    "ETKF",
+    "LETKF",
+    "RTPP",
+    "RTPS",
+    "CovarianceModel",
+    "EnIF",
+    "EnKF",
+    "Exponential",
+    "Gaussian",
+    "InputError",
+    "Matern",
+    "Spherical",
+    "XrdaWarning",
+]

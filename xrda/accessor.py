@@ -1,0 +1,265 @@
+"""The ``.da`` accessor. Each method hands over to a workflow, which is imported on first use."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xrda.covariance.models import CovarianceModel
+from xrda.errors import InputError
+from xrda.methods.options import RTPP, RTPS, Method
+
+Source = pd.DataFrame | xr.Dataset | xr.DataArray | str | os.PathLike[str]
+Observations = Source | Sequence[Source] | None
+Factor = float | Mapping[str, float]
+Inflation = Factor | RTPP | RTPS | tuple[Factor, RTPP | RTPS] | None
+Seed = int | np.random.Generator | None
+Model = str | CovarianceModel | type[CovarianceModel]
+
+
+@xr.register_dataset_accessor("da")
+@xr.register_dataarray_accessor("da")
+class DataAssimilation:
+    """Ensemble data assimilation. No method changes its input; each returns a new Dataset."""
+
+    def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
+        self._data = data
+
+    @property
+    def _dataset(self) -> xr.Dataset:
+        if isinstance(self._data, xr.Dataset):
+            return self._data
+        if self._data.name is None:
+            raise InputError("The DataArray has no name. Give it one: array.rename('t2m').")
+        return self._data.to_dataset()
+
+    def __repr__(self) -> str:
+        from xrda.workflows.describe import describe
+
+        unnamed = isinstance(self._data, xr.DataArray) and self._data.name is None
+        return describe(self._data.to_dataset(name="<unnamed>") if unnamed else self._dataset)
+
+    def configure(
+        self,
+        *,
+        member_dim: str | None = None,
+        coords: Mapping[str, str] | Sequence[str] | None = None,
+        periodic: Mapping[str, float | None] | None = None,
+        batch_dims: Sequence[str] | None = None,
+    ) -> xr.Dataset:
+        """Record choices that detection gets wrong or cannot make. Later calls add to earlier.
+
+        Parameters
+        ----------
+        member_dim
+            The dimension of the members. It may be ``"time"``, to use past states as members.
+        coords
+            Coordinates by role (``latitude``, ``longitude``, ``x``, ``y``, ``vertical``,
+            ``time``), or a list of those that together are a Cartesian position.
+        periodic
+            The period of planar axes, as in ``{"x": 40.0}``. For a longitude, 360 or None
+            overrules the detection of global grids.
+        batch_dims
+            Dimensions along which analyses are separate. By default the time-like ones.
+        """
+        from xrda.workflows.configure import configure
+
+        return configure(
+            self._dataset,
+            member_dim=member_dim,
+            coords=coords,
+            periodic=periodic,
+            batch_dims=batch_dims,
+        )
+
+    def fit_covariance(
+        self,
+        model: Model | Mapping[str, Model] = "exponential",
+        *,
+        variance: Literal["local", "constant"] | None = None,
+        anisotropic: bool = False,
+        nugget: bool = False,
+        basis: Literal["variance"] | xr.DataArray | None = None,
+    ) -> xr.Dataset:
+        """Fit a covariance model to the members by maximum likelihood, and attach it.
+
+        Results are the coordinates ``<var>_covariance_range``, ``<var>_covariance_variance`` and
+        so on, with standard errors as ``..._error``. If the members change, `assimilate` refits.
+
+        Parameters
+        ----------
+        model
+            ``"exponential"``, ``"gaussian"``, ``"spherical"``, ``"matern"``, ``"auto"`` (the best
+            of these), ``"spde"``, or a model object, whose given parameters are held fixed.
+            A dict gives one for each variable.
+        variance
+            ``"local"`` takes each cell's variance from the members, and is the default.
+            ``"constant"`` fits one; it is the default for ``"spde"`` and where the model gives it.
+        anisotropic
+            Also fit the ratio and the direction of the longest range.
+        nugget
+            Also fit a share of uncorrelated variance.
+        basis
+            Makes ``"spde"`` non-stationary: its range varies with this field, or with the smoothed
+            ensemble variance if ``"variance"``.
+        """
+        from xrda.workflows.fit_covariance import fit_covariance
+
+        return fit_covariance(
+            self._dataset,
+            model,
+            variance=variance,
+            anisotropic=anisotropic,
+            nugget=nugget,
+            basis=basis,
+        )
+
+    def precision_graph(self, kind: str = "nearest", *, neighbors: int | None = None) -> xr.Dataset:
+        """Attach the graph on which ``method="enif"`` estimates its sparse precision.
+
+        Parameters
+        ----------
+        kind
+            ``"nearest"``: in a coarse-to-fine order, each cell depends on its nearest earlier ones.
+        neighbors
+            How many of those. By default 12, or 8 where several factors are averaged.
+        """
+        from xrda.workflows.precision_graph import precision_graph
+
+        return precision_graph(self._dataset, kind, neighbors=neighbors)
+
+    def assimilate(
+        self,
+        obs: Observations,
+        method: str | Method = "enif",
+        *,
+        obs_error: Any = None,
+        operator: Any = "linear",
+        inflation: Inflation = None,
+        seed: Seed = None,
+        columns: Mapping[str, str] | None = None,
+        obs_units: str | Mapping[str, str] | None = None,
+        time_format: str | None = None,
+        time_window: Any = None,
+        outlier_threshold: float | None = 8.0,
+        superob: bool | float = False,
+    ) -> xr.Dataset:
+        """Update the members with observations, and return them with diagnostics.
+
+        Parameters
+        ----------
+        obs
+            A DataFrame, a Dataset, a path to CSV, Parquet or NetCDF, or a list of those.
+        method
+            ``"enif"``, ``"enkf"``, ``"etkf"`` or ``"letkf"``, or an object with its options.
+        obs_error
+            Standard deviation in the observations' units, in place of an error column: a number,
+            a covariance model, a dict of either by variable, one number for each observation, or
+            their covariance matrix.
+        operator
+            ``"linear"`` or ``"nearest"`` interpolation, a sparse matrix, a function from the
+            Dataset to predicted observations, or those themselves as a (member, obs) DataArray.
+        inflation
+            A factor on the prior variance, a dict of them by variable, `RTPP` or `RTPS`, or a
+            pair of a factor and a relaxation.
+        seed
+            Fixes the random draws. The one used is recorded as the attribute ``xrda_seed``.
+        columns
+            Renames columns, as in ``{"observation": "t2m"}``.
+        obs_units
+            Units of the values, or a dict of units by column, where the source states none.
+        time_format
+            A ``strptime`` format for times that are ambiguous as written.
+        time_window
+            How far from an analysis's time an observation may be, such as ``"3h"``.
+        outlier_threshold
+            Innovations beyond this many robust standard deviations are outliers. None keeps all.
+        superob
+            Merge observations that share a nearest cell (True) or a box of this width.
+        """
+        from xrda.labelled.observations.table import Reading
+        from xrda.workflows.assimilate import Options, assimilate
+        from xrda.workflows.settings import resolve_method, resolve_seed
+
+        reading = Reading(columns, obs_units, time_format, time_window)
+        options = Options(
+            resolve_method(method),
+            obs_error,
+            operator,
+            inflation,
+            outlier_threshold,
+            superob,
+            reading,
+        )
+        return assimilate(self._dataset, obs, options, resolve_seed(seed))
+
+    def sample(
+        self,
+        covariance: CovarianceModel | Mapping[str, CovarianceModel],
+        *,
+        members: int,
+        seed: Seed = None,
+        centered: bool = False,
+    ) -> xr.Dataset:
+        """Make an ensemble of Gaussian random fields around this field, along ``member``.
+
+        Parameters
+        ----------
+        covariance
+            A model for every variable, or a dict for some. Its variance is 1 unless given.
+        members
+            How many to draw.
+        seed
+            Fixes the draws. The one used is recorded as the attribute ``xrda_seed``.
+        centered
+            Make the ensemble mean exactly this field, at the price of the members' independence.
+        """
+        from xrda.workflows.sample import sample
+        from xrda.workflows.settings import resolve_seed
+
+        return sample(self._dataset, covariance, members, resolve_seed(seed), centered)
+
+    def verify(
+        self,
+        truth: Observations,
+        *,
+        obs_error: Any = None,
+        operator: Any = "linear",
+        level: float = 0.8,
+        columns: Mapping[str, str] | None = None,
+        obs_units: str | Mapping[str, str] | None = None,
+        time_format: str | None = None,
+        time_window: Any = None,
+    ) -> xr.Dataset:
+        """Score the members against a field or observations, with equal weight for every value.
+
+        For each variable the result has ``<var>_rmse``, ``_bias``, ``_spread``, ``_crps``,
+        ``_coverage``, ``_count`` and ``_rank_histogram``.
+
+        Parameters
+        ----------
+        truth
+            A field on the same grid, or observations as for `assimilate`.
+        obs_error
+            If given, the members get noise of this size before spread, CRPS, coverage and ranks
+            are scored. True takes the size from the error column.
+        level
+            The probability of the central interval whose coverage is reported.
+        operator, columns, obs_units, time_format, time_window
+            As for `assimilate`.
+        """
+        from xrda.labelled.observations.table import Reading
+        from xrda.workflows.verify import verify
+
+        reading = Reading(columns, obs_units, time_format, time_window)
+        return verify(
+            self._dataset,
+            truth,
+            obs_error=obs_error,
+            operator=operator,
+            level=level,
+            reading=reading,
+        )

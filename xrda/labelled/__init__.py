@@ -1,0 +1,1 @@
+"""From Datasets and observation tables to arrays, and back."""

@@ -1,0 +1,145 @@
+"""A covariance fit as coordinates of a Dataset.
+
+The recipe is an attachment. Its results are the coordinates ``<variable>_covariance_<name>``, over
+the batch dimensions, with a checksum of the members that they were fitted to.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrda.arrays import FloatArray
+from xrda.covariance.models import MODELS, CovarianceModel
+from xrda.errors import InputError
+from xrda.geometry.sites import Sites
+from xrda.labelled.attachments import COVARIANCE, attach, attached
+from xrda.labelled.layout import Batch, Layout
+from xrda.labelled.units import stated
+
+EVERY_VARIABLE = ""
+_MARK = "xrda_fit"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    model: str  # a name in MODELS, "auto", "spde", or a user's class as "module.Class"
+    given: Mapping[str, float] = field(default_factory=dict)
+    variance: str = "local"
+    anisotropic: bool = False
+    nugget: bool = False
+    basis: str | None = None  # "variance", or "given" as a coordinate
+
+
+def model_name(kind: type[CovarianceModel]) -> str:
+    known = {value: key for key, value in MODELS.items()}
+    return known.get(kind, f"{kind.__module__}.{kind.__qualname__}")
+
+
+def _subclasses(kind: type[CovarianceModel]) -> Iterator[type[CovarianceModel]]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _subclasses(child)
+
+
+def model_class(name: str) -> type[CovarianceModel]:
+    """Only classes already defined are found: a file never causes an import."""
+    found = [kind for kind in _subclasses(CovarianceModel) if model_name(kind) == name]
+    if not found:
+        raise InputError(
+            f"The attached covariance uses the model {name!r}, which is not defined here. "
+            "Define or import that class first, or call fit_covariance again."
+        )
+    return found[-1]
+
+
+def checksum(anomalies: FloatArray, sites: Sites) -> float:
+    """A number that changes with the members or their places, but not with their order."""
+    variance = np.einsum("ij,ij->i", anomalies, anomalies)
+    points = sites.points(np.ones(sites.axes.shape[1]))
+    moments = [variance @ (axis - axis.mean()) ** 2 for axis in points.T]
+    parts = [*anomalies.shape, variance.sum(), np.sum((variance @ anomalies) ** 2), *moments]
+    return float(
+        np.log(np.array(parts) + 1e-9 * variance.sum()) @ np.sqrt(np.arange(len(parts)) + 2)
+    )
+
+
+def recipes_of(dataset: xr.Dataset) -> dict[str, Recipe] | None:
+    settings = attached(dataset, COVARIANCE)
+    return settings and {name: Recipe(**recipe) for name, recipe in settings.items()}
+
+
+def _coordinates(dataset: xr.Dataset, name: str) -> dict[str, xr.Variable]:
+    prefix = f"{name}_covariance_"
+    variables = {str(key): variable for key, variable in dataset.variables.items()}
+    return {k.removeprefix(prefix): one for k, one in variables.items() if k.startswith(prefix)}
+
+
+def stored_numbers(dataset: xr.Dataset, name: str, batch: Batch) -> dict[str, float]:
+    found = _coordinates(dataset, name).items()
+    numbers = {k: one.isel(batch, missing_dims="ignore") for k, one in found if k != "basis"}
+    return {k: float(one) for k, one in numbers.items() if not one.ndim and np.isfinite(one.values)}
+
+
+def stored_basis(dataset: xr.Dataset, name: str) -> xr.Variable:
+    if "basis" not in (found := _coordinates(dataset, name)):
+        raise InputError(
+            f"The coordinate '{name}_covariance_basis' of the attached SPDE is gone. "
+            "Call fit_covariance('spde', basis=...) again."
+        )
+    return found["basis"]
+
+
+def without_fit(dataset: xr.Dataset) -> xr.Dataset:
+    marked = [name for name, variable in dataset.variables.items() if _MARK in variable.attrs]
+    return dataset.drop_vars([COVARIANCE, *marked], errors="ignore")
+
+
+def with_basis(dataset: xr.Dataset, name: str, basis: xr.Variable) -> xr.Dataset:
+    attrs = {"long_name": f"basis function of the SPDE for {name}", _MARK: 1}
+    return dataset.assign_coords(
+        {f"{name}_covariance_basis": (basis.dims, basis.values.copy(), attrs)}
+    )
+
+
+def with_recipes(dataset: xr.Dataset, recipes: Mapping[str, Recipe]) -> xr.Dataset:
+    return attach(dataset, COVARIANCE, {name: asdict(one) for name, one in recipes.items()})
+
+
+def _attributes(layout: Layout, name: str, key: str) -> dict[str, Any]:
+    words = key.removesuffix("_error").replace("_", " ") + ", standard error" * key.endswith(
+        "_error"
+    )
+    attrs: dict[str, Any] = {"long_name": f"covariance fit of {name}: {words}", _MARK: 1}
+    grid = layout.fields[name].horizontal
+    if key in ("range", "range_error") and grid:
+        planar = stated(grid.chart.variables[0].attrs.get("units"))
+        attrs |= {"units": "km"} if grid.chart.spherical else {"units": planar} if planar else {}
+    if key == "model":
+        attrs |= {
+            "flag_values": np.arange(len(MODELS), dtype=float),
+            "flag_meanings": " ".join(MODELS),
+        }
+    return attrs
+
+
+def with_numbers(
+    dataset: xr.Dataset,
+    layout: Layout,
+    numbers: Mapping[str, Mapping[tuple[int, ...], Mapping[str, float]]],
+) -> xr.Dataset:
+    """Store ``numbers[variable][batch index][parameter]``."""
+    coords = {}
+    for name, batches in numbers.items():
+        for key in dict.fromkeys(key for found in batches.values() for key in found):
+            values = np.full(layout.batch_shape, np.nan)
+            for at, found in batches.items():
+                values[at] = found.get(key, np.nan)
+            coords[f"{name}_covariance_{key}"] = (
+                layout.batch_dims,
+                values,
+                _attributes(layout, name, key),
+            )
+    return dataset.assign_coords(coords)

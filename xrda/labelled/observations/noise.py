@@ -1,0 +1,132 @@
+"""Observation errors, from a column, a number, a covariance model or a matrix."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from xrda.arrays import BoolArray, FloatArray, IntArray
+from xrda.covariance.graph import groups
+from xrda.covariance.models import CovarianceModel
+from xrda.covariance.operators import Covariance, Dense, Diagonal, Sum, embedded
+from xrda.covariance.stationary import stationary
+from xrda.errors import InputError, require_positive
+from xrda.geometry.sites import Sites
+from xrda.labelled.layout import Layout
+from xrda.labelled.observations.table import Table
+from xrda.linalg.memory import require_memory
+
+_LEAST_NUGGET = 1e-6  # keeps errors at one place from being the same error
+
+
+class Noise:
+    """Standard deviations in the prior's units, and how the errors are correlated.
+
+    ``obs_error`` is in the observations' own units, and takes the place of an error column.
+    """
+
+    def __init__(self, table: Table, layout: Layout, obs_error: Any, needed: BoolArray) -> None:
+        self.error, self._table = table.numbers("error").copy(), table
+        self._models: dict[str, CovarianceModel] = {}
+        self._matrix: FloatArray | None = None
+        variables = table.entries.groupby("variable").indices
+        if isinstance(obs_error, Mapping):
+            if unknown := set(obs_error) - {*layout.fields, *variables}:
+                raise InputError(
+                    f"obs_error names {sorted(unknown)}, but the variables are {list(layout.fields)}."
+                )
+            for name in obs_error.keys() & variables.keys():
+                self._set(name, variables[name], obs_error[name])
+        elif sparse.issparse(obs_error) or np.ndim(obs_error) > 0:
+            self._set_each(obs_error)
+        elif obs_error is not None:
+            for name, rows in variables.items():
+                self._set(name, rows, obs_error)
+        self._check(needed)
+
+    def _set(self, name: str, rows: IntArray, given: Any) -> None:
+        if isinstance(given, CovarianceModel):
+            self._models[name] = given
+            if given.variance is None:  # the column gives the sizes, the model the correlation
+                return
+            given = np.sqrt(given.variance)
+        given = (
+            np.asarray(given).item() if hasattr(given, "dtype") and np.ndim(given) == 0 else given
+        )
+        require_positive("obs_error", given)
+        self.error[rows] = given * self._table.numbers("scale")[rows]
+
+    def _set_each(self, given: Any) -> None:
+        count, scale = len(self._table), self._table.numbers("scale")
+        shape = given.shape if sparse.issparse(given) else np.shape(given)
+        if shape not in ((count,), (count, count)):
+            raise InputError(
+                f"obs_error has shape {shape}. For {count} observations it must be ({count},) for "
+                f"standard deviations or ({count}, {count}) for a covariance matrix; for one "
+                "number per variable, use a dict."
+            )
+        if len(shape) == 1:
+            self.error = np.asarray(given, dtype=float) * scale
+            return
+        require_memory(
+            4.0 * count**2,
+            f"A dense error covariance of {count:,} observations",
+            "Give a model instead, such as obs_error=xrda.Exponential(range=..., variance=...).",
+        )
+        matrix = np.asarray(given.toarray() if sparse.issparse(given) else given, dtype=float)
+        self._matrix = matrix * scale * scale[:, None]
+        self.error = np.sqrt(np.maximum(np.diag(self._matrix), 0.0))
+
+    def _check(self, needed: BoolArray) -> None:
+        bad = np.flatnonzero(needed & ~((self.error > 0) & (self.error < 1e30)))
+        if bad.size:
+            name = self._table.entries["variable"].iloc[bad[0]]
+            sheet = self._table.sheets[self._table.entries["sheet"].iloc[bad[0]]]
+            if np.isnan(self.error[bad[0]]) and not {"error", f"error:{name}"} & set(sheet.columns):
+                raise InputError(
+                    f"No observation error is given for {name!r} in {sheet.label}. Pass obs_error= "
+                    "(a standard deviation), or add an 'error' column."
+                )
+            raise InputError(
+                f"The observation error in {self._table.describe(bad[0])} is {self.error[bad[0]]:g}, "
+                f"but must be a positive standard deviation ({bad.size} such rows in all). "
+                "Correct or drop them, or give every row one error with obs_error=."
+            )
+        if self._matrix is not None and needed.any():
+            part = self._matrix[np.ix_(needed, needed)] / np.outer(
+                self.error[needed], self.error[needed]
+            )
+            if not np.allclose(part, part.T, atol=1e-6) or scipy.linalg.lapack.dpotrf(part)[1]:
+                raise InputError(
+                    "The obs_error matrix must be a covariance: symmetric and positive definite."
+                )
+
+    @property
+    def needs_positions(self) -> bool:
+        return bool(self._models)
+
+    @property
+    def correlated(self) -> bool:
+        return bool(self._models) or self._matrix is not None
+
+    def covariance(self, rows: IntArray, sites: Sites | None) -> Covariance:
+        """That of the entries ``rows``, which lie at ``sites``."""
+        if self._matrix is not None:
+            return Dense(self._matrix[np.ix_(rows, rows)])
+        variance = self.error[rows] ** 2
+        terms: list[Covariance] = [Diagonal(variance)]
+        names = self._table.entries["variable"].to_numpy()[rows] if self._models else None
+        for name, model in self._models.items():
+            assert sites is not None
+            mine = np.flatnonzero((names == name) & sites.located)
+            nugget = max(model.nugget or 0.0, _LEAST_NUGGET)
+            for part in (mine[at] for at in groups(sites.component[mine]).values()):
+                shared = stationary(replace(model, nugget=None), sites[part])
+                terms.append(
+                    embedded(shared, part, len(rows), np.sqrt(variance[part] * (1 - nugget)))
+                )
+                variance[part] *= nugget
+        return Sum(terms) if len(terms) > 1 else terms[0]

@@ -1,0 +1,269 @@
+"""Observations from any source as one long table, in the prior's units."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xrda.arrays import BoolArray, FloatArray
+from xrda.errors import InputError
+from xrda.labelled.clock import Clock
+from xrda.labelled.ensemble import FILL_FROM
+from xrda.labelled.layout import Layout
+from xrda.labelled.observations.columns import DATE_PARTS, Vocabulary, split_header
+from xrda.labelled.observations.dates import TIME_OF_DAY, to_times
+from xrda.labelled.observations.numbers import as_text, decimal_mark, plain, to_numbers
+from xrda.labelled.observations.sources import Column, Sheet, sheets_of
+from xrda.labelled.roles import holds_times
+from xrda.labelled.units import conversion, stated
+
+MISSING_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32767, -32768)
+
+
+class Status(IntEnum):
+    """What became of an observation. The numbers are part of the stored format."""
+
+    USED = 0
+    MISSING_VALUE = 1
+    BAD_POSITION = 2
+    OUTSIDE_GRID = 3
+    MASKED_CELL = 4
+    OUTSIDE_TIME_WINDOW = 5
+    DUPLICATE = 6
+    OUTLIER = 7
+    UNKNOWN_VARIABLE = 8
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options of every verb that reads observations."""
+
+    columns: Mapping[str, str] | None = None
+    obs_units: Mapping[str, str] | str | None = None
+    time_format: str | None = None
+    time_window: Any = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """One entry for each input row and variable.
+
+    ``entries`` has the columns source, row, sheet, variable, value, error and scale (the factor
+    from the source's units to the prior's), then time, id and ``at:<coordinate>`` where given.
+    """
+
+    entries: pd.DataFrame
+    sheets: list[Sheet]
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def numbers(self, key: str) -> FloatArray:
+        return self.entries[key].to_numpy(dtype=float)
+
+    def describe(self, entry: int) -> str:
+        one = self.entries.iloc[entry]
+        return f"row {one['row']} (from 0) of {self.sheets[one['sheet']].label}"
+
+
+def _coded_missing(values: FloatArray) -> BoolArray:
+    huge = ~(np.abs(values) < FILL_FROM)
+    single = np.where(huge, 0, values).astype(np.float32)
+    return huge | np.isin(single, np.float32([*MISSING_CODES, 1e20, -1e20]))
+
+
+class _SheetReader:
+    def __init__(self, sheet: Sheet, layout: Layout, reading: Reading) -> None:
+        self._sheet, self._layout, self._reading = sheet, layout, reading
+        numeric = [
+            c.values for k, c in sheet.columns.items() if k.startswith(("value", "error", "at:"))
+        ]
+        self._mark = decimal_mark(numeric) or sheet.decimal
+
+    def _where(self, column: Column) -> str:
+        return f"column {column.name!r} of {self._sheet.label}"
+
+    def _numbers(self, key: str, angle: bool = False) -> tuple[FloatArray, str | None]:
+        column, given = self._sheet.columns[key], self._reading.obs_units
+        values, in_cells = to_numbers(column.values, self._where(column), self._mark, angle)
+        if isinstance(given, str):
+            return values, given if key.startswith("value") else in_cells or column.units
+        names = column.name, key.partition(":")[2]
+        told = [
+            new for old, new in (given or {}).items() if any(Vocabulary.same(old, n) for n in names)
+        ]
+        return values, told[0] if told else in_cells or column.units
+
+    def _position(self, key: str) -> np.ndarray:
+        name, column = key.removeprefix("at:"), self._sheet.columns[key]
+        if name in ("latitude", "longitude"):
+            values, units = self._numbers(key, angle=True)
+            if re.fullmatch(r"(°|deg\w*?)?[ _]?(w|west|s|south)", (units or "-").lower()):
+                return -values
+            return np.rad2deg(values) if (units or "").lower().startswith("rad") else values
+        coordinate = self._layout.dataset[name].variable
+        if holds_times(coordinate):
+            return to_times(column.values, Clock.of(coordinate.values), self._where(column))
+        if coordinate.dtype.kind not in "fiu":
+            return as_text(column.values).to_numpy(dtype=object)
+        values, units = self._numbers(key)
+        factor, offset = conversion(
+            units, stated(coordinate.attrs.get("units")), self._where(column)
+        )
+        return np.where(np.abs(values) < FILL_FROM, values, np.nan) * factor + offset
+
+    def _time(self, clock: Clock) -> FloatArray | None:
+        columns = self._sheet.columns
+        time, date = columns.get("time"), columns.get("part:date")
+        parts = [columns.get(f"part:{part}") for part in DATE_PARTS[1:]]
+        values, named = (time.values, time) if time else (None, date or parts[0])
+        if date and (not time or as_text(time.values[:100]).str.fullmatch(TIME_OF_DAY).any()):
+            values = date.values
+            if clock_time := time or parts[3]:
+                hours = as_text(clock_time.values)
+                if not time and parts[4]:
+                    hours = hours + ":" + as_text(parts[4].values).str.zfill(2)
+                values = (as_text(values) + " " + hours).where(as_text(values) != "")
+        elif not time and all(parts[:3]):
+            numbers = [to_numbers(p.values, self._where(p))[0] if p else 0 for p in parts]
+            frame = pd.DataFrame(dict(zip(DATE_PARTS[1:], numbers, strict=True)))
+            values = pd.to_datetime(frame, errors="coerce")
+        if values is None or named is None:
+            return None
+        if clock.has_dates and (named.units or "UTC").upper() not in ("UTC", "GMT", "Z"):
+            if re.fullmatch(r"[A-Z]{3,4}|(UTC|GMT)[-+].*", named.units or ""):  # "time (CET)"
+                values = (as_text(values) + f" {named.units}").where(as_text(values) != "")
+        return to_times(values, clock, self._where(named), self._reading.time_format)
+
+    def _shared(self) -> dict[str, Any]:
+        columns = self._sheet.columns
+        shared: dict[str, Any] = {
+            key: self._position(key) for key in columns if key.startswith("at:")
+        }
+        if self._layout.clock and (time := self._time(self._layout.clock)) is not None:
+            shared["time"] = time
+        if "id" in columns:
+            shared["id"] = as_text(columns["id"].values).str.replace(
+                r'^="(.*)"$', r"\1", regex=True
+            )
+        return shared | {"row": np.arange(self._sheet.length)}
+
+    def _variables(self, anonymous: bool) -> pd.Series:
+        """The variable that each row of a long table is about."""
+        names, columns = list(self._layout.fields), self._sheet.columns
+        if "variable" not in columns:
+            if len(names) > 1 and not anonymous:
+                raise InputError(
+                    f"{self._sheet.label} has a 'value' column, but the prior has the variables "
+                    f"{names}. Add a 'variable' column, or use columns={{'value': {names[0]!r}}}."
+                )
+            return pd.Series([names[0] if len(names) == 1 else ""]).repeat(self._sheet.length)
+        renames, text = self._reading.columns or {}, as_text(columns["variable"].values)
+        known = {self._layout.fields[name].attrs.get("standard_name"): name for name in names}
+        known |= {split_header(name)[0]: name for name in names} | {name: name for name in names}
+        given = {one: renames.get(one, plain(one)) for one in text.unique()}
+        return text.map(
+            {k: known.get(v, known.get(split_header(v)[0], v)) for k, v in given.items()}
+        )
+
+    def _measured(self, key: str, variable: pd.Series) -> dict[str, Any]:
+        columns, where = self._sheet.columns, self._where(self._sheet.columns[key])
+        values, units = self._numbers(key)
+        values[_coded_missing(values)] = np.nan
+        errors, error_units = np.full(len(values), np.nan), None
+        if error_key := next(
+            (k for k in (key.replace("value", "error", 1), "error") if k in columns), None
+        ):
+            errors, error_units = self._numbers(error_key)
+        kinds = pd.DataFrame({"variable": variable.to_numpy(), "units": units or ""})
+        alone = sum(one.startswith("value") for one in columns) == 1
+        if "units" in columns and alone and not (units and self._reading.obs_units):
+            kinds["units"] = as_text(columns["units"].values).replace("", units or "")
+        scale = np.ones(len(values))
+        for (name, unit), rows in kinds.groupby(["variable", "units"]).indices.items():
+            goal = self._layout.fields[name].units if name in self._layout.fields else None
+            given = self._reading.obs_units
+            unit = given.get(name, unit) if isinstance(given, Mapping) else unit
+            scale[rows], offset = conversion(stated(unit), goal, where)
+            values[rows] = values[rows] * scale[rows] + offset
+            errors[rows] *= conversion(error_units or stated(unit), goal, where)[0]
+        return {"variable": kinds["variable"], "value": values, "error": errors, "scale": scale}
+
+    def entries(self, anonymous: bool) -> pd.DataFrame:
+        columns, length = self._sheet.columns, self._sheet.length
+        wide = [key for key in columns if key.startswith("value:")]
+        wide.sort(key=lambda key: self._sheet.offered.index(columns[key].name))
+        if "value" in columns and (not wide or "variable" in columns):
+            parts = [self._measured("value", self._variables(anonymous))]
+        elif wide:
+            parts = [
+                self._measured(k, pd.Series([k[len("value:") :]]).repeat(length)) for k in wide
+            ]
+        else:
+            names = list(self._layout.fields)
+            raise InputError(
+                f"{self._sheet.label} has no column named like a state variable {names}, and no "
+                f"'value' column; it has {self._sheet.offered}. "
+                f"Name the one to use with columns={{'its name': {names[0]!r}}}."
+            )
+        shared = self._shared()
+        frame = pd.concat([pd.DataFrame(part | shared) for part in parts], ignore_index=True)
+        return frame.sort_values("row", kind="stable") if len(parts) > 1 else frame
+
+
+def read_table(obs: Any, layout: Layout, reading: Reading, *, anonymous: bool = False) -> Table:
+    """With ``anonymous``, values need not be of any state variable."""
+    if not isinstance(reading.columns or {}, Mapping):
+        raise InputError("columns must map the table's names to the prior's, as in {'obs': 't2m'}.")
+    vocabulary = Vocabulary(layout, reading.columns or {})
+    sources = [] if obs is None else list(obs) if isinstance(obs, list | tuple) else [obs]
+    sheets: list[Sheet] = []
+    frames = []
+    for number, source in enumerate(sources):
+        label = f"observation source {number}" if len(sources) > 1 else "the observation table"
+        for sheet in sheets_of(source, label, vocabulary):
+            if sheet.length:
+                entries = _SheetReader(sheet, layout, reading).entries(anonymous)
+                frames.append(entries.assign(source=number, sheet=len(sheets)))
+                sheets.append(sheet)
+    if not frames:
+        kinds = {"variable": object, "value": float, "error": float, "scale": float}
+        kinds |= dict.fromkeys(("row", "source", "sheet"), int)
+        return Table(pd.DataFrame({key: np.empty(0, kind) for key, kind in kinds.items()}), [])
+    table = Table(pd.concat(frames, ignore_index=True), sheets)
+    _check_options_apply(table, reading)
+    return table
+
+
+def _check_options_apply(table: Table, reading: Reading) -> None:
+    used = [column.name for sheet in table.sheets for column in sheet.columns.values()]
+    for sheet in table.sheets:
+        if "variable" in sheet.columns:
+            used += as_text(sheet.columns["variable"].values).unique().tolist()
+    offered = sorted({name for sheet in table.sheets for name in sheet.offered})
+    units = reading.obs_units if isinstance(reading.obs_units, Mapping) else {}
+    known = [*used, *table.entries["variable"].unique(), *(reading.columns or {}).values()]
+    for option, names, among in (
+        ("columns", reading.columns or {}, used),
+        ("obs_units", units, known),
+    ):
+        for name in names:
+            there = any(Vocabulary.same(name, one) for one in offered)
+            # Renaming a column to something unknown is the way to set it aside.
+            if not any(Vocabulary.same(name, one) for one in among) and not (
+                there and option == "columns"
+            ):
+                raise InputError(
+                    f"{option}= names {name!r}, which is not a column in use. "
+                    f"The observations have the columns {offered}."
+                )
+    for option in ("time_format", "time_window"):
+        if getattr(reading, option) is not None and "time" not in table.entries:
+            raise InputError(
+                f"{option}= was given, but the prior or the observations have no time. "
+                "Leave it out, or name the time column with columns={'its name': 'time'}."
+            )

@@ -1,0 +1,118 @@
+"""What a variable is for, judged by its CF attributes and else by its name."""
+
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from cf_xarray.criteria import coordinate_criteria
+
+from xrda.errors import InputError
+
+ROLES = ("latitude", "longitude", "x", "y", "vertical", "time")
+_CF_KEYS = {
+    "latitude": ("latitude",),
+    "longitude": ("longitude",),
+    "x": ("X",),
+    "y": ("Y",),
+    "vertical": ("vertical", "Z"),
+    "time": ("time", "T"),
+}
+_NAMES = {
+    "latitude": r"(nav_|x|c|h|geo|[tuv]|station_|stn_)?lat(itude)?s?(_\w+|cell)?",
+    "longitude": r"(nav_|x|c|h|geo|[tuv]|station_|stn_)?(lon(g|gitude)?|lng)s?(_\w+|cell)?",
+    "x": r"x[cgtuvh]?|x_\w+|easting|rlon|grid_longitude|projection_x_coordinate|west_east\w*",
+    "y": r"y[cgtuvh]?|y_\w+|northing|rlat|grid_latitude|projection_y_coordinate|south_north\w*",
+    "vertical": r"z|z_\w+|p?lev(el)?s?|pres(sure)?(_level)?|isobaric\w*|height\w*|depth\w*"
+    r"|alt(itude)?|model_level\w*|bottom_top\w*|sigma|hybrid",
+    "time": r"t|times?|\w+_time|time_\w+|date|step|lead\w*|forecast_period|month|season|year",
+}
+_MEMBER_NAMES = (
+    r"members?|reali[sz]ations?|number|ens|ensembles?|mem|reals?|(member|ens(emble)?)_?"
+    r"(id|index|number|members?)|perturbation_?number|ensemble_?member_?\w*|sample"
+)
+PRESSURE_UNITS = {"pa", "hpa", "kpa", "mb", "mbar", "millibar", "millibars"}
+
+
+def role_by_name(name: Hashable) -> str | None:
+    # Rotated coordinates are tried first, since their names also read as longitudes.
+    for role in ("x", "y", "latitude", "longitude", "vertical", "time"):
+        if re.fullmatch(_NAMES[role], str(name).lower()):
+            return role
+    return None
+
+
+def role_by_attributes(attrs: Mapping[Any, Any]) -> str | None:
+    standard = str(attrs.get("standard_name"))
+    if standard in ("grid_longitude", "grid_latitude"):
+        return "x" if standard == "grid_longitude" else "y"
+    for role, keys in _CF_KEYS.items():
+        for criteria in (coordinate_criteria[key] for key in keys):
+            for attribute, accepted in criteria.items():
+                value = attrs.get(attribute)
+                if attribute != "long_name" and isinstance(value, str) and value in accepted:
+                    return role
+    return "time" if standard in ("forecast_reference_time", "forecast_period") else None
+
+
+def holds_times(variable: xr.Variable) -> bool:
+    if variable.dtype.kind == "O" and variable.size:
+        return hasattr(variable[(0,) * variable.ndim].item(), "calendar")
+    return variable.dtype.kind in "mM"
+
+
+def role_of(name: Hashable, variable: xr.Variable) -> str | None:
+    """The role of a coordinate, or None if it says nothing about where or when."""
+    if holds_times(variable):
+        return "time"
+    stated, named = role_by_attributes(variable.attrs), role_by_name(name)
+    if variable.dtype.kind not in "fiu":
+        return "time" if "time" in (stated, named) else None
+    if (stated, named) in (("x", "longitude"), ("y", "latitude")):
+        return named  # axis="X" alone does not make a longitude planar
+    if not (stated or named) and str(variable.attrs.get("units")).lower() in PRESSURE_UNITS:
+        return "vertical"
+    return stated or named
+
+
+def member_dimension(dataset: xr.Dataset, chosen: str | None) -> str | None:
+    dims = [str(dim) for dim in dataset.dims]
+    if chosen is not None:
+        if chosen not in dims:
+            raise InputError(
+                f"The member dimension {chosen!r} is not among the dimensions {tuple(dims)}. "
+                "Name another with ds.da.configure(member_dim=...); to make members around a "
+                "single field, use ds.da.sample(covariance, members=...)."
+            )
+        return chosen
+    found = {
+        str(variable.dims[0])
+        for variable in dataset.variables.values()
+        if variable.ndim == 1 and variable.attrs.get("standard_name") == "realization"
+    } or {dim for dim in dims if re.fullmatch(_MEMBER_NAMES, dim.lower())}
+    if len(found) > 1:
+        raise InputError(
+            f"Each of {sorted(found)} could be the member dimension. "
+            "Name one with ds.da.configure(member_dim=...)."
+        )
+    return found.pop() if found else None
+
+
+def supporting_variables(dataset: xr.Dataset) -> set[str]:
+    """Bounds, grid mappings and the like, which describe the grid and are never state."""
+    names: set[str] = set()
+    for name, variable in dataset.variables.items():
+        for key in ("bounds", "climatology", "cell_measures"):
+            names.update(str((variable.attrs | variable.encoding).get(key, "")).split())
+        if "grid_mapping_name" in variable.attrs or re.search(r"_(bnds|bounds)$", str(name)):
+            names.add(str(name))
+    return names
+
+
+def as_numbers(variable: xr.Variable, degrees: bool = False) -> np.ndarray:
+    """A coordinate in double precision; with ``degrees``, converted if it is in radians."""
+    values = np.asarray(variable.values, dtype=float)
+    if degrees and str(variable.attrs.get("units")).lower().startswith("rad"):
+        return np.rad2deg(values)
+    return values
