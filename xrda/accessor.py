@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,8 @@ from xrda.covariance.models import CovarianceModel
 from xrda.errors import InputError
 from xrda.methods.options import RTPP, RTPS, Method
 
-Source = pd.DataFrame | xr.Dataset | xr.DataArray | str | os.PathLike[str]
-Observations = Source | Sequence[Source] | None
+Source: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray | str | os.PathLike[str]
+Observations: TypeAlias = Source | Sequence[Source] | None
 Factor = float | Mapping[str, float]
 Inflation = Factor | RTPP | RTPS | tuple[Factor, RTPP | RTPS] | None
 Seed = int | np.random.Generator | None

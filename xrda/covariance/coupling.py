@@ -1,14 +1,35 @@
 """How whole fields vary together, and with global parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.covariance.blend import unit_rows
 from xrda.covariance.graph import Field, groups
+from xrda.geometry.sites import Sites
 
 _POOLED_CELLS = 2000
-_WEAKEST_LINK = 0.05
+_WEAKEST_LINK = 0.02
+_MOST_LAYERS = 12
 _LINKS = 2
+
+
+def in_layers(sites: Sites) -> Sites:
+    """Where several fields have few levels, make each level a component of its own.
+
+    One variable may follow another at a different level, as a height follows the temperature
+    below it, which a product of a vertical and a cross-correlation cannot express.
+    """
+    if np.ptp(sites.component) == 0 or not sites.axes.shape[1]:
+        return sites
+    layer = sites.component.astype(np.int64)
+    for axis in sites.axes.T:
+        levels, level = np.unique(axis, return_inverse=True)
+        layer = np.unique(layer * len(levels) + level, return_inverse=True)[1]
+    if layer.max() >= _MOST_LAYERS:
+        return sites
+    return replace(sites, component=layer.astype(np.int32), axes=np.zeros_like(sites.axes))
 
 
 def pooled_correlation(vectors: FloatArray, points: FloatArray, component: IntArray) -> FloatArray:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def _search_space(name: str, sites: Sites, variance: float) -> tuple[float, floa
         return extent / len(sites) / 4, 30 * extent, [extent / 30, extent / 6, extent]
     if name in AXIS_RANGES:
         levels = np.unique(sites.axes[:, AXIS_RANGES.index(name)])
-        step, depth = np.diff(levels).min(), np.ptp(levels)
+        step, depth = float(np.diff(levels).min()), float(np.ptp(levels))
         return step / 4, 1000 * depth, [3 * depth / (len(levels) - 1)]
     return {
         "variance": (1e-3 * variance, 1e4 * variance, [variance]),
@@ -78,7 +79,9 @@ def _encode(names: Sequence[str], values: Sequence[float]) -> FloatArray:
 
 def _decode(model: CovarianceModel, names: Sequence[str], point: FloatArray) -> CovarianceModel:
     pairs = zip(names, point, strict=True)
-    values = {name: float(np.rad2deg(v) if name == "angle" else np.exp(v)) for name, v in pairs}
+    values: dict[str, Any] = {
+        name: float(np.rad2deg(v) if name == "angle" else np.exp(v)) for name, v in pairs
+    }
     return replace(model, **values)
 
 
@@ -93,7 +96,7 @@ def _score(
     """Fisher scoring within bounds. Returns the optimum, its value and the information there."""
     tried = ((likelihood(_decode(model, names, start)), start) for start in starts)
     (value, derivatives), point = min(tried, key=lambda entry: entry[0][0])
-    information = np.zeros((len(names),) * 2)
+    information: FloatArray = np.zeros((len(names),) * 2)
     for _ in range(_ITERATIONS if np.isfinite(value) else 0):
         moved = [_decode(model, names, point + STEP * unit) for unit in np.eye(len(names))]
         gradient, information = derivatives(moved)
@@ -171,7 +174,7 @@ def fit_model(
         return Fit(model, {}, np.nan, [])
     variance = float(np.einsum("ij,ij->", vectors, vectors)) / len(vectors)
     spaces = [_search_space(name, sites, variance) for name in names]
-    low, high = (_encode(names, [space[side] for space in spaces]) for side in (0, 1))
+    low, high = (_encode(names, side) for side in [*zip(*spaces, strict=True)][:2])
     if likelihood is None:
         stretch = even_stretch(sites)
         if varying_axes(sites):  # who is a neighbour depends on the ranges being fitted
@@ -190,8 +193,10 @@ def fit_model(
         np.abs(np.diag(np.linalg.inv(freedom * information + 1e-12 * np.eye(len(names)))))
     )
     slopes = [np.rad2deg(1) if name == "angle" else getattr(fitted, name) for name in names]
-    # No nugget is an answer like any other, so that bound is not reported.
+    # No nugget is an answer like any other, so that bound is not reported. Towards a vanishing
+    # range the likelihood goes flat, and the search stops short of the bound it is heading for.
     bounded = (point >= high) | ((point <= low) & (np.array(names, dtype=str) != "nugget"))
+    bounded |= (errors > 3) & np.array([name.endswith("range") for name in names])
     return Fit(
         fitted,
         dict(zip(names, (errors * slopes).tolist(), strict=True)),

@@ -34,7 +34,7 @@ class ExactLikelihood:
 
     def __init__(self, vectors: FloatArray, sites: Sites) -> None:
         if vectors.shape[1] > len(vectors):
-            vectors = np.linalg.qr(vectors.T, mode="r").T
+            vectors = np.linalg.qr(vectors.T)[1].T
         self._vectors, self._sites = vectors, sites
 
     def _covariance(self, model: CovarianceModel) -> FloatArray:

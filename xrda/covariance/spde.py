@@ -24,6 +24,7 @@ from xrda.geometry.sites import Sites
 from xrda.geometry.tree import Tree
 from xrda.linalg.cholesky import Cholesky, cholesky
 
+_STEP = 2e-3  # of the finite differences behind the standard errors
 _SMOOTHING = 1 / 30  # of the domain, for the basis function made from the variance
 
 
@@ -65,74 +66,78 @@ class _Mesh:
         return values / (np.abs(values).max() or 1.0)
 
     def operator(self, length: float, modulation: float) -> tuple[sparse.csr_array, float]:
-        """``A``, and the noise variance that gives ``A^-1 mass A^-1`` a marginal variance of one."""
+        """``A``, and the noise variance that gives ``A^-1 mass A^-1`` a variance of one."""
         kappa = matern_reach(self.smoothness) / length
         local = kappa * (1 + modulation * self.basis) if modulation else kappa
         noise = 4 * np.pi * kappa**2 if self.dimension == 2 else 4 * kappa**3
         return sparse.diags_array(local**2 * self.mass) + self.stiffness, noise
 
 
+class _Likelihood:
+    """Equation 29, negated, at (log variance, log range in domains[, log contrast of kappa])."""
+
+    def __init__(self, anomalies: FloatArray, sites: Sites, template: Spde) -> None:
+        self.mesh, self._template = _Mesh(anomalies, sites, template.basis), template
+        self._freedom, self._extent = anomalies.shape[1] - 1, sites.extent
+        scaled = unit_rows(anomalies)[0] if template.local else anomalies / np.sqrt(self._freedom)
+        self._vectors, self._terms = scaled[self.mesh.first], cache(self._factorise)
+
+    def model(self, log_variance: float, log_range: float, contrast: float = 0.0) -> Spde:
+        """Any ``contrast`` keeps kappa positive wherever the basis function goes."""
+        modulation = 0.0
+        if contrast:
+            high, low = max(self.mesh.basis.max(), 0.0), min(self.mesh.basis.min(), 0.0)
+            modulation = np.expm1(contrast) / ((high - np.exp(contrast) * low) or 1.0)
+        numbers = np.exp(log_variance), self._extent * np.exp(log_range), modulation
+        return replace(self._template, variance=numbers[0], range=numbers[1], modulation=numbers[2])
+
+    def _factorise(self, *shape: float) -> tuple[float, float]:
+        model, mass = self.model(0.0, *shape), self.mesh.mass
+        operator, noise = self.mesh.operator(model.range, model.modulation)
+        misfit = np.sum((operator @ self._vectors) ** 2 / mass[:, None]) / noise
+        return np.log(noise * mass).sum() - 2 * cholesky(operator).log_determinant, misfit
+
+    def profiled(self, shape: FloatArray) -> FloatArray:
+        """The point with the best variance for this range and contrast."""
+        return np.array([np.log(self._terms(*shape)[1] / len(self._vectors)), *shape])
+
+    def __call__(self, point: FloatArray) -> float:
+        log_determinant, misfit = self._terms(*point[1:])
+        total = log_determinant + len(self._vectors) * point[0] + misfit / np.exp(point[0])
+        return self._freedom * total / 2
+
+
 def fit_spde(
     anomalies: FloatArray, sites: Sites, template: Spde, modulated: bool
 ) -> tuple[Spde, dict[str, float], float, list[str]]:
-    """Maximise equation 29. Returns the model, standard errors, log-likelihood and bounds hit."""
-    mesh, freedom = _Mesh(anomalies, sites, template.basis), anomalies.shape[1] - 1
-    vectors = (unit_rows(anomalies)[0] if template.local else anomalies / np.sqrt(freedom))[
-        mesh.first
-    ]
-    size, extent = len(vectors), sites.extent
-
-    @cache
-    def terms(log_range: float, modulation: float = 0.0) -> tuple[float, float]:
-        """The log-determinant of the covariance of variance one, and the best variance."""
-        operator, noise = mesh.operator(extent * np.exp(log_range), modulation)
-        misfit = np.sum((operator @ vectors) ** 2 / mesh.mass[:, None]) / noise
-        log_noise = np.log(noise * mesh.mass).sum()
-        return log_noise - 2 * cholesky(operator).log_determinant, misfit / size
-
-    def cost(log_variance: float, *rest: float) -> float:
-        log_determinant, best = terms(*rest)
-        return freedom / 2 * (log_determinant + size * (log_variance + best / np.exp(log_variance)))
-
-    bounds = [(np.log(size ** (-1 / mesh.dimension) / 4), np.log(30.0)), (-0.98, 20.0)][
-        : 1 + modulated
-    ]
-    if modulated and mesh.basis.min() < 0:
-        bounds[1] = -0.98 / max(mesh.basis.max(), 0.05), 0.98 / -mesh.basis.min()
-    start = np.array([np.clip(np.log(template.range / extent), *bounds[0]), 0.0][: len(bounds)])
-    simplex = np.vstack([start, start + 0.4 * np.eye(len(start))])
-    options = {"xatol": 1e-3, "fatol": 1e-2, "initial_simplex": simplex}
+    """Returns the most likely model, standard errors, its log-likelihood and the bounds hit."""
+    cost, count = _Likelihood(anomalies, sites, template), 1 + modulated
+    spacing = len(sites) ** (-1 / cost.mesh.dimension)
+    bounds = np.array([np.log([spacing / 4, 30.0]), [-5.0, 5.0]])[:count]
+    start = np.array([np.clip(np.log(template.range / sites.extent), *bounds[0]), 0.0])[:count]
+    simplex = np.vstack([start, start - 0.4 * np.eye(count)])
+    options = {"xatol": 2e-3, "fatol": np.inf, "initial_simplex": simplex}
     best = minimize(
-        lambda at: cost(np.log(terms(*at)[1]), *at),
+        lambda at: cost(cost.profiled(at)),
         start,
         method="Nelder-Mead",
         bounds=bounds,
         options=options,
     ).x
-    point = np.array([np.log(terms(*best)[1]), *best])
-    steps = 2e-3 * np.eye(len(point))
+    point, steps = cost.profiled(best), _STEP * np.eye(count + 1)
+    signs = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
     hessian = [
-        [
-            sum(s * t * cost(*(point + s * a + t * b)) for s in (1, -1) for t in (1, -1))
-            for a in steps
-        ]
-        for b in steps
+        [sum(s * t * cost(point + (s * a + t * b)) for s, t in signs) for a in steps] for b in steps
     ]
-    errors = np.sqrt(np.abs(np.diag(np.linalg.pinv(np.array(hessian) / (4 * 2e-3**2)))))
-    model = replace(
-        template,
-        variance=float(np.exp(point[0])),
-        range=float(extent * np.exp(point[1])),
-        modulation=float(point[2]) if modulated else 0.0,
-    )
-    names = ("variance", "range", "modulation")[: len(point)]
-    errors *= [model.variance, model.range, 1.0][: len(point)]
-    at_bound = [
-        name
-        for name, value, limits in zip(names[1:], best, bounds, strict=True)
-        if np.abs(value - np.array(limits)).min() < 2e-3
+    errors = np.sqrt(np.abs(np.diag(np.linalg.pinv(np.array(hessian) / (4 * _STEP**2)))))
+    model, names = cost.model(*point), ("variance", "range", "modulation")[: count + 1]
+    slopes = [
+        abs(getattr(cost.model(*(point + step)), name) - getattr(model, name)) / _STEP
+        for name, step in zip(names, steps, strict=True)
     ]
-    return model, dict(zip(names, errors.tolist(), strict=True)), -cost(*point), at_bound
+    hit = np.abs(bounds - best[:, None]).min(axis=1) < 2 * _STEP
+    at_bound = [name for name, reached in zip(names[1:], hit, strict=True) if reached]
+    return model, dict(zip(names, (errors * slopes).tolist(), strict=True)), -cost(point), at_bound
 
 
 class Precision(Covariance):
@@ -175,13 +180,13 @@ def spde_precision(
     anomalies: FloatArray, sites: Sites, models: Mapping[int, Spde]
 ) -> tuple[sparse.csr_array, Precision]:
     """Independent fields of variance about one, and the matrix that scales them onto the cells."""
-    blocks, points = [], []
+    blocks, points = [], list[FloatArray]()
     node, scale = np.empty(len(sites), dtype=int), np.empty(len(sites))
     for variable, cells in groups(sites.variable).items():
         model = models[variable]
         mesh = _Mesh(anomalies[cells], sites[cells], model.basis)
         operator, noise = mesh.operator(model.range, model.modulation)
-        node[cells] = mesh.place + sum(map(len, points))
+        node[cells] = mesh.place + sum(len(part) for part in points)
         scale[cells] = np.sqrt(model.variance) * (
             unit_rows(anomalies[cells])[1] if model.local else 1
         )

@@ -95,7 +95,7 @@ class Circulant(Direct):
     def _convolve(
         self, spectrum: FloatArray, field: Callable[[int], FloatArray], count: int
     ) -> FloatArray:
-        product, where = np.empty((count, self.size)), tuple(self._lattice.index.T)
+        product, where = np.empty((count, self.size)), tuple(self._lattice.nodes.T)
 
         def convolve(part: slice) -> None:
             transformed = scipy.fft.rfftn(field(part.start)) * spectrum
@@ -107,7 +107,7 @@ class Circulant(Direct):
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
         if len(cells) < 200:
             return super().columns(cells, block)
-        where = tuple(self._lattice.index[cells].T)
+        where = tuple(self._lattice.nodes[cells].T)
 
         def field(column: int) -> FloatArray:
             padded = np.zeros(self._shape)
@@ -119,7 +119,7 @@ class Circulant(Direct):
     def restrict(self, cells: IntArray) -> Covariance:
         if len(cells) <= DENSE_UP_TO:
             return super().restrict(cells)
-        lattice = self._lattice._replace(index=self._lattice.index[cells])
+        lattice = self._lattice._replace(nodes=self._lattice.nodes[cells])
         return Circulant(self._table, self._points[cells], lattice)
 
     def draw(self, count: int, rng: np.random.Generator) -> FloatArray:

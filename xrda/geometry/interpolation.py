@@ -1,5 +1,6 @@
 """Linear interpolation weights along an axis, on a curvilinear grid, and among scattered cells."""
 
+from functools import partial
 from itertools import combinations, product
 from typing import NamedTuple
 
@@ -47,11 +48,14 @@ def along(
     With a ``period`` values are equal modulo it, and the axis is a ring unless not ``closed``.
     """
     if period is not None:
-        coordinate = np.mod(coordinate, period)
+        lowest, coordinate = np.mod(coordinate.min(), period), np.mod(coordinate, period)
     levels, cells = np.unique(coordinate, return_index=True)
     if period is not None:
         gaps = np.diff(levels, append=levels[0] + period)
-        cut = (int(np.argmax(gaps)) + 1) % len(levels)
+        # The axis is cut at its widest gap; among equals, where its own numbers start.
+        cut = (int(np.argmax(gaps * (1 + 0.01 * (np.roll(levels, -1) == lowest)))) + 1) % len(
+            levels
+        )
         levels, cells = np.append(levels[cut:], levels[:cut] + period), np.roll(cells, -cut)
         if closed:
             levels, cells = np.append(levels, levels[0] + period), np.append(cells, cells[0])
@@ -180,31 +184,43 @@ def on_triangles(positions: FloatArray, points: FloatArray) -> Stencil:
     cells = _Cells(positions)
     stencil, candidates = cells.start(points, 3, ring=8)
 
-    def locate(todo: IntArray, count: int) -> None:
-        near = cells.near(points[todo], count)
-        triples = np.array(list(combinations(range(near.shape[1]), 3)))
-        with np.errstate(all="ignore"):
-            corners = _seen_from(points[todo], positions[near])[:, triples]
-            weights = _cross(np.roll(corners, -1, axis=2), np.roll(corners, -2, axis=2))
-            weights /= weights.sum(axis=2, keepdims=True)
-            cost = np.sum(np.abs(weights) * np.abs(corners) ** 2, axis=2)
-            cost[~(weights.min(axis=2) >= -_SLACK) | ~np.isfinite(cost)] = np.inf
-        least = cost.min(axis=1)
-        found = np.isfinite(least)
-        best = np.argmax(cost <= least[:, None] * (1 + 1e-7), axis=1)[found]
-        chosen = np.maximum(weights[found, best], 0.0)
-        stencil.cells[todo[found]] = np.take_along_axis(near[found], triples[best], axis=1)
-        stencil.weights[todo[found]] = chosen / chosen.sum(axis=1, keepdims=True)
-        stencil.inside[todo[found]] = True
+    proven = stencil.inside.copy()
 
-    for count in (6, 12, 28) if cells.tree.n >= 3 else ():
-        todo = candidates[~stencil.inside[candidates]]
-        over_slices(
-            lambda part, todo=todo, count=count: locate(todo[part], count),  # type: ignore[misc]
-            len(todo),
-            600_000 // count**3,
-        )
+    def locate(todo: IntArray, count: int, part: slice) -> None:
+        todo = todo[part]
+        near = cells.near(points[todo], count)
+        with np.errstate(all="ignore"):
+            corners, weights, found, certain = _best_triangles(
+                _seen_from(points[todo], positions[near])
+            )
+        stencil.cells[todo[found]] = np.take_along_axis(near, corners, axis=1)[found]
+        stencil.weights[todo[found]], stencil.inside[todo[found]] = weights[found], True
+        proven[todo] = found & certain
+
+    for count in (7, 12, 28) if cells.tree.n >= 3 else ():
+        todo = candidates[~proven[candidates]]
+        over_slices(partial(locate, todo, count), len(todo), 600_000 // count**3)
     return stencil
+
+
+def _best_triangles(near: FloatArray) -> tuple[IntArray, FloatArray, BoolArray, BoolArray]:
+    """Corners and weights; whether they hold the origin; whether no farther cell can win."""
+    triples = np.array(list(combinations(range(near.shape[1]), 3)))
+    corners = near[:, triples]
+    weights = _cross(np.roll(corners, -1, axis=2), np.roll(corners, -2, axis=2))
+    weights /= weights.sum(axis=2, keepdims=True)
+    cost, lowest = np.sum(np.abs(weights) * np.abs(corners) ** 2, axis=2), weights.min(axis=2)
+    cost *= 1 + 9 * (lowest < -1e-9)  # a near miss is the last resort
+    cost[~(lowest >= -_SLACK) | ~np.isfinite(cost)] = np.inf
+    least = cost.min(axis=1)
+    best = np.arange(len(near)), np.argmax(cost <= least[:, None] * (1 + 1e-7), axis=1)
+    first, *others = corners[best].T
+    u, v = others - first
+    radius = (np.abs(u) ** 2 * v - np.abs(v) ** 2 * u) / (2j * _cross(u, v))  # of the circumcircle
+    certain = np.abs(first + radius) + np.abs(radius) <= np.abs(near[:, -1]) * (1 + 1e-9)
+    chosen = np.maximum(weights[best], 0.0)
+    chosen /= chosen.sum(axis=1, keepdims=True)
+    return triples[best[1]], chosen, np.isfinite(least), certain & (lowest[best] >= -1e-9)
 
 
 def nearest_cells(positions: FloatArray, points: FloatArray, inside: BoolArray) -> Stencil:

@@ -10,7 +10,7 @@ _MOST_PADDING = 8  # nodes of the grid for each point on it
 
 
 class Lattice(NamedTuple):
-    index: IntArray  # (point, axis)
+    nodes: IntArray  # (point, axis)
     shape: tuple[int, ...]
     steps: FloatArray  # (axis, coordinate)
 

@@ -43,11 +43,11 @@ class Clock:
             return (values - np.datetime64("1970-01-01")) / _DAY
         return np.asarray(cftime.date2num(values, _EPOCH, self.kind), dtype=float)
 
-    def from_fields(self, *fields: int) -> float:
+    def from_fields(self, *fields: Any) -> float:
         """The number of (year, month, day, hour, minute, second); NaN if there is no such date."""
-        calendar = "proleptic_gregorian" if self.kind == "date" else self.kind
+        calendar: Any = "proleptic_gregorian" if self.kind == "date" else self.kind
         try:
-            date = cftime.datetime(*fields, calendar=calendar)
+            date = cftime.datetime(*fields, calendar=calendar)  # type: ignore[misc]
         except ValueError:
             return np.nan
         return float(cftime.date2num(date, _EPOCH, calendar))
@@ -140,7 +140,10 @@ def find_schedule(
         return None
     variable = times[name]
     leads = [one for one in times.values() if one.dtype.kind == "m"]
-    if variable.attrs.get("standard_name") == "forecast_reference_time" and name != chosen:
+    if variable.attrs.get("standard_name") == "forecast_reference_time" and name not in (
+        chosen,
+        "valid_time",
+    ):
         variable = variable + leads[0] if leads and variable.dtype.kind == "M" else variable
     if not set(variable.dims) <= set(batch_dims) or variable.isnull().all():
         return None

@@ -37,7 +37,7 @@ class Ensemble:
         self.members: IntArray = np.flatnonzero(in_use & present.any())
         if len(self.members) < size:
             values, present = values.take(self.members, axis=1), present[:, self.members]
-        self.valid: BoolArray = present.all(axis=1) & (len(self.members) > 1)
+        self.valid: BoolArray = np.logical_and(present.all(axis=1), len(self.members) > 1)
         self.patchy = int(np.count_nonzero(present.any(axis=1) & ~present.all(axis=1)))
         for name, field in layout.fields.items():
             if field.horizontal:

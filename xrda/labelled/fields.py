@@ -183,7 +183,8 @@ class GridFinder:
         if spherical and np.nanmax(np.abs(as_numbers(chart.variables[0], degrees=True))) > 90.001:
             raise InputError(
                 f"{names[0]!r} was taken for a latitude but goes beyond 90 degrees. If the grid is "
-                f"planar, say so with ds.da.configure(coords={{'x': {names[1]!r}, 'y': {names[0]!r}}})."
+                "planar, say so with "
+                f"ds.da.configure(coords={{'x': {names[1]!r}, 'y': {names[0]!r}}})."
             )
         return chart
 

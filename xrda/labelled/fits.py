@@ -38,7 +38,7 @@ def model_name(kind: type[CovarianceModel]) -> str:
     return known.get(kind, f"{kind.__module__}.{kind.__qualname__}")
 
 
-def _subclasses(kind: type[CovarianceModel]) -> Iterator[type[CovarianceModel]]:
+def _subclasses(kind: Any) -> Iterator[type[CovarianceModel]]:
     for child in kind.__subclasses__():
         yield child
         yield from _subclasses(child)

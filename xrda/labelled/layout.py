@@ -10,7 +10,7 @@ from xrda.errors import InputError
 from xrda.geometry.sites import Sites
 from xrda.labelled.attachments import CONFIGURATION, attached
 from xrda.labelled.clock import Clock, find_schedule
-from xrda.labelled.fields import Field, GridFinder, vertical_kind
+from xrda.labelled.fields import Axis, Field, GridFinder, vertical_kind
 from xrda.labelled.roles import (
     as_numbers,
     member_dimension,
@@ -105,14 +105,12 @@ class Layout:
             if field.horizontal:
                 horizontal[cells].reshape(*field.shape, flat)[...] = grids[field.horizontal]
             if levels:
-                extra[cells, 0] = _spread(
-                    field, levels[field.name], field.vertical and field.vertical.dim
-                )
+                extra[cells, 0] = _spread(field, levels[field.name], field.vertical)
             if joint_time and self.clock:
                 timed = field.time or next(other.time for other in fields if other.time)
                 days = self.clock.numbers(timed.variable.values)
-                days = days - days.min() if field.time else np.ptp(days) / 2
-                extra[cells, 1] = _spread(field, days, field.time and field.time.dim)
+                days = days - days.min() if field.time else np.array(np.ptp(days) / 2)
+                extra[cells, 1] = _spread(field, days, field.time)
         return Sites(
             horizontal, extra, variable, component, next(iter(grids)).surface if grids else "plane"
         )
@@ -123,8 +121,8 @@ def _span(field: Field) -> tuple[bool, int]:
     return (chart.spherical, len(chart.names)) if chart else (False, 0)
 
 
-def _spread(field: Field, values: FloatArray, dim: str | None) -> FloatArray:
-    shape = [-1 if one == dim else 1 for one in field.dims]
+def _spread(field: Field, values: FloatArray, axis: Axis | None) -> FloatArray:
+    shape = [-1 if axis and dim == axis.dim else 1 for dim in field.dims]
     return np.broadcast_to(np.reshape(values, shape), field.shape).ravel()
 
 
@@ -205,6 +203,7 @@ def _batch_dims(
             if dim not in dataset[name].dims and dataset.sizes[dim] > 1:
                 raise InputError(
                     f"Each {dim!r} is a separate analysis, but {name!r} has no such dimension. "
-                    "Analyse all of them jointly with ds.da.configure(batch_dims=()), or select one."
+                    "Analyse all of them jointly with ds.da.configure(batch_dims=()), or "
+                    "select one."
                 )
     return tuple(batch)

@@ -77,7 +77,7 @@ class Result:
     def __init__(self, layout: Layout, arrays: Mapping[str, np.ndarray], network: Network) -> None:
         self._layout, self._network = layout, network
         self.members = {name: values.copy() for name, values in arrays.items()}
-        self._grids = {}
+        self._grids: dict[tuple[str, str], np.ndarray] = {}
         for name, values in arrays.items():
             shape = [n for dim, n in layout.dataset[name].sizes.items() if dim != layout.member_dim]
             self._grids |= {(name, kind): np.full(shape, np.nan, values.dtype) for kind in _ON_GRID}

@@ -58,7 +58,7 @@ def role_by_attributes(attrs: Mapping[Any, Any]) -> str | None:
 
 def holds_times(variable: xr.Variable) -> bool:
     if variable.dtype.kind == "O" and variable.size:
-        return hasattr(variable[(0,) * variable.ndim].item(), "calendar")
+        return hasattr(variable[(0,) * variable.ndim].values.item(), "calendar")
     return variable.dtype.kind in "mM"
 
 

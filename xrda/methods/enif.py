@@ -15,7 +15,7 @@ from xrda.covariance.blend import (
     cross_validated_shrinkage,
     unit_rows,
 )
-from xrda.covariance.coupling import pooled_correlation, strongest_links
+from xrda.covariance.coupling import in_layers, pooled_correlation, strongest_links
 from xrda.covariance.factor import SparseFactor, fit_rows
 from xrda.covariance.fitting import fit_matern
 from xrda.covariance.graph import Graph, groups, inverse, nearest_graph, spanning, turned
@@ -99,6 +99,7 @@ def _learn(
     whole = dict.fromkeys(variables, slice(None)) if len(variables) == 1 else variables
     if models is None:
         models = {key: fit_matern(vectors[cells], sites[cells]) for key, cells in whole.items()}
+        sites = in_layers(sites)
     stretch = stretch_of(models.values(), sites.axes.shape[1])
     cross = pooled_correlation(vectors, sites.points(stretch), sites.component)
     for key, cells in whole.items():

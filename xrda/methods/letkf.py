@@ -114,7 +114,7 @@ def choose_radii(problem: Problem, vertical: float | None) -> FloatArray:
                 (points[at], fold.anomalies[at]) for at in (np.s_[count:], np.s_[:count])
             )
             shifts, members = _local_analysis(*state, *seen, fold.observed, plan.error)
-            total += mean_crps(members, fold.truths[count:] - shifts) @ plan.weights
+            total += float(mean_crps(members, fold.truths[count:] - shifts) @ plan.weights)
         return total
 
     # Walk downhill by factors of two from a radius that takes in a few observations.

@@ -85,9 +85,8 @@ def _refuse_what_cannot_be_honoured(layout: Layout, options: Options) -> None:
         f"EnIF cannot shrink towards an SPDE precision. Use method='enkf', or {drop}.": (
             spde and isinstance(method, EnIF)
         ),
-        f"Localization tapers the sample covariance, not the attached one. Leave it out, or {drop}.": (
-            recipes and options.localises
-        ),
+        "Localization tapers the sample covariance, not the attached one. Leave it out, or "
+        f"{drop}.": (recipes and options.localises),
         "The information filter needs a linear operator: 'linear', 'nearest' or a sparse matrix. "
         "For a function or predicted observations use method='enkf', 'etkf' or 'letkf'.": (
             isinstance(method, EnIF) and not linear
@@ -150,7 +149,7 @@ class Analysis:
             network.problem(ensemble, used, self.noise, options.superob),
             options.method,
             rng,
-            models=self.fitter and self.fitter.models(ensemble),
+            models=self.fitter.models(ensemble) if self.fitter else None,
             neighbors=self._neighbors,
             inflation=self._inflation,
             relaxation=self._relaxation,

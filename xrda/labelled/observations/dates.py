@@ -18,7 +18,7 @@ _COMPACT = re.compile(
     r"((?:1[89]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)[T_ ]?([0-2]\d)?(\d\d)?(\d\d)?Z?"
 )
 _ZONES = {"CET": 3600, "CEST": 7200, "EET": 7200, "EEST": 10800, "JST": 32400}
-_REMEDY = "Write times as 2024-03-01 12:00, or say how they are spelled, as in time_format='%d/%m/%Y %H:%M'."
+_REMEDY = "Write times as 2024-03-01 12:00, or give their spelling: time_format='%d/%m/%Y %H:%M'."
 _SPREADSHEET_EPOCH = 25569  # its number for 1970-01-01
 
 

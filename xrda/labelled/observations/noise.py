@@ -36,7 +36,8 @@ class Noise:
         if isinstance(obs_error, Mapping):
             if unknown := set(obs_error) - {*layout.fields, *variables}:
                 raise InputError(
-                    f"obs_error names {sorted(unknown)}, but the variables are {list(layout.fields)}."
+                    f"obs_error names {sorted(unknown)}, but the variables are "
+                    f"{list(layout.fields)}."
                 )
             for name in obs_error.keys() & variables.keys():
                 self._set(name, variables[name], obs_error[name])
@@ -91,7 +92,8 @@ class Noise:
                     "(a standard deviation), or add an 'error' column."
                 )
             raise InputError(
-                f"The observation error in {self._table.describe(bad[0])} is {self.error[bad[0]]:g}, "
+                f"The observation error in {self._table.describe(bad[0])} is "
+                f"{self.error[bad[0]]:g}, "
                 f"but must be a positive standard deviation ({bad.size} such rows in all). "
                 "Correct or drop them, or give every row one error with obs_error=."
             )

@@ -98,7 +98,7 @@ def to_numbers(
         except ValueError:
             pass
     codes, distinct = pd.factorize(text)
-    values, suffixes = np.empty(len(distinct)), {}
+    values, suffixes = np.empty(len(distinct)), dict[str, str]()
     for at, cell in enumerate(distinct):
         try:
             values[at], suffix = _parse(plain(cell), mark, angle)

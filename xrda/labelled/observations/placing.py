@@ -12,6 +12,7 @@ from xrda.geometry.interpolation import Stencil, along, exactly
 from xrda.labelled.clock import Clock
 from xrda.labelled.fields import Field
 from xrda.labelled.layout import Batch, Layout
+from xrda.labelled.observations.numbers import as_text
 from xrda.labelled.observations.table import Status, Table
 from xrda.labelled.roles import as_numbers, holds_times
 
@@ -21,7 +22,8 @@ def _label_positions(labels: np.ndarray, values: np.ndarray) -> IntArray:
     if labels.dtype.kind in "mM" or (labels.dtype.kind == "O" and hasattr(labels[0], "calendar")):
         labels = Clock.of(labels).numbers(labels)
     if labels.dtype.kind not in "fiu":
-        index = {str(label).strip(): at for at, label in enumerate(labels.astype(str))}
+        texts = as_text(pd.Series(labels.tolist(), dtype=object))
+        index = {text: at for at, text in enumerate(texts)}
         return pd.Series(values).map(index).fillna(-1).to_numpy(dtype=int)
     stencil = along(labels.astype(float), values.astype(float))
     side = stencil.weights.argmax(axis=1)[:, None]
@@ -55,7 +57,7 @@ class Placement:
                 f"state variables are {list(layout.fields)}. Match them with columns={{old: new}}."
             )
         self.reject(~known, Status.UNKNOWN_VARIABLE)
-        parts = [(np.empty(0), np.empty(0, int), np.empty(0, int))]
+        parts: list[tuple[np.ndarray, ...]] = [(np.empty(0), np.empty(0, int), np.empty(0, int))]
         for (sheet, name), rows in entries.groupby(["sheet", placed_on]).indices.items():
             if name in layout.fields:
                 stencil = self._stencil(layout.fields[name], sheet, rows)
@@ -96,7 +98,10 @@ class Placement:
                 step = along(Clock.of(coordinate).numbers(coordinate), columns[key])
                 self.reject(rows[~step.inside], Status.OUTSIDE_TIME_WINDOW)
             elif field.vertical:
-                step = along(*map(field.vertical.scaled, (coordinate.astype(float), columns[key])))
+                step = along(
+                    field.vertical.scaled(coordinate.astype(float)),
+                    field.vertical.scaled(columns[key]),
+                )
             stencil = stencil.crossed(step, len(coordinate))
         for name in self._layout.single_pressure_levels:
             if name in columns:
@@ -156,7 +161,7 @@ class Placement:
         key = tuple(
             float(batch[dim])
             if dim or not schedule
-            else schedule.times.isel(batch, missing_dims="ignore").item()
+            else schedule.times.isel(batch, missing_dims="ignore").values.item()
             for dim in self._keys
         )
         rows = self._groups.get(key if len(key) > 1 else key[0], np.empty(0, dtype=int))

@@ -21,6 +21,7 @@ from xrda.labelled.observations.sources import Column, Sheet, sheets_of
 from xrda.labelled.roles import holds_times
 from xrda.labelled.units import conversion, stated
 
+_ZONE = r"(?!UTC$|GMT$)[A-Z]{3,4}|(UTC|GMT)[-+].*"
 MISSING_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32767, -32768)
 
 
@@ -73,7 +74,7 @@ class Table:
 def _coded_missing(values: FloatArray) -> BoolArray:
     huge = ~(np.abs(values) < FILL_FROM)
     single = np.where(huge, 0, values).astype(np.float32)
-    return huge | np.isin(single, np.float32([*MISSING_CODES, 1e20, -1e20]))
+    return huge | np.isin(single, np.array([*MISSING_CODES, 1e20, -1e20], np.float32))
 
 
 class _SheetReader:
@@ -134,9 +135,8 @@ class _SheetReader:
             values = pd.to_datetime(frame, errors="coerce")
         if values is None or named is None:
             return None
-        if clock.has_dates and (named.units or "UTC").upper() not in ("UTC", "GMT", "Z"):
-            if re.fullmatch(r"[A-Z]{3,4}|(UTC|GMT)[-+].*", named.units or ""):  # "time (CET)"
-                values = (as_text(values) + f" {named.units}").where(as_text(values) != "")
+        if clock.has_dates and re.fullmatch(_ZONE, named.units or ""):  # as in "time (CET)"
+            values = (as_text(values) + f" {named.units}").where(as_text(values) != "")
         return to_times(values, clock, self._where(named), self._reading.time_format)
 
     def _shared(self) -> dict[str, Any]:

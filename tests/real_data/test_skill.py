@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+from examples.benchmarks.leave_one_out import ENSEMBLES, crps_share, trials
+
+
+# The figures of a prototype of the engine, which the default must not fall behind.
+@pytest.mark.parametrize(("name", "bar"), [("z500", 0.189), ("mogreps", 0.504), ("glosea4", 0.594)])
+def test_leave_one_member_out(data, name, bar):
+    shares = [crps_share(*trial, "enif") for trial in trials(ENSEMBLES[name](data), 300)]
+    assert np.mean(shares) < 1.05 * bar
+
+
+def test_observing_one_level_of_t_informs_the_rest(data):
+    every = xr.open_dataset(data / "ensembles/era5-levels-members.nc").isel(time=0)
+    shares = []
+    for member in range(10):
+        truth, prior = every.isel(number=member), every.drop_isel(number=member)
+        error = float(np.sqrt(prior.t.sel(isobaricInhPa=850).var("number", ddof=1).mean())) / 4
+        obs = truth.t.sel(isobaricInhPa=850).to_dataframe().sample(300, random_state=member)
+        obs["t"] += error * np.random.default_rng(member).standard_normal(300)
+        result = prior.da.assimilate(obs, obs_error=error, seed=0)
+        for level in (500, 850):
+            before, after = (
+                one.sel(isobaricInhPa=level).da.verify(truth.sel(isobaricInhPa=level))
+                for one in (prior, result)
+            )
+            shares.append([after.t_crps / before.t_crps, after.z_crps / before.z_crps])
+            moved = result.sel(isobaricInhPa=level)
+            assert abs(moved.t_increment).max() > 0
+            assert abs(moved.z_increment).max() > 0
+    (t500, z500), (t850, z850) = np.reshape(shares, (10, 2, 2)).mean(axis=0)
+    assert t850 < 0.97
+    assert np.mean([t500, z500, z850]) <= 1
