@@ -1,5 +1,7 @@
 """Ensemble data assimilation for xarray. Importing this registers the ``.da`` accessor."""
 
+from importlib import import_module as _import_module
+
 from xrda import accessor as _accessor  # noqa: F401
 from xrda.covariance.models import CovarianceModel, Exponential, Gaussian, Matern, Spherical
 from xrda.errors import InputError, XrdaWarning
@@ -21,3 +23,9 @@ __all__ = [
     "Spherical",
     "XrdaWarning",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "models":  # it loads SciPy, so it waits until it is asked for
+        return _import_module("xrda.models")
+    raise AttributeError(f"module 'xrda' has no attribute {name!r}")

@@ -125,7 +125,7 @@ class DataAssimilation:
         kind
             ``"nearest"``: in a coarse-to-fine order, each cell depends on its nearest earlier ones.
         neighbors
-            How many of those. By default 12, or 8 where several factors are averaged.
+            How many of those. By default from 8 to 13, chosen from the data.
         """
         from xrda.workflows.precision_graph import precision_graph
 

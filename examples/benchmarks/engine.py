@@ -1,6 +1,6 @@
 """Accuracy, time and memory of the default analysis, and the speed of reading observations.
 
-    python -m examples.benchmarks.engine [--short]
+python -m examples.benchmarks.engine [--short]
 """
 
 import subprocess

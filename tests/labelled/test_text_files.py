@@ -51,6 +51,7 @@ FORMS = {
     "header case": " Station , Name,TIME,Latitude ,LONGITUDE, T ,Error\n" + BODY,
     "units in header": HEADER.replace(",t,", ",t [K],").replace("lat", "lat (°N)") + "\n" + BODY,
     "units row": HEADER + "\n,,UTC,degrees_north,degrees_east,K,K\n" + BODY,
+    "ruled": HEADER + "\n,,,-,-,-,-\n" + BODY + "--------\n",
     "spaces": CLEAN.replace(",", " , "),
     "all quoted": re.sub(r"[^,\n]+", r'"\g<0>"', CLEAN),
     "missing words": CLEAN.replace(",,", ",#N/A,"),

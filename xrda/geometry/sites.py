@@ -100,7 +100,13 @@ class Sites:
 
     def heaviest(self, weights: sparse.csr_array) -> IntArray:
         """The site of greatest weight in each row; between equals, position decides."""
-        rows = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))
-        places = self[weights.indices].points(np.ones(self.axes.shape[1]))
-        order = np.lexsort((*places.T, weights.data.astype(np.float32), rows))
-        return weights.indices[order[weights.indptr[1:] - 1]]
+        count = weights.shape[0]
+        rows, cells = np.repeat(np.arange(count), np.diff(weights.indptr)), weights.indices
+        key: FloatArray = weights.data.astype(np.float32)
+        for column in (*self.horizontal.T, *self.axes.T, None, None):
+            if len(rows) == count:
+                break
+            best = key == np.maximum.reduceat(key, np.searchsorted(rows, np.arange(count)))[rows]
+            rows, cells = rows[best], cells[best]
+            key = np.arange(len(cells) * 1.0) if column is None else np.nan_to_num(column[cells])
+        return cells

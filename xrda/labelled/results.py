@@ -1,6 +1,7 @@
 """The analysis as a Dataset: updated members and their diagnostics."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,8 @@ STATISTICS = {
     "solver_iterations": "iterations of the solver; 0 for a direct solve",
     "enif_shrinkage": "share of the parametric target in the sparse factor",
     "enif_factors": "number of sparse factors averaged",
-    "enif_relaxation": "share by which anomalies were relaxed to the prior's",
+    "enif_neighbors": "parents of each cell in its own field",
+    "enif_widening": "relative widening of the spread where the update removed all variance",
     "letkf_localization": "distance at which an observation's weight reaches zero",
     "letkf_vertical_localization": "vertical distance at which that weight reaches zero",
 }
@@ -76,7 +78,7 @@ class Result:
 
     def __init__(self, layout: Layout, arrays: Mapping[str, np.ndarray], network: Network) -> None:
         self._layout, self._network = layout, network
-        self.members = {name: values.copy() for name, values in arrays.items()}
+        self._arrays = arrays
         self._grids: dict[tuple[str, str], np.ndarray] = {}
         for name, values in arrays.items():
             shape = [n for dim, n in layout.dataset[name].sizes.items() if dim != layout.member_dim]
@@ -90,6 +92,11 @@ class Result:
                 f"The prior already has {clash}, which the result needs for its diagnostics. "
                 f"Rename first: ds.rename({{{clash[0]!r}: ...}})."
             )
+
+    @cached_property
+    def members(self) -> dict[str, np.ndarray]:
+        """Copied only once the first update has freed its working memory."""
+        return {name: values.copy() for name, values in self._arrays.items()}
 
     def add_members(
         self, ensemble: Ensemble, increments: FloatArray | None, statistics: Mapping[str, float]

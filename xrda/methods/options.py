@@ -26,7 +26,7 @@ class EnIF:
     shrinkage
         The parametric target's share, from 0 (the members alone) to 1 (the target alone).
         By default it is chosen by holding members out. Those members also show how much the
-        update would understate its error, and that much prior spread is given back.
+        update would understate its error, and the spread is widened by that much.
     factors
         How many sparse factors, each under another ordering of the cells, are averaged.
         By default one where the target alone describes the members, and else several.

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from xrda.errors import InputError
@@ -19,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS = (",", ";", "\t", "|", " ")
+_RULE = r"[-=_*+| ]*|```\w*"  # lines drawn across a table
 _HEAD = 500  # lines searched for the header
 
 
@@ -118,11 +120,10 @@ def _tidy(cells: pd.DataFrame, names: list[str], path: Path) -> pd.DataFrame:
     keep = filled.any(axis=1)
     if len(cells):
         first = cells.iloc[:, 0]
-        ruled = first.str.fullmatch(r"[-=_*]{3,}[-=_*+| ]*").to_numpy(dtype=bool)
+        ruled = first.str.fullmatch(_RULE).to_numpy(dtype=bool)
         header_again = (first == names[0]).to_numpy() & (cells.iloc[:, -1] == names[-1]).to_numpy()
         totals = first.str.fullmatch(r"(?i)(grand )?(total|sum|average)s?:?").to_numpy(dtype=bool)
         keep &= ~(header_again | totals)
-        keep[ruled] &= (
-            cells[ruled].iloc[:, 1:].apply(lambda c: c.str.strip("-=_* ") != "").any(axis=1)
-        )
+        drawn = [column.str.fullmatch(_RULE).to_numpy(bool) for _, column in cells[ruled].items()]
+        keep[ruled] &= ~np.all(drawn, axis=0)
     return cells[keep].set_axis(names, axis=1).reset_index(drop=True)
