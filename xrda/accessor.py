@@ -1,7 +1,7 @@
 """The ``.da`` accessor. Each method hands over to a workflow, which is imported on first use."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -181,7 +181,8 @@ class DataAssimilation:
             Merge observations that share a nearest cell (True) or a box of this width.
         """
         from xrda.labelled.observations.table import Reading
-        from xrda.workflows.assimilate import Options, assimilate
+        from xrda.workflows.assimilate import assimilate
+        from xrda.workflows.options import Options
         from xrda.workflows.settings import resolve_method, resolve_seed
 
         reading = Reading(columns, obs_units, time_format, time_window)
@@ -196,9 +197,139 @@ class DataAssimilation:
         )
         return assimilate(self._dataset, obs, options, resolve_seed(seed))
 
+    def calibrate(
+        self,
+        obs: Observations,
+        method: str | Method = "enif",
+        *,
+        inflation: Any = None,
+        model_error: Any = None,
+        model_error_range: Any = None,
+        model_bias: Any = None,
+        obs_error: Any = None,
+        operator: Any = "linear",
+        columns: Mapping[str, str] | None = None,
+        obs_units: str | Mapping[str, str] | None = None,
+        time_format: str | None = None,
+        time_window: Any = None,
+        outlier_threshold: float | None = 8.0,
+    ) -> xr.Dataset:
+        """Learn from the innovations how far to trust the members and the observations.
+
+        The posterior is attached, and `assimilate` uses its medians, which are the coordinates
+        ``<var>_inflation`` and so on, with 95% intervals as ``..._lower`` and ``..._upper``.
+        A later call continues from it, so give each observation only once.
+
+        Each of the five parameters takes a number to hold it fixed, a frozen `scipy.stats` prior,
+        or a dict of those by variable. Left out, it is learned under a weak prior.
+
+        Parameters
+        ----------
+        obs, method, operator, columns, obs_units, time_format, time_window, outlier_threshold
+            As for `assimilate`. The method decides the covariance that is inflated.
+        inflation
+            The factor on the members' variance.
+        model_error, model_error_range
+            Standard deviation and range of an exponential error that the members lack.
+        model_bias
+            Standard deviation of an error that is the same everywhere.
+        obs_error
+            Standard deviation of the observation error. If it is left out and the table has an
+            error column, a factor on that column is learned: ``<var>_obs_error_factor``.
+        """
+        from xrda.labelled.observations.table import Reading
+        from xrda.workflows.calibrate import calibrate
+        from xrda.workflows.options import Options
+        from xrda.workflows.settings import resolve_method
+
+        reading = Reading(columns, obs_units, time_format, time_window)
+        options = Options(
+            resolve_method(method), obs_error, operator, None, outlier_threshold, False, reading
+        )
+        given = {
+            "inflation": inflation,
+            "model_error": model_error,
+            "model_error_range": model_error_range,
+            "model_bias": model_bias,
+        }
+        return calibrate(self._dataset, obs, options, given)
+
+    def cycle(
+        self,
+        model: Callable[[xr.Dataset, Any, Any, np.random.Generator], xr.Dataset],
+        obs: Observations,
+        method: str | Method = "enif",
+        *,
+        times: Any = None,
+        lag: int | Literal["full"] = 0,
+        inflation: Inflation | Literal["adaptive"] = None,
+        model_error: Any = None,
+        vectorized: bool = True,
+        keep: Literal["members", "mean", "last"] = "members",
+        checkpoint: str | os.PathLike[str] | None = None,
+        progress: bool | None = None,
+        obs_error: Any = None,
+        operator: Any = "linear",
+        seed: Seed = None,
+        columns: Mapping[str, str] | None = None,
+        obs_units: str | Mapping[str, str] | None = None,
+        time_format: str | None = None,
+        outlier_threshold: float | None = 8.0,
+        superob: bool | float = False,
+    ) -> xr.Dataset:
+        """Alternate forecasts and analyses from this ensemble's scalar ``time`` onwards.
+
+        Parameters
+        ----------
+        model
+            ``model(state, start, end, rng)`` returns the Dataset at ``end``. It may lengthen a
+            dimension. A member that comes back with NaN is reported and drawn anew from the rest.
+        times
+            When to analyse; by default at each observation time. An observation between two of
+            them is compared with the model at its own time, and used at the later.
+        lag
+            How many earlier analyses each one updates too, or ``"full"`` for all.
+        inflation
+            As for `assimilate`, or ``"adaptive"`` to learn it from the innovations.
+        model_error
+            Noise added after each forecast: a standard deviation, a covariance model, a dict of
+            those by variable, or a matrix over the cells.
+        vectorized
+            Whether the model takes all members at once. If not, dask runs it for each, and a
+            member whose run raises an exception counts as failed.
+        keep
+            ``"members"`` keeps every analysis. ``"mean"`` keeps ``<var>_mean`` and the spreads
+            along time, and the last members. ``"last"`` keeps no field but the last members.
+        checkpoint
+            A folder to save each cycle in. The same call resumes from it.
+        progress
+            Show a progress bar; by default on a terminal.
+        operator
+            As for `assimilate`, but a function or a matrix is for the rows of one time.
+        obs, method, obs_error, seed, columns, obs_units, time_format, outlier_threshold, superob
+            As for `assimilate`.
+        """
+        from xrda.labelled.observations.table import Reading
+        from xrda.workflows.cycle import Plan, cycle
+        from xrda.workflows.options import Options
+        from xrda.workflows.settings import resolve_method
+
+        reading = Reading(columns, obs_units, time_format)
+        options = Options(
+            resolve_method(method),
+            obs_error,
+            operator,
+            inflation,
+            outlier_threshold,
+            superob,
+            reading,
+        )
+        plan = Plan(times, lag, model_error, vectorized, keep)
+        return cycle(self._dataset, model, obs, options, plan, seed, checkpoint, progress)
+
     def sample(
         self,
-        covariance: CovarianceModel | Mapping[str, CovarianceModel],
+        covariance: CovarianceModel | float | Mapping[str, CovarianceModel | float],
         *,
         members: int,
         seed: Seed = None,
@@ -209,7 +340,8 @@ class DataAssimilation:
         Parameters
         ----------
         covariance
-            A model for every variable, or a dict for some. Its variance is 1 unless given.
+            A model, whose variance is 1 unless given, or the standard deviation of independent
+            noise. A dict gives one for each variable that is to have members.
         members
             How many to draw.
         seed
@@ -245,7 +377,7 @@ class DataAssimilation:
             A field on the same grid, or observations as for `assimilate`.
         obs_error
             If given, the members get noise of this size before spread, CRPS, coverage and ranks
-            are scored. True takes the size from the error column.
+            are scored. True takes the size from the error column or the calibration.
         level
             The probability of the central interval whose coverage is reported.
         operator, columns, obs_units, time_format, time_window

@@ -24,11 +24,12 @@ DISTANCE = cdist(CELLS, CELLS)
 SIGMA = np.exp(-3 * DISTANCE / RANGE)
 ROOT = np.linalg.cholesky(SIGMA)
 PROBES = {"far": {"x": 2, "y": 13}, "near": {"x": 18, "y": 13}}
-# The paper does not list its 15 sites. These leave (2, 13) far from data and (18, 13) next to one.
+# The paper does not list its 15 sites. These leave (2, 13) far from data, and observe (18, 13),
+# as its scores there imply.
 SITES = pd.DataFrame(
     {
         "x": [18, 17, 20, 11, 13, 23, 22, 15, 9, 8, 24, 16, 12, 20, 14],
-        "y": [14, 11, 12, 4, 22, 5, 21, 7, 23, 2, 15, 19, 12, 8, 16],
+        "y": [13, 11, 12, 4, 22, 5, 21, 7, 23, 2, 15, 19, 12, 8, 16],
     }
 )
 PAPER_1 = {

@@ -110,7 +110,7 @@ class ApproximateInverse:
     """The sparse precision that a sketch implies on a graph."""
 
     def __init__(self, graph: Graph, sketch: Sketch) -> None:
-        weights, self._variance = fit_rows(graph, lambda rows: sketch(graph.families(rows)))
+        weights, self.variance = fit_rows(graph, lambda rows: sketch(graph.families(rows)))
         families = graph.families(slice(None))
         present = families >= 0
         values = np.column_stack([-weights, np.ones(len(weights))])[present]
@@ -120,4 +120,4 @@ class ApproximateInverse:
         )
 
     def __call__(self, block: FloatArray) -> FloatArray:
-        return self._residuals.T @ (self._residuals @ block / self._variance[:, None])
+        return self._residuals.T @ (self._residuals @ block / self.variance[:, None])

@@ -205,10 +205,12 @@ def fit_model(
     )
 
 
-def fit_matern(vectors: FloatArray, sites: Sites) -> CovarianceModel:
+def fit_matern(
+    vectors: FloatArray, sites: Sites, start: Mapping[str, float] | None = None
+) -> CovarianceModel:
     """A quick fit of correlation, for methods that need the scales and no more."""
     names = free_parameters(Matern(), sites, constant=False, anisotropic=False, nugget=False)
-    return fit_model(vectors, sites, Matern(), names, QUICK).model
+    return fit_model(vectors, sites, Matern(), names, QUICK, start=start).model
 
 
 def choose_model(

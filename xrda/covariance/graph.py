@@ -37,6 +37,8 @@ def inverse(order: IntArray) -> IntArray:
 
 def groups(labels: IntArray) -> dict[int, IntArray]:
     """The positions that hold each label."""
+    if len(labels) and labels.min() == labels.max():
+        return {int(labels[0]): np.arange(len(labels))}
     order = np.argsort(labels, kind="stable")
     parts = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
     return {int(labels[part[0]]): part for part in parts if part.size}

@@ -86,6 +86,9 @@ class Diagonal(Covariance):
     def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
         return np.sqrt(self.variance)[:, None] * rng.standard_normal((self.size, count))
 
+    def dense(self) -> FloatArray:
+        return np.diag(self.variance)
+
 
 class Dense(Covariance):
     def __init__(self, matrix: FloatArray) -> None:
@@ -150,6 +153,9 @@ class Mapped(Covariance):
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
         return self._matrix @ cross_product(self._inner, self._matrix[cells], block)
 
+    def apply(self, block: FloatArray) -> FloatArray:
+        return self._matrix @ self._inner.apply(self._matrix.T @ block)
+
     def restrict(self, cells: IntArray) -> "Mapped":
         return Mapped(self._matrix[cells], self._inner)
 
@@ -173,6 +179,9 @@ class Sum(Covariance):
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
         return self._total(lambda term: term.columns(cells, block))
+
+    def apply(self, block: FloatArray) -> FloatArray:
+        return self._total(lambda term: term.apply(block))
 
     def restrict(self, cells: IntArray) -> "Sum":
         return Sum([term.restrict(cells) for term in self.terms])
@@ -198,7 +207,8 @@ def cross_product(
     read = np.flatnonzero(np.bincount(operator.indices, minlength=covariance.size))
     if not read.size:
         return np.zeros((covariance.size, block.shape[1]))
-    return covariance.columns(read, operator[:, read].T @ block)
+    part = operator if read.size == covariance.size else operator[:, read]
+    return covariance.columns(read, part.T @ block)
 
 
 def embedded(inner: Covariance, cells: IntArray, size: int, scale: FloatArray | float) -> Mapped:

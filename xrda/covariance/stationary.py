@@ -1,6 +1,7 @@
 """A correlation model as an operator: direct, by FFT on a regular grid, or by a sparse factor."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,10 +10,19 @@ from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.factor import SparseFactor, factor_on
-from xrda.covariance.graph import nearest_graph
+from xrda.covariance.graph import groups, nearest_graph
 from xrda.covariance.metric import in_ranges, into_ranges
 from xrda.covariance.models import CovarianceModel
-from xrda.covariance.operators import Covariance, Dense, Mapped, Sketch, pair_products
+from xrda.covariance.operators import (
+    Covariance,
+    Dense,
+    Diagonal,
+    Mapped,
+    Sketch,
+    Sum,
+    embedded,
+    pair_products,
+)
 from xrda.covariance.table import correlations, family_correlations, look_up, table_of
 from xrda.geometry.lattice import Lattice, find_lattice
 from xrda.geometry.sites import Sites
@@ -22,6 +32,7 @@ from xrda.linalg.parallel import over_slices
 DENSE_UP_TO = 3000  # cells
 _DIRECT_UP_TO = 4e8  # pairs of a cell and an observed cell
 _NEIGHBORS = 30
+_LEAST_NUGGET = 1e-6
 
 
 def _sketch(table: FloatArray, points: FloatArray, operator: sparse.csr_array) -> Sketch:
@@ -148,3 +159,13 @@ def stationary(model: CovarianceModel, sites: Sites, observed: int | None = None
     else:
         inner = _factor(table, points)
     return Mapped(sparse.eye_array(size, format="csr")[place], inner)
+
+
+def at_observations(model: CovarianceModel, sites: Sites, variance: FloatArray) -> Covariance:
+    """Errors of these variances. Unlike cells, observations at one place each have a nugget."""
+    nugget, known = max(model.nugget or 0.0, _LEAST_NUGGET), np.flatnonzero(sites.located)
+    terms: list[Covariance] = [Diagonal(np.where(sites.located, nugget, 1.0) * variance)]
+    for part in (known[at] for at in groups(sites.component[known]).values()):
+        shared = stationary(replace(model, nugget=None), sites[part])
+        terms.append(embedded(shared, part, len(sites), np.sqrt(variance[part] * (1 - nugget))))
+    return Sum(terms)

@@ -52,6 +52,13 @@ class Clock:
             return np.nan
         return float(cftime.date2num(date, _EPOCH, calendar))
 
+    def times(self, numbers: FloatArray) -> np.ndarray:
+        """The inverse of `numbers`, to the millisecond."""
+        if self.kind in ("number", "date", "duration"):
+            return np.asarray(self.labels(numbers))
+        milliseconds = np.rint(numbers * 86400e3).astype(np.int64)
+        return np.asarray(cftime.num2date(milliseconds, "milliseconds since 1970-01-01", self.kind))
+
     def labels(self, numbers: FloatArray) -> np.ndarray:
         """Times to store. Other calendars are written as text, since they have no missing value."""
         if self.kind == "number":
@@ -59,7 +66,7 @@ class Clock:
         if self.kind in ("date", "duration"):
             known = np.isfinite(numbers)
             spans = np.rint(np.where(known, numbers, 0) * 86400e3).astype("timedelta64[ms]")
-            spans[~known] = np.timedelta64("NaT", "ms")
+            spans = np.where(known, spans, np.timedelta64("NaT", "ms"))
             return spans if self.kind == "duration" else np.datetime64("1970-01-01") + spans
         distinct, back = np.unique(numbers, return_inverse=True)
         texts = [

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,23 @@ class Ensemble:
         self.mean: FloatArray = values.sum(axis=1) / max(len(self.members), 1)
         self.anomalies: FloatArray = values if self.active.all() else values[self.active]
         self.anomalies -= self.mean[self.active, None]
+
+    @cached_property
+    def key(self) -> tuple[Any, ...]:
+        """Equal for ensembles of one layout with the same cells valid and active."""
+        return self.layout, np.packbits(self.valid).tobytes(), np.packbits(self.active).tobytes()
+
+    def add(self, increments: FloatArray, arrays: Mapping[str, np.ndarray]) -> None:
+        """Add increments of the active cells to arrays shaped like the variables."""
+        for name, cells in self.layout.cells.items():
+            target, change = (
+                self.layout.view(name, arrays[name], self.batch),
+                increments[self.rows(name)],
+            )
+            if change.size < target.size:
+                whole = np.zeros((cells.stop - cells.start, target.shape[-1]))
+                whole[np.ix_(self.active[cells], self.members)], change = change, whole
+            np.add(target, change.reshape(target.shape), out=target, casting="same_kind")
 
     @cached_property
     def sites(self) -> Sites:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,12 +53,12 @@ class Field:
     vertical: Axis | None
     horizontal: Horizontal | None  # None for a global parameter
 
-    @property
+    @cached_property
     def dims(self) -> tuple[str, ...]:
         axes = [axis.dim for axis in (self.time, self.vertical) if axis]
         return (*self.labels, *axes, *(self.horizontal.dims if self.horizontal else ()))
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in self.dims)
 

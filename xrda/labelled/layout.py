@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xrda.arrays import FloatArray
+from xrda.arrays import FloatArray, IntArray
 from xrda.errors import InputError
 from xrda.geometry.sites import Sites
 from xrda.labelled.attachments import CONFIGURATION, attached
@@ -44,6 +44,7 @@ class Layout:
         stops = np.cumsum([field.size for field in self.fields.values()]).tolist()
         self.cells = dict(zip(names, map(slice, [0, *stops], stops), strict=False))
         self.size = stops[-1]
+        self.dims = {name: tuple(map(str, dataset.variables[name].dims)) for name in names}
         coords = settings.get("coords")
         chosen = coords.get("time") if isinstance(coords, dict) else None
         self.schedule = find_schedule(dataset, self.batch_dims, chosen)
@@ -70,12 +71,22 @@ class Layout:
         levels = {name: one for name, one in scalars.items() if role_of(name, one) == "vertical"}
         return [name for name, one in levels.items() if vertical_kind(name, one) == "pressure"]
 
+    @cached_property
+    def stored_order(self) -> IntArray:
+        """The cells in the order of the Dataset's variables, each flattened as it is stored."""
+        parts = []
+        for name in (str(name) for name in self.dataset.data_vars if name in self.fields):
+            field, cells = self.fields[name], self.cells[name]
+            numbers = np.arange(cells.start, cells.stop).reshape(field.shape)
+            parts.append(numbers.transpose([field.dims.index(dim) for dim in field.sizes]).ravel())
+        return np.concatenate(parts)
+
     def view(self, name: str, values: np.ndarray, batch: Batch) -> np.ndarray:
         """One analysis of an array shaped like the variable ``name``, as (*field.dims, member).
 
         It is a view, so writing to it fills ``values``. The member dimension may be absent.
         """
-        dims = [str(dim) for dim in self.dataset.variables[name].dims]
+        dims = list(self.dims[name])
         if values.ndim < len(dims):
             dims.remove(self.member_dim)
         part = values[(*(batch.get(dim, slice(None)) for dim in dims), ...)]
@@ -166,7 +177,7 @@ def _state_variables(dataset: xr.Dataset, member_dim: str) -> list[str]:
     """Sorted by name, so that the order of variables in a file changes nothing."""
     supporting, names = supporting_variables(dataset), []
     for name, variable in dataset.data_vars.variables.items():
-        if name in supporting or not (member_dim in variable.dims if member_dim else variable.ndim):
+        if name in supporting or (member_dim and member_dim not in variable.dims):
             continue
         if {"scale_factor", "add_offset", "_FillValue"} & set(variable.attrs):
             raise InputError(f"{name!r} is still encoded. Decode it with xr.decode_cf(ds).")

@@ -1,8 +1,8 @@
 """The ensemble information filter, on sparse factors shrunk towards a parametric target."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import asdict, dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,14 +19,14 @@ from xrda.covariance.coupling import in_layers, pooled_correlation, strongest_li
 from xrda.covariance.fitting import fit_matern
 from xrda.covariance.graph import Graph, groups, nearest_graph, spanning, turned
 from xrda.covariance.metric import stretch_of
-from xrda.covariance.models import CovarianceModel
+from xrda.covariance.models import CovarianceModel, Matern
 from xrda.covariance.operators import Covariance, Sum
 from xrda.geometry.sites import Sites
 from xrda.linalg.parallel import over_slices
 from xrda.methods.enif_rehearsal import WIDENINGS, rehearse, widening_of
 from xrda.methods.gain import gain_update, with_parameters
 from xrda.methods.options import EnIF
-from xrda.methods.problem import Problem, Update
+from xrda.methods.problem import Cache, Memory, Problem, Update
 from xrda.methods.rehearsal import Rehearsal
 
 NEIGHBORS = 12
@@ -46,45 +46,60 @@ class _Choice:
     widening: float = 0.0
 
 
-def enif(
+class Learned(NamedTuple):
+    covariance: Covariance
+    stretch: FloatArray | None
+    statistics: dict[str, float]
+
+
+def learn(
     problem: Problem,
     options: EnIF,
     models: Mapping[int, CovarianceModel] | None,
     neighbors: int | None,
-    rng: np.random.Generator,
-) -> Update:
+) -> Learned:
     """``models`` are the targets, by variable; without them a Matern model is fitted to each."""
     statistics: dict[str, float] = {}
     stretches: list[FloatArray] = []
+    memory = problem.memory
 
     def spatial(anomalies: FloatArray, sites: Sites, operator: sparse.csr_array) -> Covariance:
-        blend, stretch = _target_blend(anomalies, sites, models)
-        graph = _graphs(blend, stretch)
-        choice = _validated(blend, graph, options, neighbors)
-        if options.shrinkage is None and not _suffices(choice.blend):
-            plan = Rehearsal.plan(anomalies, sites, stretch, operator, problem.error)
-            if plan is not None and anomalies.shape[1] >= FEWEST_TO_VALIDATE:
-                choice = _rehearsed(choice, plan, anomalies, graph, neighbors is None)
+        blend, stretch, fresh = _target_blend(anomalies, sites, models, memory)
+        graph = _graphs(blend, stretch, memory)
+        if fresh or "enif" not in memory.choices:
+            choice = _validated(blend, graph, options, neighbors)
+            if options.shrinkage is None and not _suffices(choice.blend):
+                plan = Rehearsal.plan(anomalies, sites, stretch, operator, problem.error)
+                if plan is not None and anomalies.shape[1] >= FEWEST_TO_VALIDATE:
+                    choice = _rehearsed(choice, plan, anomalies, graph, neighbors is None)
+            numbers = [choice.neighbors, choice.factors, choice.widening]
+            memory.choices["enif"] = [choice.blend.shrinkage.tolist(), *numbers]
+        shrinkage, count, factors, widening = memory.choices["enif"]
+        blend = replace(blend, shrinkage=np.array(shrinkage))
         stretches.append(stretch)
         statistics.update(
-            enif_shrinkage=float(np.nanmean(choice.blend.shrinkage)),
-            enif_neighbors=choice.neighbors,
-            enif_factors=choice.factors,
+            enif_shrinkage=float(np.nanmean(shrinkage)),
+            enif_neighbors=count,
+            enif_factors=factors,
             # Half the gain already errs on the side of too much spread.
-            enif_widening=0.0 if options.deterministic else choice.widening,
+            enif_widening=0.0 if options.deterministic else widening,
         )
-        graphs = (graph(turn, choice.neighbors) for turn in range(choice.factors))
-        return Sum([choice.blend.factor(one, 1 / choice.factors) for one in graphs])
+        return Sum([blend.factor(graph(turn, count), 1 / factors) for turn in range(factors)])
 
-    covariance = with_parameters(problem, spatial)
+    return Learned(with_parameters(problem, spatial), next(iter(stretches), None), statistics)
+
+
+def enif(problem: Problem, options: EnIF, learned: Learned, rng: np.random.Generator) -> Update:
     if options.deterministic:
         departures = -problem.predicted / 2
     else:
         departures = problem.perturbations(rng) - problem.predicted
-    update = gain_update(problem, covariance, departures, options.tolerance, *stretches)
-    update.statistics.update(statistics)
-    if widening := statistics.get("enif_widening"):
-        _widen(update.increments, problem.anomalies, widening)
+    update = gain_update(
+        problem, learned.covariance, departures, options.tolerance, learned.stretch
+    )
+    update.statistics.update(learned.statistics)
+    if widening := learned.statistics.get("enif_widening"):
+        _widen(update.increments, problem.forecast, widening)
     return update
 
 
@@ -97,14 +112,24 @@ def _widen(increments: FloatArray, anomalies: FloatArray, widening: float) -> No
 
 
 def _target_blend(
-    anomalies: FloatArray, sites: Sites, models: Mapping[int, CovarianceModel] | None
-) -> tuple[Blend, FloatArray]:
-    """A blend whose shrinkage is still NaN, and the stretch of the further axes."""
+    anomalies: FloatArray,
+    sites: Sites,
+    models: Mapping[int, CovarianceModel] | None,
+    memory: Memory,
+) -> tuple[Blend, FloatArray, bool]:
+    """A blend whose shrinkage is still NaN, the stretch of the axes, and whether to choose anew."""
     vectors, scale = unit_rows(anomalies)
     variables = groups(sites.variable)
     whole = dict.fromkeys(variables, slice(None)) if len(variables) == 1 else variables
+    fresh = memory.rechoose or memory.choices.get("variables") != list(variables)
+    memory.choices["variables"] = list(variables)
     if models is None:
-        models = {key: fit_matern(vectors[cells], sites[cells]) for key, cells in whole.items()}
+        fitted = memory.choices.setdefault("targets", {})
+        for key, cells in whole.items() if fresh else ():
+            fitted[str(key)] = asdict(
+                fit_matern(vectors[cells], sites[cells], fitted.get(str(key)))
+            )
+        models = {key: Matern(**fitted[str(key)]) for key in variables}
         sites = in_layers(sites)
     stretch = stretch_of(models.values(), sites.axes.shape[1])
     cross = pooled_correlation(vectors, sites.points(stretch), sites.component)
@@ -113,19 +138,22 @@ def _target_blend(
             vectors[cells] *= scale[cells, None] / np.sqrt(variance)
             scale[cells] = np.sqrt(variance)
     shrinkage = np.full(max(variables) + 1, np.nan)
-    return Blend(vectors, scale, Target.of(sites, models, cross), shrinkage), stretch
+    return Blend(vectors, scale, Target.of(sites, models, cross), shrinkage), stretch, fresh
 
 
-def _graphs(blend: Blend, stretch: FloatArray) -> Callable[[int, int], Graph]:
+def _graphs(blend: Blend, stretch: FloatArray, memory: Memory) -> Callable[[int, int], Graph]:
     """The graph for each turn of the ordering and each number of neighbours."""
     sites, links = blend.target.sites, strongest_links(blend.target.cross)
+    graphs = memory.grid.get("graphs", Cache)
+    graphs.valid_for((len(sites), stretch.tolist(), links))
+    # A graph that outlives these members must not depend on them.
+    ties = np.arange(len(sites) * 1.0) if memory.cycling else blend.vectors[:, 0]
 
-    @cache
-    def graph(turn: int, neighbors: int) -> Graph:
-        points, ties = turned(sites, stretch, turn), blend.vectors[:, 0]
+    def build(turn: int, neighbors: int) -> Graph:
+        points = turned(sites, stretch, turn)
         return nearest_graph(points, sites.component, neighbors, ties=ties, links=links)
 
-    return graph
+    return lambda turn, neighbors: graphs.get((turn, neighbors), lambda: build(turn, neighbors))
 
 
 def _suffices(blend: Blend) -> bool:

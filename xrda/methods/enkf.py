@@ -1,14 +1,13 @@
 """The stochastic ensemble Kalman filter: sample, tapered, parametric or SPDE covariance."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from xrda.arrays import FloatArray
-from xrda.covariance.operators import Covariance, Diagonal, Mapped
+from xrda.covariance.operators import Covariance, Diagonal, LowRank, Mapped
 from xrda.covariance.parametric import parametric
 from xrda.covariance.spde import Spde, spde_precision
 from xrda.covariance.taper import Tapered, in_radii
@@ -17,34 +16,50 @@ from xrda.linalg.cholesky import cholesky
 from xrda.methods.ensemble_space import EnsembleSpace
 from xrda.methods.gain import gain_update, with_parameters
 from xrda.methods.options import EnKF
-from xrda.methods.problem import Problem, Update
+from xrda.methods.problem import Problem, Update, innovation_statistics
+
+_PROBES = 16
+
+
+def prior_covariance(
+    problem: Problem, options: EnKF, models: Mapping[int, Any] | None
+) -> Covariance:
+    """``models`` gives each variable a `CovarianceModel`, or each an `Spde`."""
+    root = np.sqrt(problem.anomalies.shape[1] - 1)
+    if not models and not _tapers(options):
+        return LowRank(problem.anomalies / root)
+
+    def spatial(anomalies: FloatArray, sites: Sites, operator: sparse.csr_array) -> Covariance:
+        if not models:
+            radii = options.localization or np.inf, options.vertical_localization or np.inf
+            return Tapered(anomalies / root, in_radii(sites, *radii))
+        if _by_precision(models):
+            return Mapped(*spde_precision(anomalies, sites, models))
+        return parametric(anomalies, sites, models, len(np.unique(operator.indices)))
+
+    return with_parameters(problem, spatial)
+
+
+def _tapers(options: EnKF) -> bool:
+    return min(options.localization or np.inf, options.vertical_localization or np.inf) < np.inf
+
+
+def _by_precision(models: Mapping[int, Any]) -> bool:
+    return any(isinstance(model, Spde) for model in models.values())
 
 
 def enkf(
     problem: Problem, options: EnKF, models: Mapping[int, Any] | None, rng: np.random.Generator
 ) -> Update:
-    """``models`` gives each variable a `CovarianceModel`, or each an `Spde`."""
     departures = problem.perturbations(rng) - problem.predicted
-    radii = options.localization or np.inf, options.vertical_localization or np.inf
-    if not models and min(radii) == np.inf:
-        return EnsembleSpace(problem, options.tolerance).stochastic(departures)
-    by_precision = any(isinstance(model, Spde) for model in (models or {}).values())
-    if (
-        models
-        and by_precision
-        and problem.sites.located.all()
-        and isinstance(problem.noise, Diagonal)
-    ):
-        return _precision_update(problem, models, departures)
-
-    def spatial(anomalies: FloatArray, sites: Sites, operator: sparse.csr_array) -> Covariance:
-        if not models:
-            return Tapered(anomalies / np.sqrt(anomalies.shape[1] - 1), in_radii(sites, *radii))
-        if by_precision:
-            return Mapped(*spde_precision(anomalies, sites, models))
-        return parametric(anomalies, sites, models, len(np.unique(operator.indices)))
-
-    return gain_update(problem, with_parameters(problem, spatial), departures, options.tolerance)
+    if problem.model_error is None:
+        if not models and not _tapers(options):
+            return EnsembleSpace(problem, options.tolerance).stochastic(departures)
+        plain = problem.sites.located.all() and isinstance(problem.noise, Diagonal)
+        if models and _by_precision(models) and plain:
+            return _precision_update(problem, models, departures)
+    covariance = prior_covariance(problem, options, models)
+    return gain_update(problem, covariance, departures, options.tolerance)
 
 
 def _precision_update(
@@ -52,9 +67,18 @@ def _precision_update(
 ) -> Update:
     """Equation 8 of Skauvold and Eidsvik (2019)."""
     onto_cells, prior = spde_precision(problem.anomalies, problem.sites, models)
-    operator = problem.operator @ onto_cells
-    weighted = operator.T @ sparse.diags_array(problem.error**-2.0)
-    right = weighted @ (problem.innovation[:, None] + departures)
-    increments = onto_cells @ cholesky(prior.matrix + weighted @ operator).solve(right)
-    update = Update(increments)
-    return replace(update, statistics=problem.statistics_after(update))
+    operator, innovation, error = problem.operator @ onto_cells, problem.innovation, problem.error
+    weighted = operator.T @ sparse.diags_array(error**-2.0)
+    posterior = cholesky(prior.matrix + weighted @ operator)
+    signs = error[:, None] * np.random.default_rng(0).choice([-1.0, 1.0], (len(error), _PROBES))
+    right = np.column_stack([signs, innovation[:, None] + departures])
+    probed, solved = np.split(posterior.solve(weighted @ right), [_PROBES], axis=1)
+    statistics = innovation_statistics(
+        len(error),
+        (innovation / error**2) @ (innovation - operator @ solved.mean(axis=1)),
+        posterior.log_determinant
+        - cholesky(prior.matrix).log_determinant
+        + 2 * np.log(error).sum(),
+        np.sum((weighted @ signs) * probed) / _PROBES,
+    )
+    return Update(onto_cells @ solved, statistics)

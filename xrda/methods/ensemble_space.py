@@ -1,10 +1,11 @@
 """Updates with the sample covariance, solved in the space that the members span."""
 
 import numpy as np
+import scipy.linalg
 
 from xrda.arrays import FloatArray
-from xrda.methods.gain import solve
-from xrda.methods.problem import Problem, Update
+from xrda.methods.gain import Inverse
+from xrda.methods.problem import Problem, Update, innovation_statistics
 
 _NOISE_TOLERANCE = 1e-8
 
@@ -19,20 +20,30 @@ class EnsembleSpace:
         basis = np.linalg.qr(problem.predicted.T)[0] if count < size else np.eye(size)
         seen = problem.predicted @ basis / self._root
         right = np.column_stack([problem.innovation, seen])
-        solved, iterations = solve(problem.noise, right, lambda: problem.obs_sites, tolerance)
+        inverse = Inverse(problem.noise, lambda: problem.obs_sites)
+        solved, iterations = inverse.solve(right, tolerance)
         strength, rotation = np.linalg.eigh(seen.T @ solved[:, 1:])
         self._strength, self._basis = np.maximum(strength, 0.0)[:, None], basis @ rotation
         self._weighted = solved[:, 1:] @ rotation
         pull = self._weighted.T @ problem.innovation
-        chi2 = problem.innovation @ solved[:, 0] - pull @ (pull / (1 + self._strength[:, 0]))
-        self._statistics = {"innovation_chi2": chi2 / count, "solver_iterations": iterations}
+        strength = self._strength[:, 0]
+        self._statistics = innovation_statistics(
+            count,
+            problem.innovation @ solved[:, 0] - pull @ (pull / (1 + strength)),
+            inverse.log_determinant + np.log1p(strength).sum(),
+            np.sum(strength / (1 + strength)),
+            iterations,
+        )
 
     def _gain(self, departures: FloatArray) -> FloatArray:
         return self._weighted.T @ departures / (1 + self._strength) / self._root
 
     def _update(self, weights: FloatArray, anomalies: FloatArray | None) -> Update:
         anomalies = self._problem.anomalies if anomalies is None else anomalies
-        increments = np.linalg.multi_dot([anomalies, self._basis, weights])
+        thin = 2 * self._basis.shape[1] < len(self._basis)
+        increments = (
+            (anomalies @ self._basis) @ weights if thin else anomalies @ (self._basis @ weights)
+        )
         return Update(increments, dict(self._statistics))
 
     def stochastic(self, departures: FloatArray) -> Update:
@@ -47,7 +58,7 @@ class EnsembleSpace:
 def rotated(update: Update, anomalies: FloatArray, rng: np.random.Generator) -> Update:
     """Mix the analysis members by a uniformly random rotation that keeps their mean."""
     size = anomalies.shape[1]
-    centred = np.linalg.qr(np.eye(size) - 1 / size)[0][:, : size - 1]
+    centred = scipy.linalg.helmert(size).T
     turn, triangle = np.linalg.qr(rng.standard_normal((size - 1, size - 1)))
     mixing = centred @ (turn * np.sign(np.diag(triangle))) @ centred.T + 1 / size
     return Update((anomalies + update.increments) @ mixing - anomalies, update.statistics)

@@ -1,6 +1,7 @@
 """The Kalman update for any covariance operator, solved in observation space."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -10,7 +11,7 @@ from xrda.arrays import FloatArray
 from xrda.covariance.blend import unit_rows
 from xrda.covariance.coupling import split_off_parameters
 from xrda.covariance.factor import ApproximateInverse
-from xrda.covariance.graph import nearest_graph
+from xrda.covariance.graph import Graph, nearest_graph
 from xrda.covariance.metric import even_stretch
 from xrda.covariance.operators import (
     Covariance,
@@ -24,39 +25,72 @@ from xrda.covariance.operators import (
 from xrda.errors import InputError
 from xrda.geometry.sites import Sites
 from xrda.linalg.conjugate_gradients import conjugate_gradients
-from xrda.methods.problem import Problem, Update
+from xrda.methods.problem import Problem, Update, innovation_statistics
 
 _DIRECT_UP_TO = 500  # observations
 _NEIGHBORS = 30
+_PROBES = 16
 
 
-def solve(
-    covariance: Covariance,
-    right: FloatArray,
-    places: Callable[[], Sites],
-    tolerance: float,
-    stretch: FloatArray | None = None,
-) -> tuple[FloatArray, int]:
-    """``covariance^-1 right`` and the iterations taken, which are zero for a direct solve."""
-    if isinstance(covariance, Diagonal):
-        return right / covariance.variance[:, None], 0
-    if covariance.size <= _DIRECT_UP_TO:
-        try:
-            return scipy.linalg.cho_solve(scipy.linalg.cho_factor(covariance.dense()), right), 0
-        except np.linalg.LinAlgError:
-            raise InputError(
-                "The observations' covariance is singular to machine precision. Observation "
-                "errors far below the ensemble's spread cause this: check their units, raise "
-                "them, or merge close observations with superob=."
-            ) from None
-    sites = places()
-    placed = Sites(np.nan_to_num(sites.horizontal), sites.axes, sites.variable, sites.component)
+class Inverse:
+    """The inverse of a covariance of observations: direct if they are few, else iterative.
+
+    ``approximate`` and ``log_determinant`` are exact for few, and else the preconditioner's.
+    """
+
+    approximate: Callable[[FloatArray], FloatArray]
+
+    def __init__(
+        self, covariance: Covariance, places: Callable[[], Sites], stretch: FloatArray | None = None
+    ) -> None:
+        self._covariance, self._exact = covariance, True
+        if isinstance(covariance, Diagonal):
+            variance = covariance.variance
+            self.approximate = lambda right: right / variance[:, None]
+        elif covariance.size <= _DIRECT_UP_TO:
+            root, failed = scipy.linalg.lapack.dpotrf(covariance.dense(), lower=True)
+            if failed:
+                raise InputError(
+                    "The observations' covariance is singular to machine precision. Observation "
+                    "errors far below the ensemble's spread cause this: check their units, raise "
+                    "them, or merge close observations with superob=."
+                )
+            variance = np.diag(root) ** 2
+            self.approximate = lambda right: scipy.linalg.cho_solve((root, True), right)
+        else:
+            sketch = covariance.sketch(sparse.eye_array(covariance.size, format="csr"))
+            factor = ApproximateInverse(observation_graph(places(), stretch), sketch)
+            self.approximate, variance, self._exact = factor, factor.variance, False
+        self.log_determinant = float(np.log(variance).sum())
+
+    def solve(self, right: FloatArray, tolerance: float) -> tuple[FloatArray, int]:
+        """The solution, and the iterations taken."""
+        if self._exact:
+            return self.approximate(right), 0
+        return conjugate_gradients(
+            self._covariance.apply, self.approximate, right, tolerance=tolerance
+        )
+
+    def statistics(self, problem: Problem, solved: FloatArray, iterations: int) -> dict[str, float]:
+        """Those of the innovation, given its ``solved`` form."""
+        count, noise = problem.noise.size, problem.noise
+        if self._exact and count <= _DIRECT_UP_TO:
+            unexplained = np.trace(self.approximate(noise.dense()))
+        else:
+            draws = noise.draw(_PROBES, np.random.default_rng(0))
+            if isinstance(noise, Diagonal):  # signs alone estimate a trace with less scatter
+                draws = np.sign(draws) * problem.error[:, None]
+            unexplained = np.sum(draws * self.approximate(draws)) / _PROBES
+        misfit = float(problem.innovation @ solved)
+        return innovation_statistics(
+            count, misfit, self.log_determinant, count - unexplained, iterations
+        )
+
+
+def observation_graph(sites: Sites, stretch: FloatArray | None) -> Graph:
+    placed = replace(sites, horizontal=np.nan_to_num(sites.horizontal))
     points = placed.points(even_stretch(placed) if stretch is None else stretch)
-    graph = nearest_graph(points, sites.component, _NEIGHBORS)
-    sketch = covariance.sketch(sparse.eye_array(covariance.size, format="csr"))
-    return conjugate_gradients(
-        covariance.apply, ApproximateInverse(graph, sketch), right, tolerance=tolerance
-    )
+    return nearest_graph(points, sites.component, _NEIGHBORS)
 
 
 def gain_update(
@@ -67,13 +101,17 @@ def gain_update(
     stretch: FloatArray | None = None,
 ) -> Update:
     """Apply the gain to the innovation plus each member's ``departures``."""
+    if problem.model_error is not None:
+        covariance = Sum([covariance, problem.model_error])
     total = Sum([Mapped(problem.operator, covariance), problem.noise])
-    right = np.column_stack([problem.innovation, departures])
-    solution, iterations = solve(total, right, lambda: problem.obs_sites, tolerance, stretch)
+    inverse = Inverse(total, lambda: problem.obs_sites, stretch)
+    solution, iterations = inverse.solve(
+        np.column_stack([problem.innovation, departures]), tolerance
+    )
     shared, own = solution[:, :1], solution[:, 1:]
+    statistics = inverse.statistics(problem, shared[:, 0], iterations)
+    del total, inverse  # they hold copies of the observed part of each factor
     weights = shared + own - own.mean(axis=1, keepdims=True)
-    chi2 = float(problem.innovation @ shared[:, 0]) / len(right)
-    statistics = {"innovation_chi2": chi2, "solver_iterations": iterations}
     return Update(cross_product(covariance, problem.operator, weights), statistics)
 
 

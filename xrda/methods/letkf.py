@@ -1,5 +1,7 @@
 """The local ensemble transform Kalman filter (Hunt et al., 2007)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from xrda.arrays import FloatArray, IntArray
@@ -7,12 +9,14 @@ from xrda.covariance.blend import FEWEST_TO_VALIDATE, unit_rows
 from xrda.covariance.fitting import fit_matern
 from xrda.covariance.graph import groups
 from xrda.covariance.metric import stretch_of
-from xrda.covariance.taper import gaspari_cohn, in_radii
+from xrda.covariance.operators import Sum
+from xrda.covariance.taper import Tapered, gaspari_cohn, in_radii
 from xrda.geometry.sites import Sites
 from xrda.geometry.tree import Boxes, Tree, scratch_stack, within
 from xrda.linalg.local_transform import local_transform
 from xrda.linalg.parallel import kernel, over_slices
 from xrda.methods.ensemble_space import EnsembleSpace
+from xrda.methods.gain import Inverse
 from xrda.methods.options import LETKF
 from xrda.methods.problem import Problem, Update
 from xrda.methods.rehearsal import Rehearsal
@@ -130,15 +134,36 @@ def choose_radii(problem: Problem, vertical: float | None) -> FloatArray:
     return radii(min(scores, key=scores.__getitem__))
 
 
-def letkf(problem: Problem, options: LETKF) -> Update:
+def radii_of(problem: Problem, options: LETKF) -> FloatArray:
+    """The radii given; or those chosen, which a cycle keeps until it chooses again."""
+    if options.localization is not None:
+        return np.array([options.localization, options.vertical_localization or np.inf])
+    memory = problem.memory
+    if memory.rechoose or "radii" not in memory.choices:
+        if not problem.obs_sites.located.any():
+            return np.full(2, np.inf)
+        memory.choices["radii"] = choose_radii(problem, options.vertical_localization).tolist()
+    return np.array(memory.choices["radii"])
+
+
+def _statistics(problem: Problem, radii: FloatArray) -> dict[str, float]:
+    """The filter has no one covariance, so the innovations are judged by the tapered one."""
+    sites = problem.obs_sites
+    sites = replace(sites, horizontal=np.nan_to_num(sites.horizontal))
+    vectors = problem.predicted / np.sqrt(problem.anomalies.shape[1] - 1)
+    inverse = Inverse(
+        Sum([Tapered(vectors, in_radii(sites, *radii)), problem.noise]), lambda: sites
+    )
+    solved, _ = inverse.solve(problem.innovation[:, None], 1e-4)
+    statistics = inverse.statistics(problem, solved[:, 0], 0) | {"letkf_localization": radii[0]}
+    return statistics | ({"letkf_vertical_localization": radii[1]} if sites.axes.shape[1] else {})
+
+
+def letkf(problem: Problem, radii: FloatArray) -> Update:
     """Global parameters see every observation, and observations of them count everywhere."""
     located = problem.sites.located
     if not problem.obs_sites.located.any():
         return EnsembleSpace(problem).transform()
-    if options.localization is None:
-        radii = choose_radii(problem, options.vertical_localization)
-    else:
-        radii = np.array([options.localization, options.vertical_localization or np.inf])
     cells = slice(None) if located.all() else np.flatnonzero(located)
     state = _points(problem.sites[cells], radii), problem.anomalies[cells]
     seen = _points(problem.obs_sites, radii), problem.predicted, problem.innovation[:, None]
@@ -147,11 +172,6 @@ def letkf(problem: Problem, options: LETKF) -> Update:
     increments += shifts
     if not located.all():
         fields, increments = increments, np.empty_like(problem.anomalies)
-        increments[located] = fields
-        increments[~located] = (
-            EnsembleSpace(problem).transform(problem.anomalies[~located]).increments
-        )
-    statistics = problem.statistics_after(Update(increments)) | {"letkf_localization": radii[0]}
-    if problem.sites.axes.shape[1]:
-        statistics["letkf_vertical_localization"] = radii[1]
-    return Update(increments, statistics)
+        parameters = EnsembleSpace(problem).transform(problem.anomalies[~located])
+        increments[located], increments[~located] = fields, parameters.increments
+    return Update(increments, _statistics(problem, radii))

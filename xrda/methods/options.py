@@ -1,6 +1,9 @@
 """The options of each method, and of inflation. Importing this loads nothing heavy."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 from xrda.errors import InputError, require_count, require_positive, require_share
 
@@ -112,6 +115,74 @@ class LETKF:
         _check_radii(self)
 
 
+@dataclass(frozen=True, kw_only=True)
+class AdaptiveEnKF:
+    """The Bayesian adaptive EnKF of Stroud, Katzfuss and Wikle (2018).
+
+    Each analysis updates the posterior of some parameters by the innovations' likelihood, and each
+    member is then updated under its own draw of them. The algebra is dense in the observations.
+
+    Parameters
+    ----------
+    parameters
+        A frozen `scipy.stats` prior for each parameter. The functions below get them by keyword.
+    model_error
+        Gives Q: a standard deviation, a covariance model, a dict of those by variable, or a matrix
+        over the cells.
+    obs_error
+        Gives R: a standard deviation, a covariance model, or a matrix over this analysis's rows.
+    operator
+        Gives H, as a matrix over this analysis's rows and the cells.
+    grid
+        Points for each parameter, or their values by name (EnKF-Grid). With None the posterior is
+        normal, after a logarithm or logit for bounded parameters (EnKF-Normal).
+    scale
+        An inverse-gamma prior for a factor on every covariance, the members' included.
+    localization
+        Distance at which a Gaspari-Cohn taper on the sample covariance reaches zero.
+    """
+
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    model_error: Callable[..., Any] | None = None
+    obs_error: Callable[..., Any] | None = None
+    operator: Callable[..., Any] | None = None
+    grid: int | Mapping[str, Sequence[float]] | None = None
+    scale: Any = None
+    localization: float | None = None
+
+    def __post_init__(self) -> None:
+        functions = [
+            one for one in (self.model_error, self.obs_error, self.operator) if one is not None
+        ]
+        if not all(map(callable, functions)) or (self.parameters and not functions):
+            raise InputError(
+                "AdaptiveEnKF needs model_error, obs_error or operator as a function of the "
+                "parameters, such as model_error=lambda sd: sd."
+            )
+        for name, prior in self.parameters.items():
+            require_prior(name, prior)
+        if isinstance(self.grid, Mapping):
+            if set(self.grid) != set(self.parameters):
+                raise InputError(f"grid must give values for each of {list(self.parameters)}.")
+        elif self.grid is not None:
+            require_count("grid", self.grid, least=2)
+        inverse_gamma = getattr(getattr(self.scale, "dist", None), "name", "") == "invgamma"
+        if self.scale is not None and not (
+            inverse_gamma and self.scale.support()[0] == 0 and self.scale.mean() < math.inf
+        ):
+            raise InputError("scale must be scipy.stats.invgamma(a, scale=b), with a above 1.")
+        if self.localization is not None:
+            require_positive("localization", self.localization, infinite=True)
+
+
+def require_prior(name: str, prior: Any) -> None:
+    if not all(hasattr(prior, method) for method in ("logpdf", "ppf", "dist")):
+        raise InputError(
+            f"The prior of {name} must be a frozen, continuous scipy.stats distribution such as "
+            f"scipy.stats.lognorm(1.0), not {prior!r}."
+        )
+
+
 @dataclass(frozen=True)
 class RTPP:
     """Relaxation to prior perturbations: anomalies return by the share ``alpha`` to the prior's."""
@@ -132,5 +203,5 @@ class RTPS:
         require_share("alpha", self.alpha)
 
 
-Method = EnIF | EnKF | ETKF | LETKF
+Method = EnIF | EnKF | ETKF | LETKF | AdaptiveEnKF
 METHODS: dict[str, type[Method]] = {"enif": EnIF, "enkf": EnKF, "etkf": ETKF, "letkf": LETKF}

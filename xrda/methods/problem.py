@@ -1,7 +1,9 @@
 """What every update takes and gives."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +12,47 @@ from xrda.arrays import FloatArray
 from xrda.covariance.operators import Covariance, Diagonal
 from xrda.geometry.sites import Sites
 
+Value = TypeVar("Value")
+
+
+class Cache:
+    """Results that stay right for as long as a key stays the same."""
+
+    def __init__(self) -> None:
+        self._key: Any = None
+        self._values: dict[Any, Any] = {}
+
+    def valid_for(self, key: Any) -> None:
+        if key != self._key:
+            self._key, self._values = key, {}
+
+    def get(self, name: Any, compute: Callable[[], Value]) -> Value:
+        if name not in self._values:
+            self._values[name] = compute()
+        return self._values[name]
+
+
+@dataclass
+class Memory:
+    """What one analysis leaves to the next, when cycling.
+
+    The caches only save time. ``choices`` change results, so they are plain JSON for checkpoints.
+    """
+
+    grid: Cache = field(default_factory=Cache)
+    network: Cache = field(default_factory=Cache)
+    choices: dict[str, Any] = field(default_factory=dict)
+    rechoose: bool = True
+    cycling: bool = False
+
 
 @dataclass(frozen=True)
 class Problem:
-    """One analysis. Every row of ``anomalies`` has some spread, and a mean of zero."""
+    """One analysis. The rows of ``anomalies`` have a mean of zero.
+
+    With ``model_error``, its ``draws`` are about to be added to the members. Covariances are
+    learned without them, and increments do not include them.
+    """
 
     anomalies: FloatArray
     sites: Sites
@@ -21,20 +60,39 @@ class Problem:
     innovation: FloatArray  # observed minus the predicted mean
     noise: Covariance
     error: FloatArray  # the standard deviations in ``noise``
+    memory: Memory = field(default_factory=Memory)
+    model_error: Covariance | None = None
+    draws: FloatArray | None = None
+
+    @cached_property
+    def forecast(self) -> FloatArray:
+        return self.anomalies if self.draws is None else self.anomalies + self.draws
 
     @cached_property
     def predicted(self) -> FloatArray:
         """The anomalies of the predicted observations."""
-        return self.operator @ self.anomalies
+        return self.operator @ self.forecast
 
-    @cached_property
+    @property
     def obs_sites(self) -> Sites:
-        return self.sites.seen_by(self.operator)
+        return self.memory.network.get("sites", lambda: self.sites.seen_by(self.operator))
 
-    def statistics_after(self, update: "Update") -> dict[str, float]:
-        """For independent errors, ``d' S^-1 d`` is ``d' R^-1`` times the analysis's departure."""
-        left = self.innovation - self.operator @ update.increments.mean(axis=1)
-        return {"innovation_chi2": float(np.mean(self.innovation * left / self.error**2))}
+    def sampled(self) -> Self:
+        """The problem in which model error is known by its draws alone."""
+        if self.draws is None:
+            return self
+        return replace(self, anomalies=self.forecast, model_error=None, draws=None)
+
+    def carrying(self, anomalies: FloatArray, sites: Sites) -> Self:
+        """The `sampled` problem with further entries, which no observation reads."""
+        operator, size = self.operator, len(self.sites) + len(sites)
+        wider = sparse.csr_array(
+            (operator.data, operator.indices, operator.indptr), shape=(operator.shape[0], size)
+        )
+        joint = np.concatenate([self.forecast, anomalies])
+        return replace(
+            self.sampled(), anomalies=joint, sites=self.sites.joined(sites), operator=wider
+        )
 
     def perturbations(self, rng: np.random.Generator) -> FloatArray:
         """Observation noise for each member, with as little sampling error as can be had."""
@@ -49,10 +107,11 @@ class Problem:
 def exact_noise(noise: FloatArray, predicted: FloatArray, error: FloatArray) -> FloatArray:
     """Centred ``noise`` with exactly its variance, uncorrelated with what it is added to."""
     if noise.shape[1] > 3:
-        length = np.sum(predicted**2, axis=1)
-        slope = np.sum(noise * predicted, axis=1) / np.where(length > 0, length, 1.0)
+        length = np.einsum("ij,ij->i", predicted, predicted)
+        slope = np.einsum("ij,ij->i", noise, predicted) / np.where(length > 0, length, 1.0)
         noise = noise - slope[:, None] * predicted
-    return noise * (error / noise.std(axis=1, ddof=1))[:, None]
+    variance = np.einsum("ij,ij->i", noise, noise) / (noise.shape[1] - 1)
+    return noise * (error / np.sqrt(variance))[:, None]
 
 
 @dataclass(frozen=True)
@@ -60,4 +119,16 @@ class Update:
     """What to add to each member, and numbers that describe how it was found."""
 
     increments: FloatArray
-    statistics: dict[str, float] = field(default_factory=dict)
+    statistics: dict[str, Any] = field(default_factory=dict)
+
+
+def innovation_statistics(
+    count: int, misfit: float, log_determinant: float, freedom: float, iterations: int = 0
+) -> dict[str, float]:
+    """From ``d' S^-1 d`` and ``log|S|``, for ``count`` innovations of covariance ``S``."""
+    return {
+        "innovation_chi2": misfit / count,
+        "innovation_log_likelihood": -(misfit + log_determinant + count * np.log(2 * np.pi)) / 2,
+        "signal_degrees_of_freedom": freedom,
+        "solver_iterations": iterations,
+    }

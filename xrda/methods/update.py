@@ -1,18 +1,23 @@
 """One update by any method, with inflation around it."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from xrda.arrays import FloatArray
-from xrda.methods.enif import enif
-from xrda.methods.enkf import enkf
+from xrda.covariance.operators import Covariance
+from xrda.geometry.sites import Sites
+from xrda.methods.enif import enif, learn
+from xrda.methods.enkf import enkf, prior_covariance
 from xrda.methods.ensemble_space import EnsembleSpace, rotated
-from xrda.methods.letkf import letkf
-from xrda.methods.options import ETKF, RTPP, RTPS, EnIF, EnKF, Method
+from xrda.methods.letkf import letkf, radii_of
+from xrda.methods.options import ETKF, LETKF, RTPP, RTPS, EnIF, EnKF, Method
 from xrda.methods.problem import Problem, Update
+
+Past = tuple[FloatArray, Sites]  # the anomalies of earlier times, for a smoother
 
 
 def _relax(increments: FloatArray, anomalies: FloatArray, relaxation: RTPP | RTPS) -> None:
@@ -35,37 +40,94 @@ def _inflated(models: Mapping[int, Any], inflation: FloatArray) -> dict[int, Any
     }
 
 
-def update(
-    problem: Problem,
-    method: Method,
-    rng: np.random.Generator,
-    *,
-    models: Mapping[int, Any] | None = None,
-    neighbors: int | None = None,
-    inflation: FloatArray | None = None,
-    relaxation: RTPP | RTPS | None = None,
+@dataclass(frozen=True)
+class Settings:
+    """What an update needs beside the problem."""
+
+    method: Method
+    models: Mapping[int, Any] | None = None  # attached, by variable
+    neighbors: int | None = None
+    inflation: FloatArray | None = None  # the factor on each variable's variance
+    relaxation: RTPP | RTPS | None = None
+    # The adaptive filter depends on the user's functions, so the caller prepares it.
+    adaptive: Callable[[Problem, np.random.Generator], Update] | None = None
+
+
+def covariance_of(problem: Problem, settings: Settings) -> Covariance:
+    """The prior covariance that the method works with; for LETKF, the tapered one."""
+    method = settings.method
+    if isinstance(method, EnIF):
+        return learn(problem, method, settings.models, settings.neighbors).covariance
+    if isinstance(method, LETKF):
+        method = _taper_of(radii_of(problem, method))
+    return prior_covariance(
+        problem, method if isinstance(method, EnKF) else EnKF(), settings.models
+    )
+
+
+def _taper_of(radii: FloatArray) -> EnKF:
+    """A taper on covariances acts like one about half as wide on observation weights."""
+    return EnKF(
+        localization=2 * radii[0], vertical_localization=2 * radii[1] if len(radii) > 1 else None
+    )
+
+
+def _solve(
+    problem: Problem, past: Past | None, settings: Settings, rng: np.random.Generator
 ) -> Update:
-    """``inflation`` multiplies each variable's variance; the increments include its effect."""
-    given = problem.anomalies
+    method, models = settings.method, settings.models
+
+    def joint() -> Problem:
+        return problem.sampled() if past is None else problem.carrying(*past)
+
+    if settings.adaptive:
+        return settings.adaptive(joint(), rng)
+    if isinstance(method, ETKF):
+        return EnsembleSpace(joint()).transform()
+    if isinstance(method, LETKF):
+        return letkf(joint(), radii_of(problem.sampled(), method))
+    if isinstance(method, EnKF) and not models and problem.model_error is None:
+        return enkf(joint(), method, None, rng)
+    same_draws = deepcopy(rng) if past else rng
+    if isinstance(method, EnIF):
+        result = enif(problem, method, learn(problem, method, models, settings.neighbors), rng)
+    else:
+        assert isinstance(method, EnKF)
+        result = enkf(problem, method, models, rng)
+    if past is None:
+        return result
+    # A fitted covariance says nothing of other times, so those go by the localised sample one.
+    radii = radii_of(problem.sampled(), LETKF())
+    if getattr(method, "deterministic", False):
+        behind = letkf(joint(), radii)
+    else:
+        behind = enkf(joint(), _taper_of(radii), None, same_draws)
+    behind.increments[: len(problem.sites)] = result.increments
+    return Update(behind.increments, result.statistics)
+
+
+def update(
+    problem: Problem, settings: Settings, rng: np.random.Generator, past: Past | None = None
+) -> Update:
+    """The increments include inflation and model error, and go on with those of ``past``."""
+    given, inflation = problem.anomalies, settings.inflation
     if inflation is not None and np.any(inflation != 1):
         problem = replace(
             problem, anomalies=given * np.sqrt(inflation)[problem.sites.variable, None]
         )
-        models = models and _inflated(models, inflation)
-    if isinstance(method, EnIF):
-        result = enif(problem, method, models, neighbors, rng)
-    elif isinstance(method, EnKF):
-        result = enkf(problem, method, models, rng)
-    else:
-        result = (
-            EnsembleSpace(problem).transform()
-            if isinstance(method, ETKF)
-            else letkf(problem, method)
+        settings = replace(
+            settings, models=settings.models and _inflated(settings.models, inflation)
         )
-    increments = result.increments
-    if relaxation and relaxation.alpha:
-        _relax(increments, problem.anomalies, relaxation)
-    if problem.anomalies is not given:
-        increments += problem.anomalies
+    if problem.model_error is not None:
+        draws = problem.model_error.draw(given.shape[1], rng)
+        problem = replace(problem, draws=draws - draws.mean(axis=1, keepdims=True))
+    result = _solve(problem, past, settings, rng)
+    increments = result.increments[: len(given)]
+    if settings.relaxation and settings.relaxation.alpha:
+        _relax(increments, problem.forecast, settings.relaxation)
+    if problem.forecast is not given:
+        increments += problem.forecast
         increments -= given
-    return rotated(result, given, rng) if getattr(method, "rotate", False) else result
+    if getattr(settings.method, "rotate", False):
+        return rotated(result, given if past is None else np.concatenate([given, past[0]]), rng)
+    return result

@@ -1,5 +1,18 @@
-"""Reference answers for experiments. Everything here uses only the public interface."""
+"""Toy models and exact answers for experiments. They use only the public interface."""
 
+from xrda.models.linear import AutoregressiveField, Transect
+from xrda.models.lorenz import Lorenz63, Lorenz96
 from xrda.models.reference import bhattacharyya, frobenius, kalman_filter, kullback_leibler
+from xrda.models.twin import twin_experiment
 
-__all__ = ["bhattacharyya", "frobenius", "kalman_filter", "kullback_leibler"]
+__all__ = [
+    "AutoregressiveField",
+    "Lorenz63",
+    "Lorenz96",
+    "Transect",
+    "bhattacharyya",
+    "frobenius",
+    "kalman_filter",
+    "kullback_leibler",
+    "twin_experiment",
+]

@@ -4,7 +4,8 @@ import xarray as xr
 
 from xrda.errors import InputError
 from xrda.labelled import fits
-from xrda.labelled.attachments import GRAPH, attached
+from xrda.labelled.attachments import GRAPH, POSTERIOR, attached
+from xrda.labelled.calibrations import Calibration
 from xrda.labelled.fields import Field
 from xrda.labelled.layout import Layout
 from xrda.labelled.results import without_diagnostics
@@ -41,6 +42,15 @@ def _attachments(dataset: xr.Dataset, layout: Layout) -> list[str]:
     if graph := attached(dataset, GRAPH):
         options = (f", {key}={value}" for key, value in graph.items() if key != "kind" and value)
         lines.append(f"  precision graph: {graph['kind']}{''.join(options)}")
+    calibration = Calibration.of(dataset)
+    for name, values in calibration.values.items() if calibration else ():
+        lines.append(
+            f"  calibration of {name}: " + ", ".join(f"{k} {v:.3g}" for k, v in values.items())
+        )
+    if calibration and calibration.spent:
+        lines.append("    its inflation and model error are in these members already")
+    if posterior := attached(dataset, POSTERIOR):
+        lines.append(f"  posterior of AdaptiveEnKF: {', '.join(posterior['kind'][0]) or 'scale'}")
     return ["Attached:", *lines] if lines else ["Attached: nothing"]
 
 

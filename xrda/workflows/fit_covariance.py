@@ -117,7 +117,7 @@ class Fitter:
         self._layout, self.recipes = layout, recipes
         self._warm_from = layout.dataset if warm_from is None else warm_from
         self._numbers: dict[str, dict[tuple[int, ...], dict[str, float]]] = defaultdict(dict)
-        self._latest: dict[str, dict[str, float]] = {}
+        self.latest: dict[str, dict[str, float]] = {}
         self._at_bound: set[str] = set()
 
     def models(self, ensemble: Ensemble) -> dict[int, Any]:
@@ -137,22 +137,26 @@ class Fitter:
             numbers = fits.stored_numbers(self._layout.dataset, name, ensemble.batch)
             checksum = fits.checksum(anomalies, sites)
             if not abs(numbers.get("checksum", np.nan) - checksum) < _CHECKSUM_TOLERANCE:
-                start = self._latest.get(name) or fits.stored_numbers(
+                start = self.latest.get(name) or fits.stored_numbers(
                     self._warm_from, name, ensemble.batch
                 )
                 numbers, at_bound = _fit(recipe, anomalies, sites, basis, start)
                 self._at_bound.update(f"{name}_covariance_{key}" for key in at_bound)
                 numbers["checksum"] = checksum
-            self._numbers[name][tuple(ensemble.batch.values())] = self._latest[name] = numbers
+            self._numbers[name][tuple(ensemble.batch.values())] = self.latest[name] = numbers
             models[number] = _model(recipe, numbers, basis)
         return models
 
+    def restore(self, latest: dict[str, dict[str, float]]) -> None:
+        self.latest = latest
+        self._numbers.update({name: {(): numbers} for name, numbers in latest.items()})
+
     def _basis(self, ensemble: Ensemble, name: str) -> FloatArray:
-        field = self._layout.fields[name]
-        basis = fits.stored_basis(self._layout.dataset, name).set_dims(
+        field = ensemble.layout.fields[name]
+        basis = fits.stored_basis(ensemble.layout.dataset, name).set_dims(
             dict(zip(field.dims, field.shape, strict=True))
         )
-        values = basis.values.astype(float).ravel()[ensemble.active[self._layout.cells[name]]]
+        values = basis.values.astype(float).ravel()[ensemble.active[ensemble.layout.cells[name]]]
         if not np.isfinite(values).all():
             raise InputError(f"basis is missing where {name!r} is not. Fill it: basis.fillna(0).")
         return values

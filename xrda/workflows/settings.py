@@ -11,7 +11,7 @@ from xrda.errors import InputError, require_count, require_positive
 from xrda.methods.options import METHODS, RTPP, RTPS, Method
 
 # Verbs draw from different streams, so that one seed can safely serve them all.
-ASSIMILATE, SAMPLE, VERIFY = range(3)
+ASSIMILATE, SAMPLE, VERIFY, FORECAST = range(4)
 
 
 def resolve_method(method: Any) -> Method:
@@ -55,6 +55,10 @@ def resolve_inflation(inflation: Any, names: list[str]) -> tuple[FloatArray, RTP
     if unknown := sorted(set(given) - set(names)):
         raise InputError(f"inflation names {unknown}, but the state variables are {names}.")
     for factor in given.values():
+        if isinstance(factor, str) and factor == "adaptive":
+            raise InputError(
+                "inflation='adaptive' learns over time, in cycle. For one analysis use calibrate."
+            )
         require_positive("inflation", factor)
     return np.array([given.get(name, 1.0) for name in names], dtype=float), next(
         iter(relaxations), None

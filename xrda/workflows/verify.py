@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrda.covariance.graph import groups
 from xrda.errors import InputError, require_share, warn
+from xrda.labelled.calibrations import Calibration
 from xrda.labelled.ensemble import FILL_FROM, Ensemble, load
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.network import Network
 from xrda.labelled.observations.noise import Noise
+from xrda.labelled.observations.operators import is_interpolation
 from xrda.labelled.observations.sources import open_file
-from xrda.labelled.observations.table import Reading, Status
+from xrda.labelled.observations.table import Reading, Status, read_table
 from xrda.labelled.results import without_diagnostics
 from xrda.labelled.units import conversion, stated
 from xrda.methods.scores import Scorecard
-from xrda.workflows.assimilate import warn_if_none_used
+from xrda.workflows.analysis import warn_if_none_used
 from xrda.workflows.settings import VERIFY, stream
 
 _MEANINGS = {
@@ -95,22 +98,28 @@ def _against_grid(
 
 
 def _against_observations(
-    layout: Layout, network: Network, obs_error: Any, cards: dict[str, Scorecard]
+    layout: Layout, network: Network, obs_error: Any, window: Any, cards: dict[str, Scorecard]
 ) -> None:
     table, arrays = network.table, load(layout)
     noise = None
     if obs_error is not None:
-        noise = Noise(table, layout, None if obs_error is True else obs_error, network.candidates)
-    network.drop_duplicates()
+        calibration = Calibration.of(layout.dataset)
+        learned = calibration.values if calibration else None
+        noise = Noise(
+            table, layout, None if obs_error is True else obs_error, network.candidates, learned
+        )
+    predicted, assignment = network.predicted(layout.dataset, len(table)), network.assign(window)
     for number, batch in enumerate(layout.batches()):
-        view = network.view(Ensemble(layout, arrays, batch))
+        rows = assignment.rows(batch)
+        ensemble = Ensemble(layout, arrays, batch)
+        view = network.view(ensemble, rows, None if predicted is None else predicted[rows])
         network.record(view.rows, np.zeros(len(view.rows), dtype=bool))
         anomalies, departure = view.anomalies, table.numbers("value")[view.rows] - view.mean
         if noise is not None:  # the draws are part of the score's definition, hence a fixed seed
             draws = stream(0, VERIFY, number).standard_normal(anomalies.shape)
             anomalies = anomalies + noise.error[view.rows, None] * draws
-        for name, at in table.entries.iloc[view.rows].groupby("variable").indices.items():
-            cards[name or "value"].add(anomalies[at], departure[at])
+        for key, at in groups(table.variable[view.rows]).items():
+            cards[table.names[key] or "value"].add(anomalies[at], departure[at])
     warn_if_none_used(network.status, "there is nothing to score")
 
 
@@ -137,8 +146,12 @@ def verify(
         if not any(card.count for card in cards.values()):
             warn("The truth and the ensemble have no cell in common, so there is nothing to score.")
     else:
-        network = Network(truth, layout, reading, operator)
-        _against_observations(layout, network, obs_error, cards)
+        network = Network(
+            read_table(truth, layout, reading, anonymous=not is_interpolation(operator)),
+            layout,
+            operator,
+        )
+        _against_observations(layout, network, obs_error, reading.time_window, cards)
         counts = np.bincount(network.status, minlength=len(Status))
         attrs = {
             f"obs_{status.name.lower()}": int(counts[status]) for status in Status if counts[status]

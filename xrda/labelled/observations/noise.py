@@ -1,7 +1,6 @@
 """Observation errors, from a column, a number, a covariance model or a matrix."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,17 @@ from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.covariance.graph import groups
 from xrda.covariance.models import CovarianceModel
 from xrda.covariance.operators import Covariance, Dense, Diagonal, Sum, embedded
-from xrda.covariance.stationary import stationary
+from xrda.covariance.stationary import at_observations
 from xrda.errors import InputError, require_positive
 from xrda.geometry.sites import Sites
 from xrda.labelled.layout import Layout
+from xrda.labelled.observations.sources import Sheet
 from xrda.labelled.observations.table import Table
 from xrda.linalg.memory import require_memory
 
-_LEAST_NUGGET = 1e-6  # keeps errors at one place from being the same error
+
+def has_errors(sheet: Sheet, name: str) -> bool:
+    return "error" in sheet.columns or f"error:{name}" in sheet.columns
 
 
 class Noise:
@@ -28,18 +30,32 @@ class Noise:
     ``obs_error`` is in the observations' own units, and takes the place of an error column.
     """
 
-    def __init__(self, table: Table, layout: Layout, obs_error: Any, needed: BoolArray) -> None:
+    def __init__(
+        self,
+        table: Table,
+        layout: Layout,
+        obs_error: Any,
+        needed: BoolArray,
+        calibrated: Mapping[str, Mapping[str, float]] | None = None,
+    ) -> None:
+        """``calibrated`` values scale an error column, or stand in where there is none."""
         self.error, self._table = table.numbers("error").copy(), table
         self._models: dict[str, CovarianceModel] = {}
         self._matrix: FloatArray | None = None
-        variables = table.entries.groupby("variable").indices
+        for sheet, variable, rows in table.parts(np.arange(len(table))) if calibrated else ():
+            values = (calibrated or {}).get(table.names[variable], {})
+            if has_errors(table.sheets[sheet], table.names[variable]):
+                self.error[rows] *= values.get("obs_error_factor", 1.0)
+            else:
+                self.error[rows] = values.get("obs_error", np.nan)
+        variables = {table.names[key]: rows for key, rows in groups(table.variable).items()}
         if isinstance(obs_error, Mapping):
             if unknown := set(obs_error) - {*layout.fields, *variables}:
                 raise InputError(
                     f"obs_error names {sorted(unknown)}, but the variables are "
                     f"{list(layout.fields)}."
                 )
-            for name in obs_error.keys() & variables.keys():
+            for name in sorted(obs_error.keys() & variables.keys()):
                 self._set(name, variables[name], obs_error[name])
         elif sparse.issparse(obs_error) or np.ndim(obs_error) > 0:
             self._set_each(obs_error)
@@ -86,10 +102,11 @@ class Noise:
         if bad.size:
             name = self._table.entries["variable"].iloc[bad[0]]
             sheet = self._table.sheets[self._table.entries["sheet"].iloc[bad[0]]]
-            if np.isnan(self.error[bad[0]]) and not {"error", f"error:{name}"} & set(sheet.columns):
+            if np.isnan(self.error[bad[0]]) and not has_errors(sheet, name):
                 raise InputError(
                     f"No observation error is given for {name!r} in {sheet.label}. Pass obs_error= "
-                    "(a standard deviation), or add an 'error' column."
+                    "(a standard deviation), add an 'error' column, or learn it with "
+                    "ds.da.calibrate(obs)."
                 )
             raise InputError(
                 f"The observation error in {self._table.describe(bad[0])} is "
@@ -107,28 +124,19 @@ class Noise:
                 )
 
     @property
-    def needs_positions(self) -> bool:
-        return bool(self._models)
-
-    @property
     def correlated(self) -> bool:
         return bool(self._models) or self._matrix is not None
 
-    def covariance(self, rows: IntArray, sites: Sites | None) -> Covariance:
+    def covariance(self, rows: IntArray, places: Callable[[], Sites]) -> Covariance:
         """That of the entries ``rows``, which lie at ``sites``."""
         if self._matrix is not None:
             return Dense(self._matrix[np.ix_(rows, rows)])
         variance = self.error[rows] ** 2
         terms: list[Covariance] = [Diagonal(variance)]
-        names = self._table.entries["variable"].to_numpy()[rows] if self._models else None
         for name, model in self._models.items():
-            assert sites is not None
-            mine = np.flatnonzero((names == name) & sites.located)
-            nugget = max(model.nugget or 0.0, _LEAST_NUGGET)
-            for part in (mine[at] for at in groups(sites.component[mine]).values()):
-                shared = stationary(replace(model, nugget=None), sites[part])
-                terms.append(
-                    embedded(shared, part, len(rows), np.sqrt(variance[part] * (1 - nugget)))
-                )
-                variance[part] *= nugget
+            mine = np.flatnonzero(self._table.variable[rows] == self._table.names.index(name))
+            if mine.size:
+                shared = at_observations(model, places()[mine], variance[mine])
+                terms.append(embedded(shared, mine, len(rows), 1.0))
+                variance[mine] = 0.0
         return Sum(terms) if len(terms) > 1 else terms[0]

@@ -31,42 +31,51 @@ def _label_positions(labels: np.ndarray, values: np.ndarray) -> IntArray:
     return np.where(hit, np.take_along_axis(stencil.cells, side, axis=1)[:, 0], -1)
 
 
+def reject(status: IntArray, which: BoolArray | IntArray, reason: Status) -> None:
+    """Record a reason for the entries that have none yet."""
+    status[which] = np.where(status[which] == Status.USED, reason, status[which])
+
+
 class Placement:
-    """Interpolation weights over all cells, and the reasons known before any member is read."""
+    """Interpolation weights over all cells for some ``rows``; reasons go into ``status``.
+
+    With ``anywhere``, a quantity that is no state variable is placed on the largest one's grid.
+    """
 
     def __init__(
-        self, table: Table, layout: Layout, window: object, *, on_grid: bool, nearest: bool = False
+        self,
+        table: Table,
+        layout: Layout,
+        status: IntArray,
+        rows: IntArray,
+        nearest: bool,
+        anywhere: bool,
     ) -> None:
-        self._table, self._layout, self._nearest = table, layout, nearest
-        self.status = np.zeros(len(table), dtype=np.int8)
-        self.reject(np.isnan(table.numbers("value")), Status.MISSING_VALUE)
-        self.weights = self._weights() if on_grid else None
-        self._assign(window)
-
-    def reject(self, which: BoolArray | IntArray, reason: Status) -> None:
-        """Record a reason for the entries that have none yet."""
-        self.status[which] = np.where(self.status[which] == Status.USED, reason, self.status[which])
-
-    def _weights(self) -> sparse.csr_array:
-        entries, layout = self._table.entries, self._layout
-        placed_on = "placed_on" if "placed_on" in entries else "variable"
-        known = entries[placed_on].isin(list(layout.fields)).to_numpy()
-        if len(known) and not known.any():
+        self._table, self._layout, self.status, self._nearest = table, layout, status, nearest
+        largest = max(layout.fields.values(), key=lambda field: field.size)
+        fields = [layout.fields.get(name, largest if anywhere else None) for name in table.names]
+        if fields and not any(fields):
             raise InputError(
-                f"The observations are of {entries['variable'].unique()[:10].tolist()}, but the "
-                f"state variables are {list(layout.fields)}. Match them with columns={{old: new}}."
+                f"The observations are of {table.names[:10]}, but the state variables are "
+                f"{list(layout.fields)}. Match them with columns={{old: new}}."
             )
-        self.reject(~known, Status.UNKNOWN_VARIABLE)
         parts: list[tuple[np.ndarray, ...]] = [(np.empty(0), np.empty(0, int), np.empty(0, int))]
-        for (sheet, name), rows in entries.groupby(["sheet", placed_on]).indices.items():
-            if name in layout.fields:
-                stencil = self._stencil(layout.fields[name], sheet, rows)
-                self.reject(rows[~stencil.inside], Status.OUTSIDE_GRID)
-                at, corner = np.nonzero((stencil.weights > 1e-9) & (self.status[rows, None] == 0))
-                cells = stencil.cells[at, corner] + layout.cells[name].start
-                parts.append((stencil.weights[at, corner], rows[at], cells))
-        weights, rows, cells = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((weights, (rows, cells)), shape=(len(entries), layout.size))
+        for sheet, variable, mine in table.parts(rows):
+            if (field := fields[variable]) is None:
+                self.reject(mine, Status.UNKNOWN_VARIABLE)
+                continue
+            stencil = self._stencil(field, sheet, mine)
+            self.reject(mine[~stencil.inside], Status.OUTSIDE_GRID)
+            at, corner = np.nonzero((stencil.weights > 1e-9) & (status[mine, None] == Status.USED))
+            cells = stencil.cells[at, corner] + layout.cells[field.name].start
+            parts.append((stencil.weights[at, corner], mine[at], cells))
+        weights, entries, cells = map(np.concatenate, zip(*parts, strict=True))
+        self.weights = sparse.csr_array(
+            (weights, (entries, cells)), shape=(len(table), layout.size)
+        )
+
+    def reject(self, which: IntArray, reason: Status) -> None:
+        reject(self.status, which, reason)
 
     def _stencil(self, field: Field, sheet_number: int, rows: IntArray) -> Stencil:
         sheet, entries = self._table.sheets[sheet_number], self._table.entries
@@ -119,16 +128,22 @@ class Placement:
             stencil = stencil.crossed(step, int(np.prod([field.sizes[dim] for dim in grid.dims])))
         return stencil
 
-    def _assign(self, window: object) -> None:
-        """Note, for each batch dimension or the valid time, which analyses an entry may join."""
-        layout, entries, schedule = self._layout, self._table.entries, self._layout.schedule
+
+class Assignment:
+    """Which analyses each entry may join, by its time and its labels along batch dimensions."""
+
+    def __init__(self, table: Table, layout: Layout, status: IntArray, window: object) -> None:
+        entries, schedule = table.entries, layout.schedule
+        self._schedule, self._count = schedule, len(table)
         self._keys: dict[str, FloatArray] = {}
         for dim in layout.batch_dims:
             if f"at:{dim}" in entries:
                 at = _label_positions(layout.dataset[dim].values, entries[f"at:{dim}"].to_numpy())
                 self._keys[dim] = at.astype(float)
                 timelike = holds_times(layout.dataset[dim].variable) or dim == "month"
-                self.reject(at < 0, Status.OUTSIDE_TIME_WINDOW if timelike else Status.OUTSIDE_GRID)
+                reject(
+                    status, at < 0, Status.OUTSIDE_TIME_WINDOW if timelike else Status.OUTSIDE_GRID
+                )
         covered = set(self._keys)
         if schedule is None and window is not None and len(entries):
             raise InputError(
@@ -136,12 +151,12 @@ class Placement:
                 "interpolated in time. Leave it out."
             )
         if schedule and "time" in entries:
-            times = self._table.numbers("time").copy()
+            times = table.numbers("time").copy()
             if schedule.times.size == 1:  # a source with no time column is of the prior's time
                 timed = entries.groupby("sheet")["time"].transform("count").to_numpy() > 0
                 times[~timed] = schedule.times.values.item()
             self._keys[""] = schedule.nearest(times, window)
-            self.reject(np.isnan(self._keys[""]), Status.OUTSIDE_TIME_WINDOW)
+            reject(status, np.isnan(self._keys[""]), Status.OUTSIDE_TIME_WINDOW)
             covered.update(map(str, schedule.times.dims))
         for dim in layout.batch_dims:
             if dim not in covered and layout.dataset.sizes[dim] > 1 and len(entries):
@@ -154,18 +169,16 @@ class Placement:
         self._groups = keys.groupby(list(self._keys)).indices if self._keys else {}
 
     def rows(self, batch: Batch) -> IntArray:
-        """The entries that belong to an analysis and have no reason against them."""
         if not self._keys:
-            return np.flatnonzero(self.status == Status.USED)
-        schedule = self._layout.schedule
+            return np.arange(self._count)
+        schedule = self._schedule
         key = tuple(
             float(batch[dim])
             if dim or not schedule
             else schedule.times.isel(batch, missing_dims="ignore").values.item()
             for dim in self._keys
         )
-        rows = self._groups.get(key if len(key) > 1 else key[0], np.empty(0, dtype=int))
-        return rows[self.status[rows] == Status.USED]
+        return self._groups.get(key if len(key) > 1 else key[0], np.empty(0, dtype=int))
 
 
 def _impossible(columns: Mapping[str, FloatArray]) -> BoolArray:

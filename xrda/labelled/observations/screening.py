@@ -7,6 +7,7 @@ from xrda.arrays import BoolArray, FloatArray
 from xrda.labelled.observations.table import Table
 
 FEWEST_TO_SCREEN = 5
+CLEARLY_FINE = 10.0  # standard deviations within which no mistake of units is suspected
 _QUANTILE, _NORMAL_QUANTILE = 0.85, 1.44  # of the absolute value of a standard normal
 _CELSIUS = 273.15
 # What the prior's values would be if the observations were in these units by mistake.
@@ -52,7 +53,7 @@ def outliers(innovation: FloatArray, expected: FloatArray, threshold: float) -> 
 def units_mistake(values: FloatArray, predicted: FloatArray, expected: FloatArray) -> str | None:
     """The mix-up that would explain nearly all of a large misfit, if there is one."""
     misfit = np.median(np.abs(values - predicted))
-    if misfit < 10 * np.median(expected):
+    if misfit < CLEARLY_FINE * np.median(expected):
         return None
     left = {
         name: np.median(np.abs(values * factor + offset - predicted))

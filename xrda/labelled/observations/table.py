@@ -1,15 +1,17 @@
 """Observations from any source as one long table, in the prior's units."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from xrda.arrays import BoolArray, FloatArray
+from xrda.arrays import BoolArray, FloatArray, IntArray
+from xrda.covariance.graph import groups
 from xrda.errors import InputError
 from xrda.labelled.clock import Clock
 from xrda.labelled.ensemble import FILL_FROM
@@ -65,6 +67,30 @@ class Table:
 
     def numbers(self, key: str) -> FloatArray:
         return self.entries[key].to_numpy(dtype=float)
+
+    @cached_property
+    def values(self) -> FloatArray:
+        return self.numbers("value")
+
+    @cached_property
+    def _factorised(self) -> tuple[IntArray, list[str], IntArray]:
+        codes, names = self.entries["variable"].factorize(sort=True)
+        return codes, list(names), self.entries["sheet"].to_numpy()
+
+    @property
+    def variable(self) -> IntArray:
+        """Each entry's index in `names`."""
+        return self._factorised[0]
+
+    @property
+    def names(self) -> list[str]:
+        return self._factorised[1]
+
+    def parts(self, rows: IntArray) -> Iterator[tuple[int, int, IntArray]]:
+        """The ``rows`` of each sheet and variable."""
+        keys = self._factorised[2][rows] * len(self.names) + self.variable[rows]
+        for key, at in groups(keys).items():
+            yield *divmod(key, len(self.names)), rows[at]
 
     def describe(self, entry: int) -> str:
         one = self.entries.iloc[entry]

@@ -1,0 +1,78 @@
+"""An ensemble and a view of it, as a problem for the array core."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from xrda.arrays import IntArray
+from xrda.covariance.operators import Diagonal, Mapped
+from xrda.errors import require_positive
+from xrda.geometry.sites import Sites
+from xrda.labelled.ensemble import Ensemble
+from xrda.labelled.observations.network import View
+from xrda.labelled.observations.noise import Noise
+from xrda.labelled.observations.table import Table
+from xrda.methods.problem import Memory, Problem
+
+
+def check_superob(superob: Any) -> None:
+    if not isinstance(superob, bool):
+        require_positive("superob (True, or the width of a box)", superob)
+
+
+def problem_of(
+    ensemble: Ensemble,
+    view: View,
+    table: Table,
+    noise: Noise,
+    memory: Memory,
+    *,
+    by_values: bool = False,
+    superob: bool | float = False,
+) -> Problem:
+    """With ``by_values``, or no linear operator, the predicted values join the state as further
+    entries, which the operator then picks."""
+    every, count, error = ensemble.layout.sites, len(view.rows), noise.error[view.rows]
+    memory.grid.valid_for(ensemble.key)
+    memory.network.valid_for((view.key, by_values, error.tobytes()))
+
+    def places() -> Sites:
+        if view.weights is None:
+            return every[np.zeros(count, dtype=int)]
+        return memory.network.get("places", lambda: every.seen_by(view.weights))
+
+    anomalies, sites, operator = ensemble.anomalies, ensemble.sites, view.operator
+    if by_values or operator is None:
+        operator = sparse.eye_array(count, len(sites) + count, k=len(sites), format="csr")
+        anomalies, sites = np.concatenate([anomalies, view.anomalies]), sites.joined(places())
+    innovation, covariance = (
+        table.values[view.rows] - view.mean,
+        noise.covariance(view.rows, places),
+    )
+    problem = Problem(anomalies, sites, operator, innovation, covariance, error, memory)
+    if superob is False:
+        return problem
+    nearest = every.heaviest(view.weights)
+    cells = every[nearest]
+    where = cells.horizontal if superob is True else np.floor(places().horizontal / superob + 1e-9)
+    keys = [cells.component, cells.axes, np.where(cells.located[:, None], where, nearest[:, None])]
+    return _merged(
+        problem, np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+    )
+
+
+def _merged(problem: Problem, box: IntArray) -> Problem:
+    """Replace the observations in each box by their precision-weighted mean."""
+    precision = problem.error**-2.0
+    total = np.bincount(box, precision)
+    average = sparse.csr_array((precision / total[box], (box, np.arange(len(box)))))
+    independent = isinstance(problem.noise, Diagonal)
+    return replace(
+        problem,
+        operator=average @ problem.operator,
+        innovation=average @ problem.innovation,
+        noise=Diagonal(1 / total) if independent else Mapped(average, problem.noise),
+        error=total**-0.5,
+    )

@@ -1,0 +1,57 @@
+"""Inflation that follows the innovations, and acts only where the observations did."""
+
+from typing import Any
+
+import numpy as np
+
+from xrda.arrays import FloatArray, IntArray
+
+_DRIFT = 0.02  # variance of the change in log inflation that one cycle may call for
+_LARGEST_STEP = 0.2
+_LARGEST = np.log(20.0)
+
+
+def _variance(anomalies: FloatArray) -> FloatArray:
+    return np.einsum("ij,ij->i", anomalies, anomalies) / (anomalies.shape[1] - 1)
+
+
+def learn_inflation(
+    state: dict[str, Any], innovation: FloatArray, predicted: FloatArray, error: FloatArray
+) -> float:
+    """One scoring step on the innovations' likelihood, taken as independent, within a prior."""
+    variance = _variance(predicted)
+    total = variance + error**2
+    gradient = np.sum(variance * (innovation**2 - total) / total**2) / 2
+    information = np.sum((variance / total) ** 2) / 2
+    step = np.clip(gradient / (information + 1 / _DRIFT), -_LARGEST_STEP, _LARGEST_STEP)
+    state["log_inflation"] = float(np.clip(state.get("log_inflation", 0.0) + step, 0.0, _LARGEST))
+    return float(np.exp(state["log_inflation"]))
+
+
+def inflate_analysis(
+    state: dict[str, Any],
+    anomalies: FloatArray,
+    increments: FloatArray,
+    variable: IntArray,
+    observed: IntArray | None,
+) -> None:
+    """Widen each cell by the share of a typical ``observed`` cell's correction that it got.
+
+    Spurious correlations correct even far cells a little. So no cell is widened beyond its
+    variable's first variance, scaled by how far the observed cells have outgrown theirs.
+    """
+    after = anomalies + increments - increments.mean(axis=1, keepdims=True)
+    prior, posterior = _variance(anomalies), np.maximum(_variance(after), 1e-300)
+    first = state.setdefault("first_variance", {})
+    for key in np.unique(variable):
+        first.setdefault(str(key), float(prior[variable == key].max()))
+    start = np.array([first.get(str(key), np.inf) for key in range(variable.max() + 1)])[variable]
+    removed = np.maximum(prior / posterior - 1, 0.0)
+    if observed is None or not observed.size:  # an operator that names no cells
+        observed = np.flatnonzero(removed >= np.quantile(removed, 0.9))
+    typical, factor = np.median(removed[observed]), np.exp(state["log_inflation"])
+    influence = np.minimum(removed / typical, 1.0) if typical > 0 else np.zeros(len(prior))
+    influence[observed] = 1.0
+    ceiling = start * max(1.0, factor * np.max(posterior[observed] / start[observed]))
+    growth = np.clip(ceiling / posterior, 1.0, 1 + (factor - 1) * influence)
+    increments += after * (np.sqrt(growth) - 1)[:, None]

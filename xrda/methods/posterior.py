@@ -1,0 +1,212 @@
+"""The posterior of a few parameters, updated one likelihood at a time: normal, or on a grid."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+from scipy.optimize import minimize
+
+from xrda.arrays import FloatArray
+from xrda.errors import InputError
+
+TAILS = np.array([0.025, 0.975])
+_QUARTILES = np.array([0.25, 0.75])
+_STEP = 1e-2  # of the Hessian's differences, in prior standard deviations
+_REACH = 6.0  # prior standard deviations within which the mode is sought
+
+
+def _unbounded(value: Any, low: float, high: float) -> Any:
+    if np.isfinite(low) and np.isfinite(high):
+        return special.logit((value - low) / (high - low))
+    if np.isfinite(high):
+        return -np.log(high - value)
+    return np.log(value - low) if np.isfinite(low) else value
+
+
+def _bounded(point: Any, low: float, high: float) -> tuple[Any, Any]:
+    """The value at an unbounded ``point``, and the logarithm of its derivative."""
+    if np.isfinite(low) and np.isfinite(high):
+        slope = special.log_expit(point) + special.log_expit(-point) + np.log(high - low)
+        return low + (high - low) * special.expit(point), slope
+    if np.isfinite(high):
+        return high - np.exp(-point), -point
+    return (low + np.exp(point), point) if np.isfinite(low) else (point, 0.0)
+
+
+@dataclass(frozen=True)
+class Normal:
+    """A normal distribution of the parameters, each mapped from its support to the whole line.
+
+    Its fields are plain lists, so that it is its own stored form.
+    """
+
+    names: list[str]
+    supports: list[list[float]]
+    mean: list[float]
+    covariance: list[list[float]]
+
+    def values(self, point: Any) -> dict[str, Any]:
+        parts = zip(self.names, point, self.supports, strict=True)
+        return {name: _bounded(at, *support)[0] for name, at, support in parts}
+
+    def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
+        if not self.names:
+            return np.empty((count, 0))
+        points = rng.multivariate_normal(self.mean, self.covariance, count, method="eigh")
+        return np.column_stack(list(self.values(points.T).values()))
+
+    def summary(self) -> dict[str, float]:
+        nodes, weights = special.roots_hermitenorm(31)
+        weights, found = weights / weights.sum(), dict[str, float]()
+        for at, name in enumerate(self.names):
+            points = self.mean[at] + np.sqrt(self.covariance[at][at]) * np.append(
+                nodes, special.ndtri(TAILS)
+            )
+            values = _bounded(points, *self.supports[at])[0]
+            found |= summarised(name, values[:-2], weights, values[-2:])
+        return found
+
+
+def summarised(
+    name: str, values: FloatArray, weights: FloatArray, ends: FloatArray
+) -> dict[str, float]:
+    mean = weights @ values
+    numbers = mean, np.sqrt(weights @ (values - mean) ** 2), *ends
+    return {
+        f"{name}_{key}": float(x)
+        for key, x in zip(("mean", "sd", "lower", "upper"), numbers, strict=True)
+    }
+
+
+def laplace(
+    cost: Callable[[dict[str, float]], float], priors: Mapping[str, Any], before: Normal | None
+) -> Normal:
+    """The normal approximation at the mode, for a negative log-likelihood ``cost``.
+
+    A prior of None continues from ``before``. Where there is no ``before`` to start from, the
+    search starts from the best few of a coarse grid.
+    """
+    names = list(priors)
+    kept = [at for at, name in enumerate(names) if priors[name] is None]
+    supports, centre, width = [], np.empty(len(names)), np.empty(len(names))
+    for at, (name, prior) in enumerate(priors.items()):
+        if prior is None and before is not None:
+            old = before.names.index(name)
+            supports.append(before.supports[old])
+            centre[at], width[at] = before.mean[old], np.sqrt(before.covariance[old][old])
+        else:
+            supports.append([float(end) for end in prior.support()])
+            low, high = _unbounded(prior.ppf(_QUARTILES), *supports[-1])
+            centre[at], width[at] = (low + high) / 2, (high - low) / 1.349
+    shape, precision = Normal(names, supports, [], []), np.zeros((0, 0))
+    if not names:
+        return shape
+    if before is not None and kept:
+        old_places = [before.names.index(names[at]) for at in kept]
+        covariance = np.array(before.covariance)[np.ix_(old_places, old_places)]
+        precision = np.linalg.inv(covariance / np.outer(width[kept], width[kept]))
+
+    def objective(standard: FloatArray) -> float:
+        point, total = centre + width * standard, standard[kept] @ precision @ standard[kept] / 2
+        for at, prior in enumerate(priors.values()):
+            if prior is not None:
+                value, slope = _bounded(point[at], *supports[at])
+                total -= prior.logpdf(value) + slope
+        total += cost({name: float(value) for name, value in shape.values(point).items()})
+        return float(total) if np.isfinite(total) else 1e30
+
+    fresh = len(kept) < len(names)
+    starts = [np.zeros(len(names))]
+    if fresh:
+        corners = [np.array(corner) for corner in product((-1.0, 1.0), repeat=len(names))][:64]
+        starts += sorted(corners, key=objective)[:2]
+    reach = _REACH if fresh else 10 * _REACH
+    options = {"ftol": 1e-8, "eps": 1e-5}
+    runs = [
+        minimize(
+            objective,
+            one,
+            method="L-BFGS-B",
+            bounds=[(-reach, reach)] * len(names),
+            options=options,
+        )
+        for one in starts
+    ]
+    mode = min(runs, key=lambda run: run.fun).x
+    values, basis = np.linalg.eigh(_hessian(objective, mode))
+    # Where the surface is flat or curves the wrong way, the data leave the prior's width.
+    covariance = (basis / np.maximum(values, 0.5)) @ basis.T * np.outer(width, width)
+    return Normal(names, supports, (centre + width * mode).tolist(), covariance.tolist())
+
+
+def _hessian(objective: Callable[[FloatArray], float], point: FloatArray) -> FloatArray:
+    steps, middle = _STEP * np.eye(len(point)), objective(point)
+
+    def curvature(step: FloatArray) -> float:
+        return (objective(point + step) + objective(point - step) - 2 * middle) / _STEP**2
+
+    matrix = np.diag([curvature(step) for step in steps])
+    for a, b in zip(*np.tril_indices(len(point), -1), strict=True):
+        matrix[a, b] = matrix[b, a] = (
+            curvature(steps[a] + steps[b]) - matrix[a, a] - matrix[b, b]
+        ) / 2
+    return matrix
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Fixed points, each standing for the interval around it."""
+
+    axes: Mapping[str, FloatArray]
+
+    @classmethod
+    def of(cls, priors: Mapping[str, Any], grid: int | Mapping[str, Sequence[float]]) -> Self:
+        axes = {}
+        for name, prior in priors.items():
+            if isinstance(grid, Mapping):
+                axes[name] = np.asarray(grid[name], dtype=float)
+            else:
+                edges = np.linspace(prior.ppf(5e-4), prior.ppf(1 - 5e-4), grid + 1)
+                axes[name] = (edges[1:] + edges[:-1]) / 2
+            axis = axes[name]
+            if (
+                axis.ndim != 1
+                or len(axis) < 2
+                or np.any(np.diff(axis) <= 0)
+                or not np.isfinite(prior.logpdf(axis)).all()
+            ):
+                raise InputError(
+                    f"The grid of {name!r} must be two or more increasing values at which its "
+                    "prior has a finite, positive density."
+                )
+        return cls(axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes.values())
+
+    @cached_property
+    def points(self) -> list[tuple[float, ...]]:
+        return list(product(*(axis.tolist() for axis in self.axes.values())))
+
+    def log_prior(self, priors: Mapping[str, Any]) -> FloatArray:
+        parts = [
+            priors[name].logpdf(axis) + np.log(np.gradient(axis))
+            for name, axis in self.axes.items()
+        ]
+        return np.array([sum(terms) for terms in product(*parts)], dtype=float)
+
+    def summary(self, weights: FloatArray) -> dict[str, float]:
+        found: dict[str, float] = {}
+        for at, (name, axis) in enumerate(self.axes.items()):
+            marginal = (
+                np.moveaxis(weights.reshape(self.shape), at, 0).reshape(len(axis), -1).sum(axis=1)
+            )
+            edges = np.concatenate([axis[:1], (axis[1:] + axis[:-1]) / 2, axis[-1:]])
+            ends = np.interp(TAILS, np.concatenate([[0.0], np.cumsum(marginal)]), edges)
+            found |= summarised(name, axis, marginal, ends)
+        return found

@@ -1,0 +1,76 @@
+"""Linear models with Gaussian noise, for which the Kalman filter is exact."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xrda import CovarianceModel, InputError
+
+
+def _noise(
+    state: xr.Dataset, name: str, model: CovarianceModel, member_dim: str, rng: np.random.Generator
+) -> xr.Variable:
+    single = state[[name]].isel({member_dim: 0}, drop=True, missing_dims="ignore")
+    size = state.sizes.get(member_dim)
+    draws = xr.zeros_like(single).da.sample(model, members=size or 1, seed=rng)[name].variable
+    return xr.Variable((member_dim, *draws.dims[1:]), draws.values) if size else draws[0]
+
+
+@dataclass(frozen=True)
+class AutoregressiveField:
+    """``u = phi u + noise`` for each unit of time, so that ``covariance`` is the stationary one.
+
+    It is a model for `cycle` of the variable ``u``, on any grid, and takes steps of any length.
+    """
+
+    covariance: CovarianceModel
+    phi: float = 0.9
+    member_dim: str = "member"
+
+    def __call__(
+        self, state: xr.Dataset, start: float, end: float, rng: np.random.Generator
+    ) -> xr.Dataset:
+        memory = self.phi ** (end - start)
+        noise = _noise(state, "u", self.covariance, self.member_dim, rng)
+        return state.assign(u=memory * state.variables["u"] + np.sqrt(1 - memory**2) * noise)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transect:
+    """``u[x] = gamma[0] u[x] + gamma[1] u[x + 1] + gamma[2] u[x - 1]`` for each unit of time.
+
+    It is the model of Xu and Wikle (2007), for `cycle`. A variable ``gamma`` in the state, along
+    ``weight``, takes the place of the constants. With a ``noise`` model it adds draws of that.
+    """
+
+    size: int = 20
+    gamma: tuple[float, float, float] = (0.3, 0.6, 0.1)
+    noise: CovarianceModel | None = None
+
+    def initial_state(self) -> xr.Dataset:
+        return xr.Dataset(
+            {"u": ("x", np.zeros(self.size))}, {"x": np.arange(1.0, self.size + 1), "time": 0.0}
+        )
+
+    def matrix(self) -> np.ndarray:
+        return sum(
+            (
+                weight * np.eye(self.size, k=k)
+                for weight, k in zip(self.gamma, (0, 1, -1), strict=True)
+            ),
+            np.array(0.0),
+        )
+
+    def __call__(
+        self, state: xr.Dataset, start: float, end: float, rng: np.random.Generator
+    ) -> xr.Dataset:
+        if abs(end - start - round(end - start)) > 1e-9:
+            raise InputError(f"Transect takes whole steps, and cannot go from {start} to {end}.")
+        gamma = state.variables.get("gamma", xr.Variable("weight", list(self.gamma)))
+        own, ahead, behind = (gamma.isel(weight=at) for at in range(3))
+        u = state.variables["u"]
+        for _ in range(round(end - start)):
+            u = u * own + u.shift(x=-1, fill_value=0) * ahead + u.shift(x=1, fill_value=0) * behind
+            u = u if self.noise is None else u + _noise(state, "u", self.noise, "member", rng)
+        return state.assign(u=u)

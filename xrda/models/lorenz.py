@@ -1,0 +1,87 @@
+"""The chaotic systems of Lorenz (1963) and Lorenz (1996)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+
+def _runge_kutta(
+    tendency: Callable[[np.ndarray], np.ndarray], values: np.ndarray, span: float, longest: float
+) -> np.ndarray:
+    """Fourth order, in equal steps of at most ``longest``."""
+    count = max(int(np.ceil(span / longest - 1e-6)), 1)
+    step = span / count
+    with np.errstate(over="ignore", invalid="ignore"):  # a member that blows up is reported later
+        for _ in range(count):
+            first = tendency(values)
+            second = tendency(values + step / 2 * first)
+            third = tendency(values + step / 2 * second)
+            fourth = tendency(values + step * third)
+            values = values + step / 6 * (first + 2 * (second + third) + fourth)
+    return values
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lorenz63:
+    """A model for `cycle`, of the variables ``x``, ``y`` and ``z``."""
+
+    sigma: float = 10.0
+    rho: float = 28.0
+    beta: float = 8 / 3
+    step: float = 0.01
+
+    def initial_state(self) -> xr.Dataset:
+        """A point near the attractor, at time zero."""
+        return xr.Dataset({"x": 1.509, "y": -1.531, "z": 25.46}, {"time": 0.0})
+
+    def __call__(
+        self, state: xr.Dataset, start: float, end: float, rng: object = None
+    ) -> xr.Dataset:
+        def tendency(values: np.ndarray) -> np.ndarray:
+            x, y, z = values
+            return np.array([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z])
+
+        values = np.array([state.variables[name].values for name in "xyz"])
+        state = state.copy()
+        for name, one in zip(
+            "xyz", _runge_kutta(tendency, values, end - start, self.step), strict=True
+        ):
+            state.variables[name].data = np.asarray(one)
+        return state
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lorenz96:
+    """A model for `cycle`, of ``u`` on the ring ``x``.
+
+    A variable ``forcing`` in the state takes the place of the constant, so it can be estimated.
+    """
+
+    size: int = 40
+    forcing: float = 8.0
+    step: float = 0.05
+
+    def initial_state(self) -> xr.Dataset:
+        """A point on the attractor, at time zero, with ``x`` configured as periodic."""
+        ring = np.arange(float(self.size))
+        state = xr.Dataset({"u": ("x", self.forcing + np.sin(ring**2))}, {"x": ring, "time": 0.0})
+        return self(state, 0.0, 20.0).da.configure(periodic={"x": float(self.size)})
+
+    def __call__(
+        self, state: xr.Dataset, start: float, end: float, rng: object = None
+    ) -> xr.Dataset:
+        state = state.copy()
+        wind = state.variables["u"]
+        axis, forcing = wind.dims.index("x"), np.asarray(self.forcing)
+        if "forcing" in state.variables:
+            forcing = state.variables["forcing"].set_dims(wind.dims).values.swapaxes(0, axis)
+
+        def tendency(u: np.ndarray) -> np.ndarray:
+            wrapped = np.concatenate([u[-2:], u, u[:1]])
+            return (wrapped[3:] - wrapped[:-3]) * wrapped[1:-2] - u + forcing
+
+        values = _runge_kutta(tendency, wind.values.swapaxes(0, axis), end - start, self.step)
+        wind.data = values.swapaxes(0, axis)
+        return state

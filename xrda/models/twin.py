@@ -1,0 +1,60 @@
+"""Twin experiments: a run of the model plays the truth, and is observed with noise."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+
+class Twin(NamedTuple):
+    truth: xr.Dataset
+    obs: pd.DataFrame
+
+
+def twin_experiment(
+    model: Callable[[xr.Dataset, Any, Any, np.random.Generator], xr.Dataset],
+    start: xr.Dataset,
+    times: ArrayLike,
+    *,
+    obs_error: float,
+    where: Mapping[str, Any] | None = None,
+    seed: int | np.random.Generator | None = None,
+) -> Twin:
+    """The truth along ``time``, and a long table of observations of it.
+
+    Parameters
+    ----------
+    model
+        As for `cycle`; it is called with a single state.
+    start
+        The true state at its scalar ``time``.
+    times
+        When the truth is kept and observed.
+    obs_error
+        The standard deviation of the independent noise.
+    where
+        Indexers, as for ``isel``, of the cells observed. By default all, of every variable.
+    """
+    rng, state, states = np.random.default_rng(seed), start, []
+    moments = np.ravel(times)
+    for before, after in zip([start["time"].values[()], *moments], moments, strict=False):
+        state = model(state.copy(deep=True), before, after, rng).assign_coords(time=after)
+        states.append(state)
+    truth = xr.concat(
+        states, "time", data_vars="all", coords="minimal", compat="override", join="outer"
+    )
+    tables = []
+    for name, field in truth.isel(where).data_vars.items():
+        scalars = [
+            key
+            for key, one in field.coords.items()
+            if str(key).startswith("xrda_") and not one.ndim
+        ]
+        table = field.drop_vars(scalars).to_dataframe("value").reset_index().dropna(subset="value")
+        tables.append(table.assign(variable=name))
+    obs = pd.concat(tables).sort_values("time", kind="stable", ignore_index=True)
+    noisy = obs["value"] + obs_error * rng.standard_normal(len(obs))
+    return Twin(truth, obs.assign(value=noisy, error=float(obs_error)))

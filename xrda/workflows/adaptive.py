@@ -1,0 +1,119 @@
+"""The user's functions of an `AdaptiveEnKF`, evaluated for one analysis."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.covariance.models import CovarianceModel
+from xrda.covariance.operators import Dense
+from xrda.covariance.stationary import at_observations
+from xrda.errors import InputError, require_positive
+from xrda.labelled.ensemble import Ensemble
+from xrda.labelled.observations.network import View
+from xrda.labelled.observations.operators import in_state_order
+from xrda.labelled.observations.table import Table
+from xrda.labelled.random_fields import state_covariance
+from xrda.linalg.memory import require_memory
+from xrda.methods.adaptive_enkf import Belief, Errors, Point, adaptive_enkf
+from xrda.methods.options import AdaptiveEnKF
+from xrda.methods.problem import Cache, Problem, Update
+
+
+def typical_operator(method: AdaptiveEnKF) -> sparse.csr_array:
+    """H at the priors' medians, which serves for screening and diagnostics."""
+    assert method.operator is not None
+    medians = {name: float(prior.ppf(0.5)) for name, prior in method.parameters.items()}
+    return sparse.csr_array(method.operator(**medians))
+
+
+def _noise_matrix(
+    given: Any, problem: Problem, at: IntArray, count: int, scale: FloatArray
+) -> FloatArray:
+    if isinstance(given, CovarianceModel):
+        matrix = at_observations(
+            given, problem.obs_sites, np.full(len(at), given.variance or 1.0)
+        ).dense()
+    elif sparse.issparse(given) or np.ndim(given) == 2:
+        matrix = np.asarray(given.toarray() if sparse.issparse(given) else given, dtype=float)
+        if matrix.shape != (count, count):
+            raise InputError(
+                f"obs_error gave shape {matrix.shape}, but the analysis has {count} rows."
+            )
+        matrix = matrix[np.ix_(at, at)]
+    else:
+        require_positive("What obs_error gives", given)
+        matrix = given**2 * np.eye(len(at))
+    return matrix * scale * scale[:, None]
+
+
+class AdaptiveStep:
+    """``offered`` are all the rows of this analysis, in order, and ``view`` is of those used."""
+
+    def __init__(
+        self,
+        method: AdaptiveEnKF,
+        belief: Belief,
+        ensemble: Ensemble,
+        table: Table,
+        offered: IntArray,
+        view: View,
+    ) -> None:
+        self._method, self._belief, self._ensemble = method, belief, ensemble
+        self._at, self._count = np.searchsorted(offered, view.rows), len(offered)
+        self._values, self._scale = table.values[view.rows], table.numbers("scale")[view.rows]
+        kept = len(belief.grid.points) if belief.grid else len(ensemble.members)
+        require_memory(
+            4.0 * (kept + 4) * len(view.rows) ** 2,
+            f"AdaptiveEnKF with {len(view.rows):,} observations",
+            "Use ds.da.calibrate(obs), which needs no dense matrix.",
+        )
+
+    def _weights(self, point: Point) -> sparse.csr_array:
+        assert self._method.operator is not None
+        matrix = self._method.operator(**dict(zip(self._method.parameters, point, strict=True)))
+        return in_state_order(matrix, self._ensemble.layout, self._count)[self._at]
+
+    def _errors(self, problem: Problem, point: Point, weights: sparse.csr_array | None) -> Errors:
+        method, ensemble = self._method, self._ensemble
+        values, model_error = dict(zip(method.parameters, point, strict=True)), None
+        if method.model_error:
+            given = method.model_error(**values)
+            model_error = state_covariance(given, ensemble.layout, ensemble.active, len(self._at))
+        if method.obs_error:
+            noise = _noise_matrix(
+                method.obs_error(**values), problem, self._at, self._count, self._scale
+            )
+        else:
+            noise = problem.noise.dense()
+        if weights is None:
+            return Errors(model_error, Dense(noise), problem.operator[:, : len(ensemble.sites)])
+        return Errors(model_error, Dense(noise), weights[:, np.flatnonzero(ensemble.active)])
+
+    def __call__(self, problem: Problem, rng: np.random.Generator) -> Update:
+        # A grid's points come back at every cycle; a normal posterior's never do.
+        known = problem.memory.network.get("errors", Cache) if self._belief.grid else Cache()
+        known.valid_for((self._at.tobytes(), self._count, self._scale.tobytes()))
+
+        def weights(point: Point) -> sparse.csr_array | None:
+            return (
+                known.get(("H", point), lambda: self._weights(point))
+                if self._method.operator
+                else None
+            )
+
+        def errors(point: Point) -> Errors:
+            return known.get(point, lambda: self._errors(problem, point, weights(point)))
+
+        @cache
+        def innovation(point: Point) -> FloatArray:
+            matrix = weights(point)
+            return (
+                problem.innovation
+                if matrix is None
+                else self._values - matrix @ self._ensemble.mean
+            )
+
+        return adaptive_enkf(problem, self._method, self._belief, errors, innovation, rng)

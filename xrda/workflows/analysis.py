@@ -1,0 +1,253 @@
+"""The update of one ensemble after another by one table of observations."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse, special
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.covariance.graph import groups
+from xrda.errors import InputError, warn
+from xrda.labelled import fits
+from xrda.labelled.attachments import GRAPH, POSTERIOR, attach, attached
+from xrda.labelled.calibrations import Calibration
+from xrda.labelled.ensemble import Ensemble
+from xrda.labelled.layout import Layout
+from xrda.labelled.observations.diagnostics import AtObservations
+from xrda.labelled.observations.network import Network, View
+from xrda.labelled.observations.noise import Noise
+from xrda.labelled.observations.operators import is_interpolation, repeated
+from xrda.labelled.observations.problems import problem_of
+from xrda.labelled.observations.table import Status, Table, read_table
+from xrda.labelled.results import MARK, with_diagnostics
+from xrda.methods.adaptive_enkf import Belief
+from xrda.methods.options import LETKF, AdaptiveEnKF, EnIF
+from xrda.methods.problem import Memory, Update
+from xrda.methods.update import Past, Settings, update
+from xrda.workflows.adaptive import AdaptiveStep, typical_operator
+from xrda.workflows.fit_covariance import Fitter
+from xrda.workflows.options import Options
+from xrda.workflows.settings import resolve_inflation
+
+_CONTRADICTION = 2.5  # times the expected squared innovation, or that many times less
+
+
+def table_for(obs: Any, layout: Layout, options: Options) -> Table:
+    named = is_interpolation(options.operator) and not getattr(options.method, "operator", None)
+    return read_table(obs, layout, options.reading, anonymous=not named)
+
+
+def warn_if_none_used(status: IntArray, outcome: str) -> None:
+    if not np.any(status == Status.USED):
+        counts = Counter(Status(code).name.lower() for code in status.tolist())
+        reasons = (
+            ", ".join(f"{count} {name}" for name, count in counts.items()) or "none were given"
+        )
+        hint = " Widen time_window= to admit other times." * ("outside_time_window" in counts)
+        warn(f"No observations could be used ({reasons}), so {outcome}.{hint}")
+
+
+class Analysis:
+    """In a cycle, ``per_time`` lists each time's entries, which a matrix operator is then for."""
+
+    def __init__(
+        self, layout: Layout, table: Table, options: Options, per_time: Sequence[IntArray] = ()
+    ) -> None:
+        options.check(layout)
+        self.options, dataset, method = options, layout.dataset, options.method
+        self.calibration, recipes = Calibration.of(dataset), fits.recipes_of(dataset)
+        self.fitter = Fitter(layout, recipes) if recipes else None
+        inflation, relaxation = resolve_inflation(options.inflation, list(layout.fields))
+        if self.calibration:
+            inflation *= self.calibration.inflation(layout)
+        neighbors = (attached(dataset, GRAPH) or {}).get("neighbors")
+        self._settings = Settings(method, None, neighbors, inflation, relaxation)
+        operator, obs_error, self.belief = options.operator, options.obs_error, None
+        if isinstance(method, AdaptiveEnKF):
+            self.belief = Belief(method, attached(dataset, POSTERIOR) or {})
+            operator = typical_operator(method) if method.operator else operator
+            obs_error = 1.0 if method.obs_error else obs_error
+        if per_time and sparse.issparse(operator):
+            operator = repeated(operator, per_time, len(table))
+        self.network = Network(table, layout, operator, options.localises or options.models_errors)
+        learned = self.calibration.values if self.calibration else None
+        self.noise = Noise(table, layout, obs_error, self.network.candidates, learned)
+        if self.noise.correlated and isinstance(method, LETKF):
+            raise InputError(
+                "LETKF needs independent observation errors. With correlated ones use "
+                "method='enif', 'enkf' or 'etkf'."
+            )
+        self.at_observations, self.memory = AtObservations(self.network), Memory()
+        self.learns_errors = bool(getattr(method, "obs_error", None))
+
+    def settings(self, ensemble: Ensemble) -> Settings:
+        return (
+            replace(self._settings, models=self.fitter.models(ensemble))
+            if self.fitter
+            else self._settings
+        )
+
+    def screen(self, view: View) -> View:
+        error = self.noise.error
+        if self.learns_errors:  # so the innovations are judged against one another alone
+            innovation = self.network.table.values[view.rows] - view.mean
+            error[view.rows] = np.median(np.abs(innovation)) if innovation.any() else 1.0
+        return view.only(self.network.screen(view, error, self.options.outlier_threshold))
+
+    def run(
+        self,
+        ensemble: Ensemble,
+        offered: IntArray,
+        view: View,
+        rng: np.random.Generator,
+        past: Past | None = None,
+        asynchronous: bool = False,
+    ) -> tuple[Update | None, View]:
+        """The update of the active cells followed by ``past``, if any, and the entries used.
+
+        An ``asynchronous`` view holds values from earlier times. Methods that need a linear
+        operator take only their innovations from it.
+        """
+        used, size, table = self.screen(view), len(ensemble.anomalies), self.network.table
+        if not (len(used.rows) and size):
+            self.at_observations.add(view, 0 * view.anomalies)
+            return None, used
+        settings, method = self.settings(ensemble), self.options.method
+        free = not (self.fitter or self.calibration or isinstance(method, EnIF | AdaptiveEnKF))
+        by_values = used.operator is None or (asynchronous and free)
+        problem = problem_of(
+            ensemble,
+            used,
+            table,
+            self.noise,
+            self.memory,
+            by_values=by_values,
+            superob=self.options.superob,
+        )
+        if calibration := self.calibration:
+            count = len(np.unique(problem.operator.indices))
+            model_error = self.memory.network.get(
+                "Q", lambda: calibration.model_error(ensemble, count)
+            )
+            problem = replace(problem, model_error=model_error)
+        if self.belief and isinstance(method, AdaptiveEnKF):
+            settings = replace(
+                settings, adaptive=AdaptiveStep(method, self.belief, ensemble, table, offered, used)
+            )
+        found = update(problem, settings, rng, past)
+        increments, kept = (
+            found.increments,
+            np.isin(view.rows, used.rows) if used is not view else slice(None),
+        )
+        if by_values:
+            seen = np.full(view.anomalies.shape, np.nan)
+            seen[kept] = increments[size : size + len(used.rows)]
+            increments = np.delete(increments, np.s_[size : size + len(used.rows)], axis=0)
+        else:
+            assert view.operator is not None
+            seen = view.operator @ increments[:size]
+        self.at_observations.add(view, seen)
+        return Update(increments, found.statistics | self._desroziers(used, seen[kept])), used
+
+    def across_times(
+        self, ensemble: Ensemble, rows: IntArray, views: Sequence[View], relocate: bool
+    ) -> View:
+        """One view of ``rows`` at the analysis time, with the values seen at their own times."""
+        if relocate:
+            self.network.place(ensemble.layout, rows)
+        # Those values replace the predicted ones, so an operator that is not linear need not run.
+        blank = np.zeros((len(rows), len(ensemble.members)))
+        return self.network.view(ensemble, rows, blank).as_seen_in(views)
+
+    def remembered(self, rows: IntArray) -> dict[str, np.ndarray]:
+        """What became of some entries, for a checkpoint."""
+        status = np.array([self.network.early[rows], self.network.later[rows]])
+        return {
+            "obs:rows": rows,
+            "obs:status": status,
+            "obs:sums": self.at_observations.sums[:, rows],
+        }
+
+    def learned(self) -> dict[str, Any]:
+        return {
+            "belief": self.belief and self.belief.state,
+            "fits": self.fitter and self.fitter.latest,
+        }
+
+    def restore(
+        self, learned: Mapping[str, Any], records: Iterable[Mapping[str, np.ndarray]]
+    ) -> None:
+        """The inverse of `learned` and `remembered`."""
+        for record in records:
+            rows = record["obs:rows"]
+            self.network.early[rows], self.network.later[rows] = record["obs:status"]
+            self.at_observations.sums[:, rows] = record["obs:sums"]
+        if self.belief:
+            self.belief.state = learned["belief"]
+        if self.fitter:
+            self.fitter.restore(learned["fits"])
+
+    def _desroziers(self, used: View, seen: FloatArray) -> dict[str, float]:
+        table, found = self.network.table, {}
+        innovation, shift = table.values[used.rows] - used.mean, seen.sum(axis=1) / seen.shape[1]
+        for key, at in groups(table.variable[used.rows]).items():
+            if (name := table.names[key]) in self.network.layout.fields:
+                explained, whole = (
+                    innovation[at] @ one[at] / len(at) for one in (shift, innovation)
+                )
+                found[f"{name}_desroziers_prior_variance"] = float(explained)
+                found[f"{name}_desroziers_obs_variance"] = float(whole - explained)
+        return found
+
+    def misfit(self, used: View, chi2: float) -> float:
+        """The mean squared innovation, in units of the variance that each was expected to have."""
+        if self.belief or self.calibration:  # their errors are not in the spread, but in chi-square
+            return chi2
+        table, layout, inflation = self.network.table, self.network.layout, self._settings.inflation
+        factors = dict(zip(layout.fields, inflation if inflation is not None else (), strict=False))
+        factor = np.array([factors.get(name, 1.0) for name in table.names])[
+            table.variable[used.rows]
+        ]
+        expected = factor * used.spread**2 + self.noise.error[used.rows] ** 2
+        return float(np.mean((table.values[used.rows] - used.mean) ** 2 / expected))
+
+    def contradiction(self, used: View, chi2: float) -> float | None:
+        """The `misfit`, if it and chi-square are both too far from one for chance.
+
+        Either alone misleads: a few broad patterns can sway the first, and a rank-deficient
+        covariance the second.
+        """
+        if self.belief or self.calibration:
+            return None
+        count, misfit = len(used.rows), self.misfit(used, chi2)
+        high, low = special.chdtri(count, [1e-4, 1 - 1e-4]) / count
+        narrow = min(misfit, chi2) > max(_CONTRADICTION, high)
+        return misfit if narrow or max(misfit, chi2) < min(1 / _CONTRADICTION, low) else None
+
+    def finish(
+        self,
+        dataset: xr.Dataset,
+        gridded: dict[str, Any],
+        statistics: dict[str, Any],
+        dims: tuple[str, ...],
+        attrs: dict[str, Any],
+        spends: bool = True,
+    ) -> xr.Dataset:
+        """The result, from updated members, diagnostics on the grid, and those along ``dims``."""
+        error = np.full_like(self.noise.error, np.nan) if self.learns_errors else self.noise.error
+        variables, coords = self.at_observations.variables(error)
+        if self.belief and self.belief.grid and "posterior" in statistics:
+            axes = self.belief.grid.axes
+            coords |= {name: (name, axis, {MARK: 1}) for name, axis in axes.items()}
+            meaning = {"long_name": "posterior probability of each grid point", MARK: 1}
+            variables["posterior"] = (*dims, *axes), statistics.pop("posterior"), meaning
+        result = with_diagnostics(dataset, variables | gridded, coords, statistics, dims, attrs)
+        if self.belief:
+            result = attach(result, POSTERIOR, self.belief.state)
+        if self.calibration and spends and np.any(self.network.status == Status.USED):
+            result = self.calibration.after_use().attach_to(result)
+        return self.fitter.attach_to(result) if self.fitter else result

@@ -1,0 +1,225 @@
+"""Learning inflation, model error and observation error from the innovations."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.covariance.blend import unit_rows
+from xrda.covariance.fitting import fit_matern
+from xrda.covariance.graph import groups
+from xrda.covariance.metric import stretch_of, varying_axes
+from xrda.errors import InputError, require_positive
+from xrda.labelled.attachments import CALIBRATION
+from xrda.labelled.calibrations import Calibrated, Calibration, signature
+from xrda.labelled.ensemble import Ensemble, Gaps, load
+from xrda.labelled.layout import Layout
+from xrda.labelled.observations.noise import has_errors
+from xrda.labelled.observations.operators import is_linear
+from xrda.labelled.observations.problems import problem_of
+from xrda.labelled.observations.table import Table
+from xrda.labelled.results import without_diagnostics
+from xrda.linalg.parallel import serial_blas
+from xrda.methods.calibration import Evidence
+from xrda.methods.options import AdaptiveEnKF, require_prior
+from xrda.methods.posterior import Normal, laplace
+from xrda.methods.problem import Memory
+from xrda.methods.update import covariance_of
+from xrda.workflows.analysis import Analysis, table_for, warn_if_none_used
+from xrda.workflows.options import Options
+
+_SHARE = 0.3  # of the RMS innovation: the prior median of each kind of error
+
+
+@dataclass
+class _Collected:
+    """One variable's innovations, from every batch."""
+
+    evidence: list[tuple[Evidence, float]] = field(default_factory=list)  # with the error assumed
+    innovations: list[FloatArray] = field(default_factory=list)
+    signatures: list[list[float]] = field(default_factory=list)
+    stretch: FloatArray | None = None
+
+
+def _of(given: Any, name: str) -> Any:
+    return given.get(name) if isinstance(given, Mapping) else given
+
+
+def _error_kinds(table: Table, obs_error: Any) -> dict[str, str | None]:
+    """For each variable, the parameter that sizes its errors; None where the user fixes them."""
+    stated: dict[str, set[bool]] = defaultdict(set)
+    for sheet, variable, _ in table.parts(np.arange(len(table))):
+        stated[table.names[variable]].add(has_errors(table.sheets[sheet], table.names[variable]))
+    kinds: dict[str, str | None] = {}
+    for name, found in stated.items():
+        given = _of(obs_error, name)
+        if given is None and len(found) > 1:
+            raise InputError(
+                f"Some sources give errors for {name!r} and some do not. Give each an 'error' "
+                "column, or calibrate them one after the other."
+            )
+        unknown = hasattr(given, "dist") or (given is None and found == {False})
+        kinds[name] = "obs_error" if unknown else "obs_error_factor" if given is None else None
+    return kinds
+
+
+def _collect(
+    analysis: Analysis, kinds: Mapping[str, str | None], before: Calibration | None
+) -> dict[str, _Collected]:
+    network, error = analysis.network, analysis.noise.error
+    layout, table = network.layout, network.table
+    collected: dict[str, _Collected] = defaultdict(_Collected)
+    assignment, arrays, gaps = (
+        network.assign(analysis.options.reading.time_window),
+        load(layout),
+        Gaps(layout),
+    )
+
+    def by_variable(rows: IntArray) -> dict[str, IntArray]:
+        found = {table.names[key]: at for key, at in groups(table.variable[rows]).items()}
+        return {name: at for name, at in found.items() if name in layout.fields}
+
+    for batch in layout.batches():
+        gaps.note(ensemble := Ensemble(layout, arrays, batch))
+        if before:
+            before.check(ensemble)
+        view = network.view(ensemble, assignment.rows(batch))
+        for name, at in by_variable(view.rows).items():
+            if kinds[name] == "obs_error":  # a first guess, for screening and the method's choices
+                size = np.quantile(np.abs(table.values[view.rows[at]] - view.mean[at]), 0.7)
+                error[view.rows[at]] = _SHARE * (size or view.spread[at].max() or 1.0)
+        used = analysis.screen(view)
+        if not (len(used.rows) and len(ensemble.anomalies)):
+            continue
+        problem = problem_of(ensemble, used, table, analysis.noise, Memory())
+        covariance = covariance_of(problem, analysis.settings(ensemble))
+        for name, at in by_variable(used.rows).items():
+            if not ensemble.anomalies[rows := ensemble.rows(name)].size:
+                continue
+            mine, sites = collected[name], ensemble.sites[rows]
+            if mine.stretch is None:
+                deep = layout.fields[name].horizontal and varying_axes(sites)
+                models = [fit_matern(unit_rows(ensemble.anomalies[rows])[0], sites)] if deep else []
+                mine.stretch = stretch_of(models, sites.axes.shape[1])
+            assumed = error[used.rows[at[0]]] if kinds[name] == "obs_error" else 1.0
+            mine.evidence.append((Evidence(problem, covariance, at, mine.stretch), assumed))
+            mine.innovations.append(problem.innovation[at])
+            mine.signatures.append(signature(ensemble, name))
+    gaps.report()
+    return collected
+
+
+def _posterior(
+    mine: _Collected,
+    given: Mapping[str, Any],
+    kind: str | None,
+    located: bool,
+    old: Calibrated | None,
+) -> tuple[dict[str, float], Normal]:
+    """The values held fixed, and the posterior of the rest."""
+    size = _SHARE * (
+        np.sqrt(np.mean(np.concatenate(mine.innovations) ** 2)) or mine.signatures[0][0]
+    )
+    weak: dict[str, Any] = {
+        "inflation": stats.lognorm(1.0),
+        "model_error": stats.lognorm(1.2, scale=size) if located else 0.0,
+        "model_error_range": stats.lognorm(1.2, scale=(mine.signatures[0][1] or 1.0) / 5)
+        if located
+        else 1.0,
+        "model_bias": stats.lognorm(1.2, scale=size),
+    }
+    if kind is not None:
+        weak[kind] = stats.lognorm(1.2, scale=size) if kind == "obs_error" else stats.lognorm(0.7)
+    before, fixed, priors = Normal(**old.posterior) if old else None, {}, dict[str, Any]()
+    for key, default in weak.items():
+        choice = given.get(key)
+        if choice is None and before and key in before.names:
+            priors[key] = None
+            continue
+        choice = (old.fixed if old else {}).get(key, default) if choice is None else choice
+        if isinstance(choice, Real):
+            fixed[key] = float(choice)
+        else:
+            priors[key] = choice
+
+    def cost(free: dict[str, float]) -> float:
+        values = fixed | free
+        scale = values[kind] if kind else 1.0
+        return sum(
+            one.cost(values | {"obs_scale": scale / assumed}) for one, assumed in mine.evidence
+        )
+
+    return fixed, laplace(cost, priors, before)
+
+
+def _check_given(given: Mapping[str, Any], layout: Layout) -> None:
+    for key, choice in given.items():
+        if isinstance(choice, Mapping) and (unknown := sorted(set(choice) - set(layout.fields))):
+            raise InputError(f"{key} names {unknown}, but the variables are {list(layout.fields)}.")
+        for one in (_of(choice, name) for name in layout.fields):
+            if hasattr(one, "dist"):
+                require_prior(key, one)
+                if one.support()[0] < 0:
+                    raise InputError(
+                        f"The prior of {key} must lie on positive values, as a lognorm does."
+                    )
+            elif (
+                one is not None
+                and key != "obs_error"
+                and not (one == 0 and key in ("model_error", "model_bias"))
+            ):
+                require_positive(f"{key} (a number, or a scipy.stats prior)", one)
+
+
+def calibrate(
+    dataset: xr.Dataset, obs: Any, options: Options, given: Mapping[str, Any]
+) -> xr.Dataset:
+    if isinstance(options.method, AdaptiveEnKF) or not is_linear(options.operator):
+        raise InputError(
+            "calibrate needs a linear operator, and a method other than AdaptiveEnKF, which "
+            "learns its own parameters in assimilate and cycle."
+        )
+    before, obs_error = Calibration.of(dataset), options.obs_error
+    layout = Layout(without_diagnostics(dataset).drop_vars(CALIBRATION, errors="ignore"))
+    _check_given({**given, "obs_error": obs_error}, layout)
+    table = table_for(obs, layout, options)
+    kinds = _error_kinds(table, obs_error)
+    if "obs_error" in kinds.values():
+        stand_ins = {
+            name: 1.0 if kind == "obs_error" else _of(obs_error, name)
+            for name, kind in kinds.items()
+        }
+        options = replace(
+            options, obs_error={k: one for k, one in stand_ins.items() if one is not None}
+        )
+    analysis, variables = Analysis(layout, table, options), dict(before.variables if before else {})
+    with serial_blas():
+        collected = _collect(analysis, kinds, before)
+        for name, mine in collected.items():
+            known, kind = layout.fields[name], kinds[name]
+            choices = {key: _of(one, name) for key, one in given.items()}
+            choices["obs_error"] = _of(obs_error, name)
+            fixed, normal = _posterior(
+                mine, choices, kind, bool(known.horizontal), variables.get(name)
+            )
+            if isinstance(choices["obs_error"], Real):  # remembered, in the prior's units
+                fixed["obs_error"] = float(
+                    analysis.noise.error[table.variable == table.names.index(name)][0]
+                )
+            stretch = [] if mine.stretch is None else mine.stretch.tolist()
+            variables[name] = Calibrated(
+                fixed, asdict(normal), stretch, known.units, mine.signatures
+            )
+    warn_if_none_used(analysis.network.status, "nothing was learned")
+    if not collected and len(table) and not set(table.names) & set(layout.fields):
+        raise InputError(
+            f"calibrate works by variable. Name one of {list(layout.fields)} in a "
+            "'variable' column."
+        )
+    return Calibration(variables).attach_to(dataset) if variables else dataset.copy()

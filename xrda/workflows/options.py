@@ -1,0 +1,126 @@
+"""The options of an analysis, and the combinations that cannot be honoured."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from xrda.covariance.models import CovarianceModel
+from xrda.errors import InputError, require_positive
+from xrda.labelled import fits
+from xrda.labelled.attachments import CALIBRATION, COVARIANCE, GRAPH, attached, to_json
+from xrda.labelled.layout import Layout
+from xrda.labelled.observations.operators import is_interpolation, is_linear
+from xrda.labelled.observations.problems import check_superob
+from xrda.labelled.observations.table import Reading
+from xrda.methods.options import LETKF, AdaptiveEnKF, EnIF, EnKF, Method
+
+
+def brief(value: Any) -> Any:
+    """A setting as JSON. Arrays and functions are named, not stored."""
+    if isinstance(value, Mapping):
+        return {str(key): brief(one) for key, one in value.items()}
+    if hasattr(value, "dist"):
+        return f"{value.dist.name}{value.args}{value.kwds or ''}"
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, list | tuple) and len(value) <= 10:
+        return [brief(one) for one in value]
+    if np.ndim(value) > 0 or callable(value):
+        return "<function>" if callable(value) else f"<array {np.shape(value)}>"
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+@dataclass(frozen=True)
+class Options:
+    method: Method
+    obs_error: Any = None
+    operator: Any = "linear"
+    inflation: Any = None
+    outlier_threshold: float | None = None
+    superob: bool | float = False
+    reading: Reading = field(default_factory=Reading)
+
+    @property
+    def localises(self) -> bool:
+        radii = (
+            getattr(self.method, key, None) for key in ("localization", "vertical_localization")
+        )
+        return isinstance(self.method, LETKF) or any(radii)
+
+    @property
+    def models_errors(self) -> bool:
+        given = self.obs_error.values() if isinstance(self.obs_error, Mapping) else [self.obs_error]
+        return any(isinstance(one, CovarianceModel) for one in given)
+
+    def record(self, **more: Any) -> dict[str, Any]:
+        settings = vars(self) | vars(self.reading) | more | {"method": vars(self.method)}
+        del settings["reading"]
+        name = type(self.method).__name__.lower()
+        return {"xrda_method": name, "xrda_settings": to_json(brief(settings))}
+
+    def check(self, layout: Layout) -> None:
+        for message in (text for text, found in self._refusals(layout).items() if found):
+            raise InputError(message)
+        check_superob(self.superob)
+        if self.outlier_threshold is not None:
+            require_positive("outlier_threshold", self.outlier_threshold, infinite=True)
+
+    def _refusals(self, layout: Layout) -> dict[str, Any]:
+        method, dataset, fields = self.method, layout.dataset, layout.fields.values()
+        name, recipes = type(method).__name__, fits.recipes_of(dataset)
+        linear, spde = (
+            is_linear(self.operator),
+            any(r.model == "spde" for r in (recipes or {}).values()),
+        )
+        adaptive = method if isinstance(method, AdaptiveEnKF) else None
+        calibrated, drop = (
+            attached(dataset, CALIBRATION),
+            f"remove the fit with ds.drop_vars({COVARIANCE!r})",
+        )
+        uncalibrate = f"remove the calibration with ds.drop_vars({CALIBRATION!r})"
+        return {
+            f"{name} cannot use the attached precision graph. Use method='enif', or remove the "
+            f"graph with ds.drop_vars({GRAPH!r}).": attached(dataset, GRAPH)
+            and not isinstance(method, EnIF),
+            f"{name} cannot use the attached covariance. Use method='enkf' or 'enif', or {drop}.": (
+                recipes and not isinstance(method, EnIF | EnKF)
+            ),
+            f"EnIF cannot shrink towards an SPDE precision. Use method='enkf', or {drop}.": (
+                spde and isinstance(method, EnIF)
+            ),
+            "Localization tapers the sample covariance, not the attached one. Leave it out, "
+            f"or {drop}.": recipes and self.localises,
+            f"{name} needs a linear operator: 'linear', 'nearest' or a sparse matrix. For a "
+            "function "
+            "or predicted observations use method='enkf', 'etkf' or 'letkf'.": (
+                isinstance(method, EnIF | AdaptiveEnKF) and not linear
+            ),
+            f"The attached covariance needs a linear operator. Give a matrix, or {drop}.": (
+                recipes and not linear
+            ),
+            f"A calibration needs a linear operator. Give a matrix, or {uncalibrate}.": (
+                calibrated and not linear
+            ),
+            f"AdaptiveEnKF learns the errors itself, so {uncalibrate}.": calibrated and adaptive,
+            "AdaptiveEnKF has its own obs_error or operator, and another was given beside it. "
+            "Leave one out.": adaptive
+            and (
+                (adaptive.obs_error and self.obs_error is not None)
+                or (
+                    adaptive.operator
+                    and not (isinstance(self.operator, str) and self.operator == "linear")
+                )
+            ),
+            "vertical_localization was given, but no variable has levels. Leave it out, or name "
+            "the coordinate with ds.da.configure(coords={'vertical': ...}).": (
+                getattr(method, "vertical_localization", None)
+                and not any(one.vertical for one in fields)
+            ),
+            "Localization needs positions, and no variable has any. Use method='etkf' or 'enkf'.": (
+                self.localises and not any(one.horizontal for one in fields)
+            ),
+            "superob merges interpolated observations of known error, which these are not. "
+            "Leave it out.": self.superob and (adaptive or not is_interpolation(self.operator)),
+        }
