@@ -53,17 +53,15 @@ def test_enif_without_shrinkage_on_a_complete_graph_is_the_enkf():
     )
 
 
-def test_deterministic_enif_takes_half_the_gain(prior, obs):
-    complete = prior.da.fit_covariance(TRUE).da.precision_graph(neighbors=179)
-    result = complete.da.assimilate(obs, xrda.EnIF(shrinkage=1, deterministic=True))
-    covariance, operator = exponential(POINTS, 8.0), bilinear(prior, obs)
-    gain = (
-        covariance
-        @ operator.T
-        @ np.linalg.inv(operator @ covariance @ operator.T + np.diag(obs.error**2))
-    )
-    before, after = (matrix(one - one.mean("member")) for one in (prior, result[["t"]]))
-    np.testing.assert_allclose(after, before - gain @ operator @ before / 2, atol=1e-5)
+@SOLVERS
+def test_deterministic_enif_gives_the_posterior_covariance(count):
+    prior = cases.planar(5, 6, members=60)
+    obs, method = cases.scattered(prior, count), xrda.EnIF(shrinkage=0, deterministic=True)
+    result = prior.da.precision_graph(neighbors=29).da.assimilate(obs, method)
+    posterior = compare(result, prior, obs, np.cov(matrix(prior)))
+    # The iterative solver takes its square root from the preconditioner, which is approximate.
+    tolerance = 1e-8 if count < 500 else 0.15 * posterior.max()
+    np.testing.assert_allclose(np.cov(matrix(result)), posterior, atol=tolerance)
 
 
 @SOLVERS

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from examples.benchmarks import calibration
 from examples.benchmarks.leave_one_out import ENSEMBLES, crps_share, trials
 
 
@@ -33,3 +34,13 @@ def test_observing_one_level_of_t_informs_the_rest(data):
     (t500, z500), (t850, z850) = np.reshape(shares, (10, 2, 2)).mean(axis=0)
     assert t850 < 0.97
     assert np.mean([t500, z500, z850]) <= 1
+
+
+def test_calibration_on_real_stations(data):
+    found = calibration.stations(data, split=0)
+    assert found.t2m_rmse <= 2.1
+    assert 0.75 <= found.t2m_coverage <= 0.87
+
+
+def test_calibration_against_a_real_analysis(data):
+    assert calibration.analysis(data, seed=0).air_temperature_rmse <= 0.29

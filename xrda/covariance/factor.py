@@ -111,7 +111,7 @@ class ApproximateInverse:
 
     def __init__(self, graph: Graph, sketch: Sketch) -> None:
         weights, self.variance = fit_rows(graph, lambda rows: sketch(graph.families(rows)))
-        families = graph.families(slice(None))
+        self._graph, self._weights, families = graph, weights, graph.families(slice(None))
         present = families >= 0
         values = np.column_stack([-weights, np.ones(len(weights))])[present]
         starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))])
@@ -121,3 +121,11 @@ class ApproximateInverse:
 
     def __call__(self, block: FloatArray) -> FloatArray:
         return self._residuals.T @ (self._residuals @ block / self.variance[:, None])
+
+    def damped(self, scale: FloatArray, block: FloatArray) -> FloatArray:
+        """``(I + diag(scale) U)^-1 block``, where ``U'U`` is this precision."""
+        order = self._graph.order
+        ratio = (scale[order] / np.sqrt(self.variance))[:, None]
+        work = block[order] / (1 + ratio)
+        sweep_down(self._graph.parents, self._weights * ratio / (1 + ratio), work)
+        return work[inverse(order)]

@@ -53,7 +53,7 @@ def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Along a new first axis; those from before a dimension grew are padded with NaN."""
     stack = np.full((len(arrays), *arrays[-1].shape), np.nan, arrays[-1].dtype)
     for at, values in enumerate(arrays):
-        stack[at : at + 1][(..., *(slice(size) for size in values.shape))] = values
+        stack[at, ...][tuple(slice(size) for size in values.shape)] = values
     return stack
 
 

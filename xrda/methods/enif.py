@@ -81,8 +81,7 @@ def learn(
             enif_shrinkage=float(np.nanmean(shrinkage)),
             enif_neighbors=count,
             enif_factors=factors,
-            # Half the gain already errs on the side of too much spread.
-            enif_widening=0.0 if options.deterministic else widening,
+            enif_widening=0.0 if memory.inflated else widening,
         )
         return Sum([blend.factor(graph(turn, count), 1 / factors) for turn in range(factors)])
 
@@ -90,9 +89,8 @@ def learn(
 
 
 def enif(problem: Problem, options: EnIF, learned: Learned, rng: np.random.Generator) -> Update:
-    if options.deterministic:
-        departures = -problem.predicted / 2
-    else:
+    departures = None
+    if not options.deterministic:
         departures = problem.perturbations(rng) - problem.predicted
     update = gain_update(
         problem, learned.covariance, departures, options.tolerance, learned.stretch

@@ -29,7 +29,7 @@ from xrda.methods.problem import Problem, Update, innovation_statistics
 
 _DIRECT_UP_TO = 500  # observations
 _NEIGHBORS = 30
-_PROBES = 16
+_PROBES = 8
 
 
 class Inverse:
@@ -55,12 +55,13 @@ class Inverse:
                     "errors far below the ensemble's spread cause this: check their units, raise "
                     "them, or merge close observations with superob=."
                 )
-            variance = np.diag(root) ** 2
+            variance, self._root = np.diag(root) ** 2, root
             self.approximate = lambda right: scipy.linalg.cho_solve((root, True), right)
         else:
             sketch = covariance.sketch(sparse.eye_array(covariance.size, format="csr"))
             factor = ApproximateInverse(observation_graph(places(), stretch), sketch)
             self.approximate, variance, self._exact = factor, factor.variance, False
+            self._factor = factor
         self.log_determinant = float(np.log(variance).sum())
 
     def solve(self, right: FloatArray, tolerance: float) -> tuple[FloatArray, int]:
@@ -71,6 +72,14 @@ class Inverse:
             self._covariance.apply, self.approximate, right, tolerance=tolerance
         )
 
+    def reduced(self, problem: Problem) -> FloatArray:
+        """``(I + R^1/2 S^-1/2)^-1 Y``: with the gain applied to this, not to ``Y``, the anomalies
+        get the posterior covariance without any noise (Andrews, 1968)."""
+        if not self._exact:
+            return self._factor.damped(problem.error, problem.predicted)
+        both = self._root + np.linalg.cholesky(problem.noise.dense())
+        return self._root @ scipy.linalg.solve_triangular(both, problem.predicted, lower=True)
+
     def statistics(self, problem: Problem, solved: FloatArray, iterations: int) -> dict[str, float]:
         """Those of the innovation, given its ``solved`` form."""
         count, noise = problem.noise.size, problem.noise
@@ -80,7 +89,9 @@ class Inverse:
             draws = noise.draw(_PROBES, np.random.default_rng(0))
             if isinstance(noise, Diagonal):  # signs alone estimate a trace with less scatter
                 draws = np.sign(draws) * problem.error[:, None]
-            unexplained = np.sum(draws * self.approximate(draws)) / _PROBES
+            # One product with the true matrix removes the preconditioner's first-order error.
+            guess = self.approximate(draws)
+            unexplained = np.sum(guess * (2 * draws - self._covariance.apply(guess))) / _PROBES
         misfit = float(problem.innovation @ solved)
         return innovation_statistics(
             count, misfit, self.log_determinant, count - unexplained, iterations
@@ -96,15 +107,19 @@ def observation_graph(sites: Sites, stretch: FloatArray | None) -> Graph:
 def gain_update(
     problem: Problem,
     covariance: Covariance,
-    departures: FloatArray,
+    departures: FloatArray | None,
     tolerance: float,
     stretch: FloatArray | None = None,
 ) -> Update:
-    """Apply the gain to the innovation plus each member's ``departures``."""
+    """Apply the gain to the innovation plus each member's ``departures``.
+
+    With none, the anomalies get a square-root update.
+    """
     if problem.model_error is not None:
         covariance = Sum([covariance, problem.model_error])
     total = Sum([Mapped(problem.operator, covariance), problem.noise])
     inverse = Inverse(total, lambda: problem.obs_sites, stretch)
+    departures = -inverse.reduced(problem) if departures is None else departures
     solution, iterations = inverse.solve(
         np.column_stack([problem.innovation, departures]), tolerance
     )

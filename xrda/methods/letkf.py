@@ -127,7 +127,7 @@ def choose_radii(problem: Problem, vertical: float | None) -> FloatArray:
     scores = {radius: score(radius)}
     for factor in (2.0, 0.5, 2**0.5, 0.5**0.5):
         trial = min(scores, key=scores.__getitem__) * factor
-        while trial not in scores and longest / len(sites) < trial <= longest:
+        while trial not in scores and longest / len(sites) / 8 < trial <= longest:
             best, scores[trial] = min(scores.values()), score(trial)
             if scores[trial] < best and factor in (2.0, 0.5):
                 trial *= factor

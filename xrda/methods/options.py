@@ -34,15 +34,15 @@ class EnIF:
         How many sparse factors, each under another ordering of the cells, are averaged.
         By default one where the target alone describes the members, and else several.
     deterministic
-        Update the anomalies with half the gain, in place of perturbing the observations.
-        That suits frequent small updates; after one large update it leaves too much spread.
+        Give the anomalies a square-root update, in place of perturbing the observations.
+        By default `cycle` does, since the noise would add up over time, and `assimilate` does not.
     tolerance
         Relative residual at which the iterative solver stops.
     """
 
     shrinkage: float | None = None
     factors: int | None = None
-    deterministic: bool = False
+    deterministic: bool | None = None
     tolerance: float = 1e-5
 
     def __post_init__(self) -> None:

@@ -88,7 +88,7 @@ def laplace(
     """The normal approximation at the mode, for a negative log-likelihood ``cost``.
 
     A prior of None continues from ``before``. Where there is no ``before`` to start from, the
-    search starts from the best few of a coarse grid.
+    search starts from the prior's centre, and from the best of the corners around it.
     """
     names = list(priors)
     kept = [at for at, name in enumerate(names) if priors[name] is None]
@@ -123,7 +123,7 @@ def laplace(
     starts = [np.zeros(len(names))]
     if fresh:
         corners = [np.array(corner) for corner in product((-1.0, 1.0), repeat=len(names))][:64]
-        starts += sorted(corners, key=objective)[:2]
+        starts.append(min(corners, key=objective))
     reach = _REACH if fresh else 10 * _REACH
     options = {"ftol": 1e-8, "eps": 1e-5}
     runs = [

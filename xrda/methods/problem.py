@@ -44,6 +44,7 @@ class Memory:
     choices: dict[str, Any] = field(default_factory=dict)
     rechoose: bool = True
     cycling: bool = False
+    inflated: bool = False  # whether the cycle makes up for lost spread by itself
 
 
 @dataclass(frozen=True)

@@ -26,12 +26,13 @@ from xrda.labelled.random_fields import state_covariance
 from xrda.labelled.results import stacked, without_diagnostics
 from xrda.linalg.parallel import serial_blas
 from xrda.methods.adaptive_inflation import inflate_analysis, learn_inflation
-from xrda.methods.problem import Cache
+from xrda.methods.options import EnIF
+from xrda.methods.problem import Cache, Memory
 from xrda.workflows import forecast
 from xrda.workflows.analysis import Analysis, table_for, warn_if_none_used
 from xrda.workflows.forecast import Model, holding
 from xrda.workflows.options import Options, brief
-from xrda.workflows.settings import FORECAST, resolve_seed, stream
+from xrda.workflows.settings import FORECAST, is_neutral, resolve_seed, stream
 from xrda.workflows.timetable import Stop, Timetable
 
 _DIVERGED, _WATCHED = 5.0, 20  # times the expected squared innovation, over this many analyses
@@ -65,15 +66,18 @@ class _Cycle:
         self.timetable = Timetable(
             self.layout, table := table_for(obs, self.layout, options), plan.times
         )
+        inflated = self._adaptive or not is_neutral(options.inflation, list(self.layout.fields))
         options = replace(options, inflation=None) if self._adaptive else options
         self.analysis = Analysis(
             self.layout, table, options, per_time=[r for c in self.timetable.cycles for _, r in c]
         )
-        self.analysis.memory.cycling = True
+        self.analysis.memory = Memory(cycling=True, inflated=inflated)
         self._first = self.layout
         self._layouts = {self._shapes(self._arrays(prior)): self.layout}
         self._noise = Cache()
-        self.progress = Progress(prior, [], [], {"choices": {}, "inflation": {}, "misfits": []})
+        self.progress = Progress(
+            prior, [], [], {"choices": {}, "inflation": {}, "misfits": [], "diverged": []}
+        )
 
     def _arrays(self, state: xr.Dataset) -> dict[str, np.ndarray]:
         return {name: state.variables[name].values for name in self.layout.fields}
@@ -216,7 +220,10 @@ class _Cycle:
         learned["misfits"] = misfits = [*learned["misfits"][1 - _WATCHED :], float(misfit)]
         # The median, so that a few rough cycles at the start are not taken for divergence.
         if len(misfits) >= _WATCHED // 2 and sorted(misfits)[len(misfits) // 2] > _DIVERGED:
-            learned.setdefault("diverged", self.progress.cycles)
+            learned["diverged"].append(self.progress.cycles)
+        elif len(learned["diverged"]) < _WATCHED:  # a short spell that the filter recovered from
+            learned["diverged"].clear()
+        del learned["diverged"][_WATCHED:]
 
     def _inflate(self, ensemble: Ensemble, used: View, increments: FloatArray) -> float:
         analysis, state = self.analysis, self.progress.learned["inflation"]
@@ -297,10 +304,11 @@ class _Cycle:
                 f"The forecast of members {dim}={labels} failed, {failed.sum()} times in all; they "
                 f"were drawn anew from the others. `member_failed` says when.{cause}"
             )
-        if "diverged" in learned:
+        if learned["diverged"]:
+            since = self.timetable.native(self.timetable.analyses[learned["diverged"][0]])
             warn(
                 "Filter divergence: by "
-                f"{self.timetable.native(self.timetable.analyses[learned['diverged']])} "
+                f"{since} "
                 f"the squared innovations were over {_DIVERGED:g} times what the spread predicts. "
                 "Use inflation='adaptive', model_error=, or more members."
             )
@@ -334,6 +342,8 @@ def cycle(
         seed = checkpoint.run["identity"]["seed"]
     prior, seed = without_diagnostics(dataset).compute(), resolve_seed(seed)
     prior = prior.squeeze("time") if prior.sizes.get("time") == 1 else prior
+    if isinstance(options.method, EnIF) and options.method.deterministic is None:
+        options = replace(options, method=replace(options.method, deterministic=True))
     run = _Cycle(prior, model, obs, options, plan, seed)
     if checkpoint and (saved := checkpoint.resume(run.identity(options))):
         run.restore(saved)

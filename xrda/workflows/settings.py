@@ -63,3 +63,8 @@ def resolve_inflation(inflation: Any, names: list[str]) -> tuple[FloatArray, RTP
     return np.array([given.get(name, 1.0) for name in names], dtype=float), next(
         iter(relaxations), None
     )
+
+
+def is_neutral(inflation: Any, names: list[str]) -> bool:
+    factors, relaxation = resolve_inflation(inflation, names)
+    return bool(np.all(factors == 1)) and not (relaxation and relaxation.alpha)
