@@ -26,7 +26,8 @@ def test_grid_and_normal_follow_the_exact_posterior_and_augmentation_does_not():
         for method in ("EnKF-Grid", "EnKF-Normal"):
             assert results[method][f"{name}_mean"].item() == pytest.approx(mean, abs=0.7 * sd)
             assert results[method][f"{name}_sd"].item() == pytest.approx(sd, rel=0.25)
-    assert abs(results["augmentation"].tau_mean - exact.tau_mean) > 2 * exact.tau_sd
+    # Its mean wanders at random, while spurious correlations collapse its spread.
+    assert results["augmentation"].tau_sd < exact.tau_sd / 2
 
 
 def test_six_parameters_together():

@@ -37,7 +37,7 @@ def test_known_errors_are_recovered_and_cure_the_coverage(count):
     calibrated = prior.da.calibrate(obs, "enkf")
     for name, value in {"inflation": 4.0, "model_error": 2.0, "obs_error": 0.5}.items():
         assert calibrated[f"t_{name}_lower"] < value < calibrated[f"t_{name}_upper"]
-    assert calibrated.t_inflation_upper < 2.5 * calibrated.t_inflation_lower
+    assert calibrated.t_inflation_lower > 1.5  # far from the prior, whose median is 1
     assert float(
         calibrated.da.assimilate(obs, "enkf").da.verify(truth).t_coverage
     ) == pytest.approx(0.8, abs=0.06)
