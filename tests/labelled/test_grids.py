@@ -272,3 +272,52 @@ def test_the_valid_time_counts(prior):
         assert seen(
             one, x=range(4), y=1, time=times, time_window="6h"
         ).obs_status.values.tolist() == [5, 0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("units", "sign"), [("degrees", 1), ("degs", 1), ("degrees_west", -1), ("°W", -1)]
+)
+def test_units_of_positions(globe, units, sign):
+    result = seen(globe, **{"lat (degrees)": [30.0], f"lon ({units})": 45.0})
+    assert result.obs_prior_mean.item() == pytest.approx(
+        globe.t.sel(lat=30, lon=sign * 45 % 360).mean().item()
+    )
+
+
+def test_a_table_in_the_grids_own_radians(globe):
+    radians = globe.assign_coords(
+        {k: np.deg2rad(globe[k]).assign_attrs(units="rad") for k in ("lat", "lon")}
+    )
+    result = seen(radians.rename(lat="clat", lon="clon"), clat=[np.pi / 6], clon=np.pi / 4)
+    assert result.obs_prior_mean.item() == pytest.approx(globe.t.sel(lat=30, lon=45).mean().item())
+    with pytest.raises(xrda.InputError, match="radians or in degrees"):
+        seen(radians, lat=[0.5], lon=0.7)
+
+
+def test_a_time_dimension_without_an_index(prior):
+    times = pd.to_datetime(["2020-01-01", "2020-06-01"])
+    series = xr.concat([prior, prior + 5], "Time").assign_coords(XTIME=("Time", times))
+    assert np.diff(seen(series, x=1, y=1, time=times).obs_prior_mean) == pytest.approx([5])
+    assert reasons(seen(prior.expand_dims("time"), x=1, y=1, time=times)) == ["used"] * 2
+
+
+def test_what_a_scalar_selection_left_out_stays_out(globe):
+    assert reasons(seen(globe.sel(lat=30, lon=45), latitude=[30, 35], lon=45)) == [
+        "used",
+        "outside_grid",
+    ]
+    ozone = globe.assign_coords(species="o3")
+    assert reasons(seen(ozone, lat=0, lon=0, species=["no2", "o3"])) == ["outside_grid", "used"]
+
+
+def test_undecoded_times_and_fill_values(prior):
+    prior = prior.where(prior.x > 2, 1e20).assign_coords(
+        time=((), 24, {"units": "hours since 2000-01-01"})
+    )
+    result = prior.da.assimilate(prior.isel(member=0), obs_error=1)
+    assert cases.counts(result) == {"used": 144, "missing_value": 36}
+    assert result.t_increment.isnull().sum() == 36
+    with pytest.raises(xrda.InputError, match="counts time in"):
+        prior.da.assimilate(
+            prior.isel(member=0).assign_coords(time=((), 24, {"units": "days"})), obs_error=1
+        )

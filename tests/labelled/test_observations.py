@@ -231,3 +231,13 @@ def test_a_dense_request_that_cannot_fit_is_refused_at_once(prior):
 def test_an_error_matrix_must_be_a_covariance(prior, obs):
     with pytest.raises(xrda.InputError, match="positive definite"):
         prior.da.assimilate(obs, obs_error=2 - np.eye(25))
+
+
+def test_a_series_of_errors_must_share_the_tables_index(prior, obs):
+    with pytest.raises(xrda.InputError, match="another index"):
+        prior.da.assimilate(obs.sort_values("t"), obs_error=obs.error)
+
+
+def test_errors_beyond_the_precision_of_letkf_are_refused(prior, obs):
+    with pytest.raises(xrda.InputError, match="precision"):
+        prior.da.assimilate(obs, "letkf", obs_error=1e-10)

@@ -94,7 +94,7 @@ def test_assimilate_uses_the_calibration_once(prior, obs, fitted):
     )
     np.testing.assert_allclose(result.t_increment.values.ravel(), expected[0], atol=1e-5)
     again, plain = (
-        one.da.assimilate(obs, "enkf", seed=0).t
+        one.da.assimilate(obs, "enkf", obs_error=0.3, seed=0).t
         for one in (result, result.drop_vars("xrda_calibration"))
     )
     np.testing.assert_allclose(again, plain)
@@ -210,3 +210,19 @@ def test_a_parameter_of_the_operator(grid):
     first = prior.da.assimilate(obs, method, seed=0)
     assert first.gain_lower < 1.55 < first.gain_upper < first.gain_lower + 0.08
     assert first.da.assimilate(obs, method, seed=1).gain_sd < first.gain_sd
+
+
+def test_a_fixed_error_replaces_the_column_later_too(prior, obs):
+    result = prior.da.calibrate(obs, "etkf", obs_error=0.2).da.assimilate(obs, "etkf")
+    np.testing.assert_allclose(result.obs_error, 0.2)
+
+
+def test_a_grid_follows_a_skewed_prior_and_warns_at_its_edge(prior):
+    obs = cases.scattered(prior, 100).assign(error=0.1)
+    options = {"parameters": {"sd": stats.lognorm(1.0)}, "model_error": lambda sd: sd}
+    coarse, normal = (
+        prior.da.assimilate(obs, xrda.AdaptiveEnKF(**options, grid=g)) for g in (15, None)
+    )
+    assert coarse.sd_mean.item() == pytest.approx(normal.sd_mean.item(), rel=0.25)
+    with pytest.warns(xrda.XrdaWarning, match="edge of its grid"):
+        prior.da.assimilate(obs, xrda.AdaptiveEnKF(**options, grid={"sd": [0.1, 0.2, 0.3]}))

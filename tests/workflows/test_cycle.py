@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import cftime
@@ -325,3 +326,57 @@ def test_lorenz_63_is_tracked():
         .da.cycle(model, obs, inflation=1.05)
     )
     assert result.da.verify(truth).z_rmse < 0.7
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+def test_all_that_the_model_returns_is_carried_and_the_prior_is_left_alone(vectorized, tmp_path):
+    _, prior, obs = transect()
+    prior = prior.assign(total=0 * prior.x).assign_coords(time=0, step=0).assign_attrs(flag=True)
+    before = prior.copy(deep=True)
+
+    def in_place(state, start, end, rng):
+        state["total"] += len(range(start, end))
+        state["time"] += 1
+        return state.assign(energy=(state.u**2).sum("x")).assign_coords(step=state.step + 1)
+
+    for _ in range(2):
+        result = prior.da.cycle(in_place, obs, "etkf", vectorized=vectorized, checkpoint=tmp_path)
+        xr.testing.assert_identical(prior, before)
+        assert (result.total.values.tolist(), result.step) == ([4] * 8, 4)
+        np.testing.assert_allclose(result.energy, (result.u[-2] ** 2).sum("x"))
+
+
+def test_a_run_continued_from_its_last_analysis_uses_no_observation_twice():
+    model, prior, obs = transect()
+    second = (
+        prior.da.cycle(model, obs[obs.time <= 2], "etkf").isel(time=-1).da.cycle(model, obs, "etkf")
+    )
+    np.testing.assert_allclose(second.u, prior.da.cycle(model, obs, "etkf").u[2:])
+
+
+def test_learned_model_error_acts_without_observations_and_without_spread():
+    _, prior, obs = transect(members=500)
+    method = xrda.AdaptiveEnKF(
+        parameters={"q": stats.uniform(1.99, 0.02), "r": stats.uniform(0.69, 0.02)},
+        model_error=lambda q: q,
+        obs_error=lambda r: r,
+        grid=3,
+    )
+    result = (0 * prior).da.cycle(
+        lambda state, *_: state, obs[obs.time == 3], method, times=[1, 2, 3], seed=0
+    )
+    assert (result.u_spread[:2] ** 2).mean("x").values == pytest.approx([4, 8], rel=0.1)
+    assert result.u_spread[2, 1].item() == pytest.approx(0.7, rel=0.15)
+    assert result.q_mean.values == pytest.approx(2, abs=0.01)
+    fixed = {"inflation": 1, "model_error": 2, "model_error_range": 1, "model_bias": 0}
+    calibrated = prior.da.calibrate(obs[:3].assign(time=0), **fixed)
+    free = calibrated.da.cycle(lambda state, *_: state, None, times=[1, 2], seed=0)
+    assert (free.u_spread**2).mean("x").values == pytest.approx([5, 9], rel=0.1)
+
+
+def test_another_parameter_grid_cannot_resume(tmp_path):
+    model, prior, obs = transect()
+    first, second = (replace(ADAPTIVE, grid={"sd": np.linspace(0.1, top, 12)}) for top in (2, 3))
+    prior.da.cycle(model, obs, first, checkpoint=tmp_path)
+    with pytest.raises(xrda.InputError, match="other settings: method"):
+        prior.da.cycle(model, obs, second, checkpoint=tmp_path)

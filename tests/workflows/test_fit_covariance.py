@@ -194,3 +194,11 @@ def test_non_stationary_spde(obs):
 def test_bad_requests(prior, model, options, message):
     with pytest.raises(xrda.InputError, match=message):
         prior.da.fit_covariance(model, **options)
+
+
+def test_a_refit_leaves_no_parameter_of_the_old_model(prior, obs):
+    rough = prior.mean("member").da.sample(xrda.Gaussian(6, nugget=0.1), members=20, seed=0)
+    fitted = rough.da.fit_covariance("auto", variance="constant")
+    assert "t_covariance_nugget" in fitted.coords
+    result = fitted.copy(data={"t": prior.t.values}).da.assimilate(obs, "enkf")
+    assert "t_covariance_nugget" not in result.coords

@@ -117,6 +117,7 @@ def test_times_are_separate_analyses(series, obs):
         np.testing.assert_allclose(
             result.obs_analysis_mean[at::2], alone.obs_analysis_mean, atol=1e-3
         )
+    assert result.t_covariance_range.notnull().all()
     xr.testing.assert_equal(result.t[2].variable, series.t[2].variable)
     assert np.isnan(result.innovation_chi2).values.tolist() == [False, False, True]
 

@@ -88,3 +88,11 @@ def test_a_truth_on_another_grid_is_interpolated_to(prior):
     shifted = prior.mean("member").interp(x=prior.x.values + 0.5)
     found = prior.da.verify(shifted)
     assert (float(found.t_rmse), found.t_count) == (pytest.approx(0, abs=1e-9), 12 * 14)
+
+
+def test_a_gridded_truth_is_screened_like_a_table(prior):
+    prior = prior.assign_coords(time=np.datetime64("2020-01-01", "ns"))
+    truth = prior.mean("member")
+    assert prior.da.verify(truth.where(truth.x > 0, -9999)).t_count == 12 * 14
+    with pytest.warns(xrda.XrdaWarning, match="outside_time_window"):
+        prior.da.verify(truth.assign_coords(time=np.datetime64("2020-06-01", "ns")))

@@ -150,26 +150,29 @@ def on_quadrilaterals(grid: FloatArray, points: FloatArray) -> Stencil:
     cells = _Cells(positions)
     stencil, candidates = cells.start(points, 4, ring=400)
 
-    def attempt(todo: IntArray, near: IntArray, up: int, left: int) -> BoolArray:
+    def attempt(pending: IntArray, near: IntArray, up: int, left: int) -> BoolArray:
         row = near[:, None] // columns - up + [0, 0, 1, 1]
         column = near[:, None] % columns - left + [0, 1, 0, 1]
         on_grid = closed[0] | (row >= 0) & (row < rows)
         on_grid &= closed[1] | (column >= 0) & (column < columns)
         corners = row % rows * columns + column % columns
         with np.errstate(all="ignore"):
-            weights, found = _bilinear(_seen_from(points[todo], positions[corners]))
+            weights, found = _bilinear(_seen_from(points[pending], positions[corners]))
         found &= on_grid.all(axis=1)
-        stencil.cells[todo[found]], stencil.weights[todo[found]] = corners[found], weights[found]
-        stencil.inside[todo[found]] = True
+        stencil.cells[pending[found]], stencil.weights[pending[found]] = (
+            corners[found],
+            weights[found],
+        )
+        stencil.inside[pending[found]] = True
         return found
 
     def locate(part: slice) -> None:
-        todo = candidates[part]
+        pending = candidates[part]
         for rank in range(4):  # in a skewed grid the nearest cell need not be a corner
-            near = cells.near(points[todo], rank + 1)[:, -1]
+            near = cells.near(points[pending], rank + 1)[:, -1]
             for up, left in product((0, 1), repeat=2):
-                found = attempt(todo, near, up, left)
-                todo, near = todo[~found], near[~found]
+                found = attempt(pending, near, up, left)
+                pending, near = pending[~found], near[~found]
 
     over_slices(locate, len(candidates), 20_000)
     return stencil
@@ -186,20 +189,20 @@ def on_triangles(positions: FloatArray, points: FloatArray) -> Stencil:
 
     proven = stencil.inside.copy()
 
-    def locate(todo: IntArray, count: int, part: slice) -> None:
-        todo = todo[part]
-        near = cells.near(points[todo], count)
+    def locate(pending: IntArray, count: int, part: slice) -> None:
+        pending = pending[part]
+        near = cells.near(points[pending], count)
         with np.errstate(all="ignore"):
             corners, weights, found, certain = _best_triangles(
-                _seen_from(points[todo], positions[near])
+                _seen_from(points[pending], positions[near])
             )
-        stencil.cells[todo[found]] = np.take_along_axis(near, corners, axis=1)[found]
-        stencil.weights[todo[found]], stencil.inside[todo[found]] = weights[found], True
-        proven[todo] = found & certain
+        stencil.cells[pending[found]] = np.take_along_axis(near, corners, axis=1)[found]
+        stencil.weights[pending[found]], stencil.inside[pending[found]] = weights[found], True
+        proven[pending] = found & certain
 
     for count in (7, 12, 28) if cells.tree.n >= 3 else ():
-        todo = candidates[~proven[candidates]]
-        over_slices(partial(locate, todo, count), len(todo), 600_000 // count**3)
+        pending = candidates[~proven[candidates]]
+        over_slices(partial(locate, pending, count), len(pending), 600_000 // count**3)
     return stencil
 
 

@@ -50,6 +50,7 @@ class Calibrated:
     stretch: list[float]  # horizontal distance worth one unit of each further axis
     units: str | None
     signatures: list[list[float]]  # of the ensembles last calibrated
+    replaces_column: bool  # whether obs_error was given, and so takes an error column's place
 
     @property
     def values(self) -> dict[str, float]:
@@ -100,6 +101,17 @@ class Calibration:
     @property
     def values(self) -> dict[str, dict[str, float]]:
         return {name: one.values for name, one in self.variables.items()}
+
+    @property
+    def errors(self) -> dict[str, tuple[float, float | None]]:
+        """Each variable's standard deviation, and its factor on an error column if one counts."""
+        return {
+            name: (
+                one.values.get("obs_error", np.nan),
+                None if one.replaces_column else one.values.get("obs_error_factor", 1.0),
+            )
+            for name, one in self.variables.items()
+        }
 
     def after_use(self) -> Self:
         return replace(self, spent=True)

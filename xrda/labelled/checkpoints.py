@@ -88,8 +88,8 @@ class Checkpoint:
         ]:
             raise InputError(
                 f"The checkpoint in {self._folder} was made with other settings: "
-                f"{', '.join(changed)}. "
-                "Repeat the original call to resume, or give another folder to start again."
+                f"{', '.join(changed)}. Repeat the original call to resume, or give another folder "
+                "to start again."
             )
         self._saved = self.run["finished"]
         paths = [self._folder / f"record-{at:07}.npz" for at in range(self._saved)]
@@ -103,13 +103,14 @@ class Checkpoint:
             window[int(at)][name] = values
         return Progress(state, finished, window, self.run["learned"])
 
-    def save(self, progress: Progress) -> None:
+    def save(self, progress: Progress, state: xr.Dataset) -> None:
+        """``state`` is as much of the progress's own as cannot be had from the prior."""
         self._folder.mkdir(parents=True, exist_ok=True)
         for at in range(self._saved, len(progress.finished)):
             _write_arrays(self._folder / f"record-{at:07}.npz", progress.finished[at])
         self._saved, old = len(progress.finished), self.run.get("state")
         name = f"state-{progress.cycles:07}.nc"
-        _write(self._folder / name, progress.state.drop_encoding().to_netcdf)
+        _write(self._folder / name, state.to_netcdf)
         self.run.update(
             state=name, finished=self._saved, window=len(progress.window), learned=progress.learned
         )

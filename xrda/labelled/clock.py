@@ -139,7 +139,9 @@ def find_schedule(
     }
     times = {k: one for k, one in times.items() if one.dtype.kind in "fiu" or holds_times(one)}
     valid = [k for k, one in times.items() if one.attrs.get("standard_name") == "time"]
-    along = [k for k, one in times.items() if k in batch_dims and one.dtype.kind in "MO"]
+    along = [
+        k for k, one in times.items() if {*one.dims} & {*batch_dims} and one.dtype.kind in "MO"
+    ]
     name = next(
         (k for k in (chosen, "valid_time", *valid, *_VALID_NAMES, *along) if k in times), None
     )

@@ -11,7 +11,13 @@ from xrda.errors import InputError, warn
 from xrda.geometry.sites import Sites
 from xrda.labelled.layout import Batch, Layout
 
-FILL_FROM = 1e30  # NetCDF's default fill value, 9.97e36, often loads as a number
+
+def present_in(values: np.ndarray) -> BoolArray:
+    """Where there is no NaN, and no fill value left undecoded: NetCDF's 9.97e36, or CMIP's 1e20."""
+    if not values.size or (values.max() < 1e19 and values.min() > -1e19):
+        return np.ones(values.shape, dtype=bool)
+    size = np.abs(values)
+    return (size < 1e30) & (np.abs(size - 1e20) > 1e13)
 
 
 def load(layout: Layout) -> dict[str, np.ndarray]:
@@ -24,7 +30,13 @@ class Ensemble:
     A member that is missing throughout a variable is not in use.
     """
 
-    def __init__(self, layout: Layout, arrays: Mapping[str, np.ndarray], batch: Batch) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        arrays: Mapping[str, np.ndarray],
+        batch: Batch,
+        all_active: bool = False,
+    ) -> None:
         self.layout, self.batch = layout, batch
         size = layout.dataset.sizes[layout.member_dim]
         values, in_use = np.empty((layout.size, size)), np.ones(size, dtype=bool)
@@ -32,7 +44,7 @@ class Ensemble:
         for name, cells in layout.cells.items():
             part = layout.view(name, arrays[name], batch)
             values[cells].reshape(part.shape)[...] = part
-            present[cells] = (values[cells] < FILL_FROM) & (values[cells] > -FILL_FROM)
+            present[cells] = present_in(values[cells])
             if (has_values := present[cells].any(axis=0)).any():
                 in_use &= has_values
         self.members: IntArray = np.flatnonzero(in_use & present.any())
@@ -44,7 +56,9 @@ class Ensemble:
             if field.horizontal:
                 self.valid[layout.cells[name]] &= layout.sites.located[layout.cells[name]]
         values[~self.valid] = 0.0
-        self.active: BoolArray = np.any(values != values[:, :1], axis=1)
+        self.active: BoolArray = (
+            self.valid if all_active else np.any(values != values[:, :1], axis=1)
+        )
         self.mean: FloatArray = values.sum(axis=1) / max(len(self.members), 1)
         self.anomalies: FloatArray = values if self.active.all() else values[self.active]
         self.anomalies -= self.mean[self.active, None]

@@ -142,4 +142,6 @@ def with_numbers(
                 values,
                 _attributes(layout, name, key),
             )
-    return dataset.assign_coords(coords)
+    old = [f"{name}_covariance_{key}" for name in numbers for key in _coordinates(dataset, name)]
+    outdated = [key for key in old if _MARK in dataset[key].attrs and not key.endswith("_basis")]
+    return dataset.drop_vars(outdated).assign_coords(coords)

@@ -14,6 +14,7 @@ from xrda.labelled.fields import Axis, Field, GridFinder, vertical_kind
 from xrda.labelled.roles import (
     as_numbers,
     member_dimension,
+    names_members,
     role_by_attributes,
     role_by_name,
     role_of,
@@ -65,11 +66,26 @@ class Layout:
         return self.schedule.clock if self.schedule else None
 
     @cached_property
-    def single_pressure_levels(self) -> list[str]:
-        """Scalar pressure coordinates: observations made at other levels do not belong here."""
-        scalars = {str(k): v for k, v in self.dataset.coords.variables.items() if not v.ndim}
-        levels = {name: one for name, one in scalars.items() if role_of(name, one) == "vertical"}
-        return [name for name, one in levels.items() if vertical_kind(name, one) == "pressure"]
+    def single_values(self) -> list[str]:
+        """What selection left as scalar coordinates: observations from elsewhere do not belong.
+
+        Heights are not among them, since in a table that name is usually the station's elevation.
+        """
+        grids = {field.horizontal for field in self.fields.values() if field.horizontal}
+        charted = {
+            k for grid in grids for one in (grid.native, grid.geographic) if one for k in one.names
+        }
+        found = []
+        for name, one in self.dataset.coords.variables.items():
+            ours = any(str(key).startswith("xrda_") for key in (name, *one.attrs))
+            if one.ndim or ours or name in charted or names_members(name, one):
+                continue
+            role = role_of(name, one)
+            if role != "time" and (
+                role != "vertical" or vertical_kind(str(name), one) == "pressure"
+            ):
+                found.append(str(name))
+        return found
 
     @cached_property
     def stored_order(self) -> IntArray:

@@ -76,6 +76,11 @@ def role_of(name: Hashable, variable: xr.Variable) -> str | None:
     return stated or named
 
 
+def names_members(name: Hashable, variable: xr.Variable) -> bool:
+    named = re.fullmatch(_MEMBER_NAMES, str(name).lower())
+    return bool(named) or variable.attrs.get("standard_name") == "realization"
+
+
 def member_dimension(dataset: xr.Dataset, chosen: str | None) -> str | None:
     dims = [str(dim) for dim in dataset.dims]
     if chosen is not None:

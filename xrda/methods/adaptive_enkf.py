@@ -153,59 +153,58 @@ class Belief:
         )
 
     def update(
-        self, forecast: _Forecast, count: int, size: int, rng: np.random.Generator
+        self, forecast: _Forecast | None, count: int, size: int, rng: np.random.Generator
     ) -> tuple[list[Point], FloatArray, dict[str, Any]]:
-        """Steps 3 and 4. Returns each member's parameters and scale, and summaries."""
+        """Steps 3 and 4. Returns each member's parameters and scale, and summaries.
+
+        With no ``forecast`` there is no evidence, and the members keep their scales.
+        """
         state, shape, rates = self.state, self.state["shape"], np.array(self.state["rates"])
-        if self.grid:
+
+        def weigh(points: list[Point]) -> tuple[FloatArray, FloatArray]:
+            """The log-likelihood and the misfit at each point."""
+            if forecast is None:
+                return np.zeros(len(points)), np.zeros(len(points))
             step = max(2_000_000 // (count + 1) ** 2, 1)
             parts = [
-                forecast.evidence(self.grid.points[at : at + step])
-                for at in range(0, len(rates), step)
+                forecast.evidence(points[at : at + step]) for at in range(0, len(points), step)
             ]
             log_determinant, misfit = np.concatenate(parts, axis=1)
-            log_weights = state["log_weights"] + _log_likelihood(
-                count, log_determinant, misfit, shape, rates
-            )
-            evidence = special.logsumexp(log_weights)
-            state["log_weights"], weights = (
-                (log_weights - evidence).tolist(),
-                np.exp(log_weights - evidence),
-            )
+            return _log_likelihood(count, log_determinant, misfit, shape, rates), misfit
+
+        if self.grid:
+            likelihood, misfit = weigh(self.grid.points)
+            evidence = special.logsumexp(state["log_weights"] + likelihood)
+            state["log_weights"] = (state["log_weights"] + likelihood - evidence).tolist()
+            weights = np.exp(state["log_weights"])
             nodes = rng.choice(len(weights), size, p=weights)
             points = [self.grid.points[node] for node in nodes]
-            summary: dict[str, Any] = self.grid.summary(weights) | {
-                "posterior": weights.reshape(self.grid.shape)
-            }
+            summary = self.grid.summary(weights) | {"posterior": weights.reshape(self.grid.shape)}
         else:
-
-            def cost(values: dict[str, float]) -> float:
-                return -_log_likelihood(
-                    count, *forecast.evidence([tuple(values.values())]), shape, rates
-                )[0]
-
             before = Normal(**state["normal"]) if "normal" in state else None
-            priors = self._options.parameters
-            normal = laplace(cost, dict.fromkeys(priors) if before else priors, before)
-            state["normal"], mode = asdict(normal), normal.values(normal.mean)
-            misfit, evidence = forecast.evidence([tuple(mode.values())])[1], -cost(mode)
-            weights, nodes = np.ones(1), np.zeros(size, dtype=int)
-            points, summary = (
-                [tuple(row) for row in normal.draw(size, rng).tolist()],
-                normal.summary(),
-            )
-        scales = np.ones(size)
+            priors = dict.fromkeys(self._options.parameters) if before else self._options.parameters
+            normal = laplace(lambda values: -weigh([tuple(values.values())])[0][0], priors, before)
+            (evidence,), misfit = weigh([tuple(normal.values(normal.mean).values())])
+            state["normal"], weights, nodes = asdict(normal), np.ones(1), np.zeros(size, dtype=int)
+            points, summary = [*map(tuple, normal.draw(size, rng).tolist())], {**normal.summary()}
+        scales = self.member_scales(size)
         if shape:
             shape, rates = shape + count / 2, rates + misfit / 2
-            scales = rates[nodes] / rng.gamma(shape, size=size)
+            scales = rates[nodes] / rng.gamma(shape, size=size) if count else scales
             state.update(shape=shape, rates=rates.tolist(), member_scales=scales.tolist())
             summary |= _scale_summary(shape, rates, weights)
-        chi2 = weights @ misfit / count / scales.mean()
-        return (
-            points,
-            scales,
-            summary | {"innovation_chi2": chi2, "innovation_log_likelihood": evidence},
-        )
+        if count:
+            chi2 = weights @ misfit / count / scales.mean()
+            summary |= {"innovation_chi2": chi2, "innovation_log_likelihood": evidence}
+        return points, scales, summary
+
+
+def sharing(points: list[Point]) -> dict[Point, list[int]]:
+    """The members that drew each point."""
+    members: dict[Point, list[int]] = {}
+    for member, point in enumerate(points):
+        members.setdefault(point, []).append(member)
+    return members
 
 
 def adaptive_enkf(
@@ -221,11 +220,8 @@ def adaptive_enkf(
     forecast = _Forecast(replace(problem, anomalies=standard), options, errors, innovation)
     points, scales, summary = belief.update(forecast, count, size, rng)
     increments = standard * np.sqrt(scales) - problem.anomalies
-    sharing: dict[Point, list[int]] = {}
-    for member, point in enumerate(points):
-        sharing.setdefault(point, []).append(member)
     weights, freedom = np.empty((count, size)), 0.0
-    for point, members in sharing.items():
+    for point, members in sharing(points).items():
         found, operator, spread = errors(point), forecast.operator(point), np.sqrt(scales[members])
         model_error, own = found.model_error, slice(found.operator.shape[1])
         if model_error is not None:

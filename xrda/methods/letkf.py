@@ -11,6 +11,7 @@ from xrda.covariance.graph import groups
 from xrda.covariance.metric import stretch_of
 from xrda.covariance.operators import Sum
 from xrda.covariance.taper import Tapered, gaspari_cohn, in_radii
+from xrda.errors import InputError
 from xrda.geometry.sites import Sites
 from xrda.geometry.tree import Boxes, Tree, scratch_stack, within
 from xrda.linalg.local_transform import local_transform
@@ -21,6 +22,8 @@ from xrda.methods.options import LETKF
 from xrda.methods.problem import Problem, Update
 from xrda.methods.rehearsal import Rehearsal
 from xrda.methods.scores import mean_crps
+
+_SHARPEST = 1e7
 
 
 @kernel
@@ -76,6 +79,11 @@ def _local_analysis(
     order = np.concatenate([np.flatnonzero(placed)[tree.index], np.flatnonzero(~placed)])
     scale = error[order, None] * np.sqrt(anomalies.shape[1] - 1)
     data = tree.boxes(obs_points[placed]), predicted[order] / scale, innovations[order] / scale
+    if np.einsum("ij,ij->i", data[1], data[1]).max() > _SHARPEST**2:
+        raise InputError(
+            f"Some observation errors are over {_SHARPEST:g} times smaller than the spread, which "
+            "is beyond LETKF's precision. Check their units, or raise them."
+        )
     points, anomalies = np.ascontiguousarray(points), np.ascontiguousarray(anomalies)
     shifts, analysed = np.zeros((len(points), innovations.shape[1])), np.empty_like(anomalies)
 

@@ -125,7 +125,7 @@ class AdaptiveEnKF:
     Parameters
     ----------
     parameters
-        A frozen `scipy.stats` prior for each parameter. The functions below get them by keyword.
+        A frozen `scipy.stats` prior for each parameter. Each function below gets those it names.
     model_error
         Gives Q: a standard deviation, a covariance model, a dict of those by variable, or a matrix
         over the cells.

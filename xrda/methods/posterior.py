@@ -1,6 +1,6 @@
 """The posterior of a few parameters, updated one likelihood at a time: normal, or on a grid."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -16,6 +16,7 @@ from xrda.errors import InputError
 TAILS = np.array([0.025, 0.975])
 _QUARTILES = np.array([0.25, 0.75])
 _STEP = 1e-2  # of the Hessian's differences, in prior standard deviations
+_GRID_REACH = 3.3  # prior standard deviations that a grid spans each way
 _REACH = 6.0  # prior standard deviations within which the mode is sought
 
 
@@ -170,8 +171,13 @@ class Grid:
             if isinstance(grid, Mapping):
                 axes[name] = np.asarray(grid[name], dtype=float)
             else:
-                edges = np.linspace(prior.ppf(5e-4), prior.ppf(1 - 5e-4), grid + 1)
-                axes[name] = (edges[1:] + edges[:-1]) / 2
+                # Evenly over a bounded support; else evenly in normal scores, which for a
+                # log-normal prior is evenly in the logarithm.
+                middles, (low, high) = (np.arange(grid) + 0.5) / grid, prior.support()
+                scores = special.ndtr(_GRID_REACH * (2 * middles - 1))
+                axes[name] = (
+                    low + (high - low) * middles if high - low < np.inf else prior.ppf(scores)
+                )
             axis = axes[name]
             if (
                 axis.ndim != 1
@@ -200,13 +206,19 @@ class Grid:
         ]
         return np.array([sum(terms) for terms in product(*parts)], dtype=float)
 
+    def _marginals(self, weights: FloatArray) -> Iterator[tuple[str, FloatArray, FloatArray]]:
+        for at, (name, axis) in enumerate(self.axes.items()):
+            joint = np.moveaxis(weights.reshape(self.shape), at, 0)
+            yield name, axis, joint.reshape(len(axis), -1).sum(axis=1)
+
+    def at_edge(self, weights: FloatArray) -> list[str]:
+        return [name for name, _, one in self._marginals(weights) if max(one[0], one[-1]) > 0.9]
+
     def summary(self, weights: FloatArray) -> dict[str, float]:
         found: dict[str, float] = {}
-        for at, (name, axis) in enumerate(self.axes.items()):
-            marginal = (
-                np.moveaxis(weights.reshape(self.shape), at, 0).reshape(len(axis), -1).sum(axis=1)
-            )
+        for name, axis, marginal in self._marginals(weights):
             edges = np.concatenate([axis[:1], (axis[1:] + axis[:-1]) / 2, axis[-1:]])
-            ends = np.interp(TAILS, np.concatenate([[0.0], np.cumsum(marginal)]), edges)
+            low, high = np.interp(TAILS, np.concatenate([[0.0], np.cumsum(marginal)]), edges)
+            ends = np.array([min(low, marginal @ axis), max(high, marginal @ axis)])
             found |= summarised(name, axis, marginal, ends)
         return found

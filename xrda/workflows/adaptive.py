@@ -1,5 +1,7 @@
 """The user's functions of an `AdaptiveEnKF`, evaluated for one analysis."""
 
+import inspect
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
@@ -17,16 +19,44 @@ from xrda.labelled.observations.operators import in_state_order
 from xrda.labelled.observations.table import Table
 from xrda.labelled.random_fields import state_covariance
 from xrda.linalg.memory import require_memory
-from xrda.methods.adaptive_enkf import Belief, Errors, Point, adaptive_enkf
+from xrda.methods.adaptive_enkf import Belief, Errors, Point, adaptive_enkf, sharing
 from xrda.methods.options import AdaptiveEnKF
 from xrda.methods.problem import Cache, Problem, Update
+
+
+def _call(function: Callable[..., Any], values: Mapping[str, float]) -> Any:
+    """Give a function those of the parameters that it names."""
+    wanted = inspect.signature(function).parameters
+    if any(one.kind is one.VAR_KEYWORD for one in wanted.values()):
+        return function(**values)
+    if unknown := [k for k, one in wanted.items() if k not in values and one.default is one.empty]:
+        raise InputError(
+            f"A function of AdaptiveEnKF takes {unknown}, but its parameters are {list(values)}."
+        )
+    return function(**{name: value for name, value in values.items() if name in wanted})
+
+
+def idle_step(
+    method: AdaptiveEnKF, belief: Belief, ensemble: Ensemble, rng: np.random.Generator
+) -> Update:
+    """With no observations, each member only gets model error under its own parameters."""
+    points, scales, summary = belief.update(None, 0, len(ensemble.members), rng)
+    increments = np.zeros_like(ensemble.anomalies)
+    for point, members in sharing(points).items():
+        if method.model_error:
+            given = _call(method.model_error, dict(zip(method.parameters, point, strict=True)))
+            draws = state_covariance(given, ensemble.layout, ensemble.active).draw(
+                len(members), rng
+            )
+            increments[:, members] = np.sqrt(scales[members]) * draws
+    return Update(increments, summary)
 
 
 def typical_operator(method: AdaptiveEnKF) -> sparse.csr_array:
     """H at the priors' medians, which serves for screening and diagnostics."""
     assert method.operator is not None
     medians = {name: float(prior.ppf(0.5)) for name, prior in method.parameters.items()}
-    return sparse.csr_array(method.operator(**medians))
+    return sparse.csr_array(_call(method.operator, medians))
 
 
 def _noise_matrix(
@@ -73,18 +103,20 @@ class AdaptiveStep:
 
     def _weights(self, point: Point) -> sparse.csr_array:
         assert self._method.operator is not None
-        matrix = self._method.operator(**dict(zip(self._method.parameters, point, strict=True)))
+        matrix = _call(
+            self._method.operator, dict(zip(self._method.parameters, point, strict=True))
+        )
         return in_state_order(matrix, self._ensemble.layout, self._count)[self._at]
 
     def _errors(self, problem: Problem, point: Point, weights: sparse.csr_array | None) -> Errors:
         method, ensemble = self._method, self._ensemble
         values, model_error = dict(zip(method.parameters, point, strict=True)), None
         if method.model_error:
-            given = method.model_error(**values)
+            given = _call(method.model_error, values)
             model_error = state_covariance(given, ensemble.layout, ensemble.active, len(self._at))
         if method.obs_error:
             noise = _noise_matrix(
-                method.obs_error(**values), problem, self._at, self._count, self._scale
+                _call(method.obs_error, values), problem, self._at, self._count, self._scale
             )
         else:
             noise = problem.noise.dense()

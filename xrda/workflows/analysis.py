@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse, special
 
@@ -16,7 +17,7 @@ from xrda.labelled import fits
 from xrda.labelled.attachments import GRAPH, POSTERIOR, attach, attached
 from xrda.labelled.calibrations import Calibration
 from xrda.labelled.ensemble import Ensemble
-from xrda.labelled.layout import Layout
+from xrda.labelled.layout import Batch, Layout
 from xrda.labelled.observations.diagnostics import AtObservations
 from xrda.labelled.observations.network import Network, View
 from xrda.labelled.observations.noise import Noise
@@ -28,7 +29,7 @@ from xrda.methods.adaptive_enkf import Belief
 from xrda.methods.options import LETKF, AdaptiveEnKF, EnIF
 from xrda.methods.problem import Memory, Update
 from xrda.methods.update import Past, Settings, update
-from xrda.workflows.adaptive import AdaptiveStep, typical_operator
+from xrda.workflows.adaptive import AdaptiveStep, idle_step, typical_operator
 from xrda.workflows.fit_covariance import Fitter
 from xrda.workflows.options import Options
 from xrda.workflows.settings import resolve_inflation
@@ -37,6 +38,9 @@ _CONTRADICTION = 2.5  # times the expected squared innovation, or that many time
 
 
 def table_for(obs: Any, layout: Layout, options: Options) -> Table:
+    by_index = isinstance(options.obs_error, pd.Series) and isinstance(obs, pd.DataFrame)
+    if by_index and not options.obs_error.index.equals(obs.index):
+        raise InputError("obs_error has another index than the table. Use obs.assign(error=...).")
     named = is_interpolation(options.operator) and not getattr(options.method, "operator", None)
     return read_table(obs, layout, options.reading, anonymous=not named)
 
@@ -74,7 +78,7 @@ class Analysis:
         if per_time and sparse.issparse(operator):
             operator = repeated(operator, per_time, len(table))
         self.network = Network(table, layout, operator, options.localises or options.models_errors)
-        learned = self.calibration.values if self.calibration else None
+        learned = self.calibration.errors if self.calibration else None
         self.noise = Noise(table, layout, obs_error, self.network.candidates, learned)
         if self.noise.correlated and isinstance(method, LETKF):
             raise InputError(
@@ -83,6 +87,22 @@ class Analysis:
             )
         self.at_observations, self.memory = AtObservations(self.network), Memory()
         self.learns_errors = bool(getattr(method, "obs_error", None))
+
+    def ensemble(self, layout: Layout, arrays: Mapping[str, np.ndarray], batch: Batch) -> Ensemble:
+        """Under the adaptive filter's own model error, even a cell with no spread is uncertain."""
+        return Ensemble(
+            layout, arrays, batch, bool(getattr(self.options.method, "model_error", None))
+        )
+
+    def idle(self, ensemble: Ensemble, rng: np.random.Generator) -> Update | None:
+        """The model error of a cycle that has no observations."""
+        if self.belief and isinstance(self.options.method, AdaptiveEnKF):
+            return idle_step(self.options.method, self.belief, ensemble, rng)
+        model_error = self.calibration.model_error(ensemble, 0) if self.calibration else None
+        if model_error is None:
+            return None
+        draws = model_error.draw(len(ensemble.members), rng)
+        return Update(draws - draws.mean(axis=1, keepdims=True))
 
     def settings(self, ensemble: Ensemble) -> Settings:
         return (
@@ -152,16 +172,6 @@ class Analysis:
             seen = view.operator @ increments[:size]
         self.at_observations.add(view, seen)
         return Update(increments, found.statistics | self._desroziers(used, seen[kept])), used
-
-    def across_times(
-        self, ensemble: Ensemble, rows: IntArray, views: Sequence[View], relocate: bool
-    ) -> View:
-        """One view of ``rows`` at the analysis time, with the values seen at their own times."""
-        if relocate:
-            self.network.place(ensemble.layout, rows)
-        # Those values replace the predicted ones, so an operator that is not linear need not run.
-        blank = np.zeros((len(rows), len(ensemble.members)))
-        return self.network.view(ensemble, rows, blank).as_seen_in(views)
 
     def remembered(self, rows: IntArray) -> dict[str, np.ndarray]:
         """What became of some entries, for a checkpoint."""
@@ -242,6 +252,10 @@ class Analysis:
         variables, coords = self.at_observations.variables(error)
         if self.belief and self.belief.grid and "posterior" in statistics:
             axes = self.belief.grid.axes
+            if edges := self.belief.grid.at_edge(np.exp(self.belief.state["log_weights"])):
+                warn(
+                    f"The posterior of {edges} lies on the edge of its grid. Widen or refine grid=."
+                )
             coords |= {name: (name, axis, {MARK: 1}) for name, axis in axes.items()}
             meaning = {"long_name": "posterior probability of each grid point", MARK: 1}
             variables["posterior"] = (*dims, *axes), statistics.pop("posterior"), meaning

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xrda.errors import warn
-from xrda.labelled.ensemble import Ensemble, Gaps, load
+from xrda.labelled.ensemble import Gaps, load
 from xrda.labelled.layout import Layout
 from xrda.labelled.results import Gridded, stacked, with_members, without_diagnostics
 from xrda.linalg.parallel import serial_blas
@@ -25,7 +25,7 @@ def assimilate(dataset: xr.Dataset, obs: Any, options: Options, seed: int) -> xr
     statistics, misfits = [], []
     with serial_blas():
         for number, batch in enumerate(layout.batches()):
-            gaps.note(ensemble := Ensemble(layout, arrays, batch))
+            gaps.note(ensemble := analysis.ensemble(layout, arrays, batch))
             if analysis.calibration:
                 analysis.calibration.check(ensemble)
             rows = assignment.rows(batch)

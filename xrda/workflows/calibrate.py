@@ -212,9 +212,12 @@ def calibrate(
                 fixed["obs_error"] = float(
                     analysis.noise.error[table.variable == table.names.index(name)][0]
                 )
+            replaces = choices["obs_error"] is not None and (
+                kind is not None or "obs_error" in fixed
+            )
             stretch = [] if mine.stretch is None else mine.stretch.tolist()
             variables[name] = Calibrated(
-                fixed, asdict(normal), stretch, known.units, mine.signatures
+                fixed, asdict(normal), stretch, known.units, mine.signatures, replaces
             )
     warn_if_none_used(analysis.network.status, "nothing was learned")
     if not collected and len(table) and not set(table.names) & set(layout.fields):

@@ -168,9 +168,12 @@ class Fitter:
                 "describes these members poorly or they cannot tell its value. Try "
                 "fit_covariance('auto'), or fix that parameter in the model."
             )
-        return fits.with_numbers(
-            fits.with_recipes(dataset, self.recipes), self._layout, self._numbers
-        )
+        layout = self._layout
+        for name, numbers in self._numbers.items():  # an analysis that needed no fit keeps its own
+            for batch in layout.batches():
+                if (at := tuple(batch.values())) not in numbers:
+                    numbers[at] = fits.stored_numbers(layout.dataset, name, batch)
+        return fits.with_numbers(fits.with_recipes(dataset, self.recipes), layout, self._numbers)
 
 
 def _model(recipe: Recipe, numbers: Mapping[str, float], basis: FloatArray | None = None) -> Any:

@@ -93,8 +93,7 @@ class Options:
             "Localization tapers the sample covariance, not the attached one. Leave it out, "
             f"or {drop}.": recipes and self.localises,
             f"{name} needs a linear operator: 'linear', 'nearest' or a sparse matrix. For a "
-            "function "
-            "or predicted observations use method='enkf', 'etkf' or 'letkf'.": (
+            "function or predicted observations use method='enkf', 'etkf' or 'letkf'.": (
                 isinstance(method, EnIF | AdaptiveEnKF) and not linear
             ),
             f"The attached covariance needs a linear operator. Give a matrix, or {drop}.": (

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xrda.errors import InputError, require_count
 from xrda.labelled.attachments import CONFIGURATION, attached
-from xrda.labelled.ensemble import FILL_FROM
+from xrda.labelled.ensemble import present_in
 from xrda.labelled.layout import Layout
 from xrda.labelled.random_fields import by_variable, field_covariance
 from xrda.labelled.results import with_values, without_diagnostics
@@ -50,7 +50,7 @@ def sample(
             noise -= noise.mean(axis=-1, keepdims=True)
         dims = (member_dim, *source.dims)
         values = xr.Variable((*field.dims, *batch, member_dim), noise).transpose(*dims).values
-        values += np.where(np.abs(source.values) < FILL_FROM, source.values, np.nan)
+        values += np.where(present_in(source.values), source.values, np.nan)
         variables[name] = with_values(source, values.astype(source.dtype, order="C"), dims)
     labels = member_dim, np.arange(members), {"standard_name": "realization"}
     return (

@@ -19,7 +19,8 @@ Stop = tuple[float, IntArray]  # a time, and the table entries made at it
 class Timetable:
     """``cycles`` lists the stops up to each analysis, the last of which is the analysis's own."""
 
-    def __init__(self, layout: Layout, table: Table, times: Any) -> None:
+    def __init__(self, layout: Layout, table: Table, times: Any, continues: bool) -> None:
+        """A run that ``continues`` another has had the observations of its first time."""
         if (
             layout.schedule is None
             or layout.batch_dims
@@ -45,6 +46,7 @@ class Timetable:
         ):
             raise InputError("times= must increase, and begin no earlier than the prior's time.")
         made = self._snapped(made, np.append(self.start, () if wanted is None else wanted))
+        made[continues & (made == self.start)] = np.nan
         self.analyses: FloatArray = (
             np.unique(made[made >= self.start]) if wanted is None else wanted
         )
@@ -55,6 +57,7 @@ class Timetable:
             )
         self.outside = ~((made >= self.start) & (made <= self.analyses[-1]))
         stops = np.unique(np.concatenate([self.analyses, made[~self.outside]]))
+        self._whole = self._source.dtype.kind in "iu" and not np.any(stops % 1)
         rows = groups(np.where(self.outside, -1, np.searchsorted(stops, made)))
         self.cycles: list[list[Stop]] = [[] for _ in self.analyses]
         for at, (time, cycle) in enumerate(
@@ -74,8 +77,10 @@ class Timetable:
         return np.where(np.isfinite(made), leader[group[nearest]], np.nan)
 
     def native(self, times: Any) -> np.ndarray:
-        """Times in the prior's own type."""
+        """Times in the prior's own type, if it can hold them all."""
         values = self._clock.times(np.asarray(times, dtype=float))
+        if self._whole:
+            return values.astype(self._source.dtype)
         return (
             values.astype(self._source.dtype)
             if values.dtype.kind in "mM" and self._fine

@@ -11,13 +11,13 @@ import xarray as xr
 from xrda.covariance.graph import groups
 from xrda.errors import InputError, require_share, warn
 from xrda.labelled.calibrations import Calibration
-from xrda.labelled.ensemble import FILL_FROM, Ensemble, load
+from xrda.labelled.ensemble import Ensemble, load
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.network import Network
 from xrda.labelled.observations.noise import Noise
 from xrda.labelled.observations.operators import is_interpolation
 from xrda.labelled.observations.sources import open_file
-from xrda.labelled.observations.table import Reading, Status, read_table
+from xrda.labelled.observations.table import Reading, Status, coded_missing, read_table
 from xrda.labelled.results import without_diagnostics
 from xrda.labelled.units import conversion, stated
 from xrda.methods.scores import Scorecard
@@ -46,7 +46,9 @@ def _on_same_grid(truth: xr.DataArray, layout: Layout, name: str) -> xr.Variable
             order = np.argsort(truth[dim].values)[np.argsort(np.argsort(ensemble[dim].values))]
             truth = truth.isel({dim: order})
     grid = layout.fields[name].horizontal
-    for key in {*dims, *(grid.chart.names if grid else ())} & {*truth.coords} & {*ensemble.coords}:
+    places = {*dims, *(grid.chart.names if grid else ()), *layout.single_values}
+    places |= {layout.schedule.name} if layout.schedule else set()
+    for key in places & {*truth.coords} & {*ensemble.coords}:
         ours, theirs = ensemble[key].variable, truth[key].variable
         if set(ours.dims) != set(theirs.dims):
             return None
@@ -79,7 +81,8 @@ def _gridded(truth: Any, layout: Layout, reading: Reading) -> dict[str, np.ndarr
         factor, offset = conversion(
             stated(variable.attrs.get("units")), layout.fields[name].units, "the truth"
         )
-        found[name] = variable.values.astype(float) * factor + offset
+        values = variable.values.astype(float)
+        found[name] = np.where(coded_missing(values), np.nan, values * factor + offset)
     return found or None
 
 
@@ -93,7 +96,7 @@ def _against_grid(
             cells, truth = layout.cells[name], layout.view(name, values, batch).ravel()
             anomalies = np.zeros((len(truth), len(ensemble.members)))
             anomalies[ensemble.active[cells]] = ensemble.anomalies[ensemble.rows(name)]
-            known = ensemble.valid[cells] & (np.abs(truth) < FILL_FROM)
+            known = ensemble.valid[cells] & np.isfinite(truth)
             cards[name].add(anomalies[known], (truth - ensemble.mean[cells])[known])
 
 
@@ -104,7 +107,7 @@ def _against_observations(
     noise = None
     if obs_error is not None:
         calibration = Calibration.of(layout.dataset)
-        learned = calibration.values if calibration else None
+        learned = calibration.errors if calibration else None
         noise = Noise(
             table, layout, None if obs_error is True else obs_error, network.candidates, learned
         )

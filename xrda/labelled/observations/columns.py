@@ -46,7 +46,7 @@ class Vocabulary:
     """
 
     def __init__(self, layout: Layout, renames: Mapping[str, str]) -> None:
-        self.renames = dict(renames)
+        self.renames, self.has_dates = dict(renames), not layout.clock or layout.clock.has_dates
         self._names: dict[str, Sequence[str]] = {}
         self._standard: dict[str, str] = {}
         standards = [field.attrs.get("standard_name") for field in layout.fields.values()]
@@ -67,8 +67,14 @@ class Vocabulary:
             self._names["time"] = [_TIMES[0], *own, *([timing] if timing else []), *_TIMES[1:]]
             if layout.clock.has_dates:
                 self._names |= {f"part:{part}": [part] for part in DATE_PARTS}
+        else:  # times place nothing, but they still tell two reports apart
+            self._names["stamp"] = [*_TIMES, "date"]
         for dim in layout.batch_dims:
-            if dim not in self._names.get("time", ()):
+            timed = layout.schedule and dim in layout.schedule.times.dims
+            labelled = dim in layout.dataset.variables or not (
+                timed or layout.dataset.sizes[dim] == 1
+            )
+            if labelled and dim not in self._names.get("time", ()):
                 self._names[f"at:{dim}"] = [dim]
 
     def _add_positions(self, layout: Layout) -> None:
@@ -94,8 +100,8 @@ class Vocabulary:
                     *_LEVELS[axis.kind],
                 ]
             self._names |= {f"at:{dim}": [dim] for dim in field.labels}
-        for name in layout.single_pressure_levels:
-            self._names[f"at:{name}"] = [name]
+        for name in layout.single_values:
+            self._names[f"at:{name}"] = [name, *_POSITIONS.get(role_by_name(name) or "", ())]
 
     def _rank(self, key: str, column: str, attrs: Mapping[Any, Any]) -> tuple[int, ...] | None:
         name = self._renamed(column)
@@ -148,7 +154,7 @@ class Vocabulary:
                 )
             }
             best = [at for at, rank in ranks.items() if rank == min(ranks.values())]
-            if len(best) > 1 and key != "id":
+            if len(best) > 1 and key not in ("id", "stamp"):
                 raise InputError(
                     f"In {source}, each of the columns {[columns[at][0] for at in best]} could be "
                     f"{names[0]!r}. Remove or rename all but one, or name it with columns=."

@@ -36,18 +36,16 @@ class Noise:
         layout: Layout,
         obs_error: Any,
         needed: BoolArray,
-        calibrated: Mapping[str, Mapping[str, float]] | None = None,
+        calibrated: Mapping[str, tuple[float, float | None]] | None = None,
     ) -> None:
         """``calibrated`` values scale an error column, or stand in where there is none."""
         self.error, self._table = table.numbers("error").copy(), table
         self._models: dict[str, CovarianceModel] = {}
         self._matrix: FloatArray | None = None
         for sheet, variable, rows in table.parts(np.arange(len(table))) if calibrated else ():
-            values = (calibrated or {}).get(table.names[variable], {})
-            if has_errors(table.sheets[sheet], table.names[variable]):
-                self.error[rows] *= values.get("obs_error_factor", 1.0)
-            else:
-                self.error[rows] = values.get("obs_error", np.nan)
+            size, factor = (calibrated or {}).get(table.names[variable], (np.nan, 1.0))
+            stated = factor is not None and has_errors(table.sheets[sheet], table.names[variable])
+            self.error[rows] = self.error[rows] * (factor or 1.0) if stated else size
         variables = {table.names[key]: rows for key, rows in groups(table.variable).items()}
         if isinstance(obs_error, Mapping):
             if unknown := set(obs_error) - {*layout.fields, *variables}:
@@ -110,9 +108,9 @@ class Noise:
                 )
             raise InputError(
                 f"The observation error in {self._table.describe(bad[0])} is "
-                f"{self.error[bad[0]]:g}, "
-                f"but must be a positive standard deviation ({bad.size} such rows in all). "
-                "Correct or drop them, or give every row one error with obs_error=."
+                f"{self.error[bad[0]]:g}, but must be a positive standard deviation ({bad.size} "
+                "such rows in all). Correct or drop them, or give every row one error with "
+                "obs_error=."
             )
         if self._matrix is not None and needed.any():
             part = self._matrix[np.ix_(needed, needed)] / np.outer(

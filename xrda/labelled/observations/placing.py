@@ -14,7 +14,7 @@ from xrda.labelled.fields import Field
 from xrda.labelled.layout import Batch, Layout
 from xrda.labelled.observations.numbers import as_text
 from xrda.labelled.observations.table import Status, Table
-from xrda.labelled.roles import as_numbers, holds_times
+from xrda.labelled.roles import holds_times
 
 
 def _label_positions(labels: np.ndarray, values: np.ndarray) -> IntArray:
@@ -112,10 +112,9 @@ class Placement:
                     field.vertical.scaled(columns[key]),
                 )
             stencil = stencil.crossed(step, len(coordinate))
-        for name in self._layout.single_pressure_levels:
-            if name in columns:
-                level = as_numbers(self._layout.dataset.variables[name]).ravel()
-                stencil = stencil.crossed(along(level, columns[name]), 1)
+        for name in (name for name in self._layout.single_values if name in columns):
+            only = np.ravel(self._layout.dataset.variables[name].values)
+            stencil = stencil.crossed(exactly(_label_positions(only, columns[name])), 1)
         if grid := field.horizontal:
             keys = grid.position_columns(columns)
             if keys is None:

@@ -121,7 +121,9 @@ def _unravelled(dataset: xr.Dataset) -> xr.Dataset:
 
 def _from_dataset(dataset: xr.Dataset, label: str, vocabulary: Vocabulary) -> Iterator[Sheet]:
     """One sheet for each set of dimensions that values lie on."""
-    dataset = _unravelled(xr.decode_cf(dataset, decode_timedelta=False))
+    dataset = _unravelled(
+        xr.decode_cf(dataset, decode_times=vocabulary.has_dates, decode_timedelta=False)
+    )
     variables = {str(name): one.to_base_variable() for name, one in dataset.variables.items()}
     names = list(variables)
     found = vocabulary.resolve([(name, variables[name].attrs) for name in names], label)

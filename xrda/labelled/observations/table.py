@@ -14,7 +14,7 @@ from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.covariance.graph import groups
 from xrda.errors import InputError
 from xrda.labelled.clock import Clock
-from xrda.labelled.ensemble import FILL_FROM
+from xrda.labelled.ensemble import present_in
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.columns import DATE_PARTS, Vocabulary, split_header
 from xrda.labelled.observations.dates import TIME_OF_DAY, to_times
@@ -97,10 +97,10 @@ class Table:
         return f"row {one['row']} (from 0) of {self.sheets[one['sheet']].label}"
 
 
-def _coded_missing(values: FloatArray) -> BoolArray:
-    huge = ~(np.abs(values) < FILL_FROM)
+def coded_missing(values: FloatArray) -> BoolArray:
+    huge = ~present_in(values)
     single = np.where(huge, 0, values).astype(np.float32)
-    return huge | np.isin(single, np.array([*MISSING_CODES, 1e20, -1e20], np.float32))
+    return huge | np.isin(single, np.array(MISSING_CODES, np.float32))
 
 
 class _SheetReader:
@@ -125,13 +125,30 @@ class _SheetReader:
         ]
         return values, told[0] if told else in_cells or column.units
 
+    def _implied_units(self, column: Column, values: FloatArray) -> str:
+        """Degrees, unless the column bears the name of a coordinate that is in radians."""
+        own = self._layout.dataset.variables.get(column.name)
+        if (
+            own is None
+            or not str(own.attrs.get("units")).lower().startswith("rad")
+            or np.any(np.abs(values) > 2 * np.pi)
+        ):
+            return "degrees"
+        if column.name.lower() in ("lat", "latitude", "lon", "longitude"):
+            raise InputError(
+                f"The grid is in radians, and {self._where(column)} could be in radians or in "
+                f"degrees. Say which with obs_units={{{column.name!r}: 'degrees'}}."
+            )
+        return "radians"
+
     def _position(self, key: str) -> np.ndarray:
         name, column = key.removeprefix("at:"), self._sheet.columns[key]
         if name in ("latitude", "longitude"):
             values, units = self._numbers(key, angle=True)
-            if re.fullmatch(r"(°|deg\w*?)?[ _]?(w|west|s|south)", (units or "-").lower()):
+            units = (units or self._implied_units(column, values)).lower()
+            if re.fullmatch(r"(°\s*|deg(rees?)?[ _]|deg(rees?)?(?=w))?(w|west|s|south)", units):
                 return -values
-            return np.rad2deg(values) if (units or "").lower().startswith("rad") else values
+            return np.rad2deg(values) if units.startswith("rad") else values
         coordinate = self._layout.dataset[name].variable
         if holds_times(coordinate):
             return to_times(column.values, Clock.of(coordinate.values), self._where(column))
@@ -141,7 +158,7 @@ class _SheetReader:
         factor, offset = conversion(
             units, stated(coordinate.attrs.get("units")), self._where(column)
         )
-        return np.where(np.abs(values) < FILL_FROM, values, np.nan) * factor + offset
+        return np.where(present_in(values), values, np.nan) * factor + offset
 
     def _time(self, clock: Clock) -> FloatArray | None:
         columns = self._sheet.columns
@@ -161,6 +178,13 @@ class _SheetReader:
             values = pd.to_datetime(frame, errors="coerce")
         if values is None or named is None:
             return None
+        schedule = self._layout.schedule
+        ours = schedule and stated(self._layout.dataset[schedule.name].attrs.get("units"))
+        if clock.kind == "number" and ours and named.units and ours != named.units:
+            raise InputError(
+                f"The prior counts time in {ours!r}, and {self._where(named)} in {named.units!r}. "
+                "Decode the prior's times with xr.decode_cf(ds)."
+            )
         if clock.has_dates and re.fullmatch(_ZONE, named.units or ""):  # as in "time (CET)"
             values = (as_text(values) + f" {named.units}").where(as_text(values) != "")
         return to_times(values, clock, self._where(named), self._reading.time_format)
@@ -172,6 +196,8 @@ class _SheetReader:
         }
         if self._layout.clock and (time := self._time(self._layout.clock)) is not None:
             shared["time"] = time
+        if "stamp" in columns:
+            shared["stamp"] = pd.util.hash_pandas_object(columns["stamp"].values, index=False)
         if "id" in columns:
             shared["id"] = as_text(columns["id"].values).str.replace(
                 r'^="(.*)"$', r"\1", regex=True
@@ -199,7 +225,7 @@ class _SheetReader:
     def _measured(self, key: str, variable: pd.Series) -> dict[str, Any]:
         columns, where = self._sheet.columns, self._where(self._sheet.columns[key])
         values, units = self._numbers(key)
-        values[_coded_missing(values)] = np.nan
+        values[coded_missing(values)] = np.nan
         errors, error_units = np.full(len(values), np.nan), None
         if error_key := next(
             (k for k in (key.replace("value", "error", 1), "error") if k in columns), None
