@@ -38,7 +38,7 @@ def analysis(data: Path, seed: int, calibrated: bool = True) -> xr.Dataset:
 
 def main() -> None:
     warnings.filterwarnings("ignore", "The innovations contradict", xrda.XrdaWarning)
-    for run, name, cases in ((stations, "t2m", 4), (analysis, "air_temperature", 3)):
+    for run, name, cases in ((stations, "t2m", 4), (analysis, "air_temperature", 7)):
         for case in range(cases):
             print(f"{run.__name__} {case}:", end="")
             for label, calibrated in (("as given", False), ("calibrated", True)):

@@ -9,6 +9,7 @@ Without the folder of real files, only the ensembles from iris-sample-data are r
 """
 
 import argparse
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -103,6 +104,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=list(ENSEMBLES))
     parser.add_argument("--short", action="store_true")
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", "The innovations contradict")  # as poor radii do
     names = args.only or (
         ["a1b"] if args.short else list(ENSEMBLES) if args.data else ["ostia", "a1b"]
     )

@@ -34,6 +34,7 @@ NEIGHBORS = 12
 _FEW, _MANY = 8, 13
 _AVERAGED_FACTORS = 6
 _TARGET_SUFFICES = 0.9  # the shrinkage from which averaging and rehearsing gain nothing
+_LITTLE_SHRINKAGE = 0.05
 _VALIDATED_ROWS = 600
 _ODDS = (1 / 27, 1 / 9, 1 / 3, 1.0, 3.0)  # multiples of the odds of the shrinkage to rehearse
 
@@ -72,7 +73,8 @@ def learn(
                 plan = Rehearsal.plan(anomalies, sites, stretch, operator, problem.error)
                 if plan is not None and anomalies.shape[1] >= FEWEST_TO_VALIDATE:
                     choice = _rehearsed(choice, plan, anomalies, graph, neighbors is None)
-            numbers = [choice.neighbors, choice.factors, choice.widening]
+            noisy = options.factors is None and choice.factors > 1 and _little_shrunk(choice.blend)
+            numbers = [choice.neighbors, choice.factors * (2 if noisy else 1), choice.widening]
             memory.choices["enif"] = [choice.blend.shrinkage.tolist(), *numbers]
         shrinkage, count, factors, widening = memory.choices["enif"]
         blend = replace(blend, shrinkage=np.array(shrinkage))
@@ -152,6 +154,11 @@ def _graphs(blend: Blend, stretch: FloatArray, memory: Memory) -> Callable[[int,
         return nearest_graph(points, sites.component, neighbors, ties=ties, links=links)
 
     return lambda turn, neighbors: graphs.get((turn, neighbors), lambda: build(turn, neighbors))
+
+
+def _little_shrunk(blend: Blend) -> bool:
+    """Such factors differ most from one ordering to the next, so more of them pay."""
+    return bool(np.nanmin(blend.shrinkage) < _LITTLE_SHRINKAGE)
 
 
 def _suffices(blend: Blend) -> bool:
