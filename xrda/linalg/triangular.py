@@ -1,7 +1,8 @@
 """Sweeps through a sparse unit triangular matrix ``I - W``, for a block of vectors.
 
 Row ``i`` of ``W`` holds ``weights[i]`` in the columns ``parents[i]``, which are all below ``i``;
-a parent of -1 is absent.
+a parent of -1 is absent. Unsigned indices into the whole block run up to twice as fast as views of
+its rows.
 """
 
 import numpy as np
@@ -14,13 +15,11 @@ from xrda.linalg.parallel import kernel
 def sweep_down(parents: IntArray, weights: FloatArray, block: FloatArray) -> None:
     """Overwrite ``block`` with ``(I - W)^-1 block``."""
     for cell in range(block.shape[0]):
-        row = block[cell]
         for slot in range(parents.shape[1]):
-            parent = parents[cell, slot]
-            if parent >= 0:
-                weight, source = weights[cell, slot], block[parent]
-                for column in range(row.size):
-                    row[column] += weight * source[column]
+            if parents[cell, slot] >= 0:
+                weight, parent = weights[cell, slot], np.uint32(parents[cell, slot])
+                for column in range(block.shape[1]):
+                    block[cell, column] += weight * block[parent, column]
 
 
 @kernel
@@ -28,20 +27,19 @@ def sweep_up(
     parents: IntArray, weights: FloatArray, diagonal: FloatArray, block: FloatArray
 ) -> None:
     """Overwrite ``block`` with ``diag(diagonal) (I - W)'^-1 block``."""
-    for cell in range(block.shape[0] - 1, -1, -1):
-        source, nonzero = block[cell], False
-        for column in range(source.size):
-            nonzero |= source[column] != 0
+    for step in range(block.shape[0]):
+        cell, nonzero = np.uint32(block.shape[0] - 1 - step), False
+        for column in range(block.shape[1]):
+            nonzero |= block[cell, column] != 0
         if not nonzero:  # most rows, when few cells are observed
             continue
         for slot in range(parents.shape[1]):
-            parent = parents[cell, slot]
-            if parent >= 0:
-                weight, row = weights[cell, slot], block[parent]
-                for column in range(row.size):
-                    row[column] += weight * source[column]
-        for column in range(source.size):
-            source[column] *= diagonal[cell]
+            if parents[cell, slot] >= 0:
+                weight, parent = weights[cell, slot], np.uint32(parents[cell, slot])
+                for column in range(block.shape[1]):
+                    block[parent, column] += weight * block[cell, column]
+        for column in range(block.shape[1]):
+            block[cell, column] *= diagonal[cell]
 
 
 @kernel

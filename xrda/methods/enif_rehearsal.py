@@ -1,12 +1,15 @@
 """Scores of candidate information filters on held-out members."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg
 
-from xrda.arrays import FloatArray
+from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.blend import Blend, unit_rows
 from xrda.covariance.factor import SparseFactor, fit_rows
 from xrda.covariance.graph import Graph, inverse
+from xrda.covariance.operators import Sum
 from xrda.linalg.parallel import thread_map
 from xrda.linalg.regression import gram
 from xrda.linalg.triangular import ancestry
@@ -30,18 +33,21 @@ def rehearse(
     plan: Rehearsal, anomalies: FloatArray, blends: list[Blend], graphs: list[Graph]
 ) -> FloatArray:
     """The CRPS of each blend, averaged over ``graphs``, at each of the `WIDENINGS`."""
-    stages = [_Stage(plan, blends, graph) for graph in graphs]
-    count = len(plan.observed)
+    cells, back = np.unique(plan.cells, return_inverse=True)
+    stages = [_Stage(cells, blends, graph, 1 / len(graphs)) for graph in graphs]
+    observed, targets = np.split(back, [count := len(plan.observed)])
 
     def play(fold: Round) -> FloatArray:
         scores, prior = np.empty((len(blends), len(WIDENINGS))), fold.anomalies[count:]
         right = np.column_stack([fold.observed, fold.perturbations - fold.anomalies[:count]])
-        parts = zip(*(stage.columns(anomalies, fold) for stage in stages), strict=True)
-        for row, terms in zip(scores, parts, strict=True):
-            columns = np.mean(terms, axis=0)
-            total = columns[:count] + np.diag(plan.error**2 + 1e-12 * np.diag(columns))
+        parts = zip(*(stage.factors(anomalies, fold) for stage in stages), strict=True)
+        for row, factors in zip(scores, parts, strict=True):
+            covariance = Sum(factors)
+            total = covariance.restrict(observed).dense()
+            total[np.diag_indices(count)] += plan.error**2 + 1e-12 * np.diag(total)
             solved = scipy.linalg.cho_solve(scipy.linalg.cho_factor(total), right)
-            means, shifts = np.split(columns[count:] @ solved, [fold.truths.shape[1]], axis=1)
+            changes = covariance.columns(observed, solved)[targets]
+            means, shifts = np.split(changes, [fold.truths.shape[1]], axis=1)
             wider, truths = widening_of(prior, prior + shifts), fold.truths[count:] - means
             row[:] = [
                 mean_crps(prior + shifts + by * wider, truths) @ plan.weights for by in WIDENINGS
@@ -54,31 +60,26 @@ def rehearse(
 class _Stage:
     """The part of one graph that bears on a rehearsal: its cells' ancestors."""
 
-    def __init__(self, plan: Rehearsal, blends: list[Blend], graph: Graph) -> None:
-        cells, self._back = np.unique(plan.cells, return_inverse=True)
+    def __init__(self, cells: IntArray, blends: list[Blend], graph: Graph, weight: float) -> None:
         rows = inverse(graph.order)[cells]
         kept, renumber = ancestry(graph.parents, rows)
-        self._cells, self._rows, self._count = graph.order[kept], renumber[rows], len(plan.observed)
+        self._cells, self._rows, self._weight = graph.order[kept], renumber[rows], weight
         parents = renumber[graph.parents[kept]]
         self._graph = Graph(np.arange(len(kept), dtype=np.int32), parents, graph.repeated[kept])
         self._target = blends[0].target(graph.families(kept))
         self._shares = [blend.weights(graph, kept) for blend in blends]
         self._sketch = blends[0].sketch
 
-    def columns(self, anomalies: FloatArray, fold: Round) -> list[FloatArray]:
-        """For each blend, the covariance of the rehearsal's cells with its observed cells."""
+    def factors(self, anomalies: FloatArray, fold: Round) -> Iterator[SparseFactor]:
+        """For each blend, this graph's term of the cells' covariance, learned without the fold."""
         members = anomalies[np.ix_(self._cells, fold.learn)]
         vectors, scale = unit_rows(members - members.mean(axis=1, keepdims=True))
         sample = gram(vectors, self._graph.families(slice(None)))
-        difference, found = self._target - sample, []
+        difference, scale = self._target - sample, scale[self._rows] * np.sqrt(self._weight)
         for share in self._shares:
 
             def entries(rows: slice, share: FloatArray = share) -> FloatArray:
                 return sample[:, rows] + share[rows] * difference[:, rows]
 
             fitted = fit_rows(self._graph, entries)
-            factor = SparseFactor(
-                self._graph.parents, *fitted, self._rows, scale[self._rows], self._sketch
-            )
-            found.append(factor.columns(self._back[: self._count], np.eye(self._count))[self._back])
-        return found
+            yield SparseFactor(self._graph.parents, *fitted, self._rows, scale, self._sketch)
