@@ -306,8 +306,8 @@ def test_the_models_follow_their_equations():
     expected = solve_ivp(lorenz_96, (0, 0.3), ring.u.values, rtol=1e-9).y[:, -1]
     np.testing.assert_allclose(Lorenz96(step=0.005)(ring, 0, 0.3).u, expected, atol=1e-3)
     point = Lorenz63().initial_state()
-    expected = solve_ivp(lorenz_63, (0, 0.3), point.to_array().values, rtol=1e-9).y[:, -1]
-    np.testing.assert_allclose(Lorenz63()(point, 0, 0.3).to_array(), expected, atol=1e-3)
+    expected = solve_ivp(lorenz_63, (0, 0.3), point.to_dataarray().values, rtol=1e-9).y[:, -1]
+    np.testing.assert_allclose(Lorenz63()(point, 0, 0.3).to_dataarray(), expected, atol=1e-3)
     field = Transect().initial_state().da.sample(NOISE, members=3000, seed=0)
     later = AutoregressiveField(NOISE, 0.8)(field, 0, 2, np.random.default_rng(0))
     assert [later.u.var().item(), xr.corr(field.u, later.u).item()] == pytest.approx(
