@@ -380,3 +380,11 @@ def test_another_parameter_grid_cannot_resume(tmp_path):
     prior.da.cycle(model, obs, first, checkpoint=tmp_path)
     with pytest.raises(xrda.InputError, match="other settings: method"):
         prior.da.cycle(model, obs, second, checkpoint=tmp_path)
+
+
+def test_the_progress_bar(capsys):
+    model, prior, obs = transect()
+    prior.da.cycle(model, obs, "etkf")
+    assert not capsys.readouterr().err
+    prior.da.cycle(model, obs, "etkf", progress=True)
+    assert "4/4" in capsys.readouterr().err
