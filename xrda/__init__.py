@@ -5,6 +5,7 @@ from importlib import import_module as _import_module
 from xrda import accessor as _accessor  # noqa: F401
 from xrda.covariance.models import CovarianceModel, Exponential, Gaussian, Matern, Spherical
 from xrda.errors import InputError, XrdaWarning
+from xrda.external import ExternalProgram
 from xrda.methods.options import ETKF, LETKF, RTPP, RTPS, AdaptiveEnKF, EnIF, EnKF
 
 __version__ = "0.1.0"
@@ -18,6 +19,7 @@ __all__ = [
     "EnIF",
     "EnKF",
     "Exponential",
+    "ExternalProgram",
     "Gaussian",
     "InputError",
     "Matern",

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ import xarray as xr
 from xrda.covariance.models import CovarianceModel
 from xrda.errors import InputError
 from xrda.methods.options import RTPP, RTPS, Method
+
+if TYPE_CHECKING:
+    from xrda.workflows.sparse_precision import SparsePrecision
 
 Source: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray | str | os.PathLike[str]
 Observations: TypeAlias = Source | Sequence[Source] | None
@@ -117,19 +120,54 @@ class DataAssimilation:
             basis=basis,
         )
 
-    def precision_graph(self, kind: str = "nearest", *, neighbors: int | None = None) -> xr.Dataset:
+    def precision_graph(
+        self,
+        kind: Any = "nearest",
+        *,
+        neighbors: int | None = None,
+        order: int | Literal["auto"] | None = None,
+        precision: Any = None,
+    ) -> xr.Dataset:
         """Attach the graph on which ``method="enif"`` estimates its sparse precision.
+
+        Matrices run over the state variables in the Dataset's order, each flattened as it is
+        stored, without the member and batch dimensions.
 
         Parameters
         ----------
         kind
             ``"nearest"``: in a coarse-to-fine order, each cell depends on its nearest earlier ones.
+            ``"lattice"``: the next cells along each dimension. ``"mesh"``: the sides of Delaunay
+            triangles. Or your own: an adjacency matrix, a networkx graph, or the corners of a
+            mesh's faces. One over the horizontal cells alone is repeated over levels and times.
         neighbors
-            How many of those. By default from 8 to 13, chosen from the data.
+            How many parents ``"nearest"`` gives. By default from 8 to 13, chosen from the data.
+        order
+            For the other graphs, cells within this many edges are neighbours; 1 by default.
+            ``"auto"`` leaves each analysis to choose it by held-out likelihood.
+        precision
+            The members' precision matrix, if it is known. Nothing is then estimated.
         """
         from xrda.workflows.precision_graph import precision_graph
 
-        return precision_graph(self._dataset, kind, neighbors=neighbors)
+        return precision_graph(
+            self._dataset, kind, neighbors=neighbors, order=order, precision=precision
+        )
+
+    def sparse_precision(self, *, shrinkage: float | None = None) -> "SparsePrecision":
+        """Fit the precision on the attached graph, and return it as SciPy matrices.
+
+        The result has ``precision``, ``graph``, ``labels`` (a DataFrame with a row for each cell
+        that has spread) and ``statistics`` (a dict, with the order, AIC and TIC of a Markov graph).
+
+        Parameters
+        ----------
+        shrinkage
+            As for `EnIF`. With 0 the fit is by maximum likelihood.
+        """
+        from xrda.workflows.sparse_precision import sparse_precision
+
+        return sparse_precision(self._dataset, shrinkage)
 
     def assimilate(
         self,
@@ -326,6 +364,65 @@ class DataAssimilation:
         )
         plan = Plan(times, lag, model_error, vectorized, keep)
         return cycle(self._dataset, model, obs, options, plan, seed, checkpoint, progress)
+
+    def history_match(
+        self,
+        forward: Callable[[xr.Dataset], Any],
+        obs: Observations,
+        method: str | Method = "enif",
+        *,
+        steps: int | Sequence[float] = 4,
+        vectorized: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
+        progress: bool | None = None,
+        obs_error: Any = None,
+        seed: Seed = None,
+        columns: Mapping[str, str] | None = None,
+    ) -> xr.Dataset:
+        """Condition these parameters on observations of a forward model's responses.
+
+        The model runs once before each step, and once after the last. A member whose run fails
+        is reported, left out from then on, and NaN in the result.
+
+        Parameters
+        ----------
+        forward
+            ``forward(parameters)`` returns a DataArray over the members and ``obs``, matched in
+            order to the table. `ExternalProgram` makes one from a command.
+        obs
+            A table of ``value`` and ``error``. Localisation needs positions too.
+        method
+            ``"enif"`` is EnIF-MDA. ``"enkf"`` is ES-MDA, and with one step the ensemble smoother;
+            `EnKF` with ``localization`` localises it. ``"etkf"`` and ``"letkf"`` also serve.
+        steps
+            How many updates, or the factor on the observations' variance for each. The
+            reciprocals of those must sum to one.
+        vectorized
+            Whether ``forward`` takes all members at once. If not, it returns one member's
+            responses, dask runs it for each, and an exception counts as a failed run.
+        checkpoint
+            A folder to save each run's responses in. The same call resumes from it.
+        progress
+            Show a progress bar; by default on a terminal.
+        obs_error, seed, columns
+            As for `assimilate`.
+        """
+        from xrda.labelled.observations.table import Reading
+        from xrda.workflows.history_match import history_match
+        from xrda.workflows.options import Options
+        from xrda.workflows.settings import resolve_method
+
+        return history_match(
+            self._dataset,
+            forward,
+            obs,
+            Options(resolve_method(method), obs_error, reading=Reading(columns)),
+            steps=steps,
+            vectorized=vectorized,
+            seed=seed,
+            folder=checkpoint,
+            progress=progress,
+        )
 
     def sample(
         self,

@@ -17,6 +17,8 @@ ROOT = Path(__file__).parents[2]
         ("benchmarks.lorenz96", "default"),
         ("papers.parametric_covariance", "Figure 1"),
         ("papers.adaptive_enkf", "4.2"),
+        ("benchmarks.learned_operator", "xrda"),
+        ("groundwater", "CRPS is"),
     ],
 )
 def test_short_mode(module, printed, tmp_path):

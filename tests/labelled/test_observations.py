@@ -206,8 +206,6 @@ def test_functions_and_predicted_observations(prior, obs, method):
         result = prior.da.assimilate(obs, method, operator=operator, seed=0, inflation=1.3)
         for name in ("t_increment", "obs_analysis_mean", "obs_prior_spread"):
             np.testing.assert_allclose(result[name], expected[name], atol=1e-7)
-    with pytest.raises(xrda.InputError, match="linear operator"):
-        prior.da.assimilate(obs, operator=read)
 
 
 def test_a_nonlinear_function_needs_no_positions(prior):

@@ -13,7 +13,7 @@ from xrda.covariance.graph import Graph, groups
 from xrda.covariance.metric import in_ranges, into_ranges
 from xrda.covariance.models import CovarianceModel
 from xrda.covariance.operators import Sketch, pair_products
-from xrda.covariance.table import family_correlations, table_of
+from xrda.covariance.table import family_correlations, look_up, table_of
 from xrda.geometry.sites import Sites
 from xrda.linalg.regression import gram, pairs, regress, residual_square
 
@@ -63,6 +63,17 @@ class Target:
             component = self.sites.component[families].T
             packed *= self.cross[component[rows], component[columns]]
         return packed
+
+    def blocks(self, families: IntArray) -> FloatArray:
+        """The same as whole matrices, for wide families with no absent parents."""
+        blocks = np.empty((*families.shape, families.shape[1]))
+        for variable, rows in groups(self.sites.variable[families[:, -1]]).items():
+            matrix, table = self.shapes[variable]
+            points = in_ranges(self.sites[families[rows].ravel()], matrix)
+            axes = points.T.reshape(-1, len(rows), families.shape[1])
+            blocks[rows] = look_up(table, sum((x[:, None] - x[..., None]) ** 2 for x in axes))  # type: ignore[arg-type]
+        component = self.sites.component[families]
+        return blocks * self.cross[component[:, None], component[..., None]]
 
     def _spatial(self, variable: int, families: IntArray) -> FloatArray:
         matrix, table = self.shapes[variable]

@@ -87,6 +87,14 @@ class SparseFactor(Covariance):
     def sketch(self, operator: sparse.csr_array) -> Sketch:
         return self._sketch(operator)
 
+    def precision(self) -> sparse.csr_array:
+        """The inverse, for a factor that has not been restricted."""
+        rows, slots = np.nonzero(self._parents >= 0)
+        entries = self._weights[rows, slots], (rows, self._parents[rows, slots])
+        root = sparse.eye_array(self.size) - sparse.csr_array(entries, (self.size, self.size))
+        root = root.tocsr()[:, self._rows] @ sparse.diags_array(1 / self._scale)
+        return sparse.csr_array(root.T @ sparse.diags_array(1 / self._variance) @ root)
+
     def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
         noise = rng.standard_normal((len(self._parents), count))
         noise *= np.sqrt(self._variance)[:, None]

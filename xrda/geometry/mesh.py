@@ -31,29 +31,40 @@ def _triangle_edges(points: FloatArray, triangles: IntArray) -> tuple[IntArray, 
     return edges.reshape(-1, 2), (dots[keep] / (2 * doubled[keep, None])).ravel()
 
 
+def _weighted_edges(points: FloatArray, surface: str) -> tuple[IntArray, FloatArray, int]:
+    """Edges with their weights in the Laplacian, and the dimension."""
+    try:
+        if points.shape[1] == 1 + (surface == "ring"):
+            return *_chain(points, surface == "ring"), 1
+        if surface == "sphere":
+            return *_triangle_edges(points, ConvexHull(points).simplices), 2
+        if surface == "plane" and points.shape[1] == 2:
+            return *_triangle_edges(points, Delaunay(points - points.mean(axis=0)).simplices), 2
+    except QhullError:
+        pass
+    raise InputError(
+        "The SPDE model and the mesh graph need cells on a line, a ring, a plane that is not "
+        "periodic, or the sphere. Use fit_covariance('matern') or the default graph for this grid."
+    )
+
+
+def mesh_edges(points: FloatArray, surface: str) -> IntArray:
+    """The sides of the Delaunay triangles. A repeated point is joined to the first at its place."""
+    known = np.flatnonzero(np.isfinite(points[:, 0]))
+    distinct, first, place = np.unique(
+        points[known], axis=0, return_index=True, return_inverse=True
+    )
+    repeats = np.column_stack([first[place.ravel()], np.arange(len(known))])
+    return known[np.concatenate([first[_weighted_edges(distinct, surface)[0]], repeats])]
+
+
 def laplacian(points: FloatArray, surface: str) -> tuple[FloatArray, sparse.csr_array, int]:
     """Lumped masses, the stiffness matrix and the dimension, for distinct points.
 
     A mass is the size of the point's Voronoi cell, so on a regular grid this is the five-point
     stencil however its squares were cut.
     """
-    dimension = 1 if points.shape[1] == 1 + (surface == "ring") else 2
-    try:
-        if dimension == 1:
-            edges, weights = _chain(points, surface == "ring")
-        elif surface == "sphere":
-            edges, weights = _triangle_edges(points, ConvexHull(points).simplices)
-        elif surface == "plane" and points.shape[1] == 2:
-            edges, weights = _triangle_edges(
-                points, Delaunay(points - points.mean(axis=0)).simplices
-            )
-        else:
-            raise QhullError
-    except QhullError:
-        raise InputError(
-            "The SPDE model needs cells on a line, a ring, a plane that is not periodic, or the "
-            "sphere. Use fit_covariance('matern') for this grid."
-        ) from None
+    edges, weights, dimension = _weighted_edges(points, surface)
     links = sparse.coo_array((weights, tuple(edges.T)), shape=(len(points),) * 2).tocsr()
     links = (links + links.T).tocoo()
     keep = links.data > 1e-9 * np.median(np.abs(links.data))

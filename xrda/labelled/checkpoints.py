@@ -1,13 +1,14 @@
-"""The saved progress of a cycle, as a folder.
+"""The saved progress of a cycle or a history match, as a folder.
 
 ``progress.npz`` is the only file that is ever replaced, and it is written last: it names the state
 file and the number of records that belong to it. So a kill at any moment leaves the last whole
 cycle. Nothing is pickled.
 """
 
+import hashlib
 import json
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,13 @@ class Progress:
     @property
     def cycles(self) -> int:
         return len(self.finished) + len(self.window)
+
+
+def digest(parts: Iterable[Any]) -> str:
+    total = hashlib.sha256()
+    for part in map(np.asarray, parts):
+        total.update(str(part.tolist()).encode() if part.dtype.kind in "OT" else part.tobytes())
+    return total.hexdigest()
 
 
 def _write(path: Path, write: Callable[[Path], object]) -> None:
@@ -68,6 +76,10 @@ class Checkpoint:
             raise InputError(
                 f"{self._folder} holds other files. Give checkpoint= a folder of its own."
             )
+
+    @property
+    def seed(self) -> int | None:
+        return self.run.get("identity", {}).get("seed")
 
     def _guarded(self, read: Callable[[], Any]) -> Any:
         try:
@@ -115,7 +127,7 @@ class Checkpoint:
             state=name, finished=self._saved, window=len(progress.window), learned=progress.learned
         )
         _write_arrays(self._path, _flattened(progress.window) | {"run": to_json(self.run)})
-        if old:
+        if old and old != name:
             (self._folder / old).unlink(missing_ok=True)
 
 

@@ -1,5 +1,6 @@
 """The analysis as a Dataset: updated members and their diagnostics."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ import xarray as xr
 from xrda.arrays import FloatArray
 from xrda.errors import InputError
 from xrda.labelled.attachments import FORMAT, require_readable
-from xrda.labelled.ensemble import Ensemble
+from xrda.labelled.ensemble import Ensemble, present_in
 from xrda.labelled.layout import Layout
 
 MARK = "xrda_diagnostic"
@@ -29,6 +30,12 @@ STATISTICS = {
     "enif_factors": "number of sparse factors averaged",
     "enif_neighbors": "parents of each cell in its own field",
     "enif_widening": "relative widening of the spread where the update removed all variance",
+    "enif_order": "Markov order of the graph",
+    "enif_log_likelihood": "log-likelihood of the members under the fitted precision",
+    "enif_aic": "Akaike's information criterion of the fitted precision",
+    "enif_tic": "Takeuchi's information criterion of the fitted precision",
+    "operator_entries": "entries of the learned observation operator that are not zero",
+    "operator_unexplained": "mean share of a response's variance that this operator misses",
     "letkf_localization": "distance at which an observation's weight reaches zero",
     "letkf_vertical_localization": "vertical distance at which that weight reaches zero",
 }
@@ -90,6 +97,25 @@ def on_grid(
     dims = [*leading, *(dim for dim in source.dims if dim != layout.member_dim)]
     meaning = _ON_GRID.get(kind, f"analysis {kind}")
     return dims, values, {"long_name": f"{meaning} of {name}", MARK: 1} | kept
+
+
+def changes(
+    layout: Layout, before: Mapping[str, np.ndarray], after: Mapping[str, np.ndarray]
+) -> dict[str, Any]:
+    """The diagnostics on the grid, from the members themselves."""
+    variables = {}
+    for name, dims in layout.dims.items():
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # masked cells
+            old, new = (
+                xr.Variable(dims, np.where(present_in(one[name]), one[name].astype(float), np.nan))
+                for one in (before, after)
+            )
+            shift = new.mean(layout.member_dim) - old.mean(layout.member_dim)
+            found = shift, *(one.std(layout.member_dim, ddof=1) for one in (old, new))
+        for kind, one in zip(_ON_GRID, found, strict=True):
+            values = one.values.astype(before[name].dtype)
+            variables[f"{name}_{kind}"] = on_grid(layout, name, kind, values)
+    return variables
 
 
 class Gridded:

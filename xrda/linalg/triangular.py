@@ -63,3 +63,29 @@ def ancestry(parents: IntArray, rows: IntArray) -> tuple[IntArray, IntArray]:
     renumber = np.full(len(parents) + 1, -1, dtype=np.int32)
     renumber[kept] = np.arange(kept.size)
     return kept, renumber
+
+
+@kernel
+def solve_rows(starts: IntArray, columns: IntArray, values: FloatArray, block: FloatArray) -> None:
+    """Overwrite ``block`` with ``U^-1 block``, for a lower triangular ``U`` in sorted CSR form."""
+    for row in range(block.shape[0]):
+        for at in range(starts[row], starts[row + 1] - 1):
+            value, parent = values[at], np.uint32(columns[at])
+            for column in range(block.shape[1]):
+                block[row, column] -= value * block[parent, column]
+        for column in range(block.shape[1]):
+            block[row, column] /= values[starts[row + 1] - 1]
+
+
+@kernel
+def solve_columns(
+    starts: IntArray, columns: IntArray, values: FloatArray, block: FloatArray
+) -> None:
+    """The same with ``U'``."""
+    for row in range(block.shape[0] - 1, -1, -1):
+        for column in range(block.shape[1]):
+            block[row, column] /= values[starts[row + 1] - 1]
+        for at in range(starts[row], starts[row + 1] - 1):
+            value, parent = values[at], np.uint32(columns[at])
+            for column in range(block.shape[1]):
+                block[parent, column] -= value * block[row, column]

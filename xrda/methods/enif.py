@@ -5,9 +5,8 @@ from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from xrda.arrays import FloatArray
+from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.blend import (
     FEWEST_TO_VALIDATE,
     Blend,
@@ -19,10 +18,11 @@ from xrda.covariance.coupling import in_layers, pooled_correlation, strongest_li
 from xrda.covariance.fitting import fit_matern
 from xrda.covariance.graph import Graph, groups, nearest_graph, spanning, turned
 from xrda.covariance.metric import stretch_of
-from xrda.covariance.models import CovarianceModel, Matern
+from xrda.covariance.models import CovarianceModel, Exponential, Matern
 from xrda.covariance.operators import Covariance, Sum
 from xrda.geometry.sites import Sites
 from xrda.linalg.parallel import over_slices
+from xrda.methods.enif_markov import Markov, markov_covariance
 from xrda.methods.enif_rehearsal import WIDENINGS, rehearse, widening_of
 from xrda.methods.gain import gain_update, with_parameters
 from xrda.methods.options import EnIF
@@ -57,19 +57,26 @@ def learn(
     problem: Problem,
     options: EnIF,
     models: Mapping[int, CovarianceModel] | None,
-    neighbors: int | None,
+    given: Markov | int | None,
 ) -> Learned:
-    """``models`` are the targets, by variable; without them a Matern model is fitted to each."""
+    """``models`` are the targets, by variable; without them a Matern model is fitted to each.
+
+    The graph is ``given`` whole, or by its number of nearest neighbours.
+    """
+    if isinstance(given, Markov):
+        return _learn_on(given, problem, options, models)
+    neighbors = given
     statistics: dict[str, float] = {}
     stretches: list[FloatArray] = []
     memory = problem.memory
 
-    def spatial(anomalies: FloatArray, sites: Sites, operator: sparse.csr_array) -> Covariance:
+    def spatial(anomalies: FloatArray, sites: Sites, cells: IntArray | slice) -> Covariance:
         blend, stretch, fresh = _target_blend(anomalies, sites, models, memory)
         graph = _graphs(blend, stretch, memory)
         if fresh or "enif" not in memory.choices:
             choice = _validated(blend, graph, options, neighbors)
             if options.shrinkage is None and not _suffices(choice.blend):
+                operator = problem.operator[:, cells]
                 plan = Rehearsal.plan(anomalies, sites, stretch, operator, problem.error)
                 if plan is not None and anomalies.shape[1] >= FEWEST_TO_VALIDATE:
                     choice = _rehearsed(choice, plan, anomalies, graph, neighbors is None)
@@ -85,9 +92,33 @@ def learn(
             enif_factors=factors,
             enif_widening=0.0 if memory.inflated else widening,
         )
-        return Sum([blend.factor(graph(turn, count), 1 / factors) for turn in range(factors)])
+        terms = [blend.factor(graph(turn, count), 1 / factors) for turn in range(factors)]
+        return Sum(terms) if factors > 1 else terms[0]
 
     return Learned(with_parameters(problem, spatial), next(iter(stretches), None), statistics)
+
+
+def _learn_on(
+    graph: Markov, problem: Problem, options: EnIF, models: Mapping[int, CovarianceModel] | None
+) -> Learned:
+    statistics: dict[str, float] = {}
+
+    def spatial(anomalies: FloatArray, sites: Sites, cells: IntArray | slice) -> Covariance:
+        targets = models
+        if not sites.located.all():  # with no distances, the target is independence
+            sites, targets = Sites.of(np.arange(len(sites) * 1.0)[:, None]), {0: Exponential(0.01)}
+        blend, _, fresh = _target_blend(anomalies, sites, targets, problem.memory)
+        if graph.precision is not None:
+            return graph.known(blend)
+        fitted, found = markov_covariance(
+            blend, graph.among(cells), options.shrinkage, problem.memory, fresh
+        )
+        statistics.update(found)
+        return fitted
+
+    if graph.whole:
+        return Learned(spatial(problem.anomalies, problem.sites, slice(None)), None, statistics)
+    return Learned(with_parameters(problem, spatial), None, statistics)
 
 
 def enif(problem: Problem, options: EnIF, learned: Learned, rng: np.random.Generator) -> Update:
@@ -98,17 +129,16 @@ def enif(problem: Problem, options: EnIF, learned: Learned, rng: np.random.Gener
         problem, learned.covariance, departures, options.tolerance, learned.stretch
     )
     update.statistics.update(learned.statistics)
-    if widening := learned.statistics.get("enif_widening"):
-        _widen(update.increments, problem.forecast, widening)
+    widen(update.increments, problem.forecast, learned.statistics.get("enif_widening", 0.0))
     return update
 
 
-def _widen(increments: FloatArray, anomalies: FloatArray, widening: float) -> None:
-    def widen(rows: slice) -> None:
+def widen(increments: FloatArray, anomalies: FloatArray, widening: float) -> None:
+    def some(rows: slice) -> None:
         after = anomalies[rows] + increments[rows] - increments[rows].mean(axis=1, keepdims=True)
         increments[rows] += widening * widening_of(anomalies[rows], after)
 
-    over_slices(widen, len(anomalies), 4096)
+    over_slices(some, len(anomalies) if widening else 0, 4096)
 
 
 def _target_blend(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from xrda.arrays import FloatArray
+from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.operators import Covariance, Diagonal, LowRank, Mapped
 from xrda.covariance.parametric import parametric
 from xrda.covariance.spde import Spde, spde_precision
@@ -29,13 +29,13 @@ def prior_covariance(
     if not models and not _tapers(options):
         return LowRank(problem.anomalies / root)
 
-    def spatial(anomalies: FloatArray, sites: Sites, operator: sparse.csr_array) -> Covariance:
+    def spatial(anomalies: FloatArray, sites: Sites, cells: IntArray | slice) -> Covariance:
         if not models:
             radii = options.localization or np.inf, options.vertical_localization or np.inf
             return Tapered(anomalies / root, in_radii(sites, *radii))
         if _by_precision(models):
             return Mapped(*spde_precision(anomalies, sites, models))
-        return parametric(anomalies, sites, models, len(np.unique(operator.indices)))
+        return parametric(anomalies, sites, models, len(np.unique(problem.operator.indices)))
 
     return with_parameters(problem, spatial)
 
@@ -55,7 +55,7 @@ def enkf(
     if problem.model_error is None:
         if not models and not _tapers(options):
             return EnsembleSpace(problem, options.tolerance).stochastic(departures)
-        plain = problem.sites.located.all() and isinstance(problem.noise, Diagonal)
+        plain = problem.sites.located.all() and isinstance(problem.misfit, Diagonal)
         if models and _by_precision(models) and plain:
             return _precision_update(problem, models, departures)
     covariance = prior_covariance(problem, options, models)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from xrda.arrays import FloatArray
+from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.blend import unit_rows
 from xrda.covariance.coupling import split_off_parameters
 from xrda.covariance.factor import ApproximateInverse
@@ -82,7 +82,7 @@ class Inverse:
 
     def statistics(self, problem: Problem, solved: FloatArray, iterations: int) -> dict[str, float]:
         """Those of the innovation, given its ``solved`` form."""
-        count, noise = problem.noise.size, problem.noise
+        count, noise = problem.noise.size, problem.misfit
         if self._exact and count <= _DIRECT_UP_TO:
             unexplained = np.trace(self.approximate(noise.dense()))
         else:
@@ -117,7 +117,7 @@ def gain_update(
     """
     if problem.model_error is not None:
         covariance = Sum([covariance, problem.model_error])
-    total = Sum([Mapped(problem.operator, covariance), problem.noise])
+    total = Sum([Mapped(problem.operator, covariance), problem.misfit])
     inverse = Inverse(total, lambda: problem.obs_sites, stretch)
     departures = -inverse.reduced(problem) if departures is None else departures
     solution, iterations = inverse.solve(
@@ -131,19 +131,20 @@ def gain_update(
 
 
 def with_parameters(
-    problem: Problem, spatial: Callable[[FloatArray, Sites, sparse.csr_array], Covariance]
+    problem: Problem, spatial: Callable[[FloatArray, Sites, IntArray | slice], Covariance]
 ) -> Covariance:
     """The covariance of the whole state, given a way to build that of located anomalies.
 
-    Global parameters come first: they explain part of each field, and ``spatial`` gets the rest.
+    Global parameters come first: they explain part of each field, and ``spatial`` gets the rest,
+    with the cells that it belongs to.
     """
     located, size = problem.sites.located, len(problem.sites)
     if located.all():
-        return spatial(problem.anomalies, problem.sites, problem.operator)
+        return spatial(problem.anomalies, problem.sites, slice(None))
     root, rest = split_off_parameters(problem.anomalies, located, problem.sites.component)
     left = unit_rows(rest)[1] > 1e-7 * unit_rows(problem.anomalies[located])[1]
     cells = np.flatnonzero(located)[left]
     if not cells.size:
         return LowRank(root)
-    fields = spatial(rest[left], problem.sites[cells], problem.operator[:, cells])
+    fields = spatial(rest[left], problem.sites[cells], cells)
     return Sum([LowRank(root), embedded(fields, cells, size, 1.0)])

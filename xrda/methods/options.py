@@ -38,12 +38,16 @@ class EnIF:
         By default `cycle` does, since the noise would add up over time, and `assimilate` does not.
     tolerance
         Relative residual at which the iterative solver stops.
+    guided
+        Where the operator is learned from predicted observations, prefer cells near each
+        observation's position, which the table must then give.
     """
 
     shrinkage: float | None = None
     factors: int | None = None
     deterministic: bool | None = None
     tolerance: float = 1e-5
+    guided: bool = False
 
     def __post_init__(self) -> None:
         if self.shrinkage is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from xrda.arrays import FloatArray
-from xrda.covariance.operators import Covariance, Diagonal
+from xrda.covariance.operators import Covariance, Diagonal, Sum
 from xrda.geometry.sites import Sites
 
 Value = TypeVar("Value")
@@ -64,6 +64,22 @@ class Problem:
     memory: Memory = field(default_factory=Memory)
     model_error: Covariance | None = None
     draws: FloatArray | None = None
+    # Where ``operator`` only approximates: what it misses of each member, and its error.
+    residual: FloatArray | None = None
+    unexplained: Covariance | None = None
+
+    @classmethod
+    def unobserved(cls, anomalies: FloatArray, sites: Sites) -> Self:
+        """A problem from which only the covariance is wanted."""
+        none = np.empty(0)
+        return cls(anomalies, sites, sparse.csr_array((0, len(sites))), none, Diagonal(none), none)
+
+    @property
+    def misfit(self) -> Covariance:
+        """The covariance of the observations, given the state."""
+        if self.unexplained is None:
+            return self.noise
+        return Sum([self.noise, self.unexplained])
 
     @cached_property
     def forecast(self) -> FloatArray:
@@ -72,10 +88,13 @@ class Problem:
     @cached_property
     def predicted(self) -> FloatArray:
         """The anomalies of the predicted observations."""
-        return self.operator @ self.forecast
+        linear = self.operator @ self.forecast
+        return linear if self.residual is None else linear + self.residual
 
     @property
     def obs_sites(self) -> Sites:
+        if self.residual is not None:  # such an operator changes with the members
+            return self.sites.seen_by(self.operator)
         return self.memory.network.get("sites", lambda: self.sites.seen_by(self.operator))
 
     def sampled(self) -> Self:

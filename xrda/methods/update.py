@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from xrda.arrays import FloatArray
 from xrda.covariance.operators import Covariance
 from xrda.geometry.sites import Sites
 from xrda.methods.enif import enif, learn
+from xrda.methods.enif_markov import Markov
 from xrda.methods.enkf import enkf, prior_covariance
 from xrda.methods.ensemble_space import EnsembleSpace, rotated
 from xrda.methods.letkf import letkf, radii_of
@@ -46,18 +48,18 @@ class Settings:
 
     method: Method
     models: Mapping[int, Any] | None = None  # attached, by variable
-    neighbors: int | None = None
+    graph: Markov | int | None = None  # or the number of nearest neighbours
     inflation: FloatArray | None = None  # the factor on each variable's variance
     relaxation: RTPP | RTPS | None = None
-    # The adaptive filter depends on the user's functions, so the caller prepares it.
-    adaptive: Callable[[Problem, np.random.Generator], Update] | None = None
+    # An update that depends on the user's functions or on earlier steps, which the caller prepares.
+    prepared: Callable[[Problem, np.random.Generator], Update] | None = None
 
 
 def covariance_of(problem: Problem, settings: Settings) -> Covariance:
     """The prior covariance that the method works with; for LETKF, the tapered one."""
     method = settings.method
     if isinstance(method, EnIF):
-        return learn(problem, method, settings.models, settings.neighbors).covariance
+        return learn(problem, method, settings.models, settings.graph).covariance
     if isinstance(method, LETKF):
         method = _taper_of(radii_of(problem, method))
     return prior_covariance(
@@ -80,8 +82,8 @@ def _solve(
     def joint() -> Problem:
         return problem.sampled() if past is None else problem.carrying(*past)
 
-    if settings.adaptive:
-        return settings.adaptive(joint(), rng)
+    if settings.prepared:
+        return settings.prepared(joint(), rng)
     if isinstance(method, ETKF):
         return EnsembleSpace(joint()).transform()
     if isinstance(method, LETKF):
@@ -90,7 +92,7 @@ def _solve(
         return enkf(joint(), method, None, rng)
     same_draws = deepcopy(rng) if past else rng
     if isinstance(method, EnIF):
-        result = enif(problem, method, learn(problem, method, models, settings.neighbors), rng)
+        result = enif(problem, method, learn(problem, method, models, settings.graph), rng)
     else:
         assert isinstance(method, EnKF)
         result = enkf(problem, method, models, rng)
@@ -118,6 +120,9 @@ def update(
         settings = replace(
             settings, models=settings.models and _inflated(settings.models, inflation)
         )
+        if isinstance(graph := settings.graph, Markov) and graph.onto_cells is not None:
+            scale = sparse.diags_array(np.sqrt(inflation)[problem.sites.variable])
+            settings = replace(settings, graph=replace(graph, onto_cells=scale @ graph.onto_cells))
     if problem.model_error is not None:
         draws = problem.model_error.draw(given.shape[1], rng)
         problem = replace(problem, draws=draws - draws.mean(axis=1, keepdims=True))

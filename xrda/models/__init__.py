@@ -1,5 +1,6 @@
 """Toy models and exact answers for experiments. They use only the public interface."""
 
+from xrda.models.heat import HeatEquation
 from xrda.models.linear import AutoregressiveField, Transect
 from xrda.models.lorenz import Lorenz63, Lorenz96
 from xrda.models.reference import bhattacharyya, frobenius, kalman_filter, kullback_leibler
@@ -7,6 +8,7 @@ from xrda.models.twin import twin_experiment
 
 __all__ = [
     "AutoregressiveField",
+    "HeatEquation",
     "Lorenz63",
     "Lorenz96",
     "Transect",

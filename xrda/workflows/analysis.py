@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from scipy import sparse, special
 from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.graph import groups
 from xrda.errors import InputError, warn
-from xrda.labelled import fits
+from xrda.labelled import fits, graphs
+from xrda.labelled.adjacency import markov_of
 from xrda.labelled.attachments import GRAPH, POSTERIOR, attach, attached
 from xrda.labelled.calibrations import Calibration
+from xrda.labelled.checkpoints import digest
 from xrda.labelled.ensemble import Ensemble
 from xrda.labelled.layout import Batch, Layout
 from xrda.labelled.observations.diagnostics import AtObservations
@@ -26,12 +29,14 @@ from xrda.labelled.observations.problems import problem_of
 from xrda.labelled.observations.table import Status, Table, read_table
 from xrda.labelled.results import MARK, with_diagnostics
 from xrda.methods.adaptive_enkf import Belief
+from xrda.methods.learned_operator import with_learned_operator
+from xrda.methods.multiple import Steps
 from xrda.methods.options import LETKF, AdaptiveEnKF, EnIF
-from xrda.methods.problem import Memory, Update
+from xrda.methods.problem import Cache, Memory, Update
 from xrda.methods.update import Past, Settings, update
 from xrda.workflows.adaptive import AdaptiveStep, idle_step, typical_operator
 from xrda.workflows.fit_covariance import Fitter
-from xrda.workflows.options import Options
+from xrda.workflows.options import Options, brief
 from xrda.workflows.settings import resolve_inflation
 
 _CONTRADICTION = 2.5  # times the expected squared innovation, or that many times less
@@ -68,8 +73,11 @@ class Analysis:
         inflation, relaxation = resolve_inflation(options.inflation, list(layout.fields))
         if self.calibration:
             inflation *= self.calibration.inflation(layout)
-        neighbors = (attached(dataset, GRAPH) or {}).get("neighbors")
-        self._settings = Settings(method, None, neighbors, inflation, relaxation)
+        self._graph, self._markov = attached(dataset, GRAPH) or {"kind": "nearest"}, Cache()
+        if self._graph["kind"] == "precision":
+            graphs.require_same_members(layout)
+        self._first = layout
+        self._settings = Settings(method, None, self._graph.get("neighbors"), inflation, relaxation)
         operator, obs_error, self.belief = options.operator, options.obs_error, None
         if isinstance(method, AdaptiveEnKF):
             self.belief = Belief(method, attached(dataset, POSTERIOR) or {})
@@ -77,7 +85,7 @@ class Analysis:
             obs_error = 1.0 if method.obs_error else obs_error
         if per_time and sparse.issparse(operator):
             operator = repeated(operator, per_time, len(table))
-        self.network = Network(table, layout, operator, options.localises or options.models_errors)
+        self.network = Network(table, layout, operator, options.needs_places)
         learned = self.calibration.errors if self.calibration else None
         self.noise = Noise(table, layout, obs_error, self.network.candidates, learned)
         if self.noise.correlated and isinstance(method, LETKF):
@@ -105,11 +113,12 @@ class Analysis:
         return Update(draws - draws.mean(axis=1, keepdims=True))
 
     def settings(self, ensemble: Ensemble) -> Settings:
-        return (
-            replace(self._settings, models=self.fitter.models(ensemble))
-            if self.fitter
-            else self._settings
-        )
+        settings = self._settings
+        if self._graph["kind"] != "nearest":
+            self._markov.valid_for(ensemble.key)
+            graph = self._markov.get("graph", lambda: markov_of(ensemble, self._graph))
+            settings = replace(settings, graph=graph)
+        return replace(settings, models=self.fitter.models(ensemble)) if self.fitter else settings
 
     def screen(self, view: View) -> View:
         error = self.noise.error
@@ -126,11 +135,14 @@ class Analysis:
         rng: np.random.Generator,
         past: Past | None = None,
         asynchronous: bool = False,
+        weight: float = 1.0,
+        steps: Steps | None = None,
     ) -> tuple[Update | None, View]:
         """The update of the active cells followed by ``past``, if any, and the entries used.
 
         An ``asynchronous`` view holds values from earlier times. Methods that need a linear
-        operator take only their innovations from it.
+        operator take only their innovations from it. In history matching, ``weight`` multiplies
+        the observations' variance, and ``steps`` remembers the earlier ones.
         """
         used, size, table = self.screen(view), len(ensemble.anomalies), self.network.table
         if not (len(used.rows) and size):
@@ -138,7 +150,8 @@ class Analysis:
             return None, used
         settings, method = self.settings(ensemble), self.options.method
         free = not (self.fitter or self.calibration or isinstance(method, EnIF | AdaptiveEnKF))
-        by_values = used.operator is None or (asynchronous and free)
+        by_values = free and (used.operator is None or asynchronous)
+        learned = used.operator is None and not free
         problem = problem_of(
             ensemble,
             used,
@@ -146,8 +159,17 @@ class Analysis:
             self.noise,
             self.memory,
             by_values=by_values,
+            learned=learned,
             superob=self.options.superob,
+            weight=weight,
         )
+        more: dict[str, float] = {}
+        if learned:
+            guided = getattr(method, "guided", False) and ensemble.sites.located.any()
+            near = used.places(ensemble.layout.sites) if guided else None
+            problem, more = with_learned_operator(problem, used.anomalies, near)
+        if steps:
+            settings = replace(settings, prepared=partial(steps, settings=settings, weight=weight))
         if calibration := self.calibration:
             count = len(np.unique(problem.operator.indices))
             model_error = self.memory.network.get(
@@ -156,7 +178,7 @@ class Analysis:
             problem = replace(problem, model_error=model_error)
         if self.belief and isinstance(method, AdaptiveEnKF):
             settings = replace(
-                settings, adaptive=AdaptiveStep(method, self.belief, ensemble, table, offered, used)
+                settings, prepared=AdaptiveStep(method, self.belief, ensemble, table, offered, used)
             )
         found = update(problem, settings, rng, past)
         increments, kept = (
@@ -167,11 +189,39 @@ class Analysis:
             seen = np.full(view.anomalies.shape, np.nan)
             seen[kept] = increments[size : size + len(used.rows)]
             increments = np.delete(increments, np.s_[size : size + len(used.rows)], axis=0)
+        elif learned:
+            seen = np.full(view.anomalies.shape, np.nan)
+            seen[kept] = problem.operator @ increments[:size]
+            found.statistics.update(more)
         else:
             assert view.operator is not None
             seen = view.operator @ increments[:size]
         self.at_observations.add(view, seen)
         return Update(increments, found.statistics | self._desroziers(used, seen[kept])), used
+
+    def identity(self, options: Options | None = None, **plan: Any) -> dict[str, Any]:
+        """What a resumed run must share with the saved one. Functions cannot be checked."""
+        options, variables = options or self.options, self._first.dataset.variables
+        prior = [variables[name] for name in sorted(variables, key=str)]
+        given = options.operator, options.obs_error, plan.get("model_error", 0)
+        matrices = [
+            sparse.csr_array(one) for one in given if sparse.issparse(one) or np.ndim(one) == 2
+        ]
+        table, method = pd.util.hash_pandas_object(self.network.table.entries), options.method
+        # Options newer than the checkpoint format appear only when they are set.
+        chosen = {key: one for key, one in vars(method).items() if one or key != "guided"}
+        return brief(vars(options) | plan) | {
+            "method": [
+                type(method).__name__,
+                brief(chosen),
+                self.belief and self.belief.state["kind"],
+            ],
+            "prior": digest(
+                part for one in prior for part in (one.values, one.attrs.get("settings", ""))
+            ),
+            "observations": digest([table, self.noise.error]),
+            "matrices": digest(part for one in matrices for part in (one.data, one.indices)),
+        }
 
     def remembered(self, rows: IntArray) -> dict[str, np.ndarray]:
         """What became of some entries, for a checkpoint."""
@@ -260,6 +310,7 @@ class Analysis:
             meaning = {"long_name": "posterior probability of each grid point", MARK: 1}
             variables["posterior"] = (*dims, *axes), statistics.pop("posterior"), meaning
         result = with_diagnostics(dataset, variables | gridded, coords, statistics, dims, attrs)
+        result = graphs.after_update(result)
         if self.belief:
             result = attach(result, POSTERIOR, self.belief.state)
         if self.calibration and spends and np.any(self.network.status == Status.USED):

@@ -1,22 +1,20 @@
 """Forecasts and analyses in turn."""
 
-import hashlib
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy import sparse
 from tqdm.auto import tqdm
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.errors import InputError, require_count, warn
 from xrda.geometry.sites import Sites
 from xrda.labelled import history
-from xrda.labelled.checkpoints import Checkpoint, Progress, Record
+from xrda.labelled.attachments import GRAPH, attached
+from xrda.labelled.checkpoints import Checkpoint, Progress, Record, digest
 from xrda.labelled.ensemble import Ensemble
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.network import View
@@ -31,7 +29,7 @@ from xrda.methods.update import Past
 from xrda.workflows.analysis import Analysis, table_for, warn_if_none_used
 from xrda.workflows.forecaster import Forecaster
 from xrda.workflows.model_calls import Model, holding, with_variables
-from xrda.workflows.options import Options, brief
+from xrda.workflows.options import Options
 from xrda.workflows.settings import FORECAST, is_neutral, resolve_seed, stream
 from xrda.workflows.timetable import Stop, Timetable
 
@@ -156,28 +154,8 @@ class _Cycle:
 
     def identity(self, options: Options) -> dict[str, Any]:
         """What a resumed run must share with the saved one. The model cannot be checked."""
-        analysis, method = self.analysis, options.method
-        variables = self._forecaster.first.dataset.variables
-        prior = [variables[name] for name in sorted(variables, key=str)]
-        given = options.operator, options.obs_error, self._plan.model_error
-        matrices = [
-            sparse.csr_array(one) for one in given if sparse.issparse(one) or np.ndim(one) == 2
-        ]
-        table = pd.util.hash_pandas_object(analysis.network.table.entries)
-        return brief(vars(options) | vars(self._plan)) | {
-            "method": [
-                type(method).__name__,
-                brief(vars(method)),
-                analysis.belief and analysis.belief.state["kind"],
-            ],
-            "seed": self._seed,
-            "times": _digest([self.timetable.analyses]),
-            "prior": _digest(
-                part for one in prior for part in (one.values, one.attrs.get("settings", ""))
-            ),
-            "observations": _digest([table, analysis.noise.error]),
-            "matrices": _digest(part for one in matrices for part in (one.data, one.indices)),
-        }
+        more = {"seed": self._seed, "times": digest([self.timetable.analyses])}
+        return self.analysis.identity(options, **vars(self._plan)) | more
 
     def _grown(self, state: xr.Dataset) -> set[Hashable]:
         sizes = self._forecaster.first.dataset.sizes
@@ -260,13 +238,6 @@ def _watch(progress: Progress, misfit: float) -> None:
         learned["diverged"] = []
 
 
-def _digest(parts: Iterable[Any]) -> str:
-    digest = hashlib.sha256()
-    for part in map(np.asarray, parts):
-        digest.update(str(part.tolist()).encode() if part.dtype.kind in "OT" else part.tobytes())
-    return digest.hexdigest()
-
-
 def cycle(
     dataset: xr.Dataset,
     model: Model,
@@ -284,10 +255,13 @@ def cycle(
             "Predicted observations cannot be known beforehand in a cycle. Give a function, or a "
             "scipy.sparse matrix."
         )
+    if (attached(dataset, GRAPH) or {}).get("kind") == "precision":
+        raise InputError(
+            "A known precision holds for these members only, not for their forecasts. Give it as "
+            "the graph, to be refitted at each cycle: precision_graph(matrix)."
+        )
     checkpoint = None if folder is None else Checkpoint(folder)
-    if seed is None and checkpoint and checkpoint.run:
-        seed = checkpoint.run["identity"]["seed"]
-    seed = resolve_seed(seed)
+    seed = resolve_seed(checkpoint.seed if checkpoint and seed is None else seed)
     if isinstance(options.method, EnIF) and options.method.deterministic is None:
         options = replace(options, method=replace(options.method, deterministic=True))
     run = _Cycle(dataset, model, obs, options, plan, seed)

@@ -40,7 +40,7 @@ def _attachments(dataset: xr.Dataset, layout: Layout) -> list[str]:
                 f"    {name}: range {numbers['range']:.4g}, variance {numbers['variance']:.4g}"
             )
     if graph := attached(dataset, GRAPH):
-        options = (f", {key}={value}" for key, value in graph.items() if key != "kind" and value)
+        options = (f", {key}={graph[key]}" for key in ("neighbors", "order") if graph.get(key))
         lines.append(f"  precision graph: {graph['kind']}{''.join(options)}")
     calibration = Calibration.of(dataset)
     for name, values in calibration.values.items() if calibration else ():

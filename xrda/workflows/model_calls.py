@@ -1,6 +1,6 @@
 """Running the user's model on an ensemble: all members at once, or one by one."""
 
-from collections.abc import Callable, Container, Hashable, Mapping
+from collections.abc import Callable, Container, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -95,11 +95,18 @@ def with_variables(
     return state.assign({name: one for name, one in changed.items() if name not in coords})
 
 
-def _attempt(model: Model, *arguments: Any) -> xr.Dataset | Exception:
+def _attempt(job: Callable[[], Any]) -> Any:
     try:
-        return model(*arguments)
+        return job()
     except Exception as error:  # one member's failure, of whatever kind, must not end the run
         return error
+
+
+def each_member(jobs: Sequence[Callable[[], Any]]) -> tuple[Any, ...]:
+    """What each job returns or raises, run in parallel by dask."""
+    import dask
+
+    return dask.compute(*(dask.delayed(partial(_attempt, job))() for job in jobs))
 
 
 def _joined(members: list[xr.Dataset | None], state: xr.Dataset, dim: str) -> xr.Dataset:
@@ -128,14 +135,12 @@ def run_model(
     start, end = times
     if vectorized:
         return _checked(model(_own_copy(state), start, end, rng), state, layout), None
-    import dask
-
     dim, size = layout.member_dim, state.sizes[layout.member_dim]
     jobs = [
-        partial(_attempt, model, _own_copy(state.isel({dim: at})), start, end, own)
+        partial(model, _own_copy(state.isel({dim: at})), start, end, own)
         for at, own in enumerate(rng.spawn(size))
     ]
-    outputs = dask.compute(*(dask.delayed(job)() for job in jobs))
+    outputs = each_member(jobs)
     errors = [one for one in outputs if isinstance(one, Exception)]
     if len(errors) > size - 2:
         message = f"The model failed for {len(errors)} of {size} members: {errors[0]!r}"

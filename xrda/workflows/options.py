@@ -50,9 +50,10 @@ class Options:
         return isinstance(self.method, LETKF) or any(radii)
 
     @property
-    def models_errors(self) -> bool:
+    def needs_places(self) -> bool:
         given = self.obs_error.values() if isinstance(self.obs_error, Mapping) else [self.obs_error]
-        return any(isinstance(one, CovarianceModel) for one in given)
+        modelled = any(isinstance(one, CovarianceModel) for one in given)
+        return modelled or self.localises or getattr(self.method, "guided", False)
 
     def record(self, **more: Any) -> dict[str, Any]:
         settings = vars(self) | vars(self.reading) | more | {"method": vars(self.method)}
@@ -79,6 +80,7 @@ class Options:
             attached(dataset, CALIBRATION),
             f"remove the fit with ds.drop_vars({COVARIANCE!r})",
         )
+        graph = attached(dataset, GRAPH) or {"kind": "nearest"}
         uncalibrate = f"remove the calibration with ds.drop_vars({CALIBRATION!r})"
         return {
             f"{name} cannot use the attached precision graph. Use method='enif', or remove the "
@@ -93,11 +95,18 @@ class Options:
             "Localization tapers the sample covariance, not the attached one. Leave it out, "
             f"or {drop}.": recipes and self.localises,
             f"{name} needs a linear operator: 'linear', 'nearest' or a sparse matrix. For a "
-            "function or predicted observations use method='enkf', 'etkf' or 'letkf'.": (
-                isinstance(method, EnIF | AdaptiveEnKF) and not linear
+            "function or predicted observations use another method.": (adaptive and not linear),
+            "guided= is for an operator that is learned, and this one is known. Leave it out.": (
+                getattr(method, "guided", False) and linear
             ),
-            f"The attached covariance needs a linear operator. Give a matrix, or {drop}.": (
-                recipes and not linear
+            "factors= averages orderings of the 'nearest' graph, and another is attached. Leave "
+            "it out.": graph["kind"] != "nearest" and getattr(method, "factors", None),
+            f"A known precision is not shrunk. Leave shrinkage out, and {drop}.": (
+                graph["kind"] == "precision"
+                and (recipes or getattr(method, "shrinkage", None) is not None)
+            ),
+            f"A graph that includes global parameters has no parametric target, so {drop}.": (
+                graph.get("whole") and recipes and not all(one.horizontal for one in fields)
             ),
             f"A calibration needs a linear operator. Give a matrix, or {uncalibrate}.": (
                 calibrated and not linear

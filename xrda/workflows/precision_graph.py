@@ -1,21 +1,178 @@
 """Choosing the graph of the information filter."""
 
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from xrda.errors import InputError, require_count
+from xrda.labelled import graphs
+from xrda.labelled.adjacency import symmetric
 from xrda.labelled.attachments import GRAPH, attach
+from xrda.labelled.fields import Field
 from xrda.labelled.layout import Layout
+from xrda.labelled.results import without_diagnostics
+from xrda.linalg.cholesky import cholesky
 from xrda.linalg.memory import require_memory
 
+_RULES = ("nearest", "lattice", "mesh")
 
-def precision_graph(dataset: xr.Dataset, kind: str, *, neighbors: int | None) -> xr.Dataset:
-    """The rule is attached and not its edges, so that no slicing can make it stale."""
-    if not (isinstance(kind, str) and kind == "nearest"):
-        raise InputError(f"Unknown kind of graph {kind!r}. Use 'nearest'.")
-    size = Layout(dataset).size
+
+def precision_graph(
+    dataset: xr.Dataset, kind: Any, *, neighbors: int | None, order: Any, precision: Any
+) -> xr.Dataset:
+    rule = kind if isinstance(kind, str) else None
+    if rule not in (*_RULES, None):
+        raise InputError(
+            f"Unknown kind of graph {kind!r}. Use one of {_RULES}, an adjacency matrix, a "
+            "networkx graph, or the corners of a mesh's faces."
+        )
+    nearest = rule == "nearest" and precision is None
+    clashes = {
+        "precision= with a graph or an order": precision is not None
+        and (rule != "nearest" or order is not None),
+        "neighbors= with any graph but 'nearest'": neighbors is not None and not nearest,
+        "order= with the 'nearest' graph": order is not None and nearest,
+    }
+    for clash in (text for text, found in clashes.items() if found):
+        raise InputError(f"Cannot honour {clash}. Leave one of the two out.")
+    if order is not None and not (isinstance(order, str) and order == "auto"):
+        require_count("order (or 'auto')", order)
+
+    dataset = graphs.without_graph(dataset)
+    layout, settings = Layout(without_diagnostics(dataset)), {"kind": rule, "order": order or 1}
+    if nearest:
+        _check_neighbors(neighbors, layout.size)
+        return attach(dataset, GRAPH, {"kind": rule, "neighbors": neighbors})
+    if precision is not None:
+        return _with_precision(dataset, layout, precision)
+    if rule and not _located(layout):
+        raise InputError(f"A {rule} needs positions, and no variable has any. Give an adjacency.")
+    if rule:
+        return attach(dataset, GRAPH, settings)
+
+    adjacency = _adjacency(kind, layout)
+    whole = adjacency.shape[0] == layout.size
+    settings |= {"kind": "adjacency", "whole": whole, "edges": graphs.packed(adjacency)}
+    return attach(_with_nodes(dataset, layout, whole), GRAPH, settings)
+
+
+def _check_neighbors(neighbors: int | None, size: int) -> None:
     if neighbors is not None:
         require_count("neighbors", neighbors)
         parents = min(neighbors, size)
         what = f"A graph of {size:,} cells with {parents:,} neighbours each"
         require_memory(3.0 * size * parents + 32.0 * parents**2, what, "Use fewer neighbors.")
-    return attach(dataset, GRAPH, {"kind": kind, "neighbors": neighbors})
+
+
+def _located(layout: Layout) -> list[Field]:
+    return [field for field in layout.fields.values() if field.horizontal]
+
+
+def _plane(layout: Layout) -> dict[str, int]:
+    """The horizontal dimensions that all fields share, as the first of them stores them."""
+    fields = _located(layout)
+    if len({field.horizontal for field in fields}) != 1 or not fields[0].horizontal:
+        return {}
+    return {dim: size for dim, size in fields[0].sizes.items() if dim in fields[0].horizontal.dims}
+
+
+def _with_nodes(dataset: xr.Dataset, layout: Layout, whole: bool) -> xr.Dataset:
+    stored, plane = np.argsort(layout.stored_order).astype(np.int32), _plane(layout)
+    for field in layout.fields.values() if whole else _located(layout):
+        if whole:
+            nodes = xr.Variable(field.dims, stored[layout.cells[field.name]].reshape(field.shape))
+        else:
+            numbers = np.arange(np.prod([*plane.values()]), dtype=np.int32)
+            nodes = xr.Variable(list(plane), numbers.reshape([*plane.values()]))
+        dataset = graphs.with_part(dataset, field.name, "node", nodes)
+    return dataset
+
+
+def _with_precision(dataset: xr.Dataset, layout: Layout, given: Any) -> xr.Dataset:
+    if np.shape(given) != (layout.size,) * 2:
+        raise InputError(
+            f"precision has shape {np.shape(given)}, and must be square over the {layout.size} "
+            "cells of one analysis. If it spans the times too, first call "
+            "ds.da.configure(batch_dims=())."
+        )
+    matrix = sparse.csr_array(given, dtype=float, copy=True)
+    matrix.eliminate_zeros()
+    try:
+        if not np.isfinite(matrix.data).all() or abs(matrix - matrix.T).max() > 1e-6 * matrix.max():
+            raise np.linalg.LinAlgError
+        cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "precision must be finite, symmetric and positive definite. If only its pattern is "
+            "known, give it as the graph: precision_graph(matrix)."
+        ) from None
+    for name in layout.fields:
+        dataset = graphs.with_part(dataset, name, "spread", graphs.spread_of_members(layout, name))
+    settings = {"kind": "precision", "order": 1, "whole": True, "edges": graphs.packed(matrix)}
+    return attach(_with_nodes(dataset, layout, True), GRAPH, settings)
+
+
+def _adjacency(given: Any, layout: Layout) -> sparse.csr_array:
+    """Over all cells of one analysis, or over the horizontal ones."""
+    plane = _plane(layout)
+    places = int(np.prod([*plane.values()])) if plane else 0
+    sizes = {layout.size, places} - {0}
+    if hasattr(given, "nodes") and hasattr(given, "edges"):
+        if len(given.nodes) in sizes:
+            number = _node_numbers(list(given.nodes), layout, plane)
+            edges = [(number[first], number[second]) for first, second in given.edges()]
+            return symmetric(np.array(edges, dtype=int).reshape(-1, 2), len(number))
+    elif np.ndim(given) == 2 and np.shape(given)[0] == np.shape(given)[1]:
+        if np.shape(given)[0] in sizes:
+            matrix = sparse.csr_array(given if sparse.issparse(given) else np.asarray(given))
+            return symmetric(np.column_stack(matrix.nonzero()), matrix.shape[0])
+    elif np.ndim(given) == 2 and not sparse.issparse(given) and places:
+        return _from_faces(given, plane, places)
+    raise InputError(
+        f"The graph must have a node for each of the {layout.size} cells of one analysis"
+        + f", or each of the {places} horizontal ones" * (0 < places < layout.size)
+        + ": a square adjacency matrix, a networkx graph, or the corners of a mesh's faces."
+    )
+
+
+def _node_numbers(nodes: Sequence[Any], layout: Layout, plane: dict[str, int]) -> dict[Any, int]:
+    """Nodes are the labels of a single dimension, the cells' numbers, or tuples of indices."""
+    first = max(layout.fields.values(), key=lambda field: field.size)
+    sizes = dict(first.sizes) if len(nodes) == first.size else plane
+    namings: list[Any] = [range(len(nodes)), np.ndindex(*sizes.values())]
+    if len(sizes) == 1:
+        namings.insert(0, layout.dataset[next(iter(sizes))].values.tolist())
+    for naming in namings:
+        number = {name: at for at, name in enumerate(naming)}
+        if number.keys() == set(nodes):
+            return number
+    raise InputError(
+        f"The graph's nodes, such as {nodes[0]!r}, name no cells. Number them from 0 in the order "
+        f"stored, or use tuples of indices along {list(sizes)}."
+    )
+
+
+def _from_faces(given: Any, plane: dict[str, int], places: int) -> sparse.csr_array:
+    """Cells are the corners; or the faces themselves, if the table runs along the grid."""
+    on_faces = len(plane) == 1 and set(plane) & set(getattr(given, "dims", ()))
+    if on_faces:
+        given = given.transpose(*plane, ...)
+    corners = np.nan_to_num(np.asarray(given, dtype=float), nan=-1).astype(int)
+    if not on_faces and corners.shape[0] < corners.shape[1] and corners.shape[0] in (3, 4):
+        corners = corners.T
+    corners -= int(getattr(given, "attrs", {}).get("start_index", 0))
+    if on_faces:
+        face, slot = np.nonzero(corners >= 0)
+        touches = sparse.csr_array((np.ones(len(face)), (face, corners[face, slot]))).sign()
+        return symmetric(np.column_stack((touches @ touches.T >= 2).nonzero()), places)
+    if corners.max() >= places:
+        raise InputError(
+            f"The faces name corner {corners.max()}, but the {places} cells are numbered from 0. "
+            "If the mesh counts from 1, subtract 1 or set the attribute start_index."
+        )
+    edges = np.concatenate([corners[:, pair] for pair in combinations(range(corners.shape[1]), 2)])
+    return symmetric(edges[(edges >= 0).all(axis=1)], places)

@@ -11,7 +11,7 @@ from xrda.errors import InputError, require_count, require_positive
 from xrda.methods.options import METHODS, RTPP, RTPS, Method
 
 # Verbs draw from different streams, so that one seed can safely serve them all.
-ASSIMILATE, SAMPLE, VERIFY, FORECAST = range(4)
+ASSIMILATE, SAMPLE, VERIFY, FORECAST, MATCH, SELECT = range(6)
 
 
 def resolve_method(method: Any) -> Method:

@@ -12,6 +12,7 @@ from scipy import sparse
 from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.covariance.graph import groups, inverse
 from xrda.errors import warn
+from xrda.geometry.sites import Sites
 from xrda.labelled.ensemble import Ensemble
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.operators import (
@@ -57,6 +58,12 @@ class View:
     def spread(self) -> FloatArray:
         squares = np.einsum("ij,ij->i", self.anomalies, self.anomalies)
         return np.sqrt(squares / max(self.anomalies.shape[1] - 1, 1))
+
+    def places(self, cells: Sites) -> Sites:
+        """Where the entries are; any site if they have no position."""
+        if self.weights is None:
+            return cells[np.zeros(len(self.rows), dtype=int)]
+        return cells.seen_by(self.weights)
 
     def as_seen_in(self, earlier: Sequence["View"]) -> "View":
         """These entries, with the values that they saw at their own times."""

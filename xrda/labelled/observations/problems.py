@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from xrda.arrays import IntArray
-from xrda.covariance.operators import Diagonal, Mapped
+from xrda.covariance.operators import Diagonal, Mapped, embedded
 from xrda.errors import require_positive
 from xrda.geometry.sites import Sites
 from xrda.labelled.ensemble import Ensemble
@@ -30,21 +30,26 @@ def problem_of(
     memory: Memory,
     *,
     by_values: bool = False,
+    learned: bool = False,
     superob: bool | float = False,
+    weight: float = 1.0,
 ) -> Problem:
     """With ``by_values``, or no linear operator, the predicted values join the state as further
-    entries, which the operator then picks."""
+    entries, which the operator then picks; or the operator is left to be ``learned``.
+
+    ``weight`` multiplies the observations' variance.
+    """
     every, count, error = ensemble.layout.sites, len(view.rows), noise.error[view.rows]
     memory.grid.valid_for(ensemble.key)
     memory.network.valid_for((view.key, by_values, error.tobytes()))
 
     def places() -> Sites:
-        if view.weights is None:
-            return every[np.zeros(count, dtype=int)]
-        return memory.network.get("places", lambda: every.seen_by(view.weights))
+        return memory.network.get("places", lambda: view.places(every))
 
     anomalies, sites, operator = ensemble.anomalies, ensemble.sites, view.operator
-    if by_values or operator is None:
+    if learned:
+        operator = sparse.csr_array((count, len(sites)))
+    elif by_values or operator is None:
         operator = sparse.eye_array(count, len(sites) + count, k=len(sites), format="csr")
         anomalies, sites = np.concatenate([anomalies, view.anomalies]), sites.joined(places())
     innovation, covariance = (
@@ -52,6 +57,10 @@ def problem_of(
         noise.covariance(view.rows, places),
     )
     problem = Problem(anomalies, sites, operator, innovation, covariance, error, memory)
+    if weight != 1:
+        louder = embedded(covariance, np.arange(count), count, np.sqrt(weight))
+        plain = Diagonal(weight * error**2) if isinstance(covariance, Diagonal) else louder
+        problem = replace(problem, noise=plain, error=error * np.sqrt(weight))
     if superob is False:
         return problem
     nearest = every.heaviest(view.weights)

@@ -204,7 +204,7 @@ class _SheetReader:
             )
         return shared | {"row": np.arange(self._sheet.length)}
 
-    def _variables(self, anonymous: bool) -> pd.Series:
+    def _variables(self, anonymous: bool, responses: bool) -> pd.Series:
         """The variable that each row of a long table is about."""
         names, columns = list(self._layout.fields), self._sheet.columns
         if "variable" not in columns:
@@ -213,7 +213,8 @@ class _SheetReader:
                     f"{self._sheet.label} has a 'value' column, but the prior has the variables "
                     f"{names}. Add a 'variable' column, or use columns={{'value': {names[0]!r}}}."
                 )
-            return pd.Series([names[0] if len(names) == 1 else ""]).repeat(self._sheet.length)
+            lone = len(names) == 1 and not responses
+            return pd.Series([names[0] if lone else ""]).repeat(self._sheet.length)
         renames, text = self._reading.columns or {}, as_text(columns["variable"].values)
         known = {self._layout.fields[name].attrs.get("standard_name"): name for name in names}
         known |= {split_header(name)[0]: name for name in names} | {name: name for name in names}
@@ -245,12 +246,12 @@ class _SheetReader:
             errors[rows] *= conversion(error_units or stated(unit), goal, where)[0]
         return {"variable": kinds["variable"], "value": values, "error": errors, "scale": scale}
 
-    def entries(self, anonymous: bool) -> pd.DataFrame:
+    def entries(self, anonymous: bool, responses: bool) -> pd.DataFrame:
         columns, length = self._sheet.columns, self._sheet.length
         wide = [key for key in columns if key.startswith("value:")]
         wide.sort(key=lambda key: self._sheet.offered.index(columns[key].name))
         if "value" in columns and (not wide or "variable" in columns):
-            parts = [self._measured("value", self._variables(anonymous))]
+            parts = [self._measured("value", self._variables(anonymous, responses))]
         elif wide:
             parts = [
                 self._measured(k, pd.Series([k[len("value:") :]]).repeat(length)) for k in wide
@@ -267,8 +268,10 @@ class _SheetReader:
         return frame.sort_values("row", kind="stable") if len(parts) > 1 else frame
 
 
-def read_table(obs: Any, layout: Layout, reading: Reading, *, anonymous: bool = False) -> Table:
-    """With ``anonymous``, values need not be of any state variable."""
+def read_table(
+    obs: Any, layout: Layout, reading: Reading, *, anonymous: bool = False, responses: bool = False
+) -> Table:
+    """With ``anonymous``, values need not be of any state variable; ``responses`` are of none."""
     if not isinstance(reading.columns or {}, Mapping):
         raise InputError("columns must map the table's names to the prior's, as in {'obs': 't2m'}.")
     vocabulary = Vocabulary(layout, reading.columns or {})
@@ -279,7 +282,7 @@ def read_table(obs: Any, layout: Layout, reading: Reading, *, anonymous: bool = 
         label = f"observation source {number}" if len(sources) > 1 else "the observation table"
         for sheet in sheets_of(source, label, vocabulary):
             if sheet.length:
-                entries = _SheetReader(sheet, layout, reading).entries(anonymous)
+                entries = _SheetReader(sheet, layout, reading).entries(anonymous, responses)
                 frames.append(entries.assign(source=number, sheet=len(sheets)))
                 sheets.append(sheet)
     if not frames:

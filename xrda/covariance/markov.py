@@ -1,0 +1,167 @@
+"""The triangular map of a Gaussian Markov field, fitted to members on any graph."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.covariance.blend import Blend, folds
+from xrda.covariance.graph import inverse
+from xrda.covariance.operators import Covariance, Sketch
+from xrda.errors import InputError
+from xrda.linalg.elimination import Elimination
+from xrda.linalg.parallel import over_slices, thread_map
+from xrda.linalg.triangular import solve_columns, solve_rows
+
+_JITTER = 1e-11  # so that cells with equal members, as at a pole, leave a factor
+
+
+@dataclass
+class TriangularMap(Covariance):
+    """The covariance of ``scale * x[rows]``, where ``whitener @ x`` is white noise."""
+
+    whitener: sparse.csr_array
+    rows: IntArray
+    scale: FloatArray
+    stand_in: Callable[[sparse.csr_array], Sketch]
+
+    def __post_init__(self) -> None:
+        self.size = len(self.rows)
+
+    def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
+        product, matrix = np.empty((self.size, block.shape[1])), self.whitener
+
+        def apply(part: slice) -> None:
+            work = np.zeros((matrix.shape[0], part.stop - part.start))
+            work[self.rows[cells]] = self.scale[cells, None] * block[:, part]
+            solve_columns(matrix.indptr, matrix.indices, matrix.data, work)
+            solve_rows(matrix.indptr, matrix.indices, matrix.data, work)
+            product[:, part] = work[self.rows] * self.scale[:, None]
+
+        over_slices(apply, block.shape[1], 32)
+        return product
+
+    def restrict(self, cells: IntArray) -> "TriangularMap":
+        select = sparse.eye_array(self.size, format="csr")[cells]
+        return replace(
+            self,
+            rows=self.rows[cells],
+            scale=self.scale[cells],
+            stand_in=lambda operator: self.stand_in(operator @ select),
+        )
+
+    def sketch(self, operator: sparse.csr_array) -> Sketch:
+        return self.stand_in(operator)
+
+    def precision(self) -> sparse.csr_array:
+        root = self.whitener[:, self.rows] @ sparse.diags_array(1 / self.scale)
+        return sparse.csr_array(root.T @ root)
+
+
+def _whiteners(sample: FloatArray, target: FloatArray, share: float) -> FloatArray:
+    """Row ``r`` of each regresses the front's cell ``r`` on those before it."""
+    blended = (1 - share) * sample + share * target + _JITTER * np.eye(sample.shape[1])
+    try:
+        return np.linalg.inv(np.linalg.cholesky(blended))
+    except np.linalg.LinAlgError:  # a tabulated correlation is only exact to about 1e-9
+        return np.linalg.inv(np.linalg.cholesky(blended + 1e-6 * np.eye(sample.shape[1])))
+
+
+def _own_rows(width: int, owned: IntArray) -> tuple[IntArray, ...]:
+    return np.nonzero(np.arange(width) >= width - owned[:, None])
+
+
+def fit_map(
+    blend: Blend, pattern: Elimination, share: float
+) -> tuple[TriangularMap, dict[str, float]]:
+    """The map, and its log-likelihood, AIC and TIC. Shrunk weights count by their leverage."""
+    size, members = blend.vectors.shape
+    if share == 0 and pattern.widths.max() >= members:
+        raise InputError(
+            f"With fill-in, a cell of this graph has {pattern.widths.max() - 1} parents, which "
+            f"{members} members cannot determine. Leave shrinkage out, or use a lower order."
+        )
+
+    def fit(front: tuple[IntArray, IntArray]) -> tuple[np.ndarray, ...]:
+        rows, owned = front
+        cells = pattern.order[rows]
+        vectors = blend.vectors[cells]
+        whiteners = _whiteners(vectors @ vectors.mT, blend.target.blocks(cells), share)
+        at, row = _own_rows(rows.shape[1], owned)
+        squares = (whiteners @ vectors) ** 2
+        leverage = (1 - share) * (np.cumsum(squares, axis=1) - squares)[at, row]
+        errors, lower = squares[at, row] * (members - 1), np.arange(rows.shape[1]) <= row[:, None]
+        sums = [
+            members * np.log(whiteners[at, row, row]).sum() - errors.sum() / 2,
+            leverage.sum() + 2 * len(row),
+            np.sum((leverage + 1 / members) * errors) + np.sum((errors - 1) ** 2) / (2 * members),
+        ]
+        return whiteners[at, row][lower], rows[at, row].repeat(row + 1), rows[at][lower], sums  # type: ignore[return-value]
+
+    values, rows, columns, sums = zip(*thread_map(fit, pattern.fronts(members)), strict=True)
+    entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+    whitener = sparse.csr_array(entries, shape=(size, size))
+    whitener.sort_indices()
+    likelihood, akaike, takeuchi = np.sum(sums, axis=0)
+    likelihood -= members * np.log(blend.scale * np.sqrt(2 * np.pi)).sum()
+    criteria = {
+        "log_likelihood": likelihood,
+        "aic": 2 * (akaike - likelihood),
+        "tic": 2 * (takeuchi - likelihood),
+    }
+    return TriangularMap(whitener, inverse(pattern.order), blend.scale, blend.sketch), criteria
+
+
+def held_out_likelihood(
+    blend: Blend, cells: IntArray, pattern: Elimination, shares: Sequence[float]
+) -> FloatArray:
+    """For each share, each held-out member's log-likelihood at ``cells``, less a constant."""
+    members = blend.vectors.shape[1]
+
+    def score(front: tuple[IntArray, IntArray]) -> FloatArray:
+        family = cells[pattern.order[front[0]]]
+        vectors, target, scores = blend.vectors[family], blend.target.blocks(family), []
+        at, row = _own_rows(family.shape[1], front[1])
+        for learn, held in folds(members):
+            centred = vectors - vectors[..., learn].mean(axis=2, keepdims=True)
+            centred /= np.maximum(np.linalg.norm(centred[..., learn], axis=2, keepdims=True), 0.1)
+            sample, unseen = centred[..., learn] @ centred[..., learn].mT, centred[..., held]
+            found = np.empty((len(shares), len(held)))
+            for one, share in zip(found, shares, strict=True):
+                whiteners = _whiteners(sample, target, share)
+                errors = np.sum((whiteners @ unseen)[at, row] ** 2, axis=0) * (len(learn) - 1)
+                one[:] = np.log(whiteners[at, row, row]).sum() - errors / 2
+            scores.append(found)
+        return np.concatenate(scores, axis=1)
+
+    return np.sum(thread_map(score, pattern.fronts(members)), axis=0)
+
+
+class KnownPrecision(Covariance):
+    """The covariance of ``scale * x[nodes]``, given a solver with the precision of ``x``."""
+
+    def __init__(
+        self,
+        solve: Callable[[FloatArray], FloatArray],
+        onto_cells: sparse.csr_array,
+        stand_in: Callable[[sparse.csr_array], Sketch],
+    ) -> None:
+        self._solve, self._onto, self._stand_in = solve, onto_cells, stand_in
+        self.size = onto_cells.shape[0]
+
+    def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
+        spread, product = self._onto[cells].T, np.empty((self.size, block.shape[1]))
+        for part in (slice(at, at + 64) for at in range(0, block.shape[1], 64)):
+            product[:, part] = self._onto @ self._solve(spread @ block[:, part])
+        return product
+
+    def restrict(self, cells: IntArray) -> "KnownPrecision":
+        select = sparse.eye_array(self.size, format="csr")[cells]
+        return KnownPrecision(
+            self._solve, self._onto[cells], lambda operator: self._stand_in(operator @ select)
+        )
+
+    def sketch(self, operator: sparse.csr_array) -> Sketch:
+        return self._stand_in(operator)

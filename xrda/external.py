@@ -1,0 +1,122 @@
+"""A program outside Python as the forward model of history matching."""
+
+import os
+import subprocess
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xrda.errors import InputError, require_positive
+
+_FILES = threading.Lock()  # the NetCDF library is not safe under threads
+
+
+def _write_parameters(member: xr.Dataset, folder: Path) -> None:
+    member.to_netcdf(folder / "parameters.nc")
+
+
+def _read_responses(folder: Path) -> ArrayLike:
+    return np.array((folder / "responses.txt").read_text("utf-8-sig").split(), dtype=float)
+
+
+@dataclass(frozen=True)
+class ExternalProgram:
+    """Runs a program once for each member, in parallel through dask. Give it as ``forward``.
+
+    A member runs in a new folder ``run-<k>/member-<i>``, where ``output.txt`` keeps what the
+    program printed. Its responses are NaN if the program fails or leaves nothing to read.
+
+    Parameters
+    ----------
+    command
+        The program and its arguments, as a list. No shell reads them. The program starts in the
+        member's folder, so other files need absolute paths.
+    folder
+        Where the members' folders are made. Nothing in it is ever deleted.
+    write
+        ``write(member, folder)`` saves the inputs; by default as ``parameters.nc``.
+    read
+        ``read(folder)`` returns the responses; by default the numbers in ``responses.txt``.
+    timeout
+        Seconds after which a run is stopped, and counts as failed.
+    """
+
+    command: Sequence[str | os.PathLike[str]]
+    folder: str | os.PathLike[str]
+    _: KW_ONLY
+    write: Callable[[xr.Dataset, Path], object] = _write_parameters
+    read: Callable[[Path], ArrayLike] = _read_responses
+    timeout: float | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.command, str | bytes | os.PathLike) or not self.command:
+            raise InputError(
+                "command must be a list of the program and its arguments, such as "
+                f"['simulator', '--quiet'], not {self.command!r}. No shell is used."
+            )
+        if self.timeout is not None:
+            require_positive("timeout", self.timeout)
+
+    def _run(self, member: xr.Dataset, folder: Path, command: list[str]) -> np.ndarray | str:
+        """The responses, or why there are none."""
+        folder.mkdir()
+        with _FILES:
+            self.write(member, folder)
+        try:
+            with (folder / "output.txt").open("wb") as log:
+                subprocess.run(
+                    command,
+                    cwd=folder,
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    timeout=self.timeout,
+                    check=True,
+                )
+            with _FILES:
+                return np.ravel(np.asarray(self.read(folder), dtype=float))
+        except Exception as error:  # one member's failure, of whatever kind, must not end the run
+            return f"{str(error).rstrip('.')} (see {folder / 'output.txt'})"
+
+    def _new_run(self) -> Path:
+        for number in count():
+            run = Path(self.folder).expanduser().absolute() / f"run-{number:03}"
+            if not run.exists():
+                break
+        run.mkdir(parents=True)
+        return run
+
+    def __call__(self, parameters: xr.Dataset) -> xr.DataArray:
+        import dask
+
+        from xrda.labelled.layout import Layout
+
+        dim, run = Layout(parameters).member_dim, self._new_run()
+        command = [str(part) for part in self.command]
+        if os.sep in command[0]:
+            command[0] = str(Path(command[0]).absolute())
+        jobs = (
+            partial(self._run, parameters.isel({dim: at}), run / f"member-{at:04}", command)
+            for at in range(parameters.sizes[dim])
+        )
+        outputs = dask.compute(*(dask.delayed(job)() for job in jobs))
+        lengths = [len(one) for one in outputs if not isinstance(one, str)]
+        if not lengths:
+            raise InputError(f"The program failed for every member: {outputs[0]}.")
+        values, failure = np.full((len(outputs), np.bincount(lengths).argmax()), np.nan), ""
+        for at, one in enumerate(outputs):
+            if isinstance(one, str):
+                failure = failure or one
+            elif len(one) != values.shape[1]:
+                failure = failure or f"member {at} gave {len(one)} of {values.shape[1]} responses"
+            else:
+                values[at] = one
+        coords = {dim: parameters[dim].values} if dim in parameters.indexes else {}
+        return xr.DataArray(values, coords, (dim, "obs"), attrs={"failure": failure})

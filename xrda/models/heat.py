@@ -1,0 +1,76 @@
+"""The stochastic heat equation on a triangular mesh, by linear finite elements."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from xrda import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class HeatEquation:
+    """``du = diffusivity * Laplacian(u) dt + noise * dW`` with closed edges, in Euler steps.
+
+    It is a model for `cycle`, of ``u`` along ``node``. ``points`` has the x and y of each node,
+    and ``triangles`` the three nodes of each element. Masses are lumped.
+    """
+
+    points: ArrayLike
+    triangles: ArrayLike
+    _: KW_ONLY
+    diffusivity: float = 1.0
+    noise: float = 1.0
+    step: float = 0.01
+
+    @cached_property
+    def _elements(self) -> tuple[np.ndarray, sparse.csr_array]:
+        """The lumped masses, and the matrix that makes one step."""
+        points, triangles = np.asarray(self.points, dtype=float), np.asarray(self.triangles)
+        sides = np.roll(points[triangles], 1, axis=1) - np.roll(points[triangles], -1, axis=1)
+        area = np.abs(np.linalg.det(sides[:, :2])) / 2
+        mass = np.bincount(triangles.ravel(), area.repeat(3) / 3, len(points))
+        if not (area.all() and mass.all()):
+            raise InputError("Every triangle needs an area, and every point a triangle.")
+        local = sides @ sides.mT / (4 * area[:, None, None])
+        ends = triangles.repeat(3, axis=1).ravel(), np.tile(triangles, 3).ravel()
+        rates = sparse.diags_array(self.diffusivity / mass) @ sparse.csr_array(
+            (local.ravel(), ends)
+        )
+        if self.step > (longest := 2 / abs(rates).sum(axis=1).max()):
+            raise InputError(
+                f"Euler steps on this mesh may be unstable. Use step={longest:.2g} or less."
+            )
+        return mass, sparse.csr_array(sparse.eye_array(len(mass)) - self.step * rates)
+
+    def initial_state(self) -> xr.Dataset:
+        x, y = np.asarray(self.points, dtype=float).T
+        return xr.Dataset({"u": ("node", 0 * x)}, {"x": ("node", x), "y": ("node", y), "time": 0.0})
+
+    def precision(self, steps: int, initial_variance: float = 1.0) -> sparse.csr_array:
+        """That of ``u`` at the start and after each step, time by time (Lunde, equation 58).
+
+        The nodes start independent, with ``initial_variance``.
+        """
+        mass, forward = self._elements
+        residuals = sparse.eye_array((steps + 1) * len(mass)) - sparse.kron(
+            sparse.eye_array(steps + 1, k=-1), forward
+        )
+        later = np.tile(mass / (self.noise**2 * self.step), steps)
+        weights = np.concatenate([np.full(len(mass), 1 / initial_variance), later])
+        return sparse.csr_array(residuals.T @ sparse.diags_array(weights) @ residuals)
+
+    def __call__(
+        self, state: xr.Dataset, start: float, end: float, rng: np.random.Generator
+    ) -> xr.Dataset:
+        steps = (end - start) / self.step
+        if abs(steps - round(steps)) > 1e-6:
+            raise InputError(f"Steps of {self.step} cannot go from {start} to {end}.")
+        (mass, forward), u = self._elements, state["u"].transpose("node", ...)
+        values, size = u.values.reshape(len(mass), -1), self.noise * np.sqrt(self.step / mass)
+        for _ in range(round(steps)):
+            values = forward @ values + size[:, None] * rng.standard_normal(values.shape)
+        return state.assign(u=u.copy(data=values.reshape(u.shape)).transpose(*state["u"].dims))

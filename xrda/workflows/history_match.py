@@ -1,0 +1,203 @@
+"""Conditioning parameters on observations of a forward model's responses."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from tqdm.auto import tqdm
+
+from xrda.arrays import BoolArray, FloatArray
+from xrda.errors import InputError, require_count, warn
+from xrda.labelled import fits
+from xrda.labelled.checkpoints import Checkpoint, Progress
+from xrda.labelled.ensemble import Gaps, load, present_in
+from xrda.labelled.layout import Layout
+from xrda.labelled.observations.operators import predict
+from xrda.labelled.observations.table import Status, read_table
+from xrda.labelled.results import MARK, changes, stacked, with_members, without_diagnostics
+from xrda.linalg.parallel import serial_blas
+from xrda.methods.multiple import Steps
+from xrda.methods.options import EnIF
+from xrda.methods.problem import Memory
+from xrda.workflows.analysis import Analysis, warn_if_none_used
+from xrda.workflows.configure import configure
+from xrda.workflows.model_calls import each_member
+from xrda.workflows.options import Options
+from xrda.workflows.settings import MATCH, resolve_seed, stream
+
+Forward = Callable[[xr.Dataset], Any]
+_OF_ONE_STEP = ("innovation_", "signal_")
+
+
+def weights_of(steps: Any) -> list[float]:
+    """The factor on the observations' variance at each step."""
+    if np.ndim(steps) == 0:
+        require_count("steps (or a list of weights)", steps)
+        return [float(steps)] * steps
+    weights = np.asarray(steps)
+    if weights.ndim > 1 or weights.dtype.kind not in "fiu" or not np.all(weights >= 1):
+        raise InputError(f"The weights in steps must be numbers of at least 1, not {steps!r}.")
+    total = float(np.sum(1 / weights))
+    if abs(total - 1) > 1e-3 or not np.isfinite(weights).all():
+        raise InputError(
+            f"The reciprocals of the weights in steps must sum to 1, and they sum to {total:.4g}. "
+            "Multiply each weight by that sum, or give the number of steps."
+        )
+    return (weights * total).tolist()
+
+
+class _Runs:
+    """The forward model's responses, as (observation, member), NaN where a run failed."""
+
+    def __init__(self, forward: Forward, layout: Layout, count: int, vectorized: bool) -> None:
+        self._forward, self._dim, self._count = forward, layout.member_dim, count
+        self._vectorized, self.first_error = vectorized, ""
+
+    def __call__(self, state: xr.Dataset, failed: BoolArray) -> FloatArray:
+        if self._vectorized:
+            output = self._forward(state.copy(deep=True))
+            self.first_error = self.first_error or getattr(output, "attrs", {}).get("failure", "")
+            return predict(output, state, self._dim, self._count)
+        alive, responses = np.flatnonzero(~failed), np.full((self._count, len(failed)), np.nan)
+        members = (state.isel({self._dim: at}).copy(deep=True) for at in alive)
+        outputs = each_member([partial(self._forward, member) for member in members])
+        for at, output in zip(alive, outputs, strict=True):
+            if isinstance(output, Exception):
+                self.first_error = self.first_error or repr(output)
+            elif np.size(output) == self._count and np.ndim(output) <= 1:
+                responses[:, at] = np.asarray(output, dtype=float)
+            else:
+                raise InputError(
+                    f"forward returned shape {np.shape(output)} for one member, but there are "
+                    f"{self._count} observations. Give one value for each table entry, in order."
+                )
+        return responses
+
+
+def _failures(responses: FloatArray, wanted: BoolArray) -> BoolArray:
+    """Members without a response that most of those which ran at all have."""
+    present = present_in(responses[wanted])
+    ran = present.any(axis=0) | (not wanted.any())
+    common = present.sum(axis=1) >= ran.sum() / 2
+    return ~ran | ~present[common].all(axis=0)
+
+
+def _blanked(layout: Layout, state: xr.Dataset, failed: BoolArray) -> dict[str, np.ndarray]:
+    arrays = {name: state.variables[name].values.copy() for name in layout.fields}
+    for name, values in arrays.items():
+        np.moveaxis(values, layout.dims[name].index(layout.member_dim), 0)[failed] = np.nan
+    return arrays
+
+
+def _joint_layout(dataset: xr.Dataset) -> Layout:
+    """One forward run reads all times, so they are never separate analyses."""
+    layout = Layout(without_diagnostics(dataset).compute())
+    if not layout.batch_dims:
+        return layout
+    joined = configure(layout.dataset, member_dim=None, coords=None, periodic=None, batch_dims=())
+    return Layout(joined)
+
+
+def history_match(
+    dataset: xr.Dataset,
+    forward: Forward,
+    obs: Any,
+    options: Options,
+    *,
+    steps: Any,
+    vectorized: bool,
+    seed: Any,
+    folder: Any,
+    progress: bool | None,
+) -> xr.Dataset:
+    if not callable(forward):
+        raise InputError("forward must be a function: forward(parameters) -> responses.")
+    if getattr(options.method, "deterministic", None):
+        raise InputError("history_match perturbs the observations. Leave deterministic out.")
+    weights, layout = weights_of(steps), _joint_layout(dataset)
+    table = read_table(obs, layout, options.reading, anonymous=True, responses=True)
+    analysis = Analysis(layout, table, replace(options, operator=forward))
+    network, gaps, rows = analysis.network, Gaps(layout), np.arange(len(table))
+    gaps.note(first := analysis.ensemble(layout, load(layout), {}))
+    gaps.report()
+
+    # Only the responses are saved: the updates are cheap, and are made again on resuming.
+    checkpoint = None if folder is None else Checkpoint(folder)
+    seed = resolve_seed(checkpoint.seed if checkpoint and seed is None else seed)
+    saved = Progress(xr.Dataset(), [], [], {"error": ""})
+    if checkpoint:
+        identity = analysis.identity() | {"steps": weights, "seed": seed}
+        saved = checkpoint.resume(identity) or saved
+    runs = _Runs(forward, layout, len(table), vectorized)
+    runs.first_error = saved.learned["error"]
+
+    once = isinstance(options.method, EnIF) or fits.recipes_of(layout.dataset)
+    stepper, state = Steps() if once else None, layout.dataset
+    absent = ~np.isin(np.arange(state.sizes[layout.member_dim]), first.members)
+    failed, misfits, statistics = absent.copy(), [], []
+    hidden = None if progress is None else not progress
+    for step in tqdm(range(len(weights) + 1), unit="run", disable=hidden):
+        if step == len(saved.finished):
+            saved.finished.append({"responses": runs(state, failed)})
+            saved.learned["error"] = runs.first_error
+        responses = saved.finished[step]["responses"]
+        failed |= _failures(responses, network.early == Status.USED)
+        if np.count_nonzero(~failed) < 2:
+            raise InputError(
+                f"The forward model failed for {failed.sum()} of {len(failed)} members by run "
+                f"{step}: {runs.first_error or 'their responses are not finite'}."
+            )
+        if checkpoint:
+            checkpoint.save(saved, saved.state)
+        responses = np.where(present_in(responses) & ~failed, responses, np.nan)
+        ensemble = analysis.ensemble(layout, _blanked(layout, state, failed), {})
+        view = network.view(ensemble, rows, responses)
+        scaled = (table.values[view.rows, None] - responses[view.rows]).T
+        scaled /= analysis.noise.error[view.rows]
+        misfits.append(np.sum(scaled**2, axis=1) / (len(view.rows) or np.nan))
+        if step == len(weights):
+            analysis.at_observations.set_analysis(rows, responses)
+            continue
+
+        analysis.memory, before = Memory(), analysis.at_observations.sums.copy()
+        with serial_blas():
+            rng = stream(seed, MATCH, step)
+            found, _ = analysis.run(ensemble, rows, view, rng, weight=weights[step], steps=stepper)
+        if step:  # the prior at the observations is that of the first run
+            analysis.at_observations.sums = before
+        arrays = {name: state.variables[name].values.copy() for name in layout.fields}
+        if found:
+            ensemble.add(found.increments, arrays)
+            statistics.append(found.statistics)
+        state = with_members(state, arrays)
+
+    warn_if_none_used(network.status, "the prior is returned unchanged")
+    dim, failed = layout.member_dim, failed & ~absent
+    if failed.any():
+        cause = f" The first cause was {runs.first_error}." if runs.first_error else ""
+        warn(
+            f"The forward model failed for members {dim}={state[dim].values[failed].tolist()}. "
+            f"They were left out from then on, and are NaN in the result.{cause}"
+        )
+    members = _blanked(layout, state, failed)
+    per_member = np.array(misfits)
+    meaning = "mean squared residual of the responses, in observation errors"
+    extra = {
+        "misfit": ("step", per_member[:, ~(failed | absent)].mean(axis=1), meaning),
+        "member_misfit": (("step", dim), per_member, meaning),
+        "member_failed": (dim, failed, "whether the member's forward run failed"),
+    }
+    variables = changes(layout, load(layout), members) | {
+        name: (dims, values, {"long_name": text, MARK: 1})
+        for name, (dims, values, text) in extra.items()
+    }
+    numbers = {
+        key: value
+        for key, value in stacked(statistics[:1] or [{}], ()).items()
+        if not key.startswith(_OF_ONE_STEP)
+    }
+    attrs = replace(options, operator=forward).record(steps=weights) | {"xrda_seed": seed}
+    return analysis.finish(with_members(state, members), variables, numbers, (), attrs)

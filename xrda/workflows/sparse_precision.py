@@ -1,0 +1,88 @@
+"""The information filter's graph and precision, as matrices with labels."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from xrda.errors import InputError
+from xrda.labelled import fits, graphs
+from xrda.labelled.adjacency import markov_of, symmetric
+from xrda.labelled.attachments import GRAPH, attached
+from xrda.labelled.ensemble import Ensemble, Gaps, load
+from xrda.labelled.layout import Layout
+from xrda.labelled.results import without_diagnostics
+from xrda.linalg.elimination import within_hops
+from xrda.linalg.parallel import serial_blas
+from xrda.methods.enif import learn
+from xrda.methods.options import EnIF
+from xrda.methods.problem import Problem
+from xrda.workflows.fit_covariance import Fitter
+from xrda.workflows.options import Options
+
+
+class SparsePrecision(NamedTuple):
+    precision: sparse.csr_array
+    graph: sparse.csr_array
+    labels: pd.DataFrame
+    statistics: dict[str, float]
+
+
+def _labels(layout: Layout) -> pd.DataFrame:
+    parts = []
+    for name, field in layout.fields.items():
+        indices = np.unravel_index(np.arange(field.size), field.shape) if field.dims else ()
+        along = zip(field.dims, indices, strict=True)
+        labels = {dim: layout.dataset[dim].values[at] for dim, at in along}
+        parts.append(pd.DataFrame({"variable": [name] * field.size} | labels))
+    return pd.concat(parts, ignore_index=True)
+
+
+def sparse_precision(dataset: xr.Dataset, shrinkage: float | None) -> SparsePrecision:
+    layout, method = Layout(without_diagnostics(dataset)), EnIF(shrinkage=shrinkage)
+    Options(method).check(layout)
+    if len(layout.batches()) > 1:
+        raise InputError(
+            f"Each of {layout.batch_dims} has a precision of its own. Select one, or join them "
+            "with ds.da.configure(batch_dims=())."
+        )
+    ensemble, gaps = Ensemble(layout, load(layout), layout.batches()[0]), Gaps(layout)
+    gaps.note(ensemble)
+    gaps.report()
+    settings: dict[str, Any] = attached(dataset, GRAPH) or {"kind": "nearest"}
+    markov = None if settings["kind"] == "nearest" else markov_of(ensemble, settings)
+    size = len(ensemble.anomalies)
+    if not size or not (ensemble.sites.located.all() or (markov and markov.whole)):
+        raise InputError(
+            "A sparse precision needs cells with spread, and no global parameters, which are "
+            "linked to every cell. Drop those, or give an adjacency that includes them."
+        )
+    statistics: dict[str, float] = {}
+    if markov and markov.precision is not None and markov.onto_cells is not None:
+        graphs.require_same_members(layout)
+        if size < markov.precision.shape[0]:
+            raise InputError(
+                "These are only some cells of the known precision, and theirs is not sparse. "
+                "Ask before slicing or masking."
+            )
+        precision = markov.onto_cells @ markov.precision @ markov.onto_cells.T
+    else:
+        recipes = fits.recipes_of(dataset)
+        with serial_blas():
+            models = Fitter(layout, recipes).models(ensemble) if recipes else None
+            learned = learn(
+                Problem.unobserved(ensemble.anomalies, ensemble.sites),
+                method if markov else replace(method, factors=1),
+                models,
+                markov or settings.get("neighbors"),
+            )
+        precision = learned.covariance.precision()  # type: ignore[attr-defined]
+        statistics = {k.removeprefix("enif_"): float(v) for k, v in learned.statistics.items()}
+    links = within_hops(markov.adjacency, int(statistics.get("order", 1))) if markov else precision
+    order = np.argsort(np.argsort(layout.stored_order)[ensemble.active])
+    graph = symmetric(np.column_stack(links.nonzero()), size)
+    labels = _labels(layout)[ensemble.active].iloc[order].reset_index(drop=True)
+    return SparsePrecision(precision[order][:, order], graph[order][:, order], labels, statistics)
