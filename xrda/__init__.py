@@ -4,17 +4,21 @@ from importlib import import_module as _import_module
 
 from xrda import accessor as _accessor  # noqa: F401
 from xrda.covariance.models import CovarianceModel, Exponential, Gaussian, Matern, Spherical
+from xrda.covariance.selection import SelectionGaussian
 from xrda.errors import InputError, XrdaWarning
 from xrda.external import ExternalProgram
-from xrda.methods.options import ETKF, LETKF, RTPP, RTPS, AdaptiveEnKF, EnIF, EnKF
+from xrda.methods.options import ETKF, IEWPF, LETKF, RTPP, RTPS, AdaptiveEnKF, EnIF, EnKF, Particle
+from xrda.methods.transforms import Anamorphosis, Log, Logit, Ordered, Simplex
 
 __version__ = "0.1.0"
 __all__ = [
     "ETKF",
+    "IEWPF",
     "LETKF",
     "RTPP",
     "RTPS",
     "AdaptiveEnKF",
+    "Anamorphosis",
     "CovarianceModel",
     "EnIF",
     "EnKF",
@@ -22,7 +26,13 @@ __all__ = [
     "ExternalProgram",
     "Gaussian",
     "InputError",
+    "Log",
+    "Logit",
     "Matern",
+    "Ordered",
+    "Particle",
+    "SelectionGaussian",
+    "Simplex",
     "Spherical",
     "XrdaWarning",
 ]

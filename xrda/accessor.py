@@ -9,8 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from xrda.covariance.models import CovarianceModel
+from xrda.covariance.selection import SelectionGaussian
 from xrda.errors import InputError
 from xrda.methods.options import RTPP, RTPS, Method
+from xrda.methods.transforms import Transform
 
 if TYPE_CHECKING:
     from xrda.workflows.sparse_precision import SparsePrecision
@@ -21,6 +23,8 @@ Factor = float | Mapping[str, float]
 Inflation = Factor | RTPP | RTPS | tuple[Factor, RTPP | RTPS] | None
 Seed = int | np.random.Generator | None
 Model = str | CovarianceModel | type[CovarianceModel]
+Transforms = str | Transform | Mapping[str, str | Transform] | None
+Prior = CovarianceModel | SelectionGaussian | float
 
 
 @xr.register_dataset_accessor("da")
@@ -86,6 +90,7 @@ class DataAssimilation:
         anisotropic: bool = False,
         nugget: bool = False,
         basis: Literal["variance"] | xr.DataArray | None = None,
+        transform: Transforms = None,
     ) -> xr.Dataset:
         """Fit a covariance model to the members by maximum likelihood, and attach it.
 
@@ -108,6 +113,8 @@ class DataAssimilation:
         basis
             Makes ``"spde"`` non-stationary: its range varies with this field, or with the smoothed
             ensemble variance if ``"variance"``.
+        transform
+            As for `assimilate`. The fit is of the transformed members.
         """
         from xrda.workflows.fit_covariance import fit_covariance
 
@@ -118,6 +125,7 @@ class DataAssimilation:
             anisotropic=anisotropic,
             nugget=nugget,
             basis=basis,
+            transform=transform,
         )
 
     def precision_graph(
@@ -177,6 +185,7 @@ class DataAssimilation:
         obs_error: Any = None,
         operator: Any = "linear",
         inflation: Inflation = None,
+        transform: Transforms = None,
         seed: Seed = None,
         columns: Mapping[str, str] | None = None,
         obs_units: str | Mapping[str, str] | None = None,
@@ -192,7 +201,8 @@ class DataAssimilation:
         obs
             A DataFrame, a Dataset, a path to CSV, Parquet or NetCDF, or a list of those.
         method
-            ``"enif"``, ``"enkf"``, ``"etkf"`` or ``"letkf"``, or an object with its options.
+            ``"enif"``, ``"enkf"``, ``"etkf"``, ``"letkf"``, ``"particle"`` or ``"iewpf"``, or an
+            object with its options.
         obs_error
             Standard deviation in the observations' units, in place of an error column: a number,
             a covariance model, a dict of either by variable, one number for each observation, or
@@ -203,6 +213,10 @@ class DataAssimilation:
         inflation
             A factor on the prior variance, a dict of them by variable, `RTPP` or `RTPS`, or a
             pair of a factor and a relaxation.
+        transform
+            ``"log"``, ``"logit"``, ``"anamorphosis"``, ``"simplex"`` or a transform object, or a
+            dict of those by variable. The update is made in the transformed space. Observations,
+            their errors and the result are in the original units.
         seed
             Fixes the random draws. The one used is recorded as the attribute ``xrda_seed``.
         columns
@@ -232,6 +246,7 @@ class DataAssimilation:
             outlier_threshold,
             superob,
             reading,
+            transform,
         )
         return assimilate(self._dataset, obs, options, resolve_seed(seed))
 
@@ -246,6 +261,7 @@ class DataAssimilation:
         model_bias: Any = None,
         obs_error: Any = None,
         operator: Any = "linear",
+        transform: Transforms = None,
         columns: Mapping[str, str] | None = None,
         obs_units: str | Mapping[str, str] | None = None,
         time_format: str | None = None,
@@ -265,6 +281,9 @@ class DataAssimilation:
         ----------
         obs, method, operator, columns, obs_units, time_format, time_window, outlier_threshold
             As for `assimilate`. The method decides the covariance that is inflated.
+        transform
+            As for `assimilate`, which must then be given the same. Inflation and model error are
+            of the transformed members, and the observation error must be known.
         inflation
             The factor on the members' variance.
         model_error, model_error_range
@@ -282,7 +301,14 @@ class DataAssimilation:
 
         reading = Reading(columns, obs_units, time_format, time_window)
         options = Options(
-            resolve_method(method), obs_error, operator, None, outlier_threshold, False, reading
+            resolve_method(method),
+            obs_error,
+            operator,
+            None,
+            outlier_threshold,
+            False,
+            reading,
+            transform,
         )
         given = {
             "inflation": inflation,
@@ -308,6 +334,7 @@ class DataAssimilation:
         progress: bool | None = None,
         obs_error: Any = None,
         operator: Any = "linear",
+        transform: Transforms = None,
         seed: Seed = None,
         columns: Mapping[str, str] | None = None,
         obs_units: str | Mapping[str, str] | None = None,
@@ -344,6 +371,8 @@ class DataAssimilation:
             Show a progress bar; by default on a terminal.
         operator
             As for `assimilate`, but a function or a matrix is for the rows of one time.
+        transform
+            As for `assimilate`. The model gets the original units; ``model_error`` does not.
         obs, method, obs_error, seed, columns, obs_units, time_format, outlier_threshold, superob
             As for `assimilate`.
         """
@@ -361,6 +390,7 @@ class DataAssimilation:
             outlier_threshold,
             superob,
             reading,
+            transform,
         )
         plan = Plan(times, lag, model_error, vectorized, keep)
         return cycle(self._dataset, model, obs, options, plan, seed, checkpoint, progress)
@@ -376,6 +406,7 @@ class DataAssimilation:
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
         obs_error: Any = None,
+        transform: Transforms = None,
         seed: Seed = None,
         columns: Mapping[str, str] | None = None,
     ) -> xr.Dataset:
@@ -404,7 +435,7 @@ class DataAssimilation:
             A folder to save each run's responses in. The same call resumes from it.
         progress
             Show a progress bar; by default on a terminal.
-        obs_error, seed, columns
+        obs_error, transform, seed, columns
             As for `assimilate`.
         """
         from xrda.labelled.observations.table import Reading
@@ -416,7 +447,9 @@ class DataAssimilation:
             self._dataset,
             forward,
             obs,
-            Options(resolve_method(method), obs_error, reading=Reading(columns)),
+            Options(
+                resolve_method(method), obs_error, reading=Reading(columns), transform=transform
+            ),
             steps=steps,
             vectorized=vectorized,
             seed=seed,
@@ -426,11 +459,12 @@ class DataAssimilation:
 
     def sample(
         self,
-        covariance: CovarianceModel | float | Mapping[str, CovarianceModel | float],
+        covariance: Prior | Mapping[str, Prior],
         *,
         members: int,
         seed: Seed = None,
         centered: bool = False,
+        transform: Transforms = None,
     ) -> xr.Dataset:
         """Make an ensemble of Gaussian random fields around this field, along ``member``.
 
@@ -438,18 +472,74 @@ class DataAssimilation:
         ----------
         covariance
             A model, whose variance is 1 unless given, or the standard deviation of independent
-            noise. A dict gives one for each variable that is to have members.
+            noise. A dict gives one for each variable that is to have members. With a
+            `SelectionGaussian` the result is the Gaussian pair, which `select` then conditions.
         members
             How many to draw.
         seed
             Fixes the draws. The one used is recorded as the attribute ``xrda_seed``.
         centered
             Make the ensemble mean exactly this field, at the price of the members' independence.
+        transform
+            As for `assimilate`. The covariance is of the transformed field.
         """
         from xrda.workflows.sample import sample
         from xrda.workflows.settings import resolve_seed
 
-        return sample(self._dataset, covariance, members, resolve_seed(seed), centered)
+        return sample(self._dataset, covariance, members, resolve_seed(seed), centered, transform)
+
+    def select(
+        self,
+        *,
+        members: int | None = None,
+        structured: bool = False,
+        chains: int = 4,
+        sweeps: int = 10,
+        block: int = 6,
+        seed: Seed = None,
+    ) -> xr.Dataset:
+        """Condition members drawn from a `SelectionGaussian` on their selection set.
+
+        It comes last: on what `sample` gave for the prior, or after any updates for the posterior.
+        The result has ``selection_acceptance`` and ``selection_rhat``.
+
+        Parameters
+        ----------
+        members
+            How many to draw; by default as many as there are.
+        structured
+            Says that the variable is still the field that was drawn: a parameter, or the first
+            time of a smoother. The auxiliary field then follows from it by formula, and far fewer
+            members suffice. Otherwise they must be about ten times as many as the cells.
+        chains, sweeps, block
+            Independent chains; passes over the field between two draws; cells proposed at once.
+        seed
+            Fixes the draws. The one used is recorded as the attribute ``xrda_seed``.
+        """
+        from xrda.methods.selection import Sampler
+        from xrda.workflows.select import select
+        from xrda.workflows.settings import resolve_seed
+
+        sampler = Sampler(chains, sweeps, block)
+        return select(self._dataset, members, structured, sampler, resolve_seed(seed))
+
+    def marginals(self, *, level: float = 0.8, points: int = 101) -> xr.Dataset:
+        """Describe each cell's members by a kernel density.
+
+        For each variable the result has ``<var>_mode`` (the MMAP map), ``<var>_hdi_lower`` and
+        ``_hdi_upper``, and along ``<var>_value``, ``<var>_density`` and ``<var>_in_hdi``, which
+        shows any gaps in the region.
+
+        Parameters
+        ----------
+        level
+            The probability of the highest-density region.
+        points
+            How many values the densities are given at.
+        """
+        from xrda.workflows.marginals import marginals
+
+        return marginals(self._dataset, level, points)
 
     def verify(
         self,
@@ -458,6 +548,7 @@ class DataAssimilation:
         obs_error: Any = None,
         operator: Any = "linear",
         level: float = 0.8,
+        transform: Transforms = None,
         columns: Mapping[str, str] | None = None,
         obs_units: str | Mapping[str, str] | None = None,
         time_format: str | None = None,
@@ -477,6 +568,8 @@ class DataAssimilation:
             are scored. True takes the size from the error column or the calibration.
         level
             The probability of the central interval whose coverage is reported.
+        transform
+            As for `assimilate`. Members and truth are scored in the transformed space.
         operator, columns, obs_units, time_format, time_window
             As for `assimilate`.
         """
@@ -491,4 +584,5 @@ class DataAssimilation:
             operator=operator,
             level=level,
             reading=reading,
+            transform=transform,
         )

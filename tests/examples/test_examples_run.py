@@ -18,6 +18,9 @@ ROOT = Path(__file__).parents[2]
         ("papers.parametric_covariance", "Figure 1"),
         ("papers.adaptive_enkf", "4.2"),
         ("benchmarks.learned_operator", "xrda"),
+        ("papers.selection_filter", "initial"),
+        ("papers.particle_filters", "Lorenz-96"),
+        ("benchmarks.transforms", "anamorphosis"),
         ("groundwater", "CRPS is"),
     ],
 )

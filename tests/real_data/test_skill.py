@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from examples.benchmarks import calibration
+from examples.benchmarks import calibration, transforms
 from examples.benchmarks.leave_one_out import ENSEMBLES, crps_share, trials
 
 
@@ -44,3 +44,11 @@ def test_calibration_on_real_stations(data):
 
 def test_calibration_against_a_real_analysis(data):
     assert calibration.analysis(data, seed=0).air_temperature_rmse <= 0.29
+
+
+@pytest.mark.parametrize("name", ["rain", "ice"])
+def test_transforms_keep_real_fields_within_bounds(data, name):
+    ensemble, kind, upper = transforms.ensembles(data, 20)[name]
+    for transform in (kind, "anamorphosis"):
+        found = transforms.scores(ensemble, transform, upper, truths=1)
+        assert found["out of bounds"] == 0 and found["CRPS share"] < 1

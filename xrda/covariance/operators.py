@@ -106,7 +106,7 @@ class Dense(Covariance):
         return _matrix_sketch(operator @ (operator @ self.matrix).T)
 
     @cached_property
-    def _root(self) -> FloatArray:
+    def root(self) -> FloatArray:
         try:
             return scipy.linalg.cholesky(self.matrix, lower=True)
         except np.linalg.LinAlgError:  # singular, as very smooth fields are
@@ -114,7 +114,7 @@ class Dense(Covariance):
             return vectors * np.sqrt(np.maximum(values, 0.0))
 
     def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
-        return self._root @ rng.standard_normal((self.size, count))
+        return self.root @ rng.standard_normal((self.size, count))
 
     def dense(self) -> FloatArray:
         return self.matrix.copy()

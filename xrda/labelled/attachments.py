@@ -14,13 +14,14 @@ from xrda.errors import InputError
 
 FORMAT = 1
 CONFIGURATION, GRAPH, COVARIANCE = "xrda_configuration", "xrda_graph", "xrda_covariance"
-CALIBRATION, POSTERIOR = "xrda_calibration", "xrda_posterior"
+CALIBRATION, POSTERIOR, SELECTION = "xrda_calibration", "xrda_posterior", "xrda_selection"
 _MADE_BY = {
     CONFIGURATION: "configure",
     GRAPH: "precision_graph",
     COVARIANCE: "fit_covariance",
     CALIBRATION: "calibrate",
     POSTERIOR: "assimilate",
+    SELECTION: "sample",
 }
 
 

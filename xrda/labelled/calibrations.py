@@ -51,6 +51,7 @@ class Calibrated:
     units: str | None
     signatures: list[list[float]]  # of the ensembles last calibrated
     replaces_column: bool  # whether obs_error was given, and so takes an error column's place
+    transform: str = ""
 
     @property
     def values(self) -> dict[str, float]:
@@ -122,6 +123,11 @@ class Calibration:
             known = ensemble.layout.fields.get(name)
             if known is None or not ensemble.anomalies[ensemble.rows(name)].size:
                 continue
+            if str(ensemble.transforms.get(name, "")) != one.transform:
+                raise InputError(
+                    f"{name!r} was calibrated with {one.transform or 'no transform'}. Give both "
+                    "calls the same transform=."
+                )
             now, then = np.array(signature(ensemble, name)), np.array(one.signatures)
             same = then[np.abs(then[:, 2] - now[2]) < 1e-5]
             rescaled = (

@@ -10,6 +10,9 @@ from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.errors import InputError, warn
 from xrda.geometry.sites import Sites
 from xrda.labelled.layout import Batch, Layout
+from xrda.labelled.transforms import Transforms, fitted_map
+from xrda.methods.maps import Map
+from xrda.methods.transforms import Transform
 
 
 def present_in(values: np.ndarray) -> BoolArray:
@@ -27,7 +30,8 @@ def load(layout: Layout) -> dict[str, np.ndarray]:
 class Ensemble:
     """Cells are ``valid`` if every member in use has a value, and ``active`` if those differ.
 
-    A member that is missing throughout a variable is not in use.
+    A member that is missing throughout a variable is not in use. With ``transforms``, the mean and
+    the anomalies are those of the scores.
     """
 
     def __init__(
@@ -36,8 +40,10 @@ class Ensemble:
         arrays: Mapping[str, np.ndarray],
         batch: Batch,
         all_active: bool = False,
+        transforms: Transforms | None = None,
     ) -> None:
-        self.layout, self.batch = layout, batch
+        self.layout, self.batch, self._arrays = layout, batch, arrays
+        self.transforms, self.maps = transforms or {}, dict[str, Map]()
         size = layout.dataset.sizes[layout.member_dim]
         values, in_use = np.empty((layout.size, size)), np.ones(size, dtype=bool)
         present = np.empty(values.shape, dtype=bool)
@@ -55,6 +61,8 @@ class Ensemble:
         for name, field in layout.fields.items():
             if field.horizontal:
                 self.valid[layout.cells[name]] &= layout.sites.located[layout.cells[name]]
+        for name, transform in self.transforms.items():
+            self._transform(name, transform, values[layout.cells[name]])
         values[~self.valid] = 0.0
         self.active: BoolArray = (
             self.valid if all_active else np.any(values != values[:, :1], axis=1)
@@ -62,6 +70,56 @@ class Ensemble:
         self.mean: FloatArray = values.sum(axis=1) / max(len(self.members), 1)
         self.anomalies: FloatArray = values if self.active.all() else values[self.active]
         self.anomalies -= self.mean[self.active, None]
+
+    def _transform(self, name: str, transform: Transform, values: FloatArray) -> None:
+        valid = self.valid[self.layout.cells[name]]
+        if not valid.any():
+            return
+        values[~valid] = np.nan
+        self.maps[name] = fitted = fitted_map(transform, self.layout.fields[name], values)
+        if fitted.groups is not None and np.ptp(1 * valid[fitted.groups], axis=1).any():
+            raise InputError(
+                f"{name!r} is missing at some places along the dimension of {transform!r} but not "
+                "at all. Fill those values, or mask the others too."
+            )
+        values[...] = fitted.forward(values)
+
+    @cached_property
+    def _untransformed(self) -> "Ensemble":
+        return Ensemble(self.layout, self._arrays, self.batch)
+
+    @property
+    def physical(self) -> "Ensemble":
+        """The same members in their original units."""
+        return self._untransformed if self.maps else self
+
+    def values(self, name: str) -> FloatArray:
+        """A variable's members at all its cells, NaN where those are not valid."""
+        cells = self.layout.cells[name]
+        mean = np.where(self.valid[cells], self.mean[cells], np.nan)
+        values = mean[:, None].repeat(len(self.members), axis=1)
+        values[self.active[cells]] += self.anomalies[self.rows(name)]
+        return values
+
+    def _restored(self, name: str, increments: FloatArray) -> FloatArray:
+        """A variable's updated members in their original units. The unmoved are as they were."""
+        active, change = self.active[self.layout.cells[name]], increments[self.rows(name)]
+        scores, moved = self.values(name), np.zeros(len(active), dtype=bool)
+        scores[active] += change
+        if (fitted := self.maps.get(name)) is None:
+            return scores
+        moved[active] = change.any(axis=1)
+        if fitted.groups is not None:
+            moved[fitted.groups] = moved[fitted.groups].any(axis=1, keepdims=True)
+        given = self.layout.view(name, self._arrays[name], self.batch)
+        old = given.reshape(len(active), -1)[:, self.members]
+        return np.where(moved[:, None], fitted.cast(fitted.inverse(scores), given.dtype), old)
+
+    def restored(self, increments: FloatArray) -> FloatArray:
+        """The updated members at every cell, in their original units; zero where not valid."""
+        values = np.concatenate([self._restored(name, increments) for name in self.layout.fields])
+        values[~self.valid] = 0.0
+        return values
 
     @cached_property
     def key(self) -> tuple[Any, ...]:
@@ -75,6 +133,11 @@ class Ensemble:
                 self.layout.view(name, arrays[name], self.batch),
                 increments[self.rows(name)],
             )
+            if name in self.maps:
+                whole = target.reshape(cells.stop - cells.start, -1).copy()
+                whole[:, self.members] = self._restored(name, increments)
+                target[...] = whole.reshape(target.shape)
+                continue
             if change.size < target.size:
                 whole = np.zeros((cells.stop - cells.start, target.shape[-1]))
                 whole[np.ix_(self.active[cells], self.members)], change = change, whole

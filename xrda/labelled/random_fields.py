@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from xrda.arrays import BoolArray
+from xrda.arrays import BoolArray, FloatArray
 from xrda.covariance.graph import groups
 from xrda.covariance.metric import varying_axes
 from xrda.covariance.models import CovarianceModel
@@ -18,9 +18,10 @@ from xrda.errors import InputError
 from xrda.geometry.sites import Sites
 from xrda.labelled.fields import Field
 from xrda.labelled.layout import Layout
+from xrda.linalg.memory import require_memory
 
 
-def _complete(model: CovarianceModel, field: Field, sites: Sites) -> CovarianceModel:
+def completed(model: CovarianceModel, field: Field, sites: Sites) -> CovarianceModel:
     """Heights over a plane share its range unless told otherwise; no other axis can."""
     for name in varying_axes(sites):
         if getattr(model, name) is None:
@@ -50,7 +51,7 @@ def field_covariance(
     known, variance = np.flatnonzero(sites.located), given.variance or 1.0
     if not known.size:
         return Diagonal(np.full(len(sites), variance))
-    model = _complete(given, field, sites)
+    model = completed(given, field, sites)
     parts = [known[at] for at in groups(sites.component[known]).values()]
     scale = np.sqrt(variance)
     return Sum(
@@ -88,3 +89,15 @@ def state_covariance(
             part = field_covariance(one, layout.fields[name], layout.sites[mine], observed)
             terms.append(part if mine.size == size else embedded(part, row[mine], size, 1.0))
     return Sum(terms or [Diagonal(np.zeros(size))])
+
+
+def covariance_root(given: Any, layout: Layout, cells: BoolArray) -> FloatArray | sparse.csr_array:
+    """A square matrix whose product with its transpose is the `state_covariance`."""
+    covariance, size = state_covariance(given, layout, cells), int(cells.sum())
+    if all(
+        isinstance(one, Real) for one in (given.values() if isinstance(given, Mapping) else [given])
+    ):
+        return sparse.diags_array(np.sqrt(covariance.apply(np.ones((size, 1)))[:, 0]), format="csr")
+    what = f"The square root of a correlated model error on {size:,} cells"
+    require_memory(10.0 * size**2, what, "Give a standard deviation.")
+    return Dense(covariance.dense()).root

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrda.arrays import FloatArray
+from xrda.arrays import FloatArray, row_variance
 from xrda.errors import InputError
 from xrda.labelled.attachments import FORMAT, require_readable
 from xrda.labelled.ensemble import Ensemble, present_in
@@ -36,6 +36,11 @@ STATISTICS = {
     "enif_tic": "Takeuchi's information criterion of the fitted precision",
     "operator_entries": "entries of the learned observation operator that are not zero",
     "operator_unexplained": "mean share of a response's variance that this operator misses",
+    "effective_sample_size": "effective number of particles before resampling",
+    "iewpf_alpha": "mean variance of the equal-weights draw, as a share of the proposal's",
+    "iewpf_beta": "variance of the second draw, as a share of the proposal's",
+    "selection_acceptance": "share of the sampler's blocks that were accepted",
+    "selection_rhat": "split R-hat of the cell that mixed worst; near 1 if the chains agree",
     "letkf_localization": "distance at which an observation's weight reaches zero",
     "letkf_vertical_localization": "vertical distance at which that weight reaches zero",
 }
@@ -79,7 +84,7 @@ def with_values(variable: xr.Variable, values: Any, dims: Any = None) -> xr.Vari
 
 
 def spread_of(anomalies: FloatArray) -> FloatArray:
-    return np.sqrt(np.einsum("ij,ij->i", anomalies, anomalies) / max(anomalies.shape[1] - 1, 1))
+    return np.sqrt(row_variance(anomalies))
 
 
 def with_members(prior: xr.Dataset, members: Mapping[str, Any]) -> xr.Dataset:
@@ -134,16 +139,22 @@ class Gridded:
         return {name: values.copy() for name, values in self._arrays.items()}
 
     def add(self, ensemble: Ensemble, increments: FloatArray | None) -> None:
-        before = spread_of(ensemble.anomalies)
-        shift, after = 0 * before, before.copy()
+        plain = ensemble.physical
         if increments is not None:
             ensemble.add(increments, self.members)
+        if ensemble.maps and increments is not None:
+            plain = Ensemble(self._layout, self._arrays, ensemble.batch, all_active=True)
+            increments = ensemble.restored(increments)[plain.active] - plain.anomalies
+            increments -= plain.mean[plain.active, None]
+        before = spread_of(plain.anomalies)
+        shift, after = 0 * before, before.copy()
+        if increments is not None:
             shift = increments.mean(axis=1)
             for at in (slice(start, start + 4096) for start in range(0, len(shift), 4096)):
-                after[at] = spread_of(ensemble.anomalies[at] + increments[at] - shift[at, None])
+                after[at] = spread_of(plain.anomalies[at] + increments[at] - shift[at, None])
         for kind, values in zip(_ON_GRID, (shift, before, after), strict=True):
-            whole = np.where(ensemble.valid, 0.0, np.nan)
-            whole[ensemble.active] = values
+            whole = np.where(plain.valid, 0.0, np.nan)
+            whole[plain.active] = values
             for name, cells in self._layout.cells.items():
                 target = self._layout.view(name, self._grids[name, kind], ensemble.batch)
                 target[...] = whole[cells].reshape(target.shape)

@@ -4,22 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import FloatArray, IntArray, row_variance
 
 _DRIFT = 0.02  # variance of the change in log inflation that one cycle may call for
 _LARGEST_STEP = 0.2
 _LARGEST = np.log(20.0)
 
 
-def _variance(anomalies: FloatArray) -> FloatArray:
-    return np.einsum("ij,ij->i", anomalies, anomalies) / (anomalies.shape[1] - 1)
-
-
 def learn_inflation(
     state: dict[str, Any], innovation: FloatArray, predicted: FloatArray, error: FloatArray
 ) -> float:
     """One scoring step on the innovations' likelihood, taken as independent, within a prior."""
-    variance = _variance(predicted)
+    variance = row_variance(predicted)
     total = variance + error**2
     gradient = np.sum(variance * (innovation**2 - total) / total**2) / 2
     information = np.sum((variance / total) ** 2) / 2
@@ -41,7 +37,7 @@ def inflate_analysis(
     variable's first variance, scaled by how far the observed cells have outgrown theirs.
     """
     after = anomalies + increments - increments.mean(axis=1, keepdims=True)
-    prior, posterior = _variance(anomalies), np.maximum(_variance(after), 1e-300)
+    prior, posterior = row_variance(anomalies), np.maximum(row_variance(after), 1e-300)
     first = state.setdefault("first_variance", {})
     for key in np.unique(variable):
         first.setdefault(str(key), float(prior[variable == key].max()))

@@ -120,6 +120,50 @@ class LETKF:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Particle:
+    """The bootstrap particle filter, which resamples systematically at every analysis.
+
+    Parameters
+    ----------
+    jitter
+        Copies get noise with the posterior's covariance, times Scott's bandwidth, times this.
+        By default `assimilate` adds none, and `cycle` and `history_match` use 1.
+    """
+
+    jitter: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.jitter not in (None, 0):
+            require_positive("jitter", self.jitter)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class IEWPF:
+    """The implicit equal-weights particle filter. The members are forecasts without model error.
+
+    Parameters
+    ----------
+    model_error
+        Q, as for `cycle`, which may give it instead.
+    stages
+        1 is the filter of Zhu et al. (2016), whose spread is too small. 2 adds a second draw.
+    beta
+        That draw's variance, as a share of the optimal proposal's. By default it follows the
+        ranks of the observations among the forecasts, from cycle to cycle.
+    """
+
+    model_error: Any = None
+    stages: int = 2
+    beta: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.stages not in (1, 2) or (self.stages == 1 and self.beta is not None):
+            raise InputError("stages must be 1 or 2, and only the second stage has a beta.")
+        if self.beta not in (None, 0):
+            require_positive("beta", self.beta)
+
+
+@dataclass(frozen=True, kw_only=True)
 class AdaptiveEnKF:
     """The Bayesian adaptive EnKF of Stroud, Katzfuss and Wikle (2018).
 
@@ -207,5 +251,12 @@ class RTPS:
         require_share("alpha", self.alpha)
 
 
-Method = EnIF | EnKF | ETKF | LETKF | AdaptiveEnKF
-METHODS: dict[str, type[Method]] = {"enif": EnIF, "enkf": EnKF, "etkf": ETKF, "letkf": LETKF}
+Method = EnIF | EnKF | ETKF | LETKF | Particle | IEWPF | AdaptiveEnKF
+METHODS: dict[str, type[Method]] = {
+    "enif": EnIF,
+    "enkf": EnKF,
+    "etkf": ETKF,
+    "letkf": LETKF,
+    "particle": Particle,
+    "iewpf": IEWPF,
+}

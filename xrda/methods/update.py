@@ -16,7 +16,8 @@ from xrda.methods.enif_markov import Markov
 from xrda.methods.enkf import enkf, prior_covariance
 from xrda.methods.ensemble_space import EnsembleSpace, rotated
 from xrda.methods.letkf import letkf, radii_of
-from xrda.methods.options import ETKF, LETKF, RTPP, RTPS, EnIF, EnKF, Method
+from xrda.methods.options import ETKF, LETKF, RTPP, RTPS, EnIF, EnKF, Method, Particle
+from xrda.methods.particle import particle
 from xrda.methods.problem import Problem, Update
 
 Past = tuple[FloatArray, Sites]  # the anomalies of earlier times, for a smoother
@@ -84,6 +85,8 @@ def _solve(
 
     if settings.prepared:
         return settings.prepared(joint(), rng)
+    if isinstance(method, Particle):
+        return particle(joint(), method.jitter or 0.0, len(problem.sites), rng)
     if isinstance(method, ETKF):
         return EnsembleSpace(joint()).transform()
     if isinstance(method, LETKF):

@@ -27,11 +27,15 @@ from xrda.labelled.observations.noise import Noise
 from xrda.labelled.observations.operators import is_interpolation, repeated
 from xrda.labelled.observations.problems import problem_of
 from xrda.labelled.observations.table import Status, Table, read_table
+from xrda.labelled.observations.transformed import in_scores
+from xrda.labelled.random_fields import covariance_root
 from xrda.labelled.results import MARK, with_diagnostics
+from xrda.labelled.transforms import resolve_transforms
 from xrda.methods.adaptive_enkf import Belief
+from xrda.methods.equal_weights import equal_weights
 from xrda.methods.learned_operator import with_learned_operator
 from xrda.methods.multiple import Steps
-from xrda.methods.options import LETKF, AdaptiveEnKF, EnIF
+from xrda.methods.options import IEWPF, LETKF, AdaptiveEnKF, EnIF, Particle
 from xrda.methods.problem import Cache, Memory, Update
 from xrda.methods.update import Past, Settings, update
 from xrda.workflows.adaptive import AdaptiveStep, idle_step, typical_operator
@@ -60,6 +64,16 @@ def warn_if_none_used(status: IntArray, outcome: str) -> None:
         warn(f"No observations could be used ({reasons}), so {outcome}.{hint}")
 
 
+def _warn_of_collapse(effective: FloatArray, size: int) -> None:
+    """A rare surprise in a long run is no collapse."""
+    if np.mean(effective < max(size / 100, min(5.0, size / 4))) > 0.1:
+        warn(
+            f"The particle filter collapsed: as few as {np.nanmin(effective):.1f} of {size} "
+            "particles carried the weight. Use more particles or fewer observations, or "
+            "method='iewpf' or 'enif'."
+        )
+
+
 class Analysis:
     """In a cycle, ``per_time`` lists each time's entries, which a matrix operator is then for."""
 
@@ -76,7 +90,8 @@ class Analysis:
         self._graph, self._markov = attached(dataset, GRAPH) or {"kind": "nearest"}, Cache()
         if self._graph["kind"] == "precision":
             graphs.require_same_members(layout)
-        self._first = layout
+        self._first, self._root = layout, Cache()
+        self.transforms = resolve_transforms(options.transform, layout)
         self._settings = Settings(method, None, self._graph.get("neighbors"), inflation, relaxation)
         operator, obs_error, self.belief = options.operator, options.obs_error, None
         if isinstance(method, AdaptiveEnKF):
@@ -94,18 +109,25 @@ class Analysis:
                 "method='enif', 'enkf' or 'etkf'."
             )
         self.at_observations, self.memory = AtObservations(self.network), Memory()
+        self._own_errors = bool(self.belief or self.calibration or isinstance(method, IEWPF))
         self.learns_errors = bool(getattr(method, "obs_error", None))
 
     def ensemble(self, layout: Layout, arrays: Mapping[str, np.ndarray], batch: Batch) -> Ensemble:
-        """Under the adaptive filter's own model error, even a cell with no spread is uncertain."""
-        return Ensemble(
-            layout, arrays, batch, bool(getattr(self.options.method, "model_error", None))
-        )
+        """Under a method's own model error, even a cell with no spread is uncertain."""
+        noisy = getattr(self.options.method, "model_error", None) is not None
+        return Ensemble(layout, arrays, batch, noisy, self.transforms)
+
+    def _model_error_root(self, ensemble: Ensemble, given: Any) -> Any:
+        self._root.valid_for(ensemble.key)
+        return self._root.get("Q", lambda: covariance_root(given, ensemble.layout, ensemble.active))
 
     def idle(self, ensemble: Ensemble, rng: np.random.Generator) -> Update | None:
         """The model error of a cycle that has no observations."""
         if self.belief and isinstance(self.options.method, AdaptiveEnKF):
             return idle_step(self.options.method, self.belief, ensemble, rng)
+        if isinstance(method := self.options.method, IEWPF):
+            root = self._model_error_root(ensemble, method.model_error)
+            return Update(root @ rng.standard_normal(ensemble.anomalies.shape))
         model_error = self.calibration.model_error(ensemble, 0) if self.calibration else None
         if model_error is None:
             return None
@@ -126,6 +148,17 @@ class Analysis:
             innovation = self.network.table.values[view.rows] - view.mean
             error[view.rows] = np.median(np.abs(innovation)) if innovation.any() else 1.0
         return view.only(self.network.screen(view, error, self.options.outlier_threshold))
+
+    def error(self, used: View) -> FloatArray:
+        """The observations' standard deviations, in the units of the view."""
+        return self.noise.error[used.rows] * used.error_factor
+
+    def scored(self, ensemble: Ensemble, used: View, at_points: bool = True) -> View:
+        """A view with a linear operator, made one of the ensemble's scores if it has any."""
+        if not ensemble.maps or used.operator is None:
+            return used
+        at_points = at_points and is_interpolation(self.options.operator)
+        return in_scores(used, ensemble, self.network.table, self.error(used), at_points)
 
     def run(
         self,
@@ -149,8 +182,13 @@ class Analysis:
             self.at_observations.add(view, 0 * view.anomalies)
             return None, used
         settings, method = self.settings(ensemble), self.options.method
-        free = not (self.fitter or self.calibration or isinstance(method, EnIF | AdaptiveEnKF))
-        by_values = free and (used.operator is None or asynchronous)
+        free = not (
+            self.fitter or self.calibration or isinstance(method, EnIF | IEWPF | AdaptiveEnKF)
+        )
+        # Particles are weighed by the likelihood itself, which needs no stand-in.
+        weighed = isinstance(method, Particle) and bool(ensemble.maps)
+        by_values = weighed or (free and (used.operator is None or asynchronous))
+        physical, used = used, self.scored(ensemble, used, not (asynchronous or weighed))
         learned = used.operator is None and not free
         problem = problem_of(
             ensemble,
@@ -168,6 +206,11 @@ class Analysis:
             guided = getattr(method, "guided", False) and ensemble.sites.located.any()
             near = used.places(ensemble.layout.sites) if guided else None
             problem, more = with_learned_operator(problem, used.anomalies, near)
+        if isinstance(method, IEWPF):
+            if size < method.stages:
+                raise InputError("The second stage needs two or more cells. Use IEWPF(stages=1).")
+            root = self._model_error_root(ensemble, method.model_error)
+            settings = replace(settings, prepared=partial(equal_weights, options=method, root=root))
         if steps:
             settings = replace(settings, prepared=partial(steps, settings=settings, weight=weight))
         if calibration := self.calibration:
@@ -183,7 +226,7 @@ class Analysis:
         found = update(problem, settings, rng, past)
         increments, kept = (
             found.increments,
-            np.isin(view.rows, used.rows) if used is not view else slice(None),
+            np.isin(view.rows, used.rows) if physical is not view else slice(None),
         )
         if by_values:
             seen = np.full(view.anomalies.shape, np.nan)
@@ -193,24 +236,35 @@ class Analysis:
             seen = np.full(view.anomalies.shape, np.nan)
             seen[kept] = problem.operator @ increments[:size]
             found.statistics.update(more)
+        elif ensemble.maps:
+            assert view.weights is not None
+            seen = (
+                view.weights @ ensemble.restored(increments) - view.mean[:, None] - view.anomalies
+            )
         else:
             assert view.operator is not None
             seen = view.operator @ increments[:size]
         self.at_observations.add(view, seen)
-        return Update(increments, found.statistics | self._desroziers(used, seen[kept])), used
+        return Update(increments, found.statistics | self._desroziers(physical, seen[kept])), used
 
     def identity(self, options: Options | None = None, **plan: Any) -> dict[str, Any]:
         """What a resumed run must share with the saved one. Functions cannot be checked."""
         options, variables = options or self.options, self._first.dataset.variables
         prior = [variables[name] for name in sorted(variables, key=str)]
-        given = options.operator, options.obs_error, plan.get("model_error", 0)
+        given = (
+            options.operator,
+            options.obs_error,
+            plan.get("model_error", 0),
+            getattr(options.method, "model_error", 0),
+        )
         matrices = [
             sparse.csr_array(one) for one in given if sparse.issparse(one) or np.ndim(one) == 2
         ]
         table, method = pd.util.hash_pandas_object(self.network.table.entries), options.method
         # Options newer than the checkpoint format appear only when they are set.
-        chosen = {key: one for key, one in vars(method).items() if one or key != "guided"}
-        return brief(vars(options) | plan) | {
+        chosen = {key: one for key, one in vars(method).items() if key != "guided" or one}
+        shared = {k: one for k, one in vars(options).items() if k != "transform" or one}
+        return brief(shared | plan) | {
             "method": [
                 type(method).__name__,
                 brief(chosen),
@@ -265,14 +319,14 @@ class Analysis:
 
     def misfit(self, used: View, chi2: float) -> float:
         """The mean squared innovation, in units of the variance that each was expected to have."""
-        if self.belief or self.calibration:  # their errors are not in the spread, but in chi-square
+        if self._own_errors:  # those errors are not in the spread, but in chi-square
             return chi2
         table, layout, inflation = self.network.table, self.network.layout, self._settings.inflation
         factors = dict(zip(layout.fields, inflation if inflation is not None else (), strict=False))
         factor = np.array([factors.get(name, 1.0) for name in table.names])[
             table.variable[used.rows]
         ]
-        expected = factor * used.spread**2 + self.noise.error[used.rows] ** 2
+        expected = factor * used.spread**2 + self.error(used) ** 2
         return float(np.mean((table.values[used.rows] - used.mean) ** 2 / expected))
 
     def contradiction(self, used: View, chi2: float) -> float | None:
@@ -281,7 +335,7 @@ class Analysis:
         Either alone misleads: a few broad patterns can sway the first, and a rank-deficient
         covariance the second.
         """
-        if self.belief or self.calibration:
+        if self._own_errors:
             return None
         count, misfit = len(used.rows), self.misfit(used, chi2)
         high, low = special.chdtri(count, [1e-4, 1 - 1e-4]) / count
@@ -309,6 +363,9 @@ class Analysis:
             coords |= {name: (name, axis, {MARK: 1}) for name, axis in axes.items()}
             meaning = {"long_name": "posterior probability of each grid point", MARK: 1}
             variables["posterior"] = (*dims, *axes), statistics.pop("posterior"), meaning
+        if "effective_sample_size" in statistics:
+            size = self._first.dataset.sizes[self._first.member_dim]
+            _warn_of_collapse(statistics["effective_sample_size"], size)
         result = with_diagnostics(dataset, variables | gridded, coords, statistics, dims, attrs)
         result = graphs.after_update(result)
         if self.belief:

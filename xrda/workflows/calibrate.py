@@ -18,18 +18,20 @@ from xrda.covariance.metric import stretch_of, varying_axes
 from xrda.errors import InputError, require_positive
 from xrda.labelled.attachments import CALIBRATION
 from xrda.labelled.calibrations import Calibrated, Calibration, signature
-from xrda.labelled.ensemble import Ensemble, Gaps, load
+from xrda.labelled.ensemble import Gaps, load
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.noise import has_errors
 from xrda.labelled.observations.operators import is_linear
 from xrda.labelled.observations.problems import problem_of
 from xrda.labelled.observations.table import Table
 from xrda.labelled.results import without_diagnostics
+from xrda.labelled.transforms import resolve_transforms
 from xrda.linalg.parallel import serial_blas
 from xrda.methods.calibration import Evidence
-from xrda.methods.options import AdaptiveEnKF, require_prior
+from xrda.methods.options import IEWPF, AdaptiveEnKF, require_prior
 from xrda.methods.posterior import Normal, laplace
 from xrda.methods.problem import Memory
+from xrda.methods.transforms import Simplex
 from xrda.methods.update import covariance_of
 from xrda.workflows.analysis import Analysis, table_for, warn_if_none_used
 from xrda.workflows.options import Options
@@ -86,7 +88,7 @@ def _collect(
         return {name: at for name, at in found.items() if name in layout.fields}
 
     for batch in layout.batches():
-        gaps.note(ensemble := Ensemble(layout, arrays, batch))
+        gaps.note(ensemble := analysis.ensemble(layout, arrays, batch))
         if before:
             before.check(ensemble)
         view = network.view(ensemble, assignment.rows(batch))
@@ -97,7 +99,9 @@ def _collect(
         used = analysis.screen(view)
         if not (len(used.rows) and len(ensemble.anomalies)):
             continue
-        problem = problem_of(ensemble, used, table, analysis.noise, Memory())
+        problem = problem_of(
+            ensemble, analysis.scored(ensemble, used), table, analysis.noise, Memory()
+        )
         covariance = covariance_of(problem, analysis.settings(ensemble))
         for name, at in by_variable(used.rows).items():
             if not ensemble.anomalies[rows := ensemble.rows(name)].size:
@@ -180,16 +184,24 @@ def _check_given(given: Mapping[str, Any], layout: Layout) -> None:
 def calibrate(
     dataset: xr.Dataset, obs: Any, options: Options, given: Mapping[str, Any]
 ) -> xr.Dataset:
-    if isinstance(options.method, AdaptiveEnKF) or not is_linear(options.operator):
+    if isinstance(options.method, AdaptiveEnKF | IEWPF) or not is_linear(options.operator):
         raise InputError(
-            "calibrate needs a linear operator, and a method other than AdaptiveEnKF, which "
-            "learns its own parameters in assimilate and cycle."
+            "calibrate needs a linear operator, and a method other than AdaptiveEnKF and IEWPF, "
+            "which have their own errors."
         )
     before, obs_error = Calibration.of(dataset), options.obs_error
     layout = Layout(without_diagnostics(dataset).drop_vars(CALIBRATION, errors="ignore"))
     _check_given({**given, "obs_error": obs_error}, layout)
     table = table_for(obs, layout, options)
     kinds = _error_kinds(table, obs_error)
+    transforms = resolve_transforms(options.transform, layout)
+    for name in kinds.keys() & transforms.keys():
+        if kinds[name] == "obs_error" or isinstance(transforms[name], Simplex):
+            raise InputError(
+                f"Under a transform of {name!r}, calibrate needs its observation error, and cannot "
+                "take proportions. Give obs_error= or an 'error' column, or leave transform out."
+            )
+        kinds[name] = None
     if "obs_error" in kinds.values():
         stand_ins = {
             name: 1.0 if kind == "obs_error" else _of(obs_error, name)
@@ -217,7 +229,13 @@ def calibrate(
             )
             stretch = [] if mine.stretch is None else mine.stretch.tolist()
             variables[name] = Calibrated(
-                fixed, asdict(normal), stretch, known.units, mine.signatures, replaces
+                fixed,
+                asdict(normal),
+                stretch,
+                None if name in transforms else known.units,
+                mine.signatures,
+                replaces,
+                str(transforms.get(name, "")),
             )
     warn_if_none_used(analysis.network.status, "nothing was learned")
     if not collected and len(table) and not set(table.names) & set(layout.fields):

@@ -21,9 +21,10 @@ from xrda.labelled.observations.network import View
 from xrda.labelled.observations.operators import is_linear
 from xrda.labelled.observations.table import Status
 from xrda.labelled.results import stacked, without_diagnostics
+from xrda.labelled.transforms import resolve_transforms
 from xrda.linalg.parallel import serial_blas
 from xrda.methods.adaptive_inflation import inflate_analysis, learn_inflation
-from xrda.methods.options import EnIF
+from xrda.methods.options import IEWPF, EnIF
 from xrda.methods.problem import Memory
 from xrda.methods.update import Past
 from xrda.workflows.analysis import Analysis, table_for, warn_if_none_used
@@ -63,7 +64,13 @@ class _Cycle:
         layout, self._plan, self._seed = Layout(prior), plan, seed
         table = table_for(obs, layout, options)
         self.timetable = Timetable(layout, table, plan.times, continues)
-        self._forecaster = Forecaster(model, layout, self.timetable, plan.vectorized)
+        self._forecaster = Forecaster(
+            model,
+            layout,
+            self.timetable,
+            plan.vectorized,
+            resolve_transforms(options.transform, layout),
+        )
         self._adaptive = isinstance(options.inflation, str) and options.inflation == "adaptive"
         inflated = self._adaptive or not is_neutral(options.inflation, list(layout.fields))
         options = replace(options, inflation=None) if self._adaptive else options
@@ -71,7 +78,9 @@ class _Cycle:
         self.analysis = Analysis(layout, table, options, per_time)
         self.analysis.memory = Memory(cycling=True, inflated=inflated)
         if self.analysis.calibration:
-            self.analysis.calibration.check(Ensemble(layout, self._forecaster.arrays(prior), {}))
+            self.analysis.calibration.check(
+                self.analysis.ensemble(layout, self._forecaster.arrays(prior), {})
+            )
         learned: dict[str, Any] = {"choices": {}, "inflation": {}, "misfits": [], "diverged": []}
         self.progress = Progress(prior, [], [], learned)
 
@@ -110,7 +119,7 @@ class _Cycle:
         stops, rng = self.timetable.cycles[number], stream(self._seed, FORECAST, number)
         past = [history.part(one, "members") for one in progress.window]
         state, ensemble, rows, view, failed = self._reach(stops, past, rng)
-        earlier = [Ensemble(forecaster.layout_of(one, state), one, {}) for one in past]
+        earlier = [analysis.ensemble(forecaster.layout_of(one, state), one, {}) for one in past]
         analysis.memory.choices = progress.learned["choices"]
         analysis.memory.rechoose = number & (number - 1) == 0 or number % _RECHOOSE_EVERY == 0
         with serial_blas():
@@ -146,7 +155,7 @@ class _Cycle:
     def _inflate(self, ensemble: Ensemble, used: View, increments: FloatArray) -> float:
         analysis, state = self.analysis, self.progress.learned["inflation"]
         innovation = analysis.network.table.values[used.rows] - used.mean
-        factor = learn_inflation(state, innovation, used.anomalies, analysis.noise.error[used.rows])
+        factor = learn_inflation(state, innovation, used.anomalies, analysis.error(used))
         observed = None if used.operator is None else np.unique(used.operator.indices)
         own = increments[: len(ensemble.anomalies)]
         inflate_analysis(state, ensemble.anomalies, own, ensemble.sites.variable, observed)
@@ -264,6 +273,13 @@ def cycle(
     seed = resolve_seed(checkpoint.seed if checkpoint and seed is None else seed)
     if isinstance(options.method, EnIF) and options.method.deterministic is None:
         options = replace(options, method=replace(options.method, deterministic=True))
+    if isinstance(method := options.method, IEWPF):
+        if plan.lag or (plan.model_error is not None and method.model_error is not None):
+            raise InputError("IEWPF takes no lag, and only one model_error. Leave the other out.")
+        if plan.model_error is not None:  # the filter draws it, as part of its proposal
+            options = replace(options, method=replace(method, model_error=plan.model_error))
+            plan = replace(plan, model_error=None)
+    options = options.repeated()
     run = _Cycle(dataset, model, obs, options, plan, seed)
     if checkpoint and (saved := checkpoint.resume(run.identity(options))):
         run.restore(saved)

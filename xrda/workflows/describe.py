@@ -4,7 +4,7 @@ import xarray as xr
 
 from xrda.errors import InputError
 from xrda.labelled import fits
-from xrda.labelled.attachments import GRAPH, POSTERIOR, attached
+from xrda.labelled.attachments import GRAPH, POSTERIOR, SELECTION, attached
 from xrda.labelled.calibrations import Calibration
 from xrda.labelled.fields import Field
 from xrda.labelled.layout import Layout
@@ -51,6 +51,8 @@ def _attachments(dataset: xr.Dataset, layout: Layout) -> list[str]:
         lines.append("    its inflation and model error are in these members already")
     if posterior := attached(dataset, POSTERIOR):
         lines.append(f"  posterior of AdaptiveEnKF: {', '.join(posterior['kind'][0]) or 'scale'}")
+    for name in attached(dataset, SELECTION) or ():
+        lines.append(f"  selection of {name}, which select() has yet to apply")
     return ["Attached:", *lines] if lines else ["Attached: nothing"]
 
 

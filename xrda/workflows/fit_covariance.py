@@ -20,6 +20,7 @@ from xrda.labelled import fits
 from xrda.labelled.ensemble import Ensemble, Gaps, load
 from xrda.labelled.fits import EVERY_VARIABLE, Recipe
 from xrda.labelled.layout import Layout
+from xrda.labelled.transforms import resolve_transforms
 from xrda.linalg.parallel import serial_blas
 
 _CHECKSUM_TOLERANCE = 1e-6
@@ -70,6 +71,7 @@ def fit_covariance(
     anisotropic: bool,
     nugget: bool,
     basis: Any,
+    transform: Any,
 ) -> xr.Dataset:
     models = model if isinstance(model, Mapping) else {EVERY_VARIABLE: model}
     recipes = {k: _recipe(one, variance, anisotropic, nugget, basis) for k, one in models.items()}
@@ -86,10 +88,11 @@ def fit_covariance(
     for name in located if isinstance(basis, xr.DataArray) else ():
         bare = fits.with_basis(bare, name, _on_grid(basis, layout, name))
     layout, arrays, gaps = Layout(bare), load(layout), Gaps(layout)
+    transforms = resolve_transforms(transform, layout)
     fitter = Fitter(layout, recipes, warm_from=dataset)
     with serial_blas():
         for batch in layout.batches():
-            gaps.note(ensemble := Ensemble(layout, arrays, batch))
+            gaps.note(ensemble := Ensemble(layout, arrays, batch, transforms=transforms))
             fitter.models(ensemble)
     gaps.report()
     return fitter.attach_to(bare)

@@ -8,9 +8,10 @@ import xarray as xr
 
 from xrda.arrays import BoolArray, FloatArray
 from xrda.errors import InputError
-from xrda.labelled.ensemble import present_in
+from xrda.labelled.ensemble import Ensemble, present_in
 from xrda.labelled.layout import Layout
 from xrda.labelled.random_fields import state_covariance
+from xrda.labelled.transforms import Transforms
 from xrda.methods.problem import Cache
 from xrda.workflows.model_calls import Model, holding, run_model
 from xrda.workflows.timetable import Timetable
@@ -22,10 +23,16 @@ class Forecaster:
     """``layout`` is that of the latest state, which the model may have lengthened."""
 
     def __init__(
-        self, model: Model, layout: Layout, timetable: Timetable, vectorized: bool
+        self,
+        model: Model,
+        layout: Layout,
+        timetable: Timetable,
+        vectorized: bool,
+        transforms: Transforms,
     ) -> None:
         self._model, self._timetable, self._vectorized = model, timetable, vectorized
         self.first = self.layout = layout
+        self._transforms = transforms
         self._layouts = {self._shapes(self.arrays(layout.dataset)): layout}
         self._noise, self.first_error = Cache(), ""
 
@@ -75,6 +82,10 @@ class Forecaster:
             )
         if failed.any():
             weights = _replacement(failed, rng)
+            if self._transforms:  # only averages with positive weights keep within bounds
+                weights = rng.dirichlet(
+                    np.full(len(weights.T), 0.5 / len(weights.T) ** 0.5), len(weights)
+                )
             # Their past is redrawn with them, or a smoother would pair unrelated states.
             for name, values in (item for one in (arrays, *past) for item in one.items()):
                 members = np.moveaxis(
@@ -89,9 +100,13 @@ class Forecaster:
         every = np.ones(layout.size, dtype=bool)
         covariance = self._noise.get("Q", lambda: state_covariance(given, layout, every))
         draws = covariance.draw(layout.dataset.sizes[layout.member_dim], rng)
+        if self._transforms:
+            ensemble = Ensemble(layout, arrays, {}, True, self._transforms)
+            return ensemble.add(draws[np.ix_(ensemble.active, ensemble.members)], arrays)
         for name, cells in layout.cells.items():
             target = layout.view(name, arrays[name], {})
             np.add(target, draws[cells].reshape(target.shape), out=target, casting="same_kind")
+        return None
 
 
 def _failed_members(layout: Layout, arrays: Arrays, before: Arrays) -> BoolArray:

@@ -117,6 +117,7 @@ def history_match(
         raise InputError("forward must be a function: forward(parameters) -> responses.")
     if getattr(options.method, "deterministic", None):
         raise InputError("history_match perturbs the observations. Leave deterministic out.")
+    options = options.repeated()
     weights, layout = weights_of(steps), _joint_layout(dataset)
     table = read_table(obs, layout, options.reading, anonymous=True, responses=True)
     analysis = Analysis(layout, table, replace(options, operator=forward))

@@ -1,7 +1,7 @@
 """The options of an analysis, and the combinations that cannot be honoured."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ from xrda.labelled.layout import Layout
 from xrda.labelled.observations.operators import is_interpolation, is_linear
 from xrda.labelled.observations.problems import check_superob
 from xrda.labelled.observations.table import Reading
-from xrda.methods.options import LETKF, AdaptiveEnKF, EnIF, EnKF, Method
+from xrda.labelled.transforms import resolve_transforms
+from xrda.methods.options import IEWPF, LETKF, AdaptiveEnKF, EnIF, EnKF, Method, Particle
+from xrda.methods.transforms import Simplex
 
 
 def brief(value: Any) -> Any:
@@ -41,6 +43,7 @@ class Options:
     outlier_threshold: float | None = None
     superob: bool | float = False
     reading: Reading = field(default_factory=Reading)
+    transform: Any = None
 
     @property
     def localises(self) -> bool:
@@ -54,6 +57,12 @@ class Options:
         given = self.obs_error.values() if isinstance(self.obs_error, Mapping) else [self.obs_error]
         modelled = any(isinstance(one, CovarianceModel) for one in given)
         return modelled or self.localises or getattr(self.method, "guided", False)
+
+    def repeated(self) -> "Options":
+        """With the defaults of a verb that updates again and again."""
+        if isinstance(self.method, Particle) and self.method.jitter is None:
+            return replace(self, method=Particle(jitter=1.0))
+        return self
 
     def record(self, **more: Any) -> dict[str, Any]:
         settings = vars(self) | vars(self.reading) | more | {"method": vars(self.method)}
@@ -81,6 +90,7 @@ class Options:
             f"remove the fit with ds.drop_vars({COVARIANCE!r})",
         )
         graph = attached(dataset, GRAPH) or {"kind": "nearest"}
+        transforms, equal = resolve_transforms(self.transform, layout), isinstance(method, IEWPF)
         uncalibrate = f"remove the calibration with ds.drop_vars({CALIBRATION!r})"
         return {
             f"{name} cannot use the attached precision graph. Use method='enif', or remove the "
@@ -95,7 +105,9 @@ class Options:
             "Localization tapers the sample covariance, not the attached one. Leave it out, "
             f"or {drop}.": recipes and self.localises,
             f"{name} needs a linear operator: 'linear', 'nearest' or a sparse matrix. For a "
-            "function or predicted observations use another method.": (adaptive and not linear),
+            "function or predicted observations use another method.": (
+                (adaptive or equal) and not linear
+            ),
             "guided= is for an operator that is learned, and this one is known. Leave it out.": (
                 getattr(method, "guided", False) and linear
             ),
@@ -111,7 +123,20 @@ class Options:
             f"A calibration needs a linear operator. Give a matrix, or {uncalibrate}.": (
                 calibrated and not linear
             ),
-            f"AdaptiveEnKF learns the errors itself, so {uncalibrate}.": calibrated and adaptive,
+            f"{name} has its own errors, so {uncalibrate}.": calibrated and (adaptive or equal),
+            f"{name} cannot use a transform. Leave it out, or use another method.": transforms
+            and (adaptive or equal),
+            "IEWPF needs the model error. Give cycle(model_error=...), or "
+            "method=xrda.IEWPF(model_error=...).": equal
+            and getattr(method, "model_error", None) is None,
+            "A known precision is that of the members as they are. Leave transform out, or "
+            "transform them yourself.": transforms and graph["kind"] == "precision",
+            "superob cannot merge proportions, or transformed observations for the particle "
+            "filter. Leave it out.": self.superob
+            and any(
+                isinstance(one, Simplex) or isinstance(method, Particle)
+                for one in transforms.values()
+            ),
             "AdaptiveEnKF has its own obs_error or operator, and another was given beside it. "
             "Leave one out.": adaptive
             and (

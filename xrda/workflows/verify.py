@@ -19,6 +19,7 @@ from xrda.labelled.observations.operators import is_interpolation
 from xrda.labelled.observations.sources import open_file
 from xrda.labelled.observations.table import Reading, Status, coded_missing, read_table
 from xrda.labelled.results import without_diagnostics
+from xrda.labelled.transforms import Transforms, resolve_transforms
 from xrda.labelled.units import conversion, stated
 from xrda.methods.scores import Scorecard
 from xrda.workflows.analysis import warn_if_none_used
@@ -87,13 +88,18 @@ def _gridded(truth: Any, layout: Layout, reading: Reading) -> dict[str, np.ndarr
 
 
 def _against_grid(
-    layout: Layout, truths: dict[str, np.ndarray], cards: dict[str, Scorecard]
+    layout: Layout,
+    truths: dict[str, np.ndarray],
+    cards: dict[str, Scorecard],
+    transforms: Transforms,
 ) -> None:
     arrays = load(layout)
     for batch in layout.batches():
-        ensemble = Ensemble(layout, arrays, batch)
+        ensemble = Ensemble(layout, arrays, batch, transforms=transforms)
         for name, values in truths.items():
             cells, truth = layout.cells[name], layout.view(name, values, batch).ravel()
+            if name in ensemble.maps:
+                truth = ensemble.maps[name].forward(truth[:, None])[:, 0]
             anomalies = np.zeros((len(truth), len(ensemble.members)))
             anomalies[ensemble.active[cells]] = ensemble.anomalies[ensemble.rows(name)]
             known = ensemble.valid[cells] & np.isfinite(truth)
@@ -101,7 +107,12 @@ def _against_grid(
 
 
 def _against_observations(
-    layout: Layout, network: Network, obs_error: Any, window: Any, cards: dict[str, Scorecard]
+    layout: Layout,
+    network: Network,
+    obs_error: Any,
+    window: Any,
+    cards: dict[str, Scorecard],
+    transforms: Transforms,
 ) -> None:
     table, arrays = network.table, load(layout)
     noise = None
@@ -114,7 +125,7 @@ def _against_observations(
     predicted, assignment = network.predicted(layout.dataset, len(table)), network.assign(window)
     for number, batch in enumerate(layout.batches()):
         rows = assignment.rows(batch)
-        ensemble = Ensemble(layout, arrays, batch)
+        ensemble = Ensemble(layout, arrays, batch, transforms=transforms)
         view = network.view(ensemble, rows, None if predicted is None else predicted[rows])
         network.record(view.rows, np.zeros(len(view.rows), dtype=bool))
         anomalies, departure = view.anomalies, table.numbers("value")[view.rows] - view.mean
@@ -122,7 +133,17 @@ def _against_observations(
             draws = stream(0, VERIFY, number).standard_normal(anomalies.shape)
             anomalies = anomalies + noise.error[view.rows, None] * draws
         for key, at in groups(table.variable[view.rows]).items():
-            cards[table.names[key] or "value"].add(anomalies[at], departure[at])
+            members, truth = anomalies[at], departure[at]
+            if fitted := ensemble.maps.get(table.names[key]):
+                if fitted.groups is not None or not is_interpolation(network.operator):
+                    raise InputError(
+                        "Observations are scored under a transform only where it acts cell by "
+                        "cell, and the operator interpolates. Leave transform out."
+                    )
+                scores = fitted.forward(np.column_stack([truth, members]) + view.mean[at, None])
+                scores -= scores[:, 1:].mean(axis=1, keepdims=True)
+                members, truth = scores[:, 1:], scores[:, 0].astype(float)
+            cards[table.names[key] or "value"].add(members, truth)
     warn_if_none_used(network.status, "there is nothing to score")
 
 
@@ -134,9 +155,11 @@ def verify(
     operator: Any,
     level: float,
     reading: Reading,
+    transform: Any,
 ) -> xr.Dataset:
     require_share("level", level)
     layout = Layout(without_diagnostics(dataset))
+    transforms = resolve_transforms(transform, layout)
     cards: dict[str, Scorecard] = defaultdict(Scorecard)
     if isinstance(truth, str | os.PathLike) and isinstance(
         opened := open_file(Path(truth).expanduser()), xr.Dataset
@@ -145,7 +168,7 @@ def verify(
     attrs: dict[str, Any] = {}
     plain = obs_error is None and isinstance(operator, str) and operator in ("linear", "nearest")
     if plain and (truths := _gridded(truth, layout, reading)):
-        _against_grid(layout, truths, cards)
+        _against_grid(layout, truths, cards, transforms)
         if not any(card.count for card in cards.values()):
             warn("The truth and the ensemble have no cell in common, so there is nothing to score.")
     else:
@@ -154,7 +177,7 @@ def verify(
             layout,
             operator,
         )
-        _against_observations(layout, network, obs_error, reading.time_window, cards)
+        _against_observations(layout, network, obs_error, reading.time_window, cards, transforms)
         counts = np.bincount(network.status, minlength=len(Status))
         attrs = {
             f"obs_{status.name.lower()}": int(counts[status]) for status in Status if counts[status]
@@ -162,7 +185,7 @@ def verify(
     size = max((card.size for card in cards.values()), default=0)
     variables: dict[str, Any] = {}
     for name, card in cards.items():
-        units = layout.fields[name].units if name in layout.fields else None
+        units = layout.fields[name].units if name in layout.fields.keys() - transforms else None
         for key, value in card.scores(level).items():
             extra = (
                 {"level": level}

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xrda.arrays import BoolArray, FloatArray, IntArray
+from xrda.arrays import BoolArray, FloatArray, IntArray, row_variance
 from xrda.covariance.graph import groups, inverse
 from xrda.errors import warn
 from xrda.geometry.sites import Sites
@@ -37,6 +37,8 @@ class View:
     weights: sparse.csr_array | None  # over all cells; for predicted values, only their places
     operator: sparse.csr_array | None  # over the active cells, if the operator is linear
     key: Any  # equal for views with the same weights
+    error_factor: FloatArray | float = 1.0  # from the errors' units to those of ``anomalies``
+    linearised: bool = False  # whether ``operator`` only approximates ``anomalies``
 
     def only(self, kept: BoolArray) -> "View":
         if kept.all():
@@ -56,8 +58,7 @@ class View:
 
     @cached_property
     def spread(self) -> FloatArray:
-        squares = np.einsum("ij,ij->i", self.anomalies, self.anomalies)
-        return np.sqrt(squares / max(self.anomalies.shape[1] - 1, 1))
+        return np.sqrt(row_variance(self.anomalies))
 
     def places(self, cells: Sites) -> Sites:
         """Where the entries are; any site if they have no position."""
@@ -82,7 +83,7 @@ class Network:
     def __init__(
         self, table: Table, layout: Layout, operator: Any = "linear", placed: bool = False
     ) -> None:
-        self.table, self.linear, self._operator = table, is_linear(operator), operator
+        self.table, self.linear, self.operator = table, is_linear(operator), operator
         self._interpolates = is_interpolation(operator)
         self._nearest = self._interpolates and operator == "nearest"
         self._on_grid = self._interpolates or (placed and not self.linear)
@@ -107,7 +108,7 @@ class Network:
                 table, layout, self.early, rows, self._nearest, not self.linear
             ).weights
         elif self.linear:
-            self._weights = in_state_order(self._operator, layout, len(table))
+            self._weights = in_state_order(self.operator, layout, len(table))
         # Sorted so that the random draws do not depend on the order of the table.
         keys = [np.nan_to_num(table.numbers("error")[rows]), table.values[rows]]
         if self._weights is not None:
@@ -137,10 +138,11 @@ class Network:
         """What an operator that is not linear gives for ``count`` entries."""
         if self.linear or not count:
             return None
-        return predict(self._operator, dataset, self.layout.member_dim, count)
+        return predict(self.operator, dataset, self.layout.member_dim, count)
 
     def view(self, ensemble: Ensemble, rows: IntArray, predicted: FloatArray | None = None) -> View:
         """The usable ``rows``, in a fixed order. ``predicted`` is for all of them."""
+        ensemble = ensemble.physical
         at = np.flatnonzero((self.early[rows] == Status.USED) & ~self._repeated[rows])
         at = at[np.argsort(self._rank[rows[at]])]
         rows, size = rows[at], len(ensemble.members)

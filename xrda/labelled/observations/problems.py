@@ -14,6 +14,7 @@ from xrda.labelled.ensemble import Ensemble
 from xrda.labelled.observations.network import View
 from xrda.labelled.observations.noise import Noise
 from xrda.labelled.observations.table import Table
+from xrda.methods.learned_operator import with_operator
 from xrda.methods.problem import Memory, Problem
 
 
@@ -41,7 +42,8 @@ def problem_of(
     """
     every, count, error = ensemble.layout.sites, len(view.rows), noise.error[view.rows]
     memory.grid.valid_for(ensemble.key)
-    memory.network.valid_for((view.key, by_values, error.tobytes()))
+    factor = np.sqrt(weight) * view.error_factor
+    memory.network.valid_for((view.key, ensemble.key, by_values, (error * factor).tobytes()))
 
     def places() -> Sites:
         return memory.network.get("places", lambda: view.places(every))
@@ -57,10 +59,12 @@ def problem_of(
         noise.covariance(view.rows, places),
     )
     problem = Problem(anomalies, sites, operator, innovation, covariance, error, memory)
-    if weight != 1:
-        louder = embedded(covariance, np.arange(count), count, np.sqrt(weight))
-        plain = Diagonal(weight * error**2) if isinstance(covariance, Diagonal) else louder
-        problem = replace(problem, noise=plain, error=error * np.sqrt(weight))
+    if np.any(factor != 1):
+        scaled = embedded(covariance, np.arange(count), count, factor)
+        plain = Diagonal((error * factor) ** 2) if isinstance(covariance, Diagonal) else scaled
+        problem = replace(problem, noise=plain, error=error * factor)
+    if view.linearised and not by_values:
+        return with_operator(problem, operator, view.anomalies)
     if superob is False:
         return problem
     nearest = every.heaviest(view.weights)

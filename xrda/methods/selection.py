@@ -1,0 +1,74 @@
+"""Draws of a normal vector given that it lies in a selection set, from several chains."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xrda.arrays import FloatArray
+from xrda.errors import require_count
+from xrda.linalg.parallel import thread_map
+from xrda.linalg.truncated_normal import advance
+
+_WARM_UP = 50  # draws' worth of sweeps that each chain discards, at least
+_FEWEST_DRAWS = 20  # of each chain, to judge its mixing
+
+
+@dataclass(frozen=True)
+class Sampler:
+    chains: int
+    sweeps: int
+    block: int
+
+    def __post_init__(self) -> None:
+        require_count("chains", self.chains, least=2)
+        require_count("sweeps", self.sweeps)
+        require_count("block", self.block)
+
+    def draw(
+        self,
+        mean: FloatArray,
+        covariance: FloatArray,
+        intervals: FloatArray,
+        count: int,
+        rng: np.random.Generator,
+    ) -> tuple[FloatArray, dict[str, float]]:
+        """``intervals`` is (entry, interval, end), padded with empty ones."""
+        size, precision = len(mean), np.linalg.inv(covariance)
+        spread, allowed = np.sqrt(np.diag(covariance)), intervals - mean[:, None, None]
+        closeness = np.abs(covariance / spread) + np.diag(spread)  # each entry leads its block
+        blocks = np.argsort(-closeness, axis=1, kind="stable")[:, : self.block].copy()
+        roots = np.linalg.cholesky(np.linalg.inv(precision[blocks[..., None], blocks[:, None]]))
+        steps, length = (
+            self.sweeps * -(-size // self.block),
+            max(-(-count // self.chains), _FEWEST_DRAWS),
+        )
+        starts = np.linalg.cholesky(covariance) @ rng.standard_normal((size, self.chains))
+
+        def run(job: tuple[FloatArray, np.random.Generator]) -> tuple[FloatArray, int]:
+            start, own = job
+            nearest = np.clip(start[:, None], allowed[..., 0], allowed[..., 1])
+            gaps = np.where(allowed[..., 0] < allowed[..., 1], np.abs(nearest.T - start).T, np.inf)
+            state, draws = nearest[np.arange(size), gaps.argmin(axis=1)], np.empty((length, size))
+            fixed = precision, allowed, blocks, roots, state
+            advance(*fixed, steps * max(_WARM_UP, length // 2), own)
+            accepted = 0
+            for draw in draws:
+                accepted += advance(*fixed, steps, own)
+                draw[:] = state
+            return draws, accepted
+
+        runs = thread_map(run, zip(starts.T, rng.spawn(self.chains), strict=True))
+        draws = np.stack([one[0] for one in runs], axis=1)
+        statistics = {
+            "selection_acceptance": sum(one[1] for one in runs) / (steps * length * self.chains),
+            "selection_rhat": _split_rhat(draws),
+        }
+        return draws.reshape(-1, size)[-count:].T + mean[:, None], statistics
+
+
+def _split_rhat(draws: FloatArray) -> float:
+    """Gelman and Rubin's ratio over half chains, at the entry that mixes worst."""
+    half = len(draws) // 2
+    parts = np.concatenate([draws[:half], draws[-half:]], axis=1)
+    within, between = parts.var(axis=0, ddof=1).mean(axis=0), parts.mean(axis=0).var(axis=0, ddof=1)
+    return float(np.sqrt(np.max((half - 1) / half + between / np.maximum(within, 1e-300))))

@@ -1,0 +1,76 @@
+"""The changes of variable that users can ask for. Importing this loads nothing heavy."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+from xrda.errors import InputError
+
+
+def _check_bounds(owner: object, lower: object, upper: object, finite: bool = False) -> None:
+    numbers = isinstance(lower, Real) and isinstance(upper, Real)
+    if not (numbers and lower < upper and not (finite and upper - lower == math.inf)):  # type: ignore[operator]
+        raise InputError(
+            f"The bounds of {owner!r} must be {'finite ' * finite}numbers, the lower one first."
+        )
+
+
+@dataclass(frozen=True)
+class Log:
+    """The logarithm of the distance above ``lower``.
+
+    If some members lie on the bound, an offset is added first, so that they can stay on it.
+    """
+
+    lower: float = 0.0
+
+    def __post_init__(self) -> None:
+        _check_bounds(self, self.lower, 1e300, finite=True)
+
+
+@dataclass(frozen=True)
+class Logit:
+    """The log-odds of the place between two bounds, with an offset as for `Log`."""
+
+    lower: float = 0.0
+    upper: float = 1.0
+
+    def __post_init__(self) -> None:
+        _check_bounds(self, self.lower, self.upper, finite=True)
+
+
+@dataclass(frozen=True)
+class Anamorphosis:
+    """Normal scores, from the distribution of the variable over all its cells and members.
+
+    A value that many share, such as zero rain, has a whole interval of scores. Results stay
+    within the prior's least and greatest value, unless ``lower`` or ``upper`` lets them go further.
+    """
+
+    lower: float | None = None
+    upper: float | None = None
+
+    def __post_init__(self) -> None:
+        lower = -math.inf if self.lower is None else self.lower
+        _check_bounds(self, lower, math.inf if self.upper is None else self.upper)
+
+
+@dataclass(frozen=True)
+class Simplex:
+    """Centred log-ratios of proportions that sum to one along ``dim``.
+
+    By default that is the one dimension along which they do.
+    """
+
+    dim: str | None = None
+
+
+@dataclass(frozen=True)
+class Ordered:
+    """Values that must not decrease along ``dim``: they are updated as they are, then sorted."""
+
+    dim: str
+
+
+Transform = Log | Logit | Anamorphosis | Simplex | Ordered
+TRANSFORMS = {"log": Log, "logit": Logit, "anamorphosis": Anamorphosis, "simplex": Simplex}

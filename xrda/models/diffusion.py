@@ -1,0 +1,68 @@
+"""Heat diffusing through a field of unknown diffusivity (Conjard and Omre, 2020, section 3.1)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xrda import InputError
+from xrda.linalg.parallel import kernel, over_slices
+
+_MOST_STEPS = 1_000_000
+
+
+@kernel
+def _diffuse(values: np.ndarray, rates: np.ndarray, source: np.ndarray, span: float) -> None:
+    """Explicit steps, as short as each member's largest rate calls for."""
+    members, rows, columns = values.shape
+    change = np.empty((rows, columns))
+    for member in range(members):
+        u, rate = values[member], rates[member]
+        needed = 8 * rate.max() * span
+        if not needed < _MOST_STEPS:
+            u[:] = np.nan
+            continue
+        steps = int(needed) + 1
+        for _ in range(steps):
+            for y in range(rows):
+                for x in range(columns):
+                    total = 2 * source[y, x]
+                    for j, i in ((y - 1, x), (y + 1, x), (y, x - 1), (y, x + 1)):
+                        if 0 <= j < rows and 0 <= i < columns:
+                            total += (rate[y, x] + rate[j, i]) * (u[j, i] - u[y, x])
+                    change[y, x] = total * span / (2 * steps)
+            u += change
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Diffusion:
+    """``d temperature / dt = div(exp(log_diffusivity) grad temperature) + source``.
+
+    It is a model for `cycle`, on a square grid of ``y`` and ``x`` with closed edges. The
+    diffusivity between two cells is their mean. ``source`` is a number or a (y, x) array.
+    """
+
+    size: int = 21
+    spacing: float = 0.1
+    source: float | np.ndarray = 0.0
+
+    def initial_state(self) -> xr.Dataset:
+        axis, shape = self.spacing * np.arange(self.size), (self.size, self.size)
+        fields = {"temperature": 20.0, "log_diffusivity": -8.5}
+        variables = {name: (("y", "x"), np.full(shape, value)) for name, value in fields.items()}
+        return xr.Dataset(variables, {"y": axis, "x": axis, "time": 0.0})
+
+    def __call__(
+        self, state: xr.Dataset, start: float, end: float, rng: object = None
+    ) -> xr.Dataset:
+        pair = xr.broadcast(state["temperature"], state["log_diffusivity"])
+        field, logs = (one.transpose(..., "y", "x") for one in pair)
+        shape = self.size, self.size
+        if field.shape[-2:] != shape:
+            raise InputError(f"The state has {field.shape[-2:]} cells, and the model {shape}.")
+        values = np.array(field.values, dtype=float, order="C").reshape(-1, *shape)
+        rates = np.exp(np.minimum(logs.values, 100), dtype=float, order="C").reshape(values.shape)
+        rates /= self.spacing**2
+        source, span = np.zeros(shape) + self.source, float(end - start)
+        over_slices(lambda at: _diffuse(values[at], rates[at], source, span), len(values), 256)
+        return state.assign(temperature=field.copy(data=values.reshape(field.shape)))

@@ -1,0 +1,71 @@
+"""Each cell's marginal distribution, for ensembles that a mean and a spread describe badly."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrda.errors import InputError, require_count, require_share
+from xrda.labelled.ensemble import Ensemble, Gaps, load, present_in
+from xrda.labelled.layout import Layout
+from xrda.labelled.results import on_grid, without_diagnostics
+from xrda.linalg.memory import require_memory
+from xrda.methods.marginals import densities, highest_density, on_own_grids
+
+_MEANINGS = {
+    "mode": "marginal mode (MMAP)",
+    "hdi_lower": "lower end of the highest-density region",
+    "hdi_upper": "upper end of the highest-density region",
+}
+
+
+def marginals(dataset: xr.Dataset, level: float, points: int) -> xr.Dataset:
+    require_share("level", level)
+    require_count("points", points, least=8)
+    layout = Layout(without_diagnostics(dataset))
+    arrays, gaps, variables, grids = load(layout), Gaps(layout), dict[str, Any](), {}
+    cells = layout.size * len(layout.batches())
+    require_memory(2.0 * points * cells, f"Densities of {cells:,} cells", "Select fewer cells.")
+    results = {}
+    for name, values in arrays.items():
+        if not (known := values[present_in(values)]).size:
+            raise InputError(f"{name!r} has no values. Drop it.")
+        margin = 0.1 * (float(np.ptp(known)) or 1.0)
+        grids[name] = np.linspace(float(known.min()) - margin, float(known.max()) + margin, points)
+        shape = np.delete(values.shape, layout.dims[name].index(layout.member_dim))
+        results[name] = np.full((3 + points, *shape), np.nan)
+    for batch in layout.batches():
+        gaps.note(ensemble := Ensemble(layout, arrays, batch))
+        for name, grid in grids.items():
+            members = ensemble.values(name)
+            found, valid = (
+                np.full((3 + points, len(members)), np.nan),
+                ensemble.valid[layout.cells[name]],
+            )
+            for at in (
+                np.array_split(np.flatnonzero(valid), valid.sum() // 2000 + 1)
+                if valid.any()
+                else ()
+            ):
+                found[:3, at] = on_own_grids(members[at], level)
+                found[3:, at] = densities(members[at], grid).T
+            for row in range(len(found)):
+                target = layout.view(name, results[name][row, ...], batch)
+                target[...] = found[row].reshape(target.shape)
+    gaps.report()
+
+    coords: dict[Any, Any] = {
+        k: v for k, v in layout.dataset.coords.items() if layout.member_dim not in v.dims
+    }
+    for name, found in results.items():
+        for (key, meaning), values in zip(_MEANINGS.items(), found, strict=False):
+            dims, _, attrs = on_grid(layout, name, key, values)
+            variables[f"{name}_{key}"] = dims, values, attrs | {"long_name": f"{meaning} of {name}"}
+        along, density = (f"{name}_value", *dims), found[3:]
+        flat = density.reshape(points, -1).T
+        inside = (highest_density(np.nan_to_num(flat), level) & (flat > 0)).T.reshape(density.shape)
+        variables[f"{name}_density"] = along, density, {"long_name": f"marginal density of {name}"}
+        meaning = f"whether a value lies in the highest-density region of {name}"
+        variables[f"{name}_in_hdi"] = along, inside, {"long_name": meaning, "level": level}
+        coords[along[0]] = along[0], grids[name], {k: v for k, v in attrs.items() if k == "units"}
+    return xr.Dataset(variables, coords)
