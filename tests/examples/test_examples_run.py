@@ -21,6 +21,9 @@ ROOT = Path(__file__).parents[2]
         ("papers.selection_filter", "initial"),
         ("papers.particle_filters", "Lorenz-96"),
         ("benchmarks.transforms", "anamorphosis"),
+        ("papers.stratigraphy_trials", "Table I.4"),
+        ("papers.stratigraphy_log", "pure classes"),
+        ("papers.parametric_basin", "SPDE"),
         ("groundwater", "CRPS is"),
     ],
 )

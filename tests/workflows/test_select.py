@@ -135,6 +135,8 @@ def test_diffusion_damps_a_cosine_at_its_rate_and_conserves_heat():
     after = model(state, 0, 4).temperature
     expected = 2 + wave * np.exp(-0.05 * (np.pi / 2.1) ** 2 * 4)
     np.testing.assert_allclose(after[7], expected, atol=2e-3)
+    stiff = Diffusion()(state, 0, 6).temperature  # which takes implicit steps
+    np.testing.assert_allclose(stiff[7], wave * np.exp(-0.05 * (np.pi / 2.1) ** 2 * 6), atol=0.01)
     members = state.da.sample(1.0, members=3, seed=0)
     np.testing.assert_allclose((model(members, 0, 4) - members).temperature.mean(("y", "x")), 2)
 

@@ -1,12 +1,14 @@
 """The stochastic ensemble Kalman filter: sample, tapered, parametric or SPDE covariance."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray
+from xrda.covariance.graph import groups
 from xrda.covariance.operators import Covariance, Diagonal, LowRank, Mapped
 from xrda.covariance.parametric import parametric
 from xrda.covariance.spde import Spde, spde_precision
@@ -29,6 +31,12 @@ def prior_covariance(
     if not models and not _tapers(options):
         return LowRank(problem.anomalies / root)
 
+    if not (models or options.localization) and _all_have_levels(problem.sites):
+        # Curves of parameters along the vertical are tapered along it like everything else.
+        sites = replace(problem.sites, horizontal=np.zeros((len(problem.sites), 1)))
+        radius = options.vertical_localization or np.inf
+        return Tapered(problem.anomalies / root, in_radii(sites, np.inf, radius))
+
     def spatial(anomalies: FloatArray, sites: Sites, cells: IntArray | slice) -> Covariance:
         if not models:
             radii = options.localization or np.inf, options.vertical_localization or np.inf
@@ -38,6 +46,13 @@ def prior_covariance(
         return parametric(anomalies, sites, models, len(np.unique(problem.operator.indices)))
 
     return with_parameters(problem, spatial)
+
+
+def _all_have_levels(sites: Sites) -> bool:
+    """Whether there are global parameters, and each of them varies along the vertical."""
+    curves = sites[~sites.located]
+    parts = groups(curves.variable).values()
+    return bool(parts) and all(np.ptp(curves.axes[at, 0]) > 0 for at in parts)
 
 
 def _tapers(options: EnKF) -> bool:

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from xrda import InputError
 from xrda.linalg.parallel import kernel, over_slices
 
-_MOST_STEPS = 1_000_000
+_MOST_STEPS = 200  # explicit ones; a member that needs more gets implicit steps
 
 
 @kernel
@@ -19,10 +20,7 @@ def _diffuse(values: np.ndarray, rates: np.ndarray, source: np.ndarray, span: fl
     for member in range(members):
         u, rate = values[member], rates[member]
         needed = 8 * rate.max() * span
-        if not needed < _MOST_STEPS:
-            u[:] = np.nan
-            continue
-        steps = int(needed) + 1
+        steps = int(needed) + 1 if needed < _MOST_STEPS else 0
         for _ in range(steps):
             for y in range(rows):
                 for x in range(columns):
@@ -32,6 +30,21 @@ def _diffuse(values: np.ndarray, rates: np.ndarray, source: np.ndarray, span: fl
                             total += (rate[y, x] + rate[j, i]) * (u[j, i] - u[y, x])
                     change[y, x] = total * span / (2 * steps)
             u += change
+
+
+def _diffuse_stiff(u: np.ndarray, rate: np.ndarray, source: np.ndarray, span: float) -> None:
+    side, step = len(u), span / _MOST_STEPS * 10
+    east, north = np.zeros((2, side, side))
+    east[:, :-1], north[:-1] = (
+        step * (rate[:, 1:] + rate[:, :-1]) / 2,
+        step * (rate[1:] + rate[:-1]) / 2,
+    )
+    bands = np.zeros((side + 1, side**2))
+    bands[0] = (1 + east + north + np.roll(east, 1, axis=1) + np.roll(north, 1, axis=0)).ravel()
+    bands[1], bands[side] = -east.ravel(), -north.ravel()
+    factor = cholesky_banded(bands, lower=True), True
+    for _ in range(_MOST_STEPS // 10):
+        u.flat[:] = cho_solve_banded(factor, (u + step * source).ravel(), check_finite=False)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -61,8 +74,10 @@ class Diffusion:
         if field.shape[-2:] != shape:
             raise InputError(f"The state has {field.shape[-2:]} cells, and the model {shape}.")
         values = np.array(field.values, dtype=float, order="C").reshape(-1, *shape)
-        rates = np.exp(np.minimum(logs.values, 100), dtype=float, order="C").reshape(values.shape)
+        rates = np.exp(np.minimum(logs.values, 15), dtype=float, order="C").reshape(values.shape)
         rates /= self.spacing**2
         source, span = np.zeros(shape) + self.source, float(end - start)
         over_slices(lambda at: _diffuse(values[at], rates[at], source, span), len(values), 256)
+        for at in np.flatnonzero(8 * rates.max(axis=(1, 2)) * span >= _MOST_STEPS):
+            _diffuse_stiff(values[at], rates[at], source, span)
         return state.assign(temperature=field.copy(data=values.reshape(field.shape)))

@@ -47,7 +47,9 @@ def _structured(
     )
     centre = first.set_dims(dict(zip(field.dims, field.shape, strict=True))).values.ravel()
     expected = model["auxiliary_mean"] + slope * (ensemble.values(name) - centre[:, None])
-    if not np.nanmean((ensemble.values(f"{name}_auxiliary") - expected) ** 2) < 1.5 * noise:
+    # Updates from few members shift each cell's white noise, but neither widen it nor bias it.
+    white = ensemble.values(f"{name}_auxiliary") - expected
+    if not (np.nanmean(white.var(axis=1)) < 1.5 * noise and abs(np.nanmean(white)) < 1):
         raise InputError(
             f"structured=True needs {name!r} as it was drawn, and a model or arithmetic has "
             "changed it. Select the first time of a smoother, or leave structured out."

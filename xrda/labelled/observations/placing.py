@@ -52,6 +52,7 @@ class Placement:
         anywhere: bool,
     ) -> None:
         self._table, self._layout, self.status, self._nearest = table, layout, status, nearest
+        self._anywhere = anywhere
         largest = max(layout.fields.values(), key=lambda field: field.size)
         fields = [layout.fields.get(name, largest if anywhere else None) for name in table.names]
         if fields and not any(fields):
@@ -97,8 +98,9 @@ class Placement:
             )
         for key, dim, coordinate in axes:
             if key not in columns:
-                if len(coordinate) > 1:
+                if len(coordinate) > 1 and not (self._anywhere and dim in field.labels):
                     raise refuse(f"a position along {key!r}")
+                stencil = stencil.crossed(exactly(np.zeros(len(rows), dtype=int)), len(coordinate))
                 continue
             self.reject(rows[pd.isna(columns[key])], Status.BAD_POSITION)
             if dim in field.labels:

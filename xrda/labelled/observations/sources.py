@@ -76,7 +76,7 @@ def sheets_of(source: Any, label: str, vocabulary: Vocabulary) -> list[Sheet]:
     return list(_from_dataset(source, label, vocabulary))
 
 
-def _units_row(frame: pd.DataFrame, found: Mapping[str, int]) -> dict[int, str] | None:
+def units_row(frame: pd.DataFrame, found: Mapping[str, int]) -> dict[int, str] | None:
     """Units written under the header, recognised by a first row without a number."""
     numeric = [at for key, at in found.items() if key.startswith(("value", "error", "at:"))]
     if len(frame) < 2 or not all(isinstance(frame.iat[0, at], str) for at in numeric):
@@ -98,7 +98,7 @@ def _from_frame(
         frame = frame.reset_index(names="time")
     names = [str(name) for name in frame.columns]
     found = vocabulary.resolve([(name, {}) for name in names], label)
-    below = _units_row(frame, found)
+    below = units_row(frame, found)
     frame = frame if below is None else frame.iloc[1:]
     columns = {}
     for key, at in found.items():
