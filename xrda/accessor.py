@@ -233,7 +233,7 @@ class DataAssimilation:
             Merge observations that share a nearest cell (True) or a box of this width.
         """
         from xrda.labelled.observations.table import Reading
-        from xrda.workflows.assimilate import assimilate
+        from xrda.workflows.assimilate_lazily import assimilate_any
         from xrda.workflows.options import Options
         from xrda.workflows.settings import resolve_method, resolve_seed
 
@@ -248,7 +248,7 @@ class DataAssimilation:
             reading,
             transform,
         )
-        return assimilate(self._dataset, obs, options, resolve_seed(seed))
+        return assimilate_any(self._dataset, obs, options, resolve_seed(seed))
 
     def calibrate(
         self,

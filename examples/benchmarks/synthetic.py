@@ -1,9 +1,11 @@
 """An exponential field with known covariance, for which kriging is the exact answer."""
 
-import resource
+import ctypes
+import gc
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -58,6 +60,18 @@ def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[Result, float]:
     return result, float(np.median(seconds))
 
 
-def peak_gigabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+def measured(work: Callable[[], Result], repeats: int = 1) -> tuple[Result, float, float]:
+    """The same, and on Linux how far in GB the first run's memory rose above that before it."""
+
+    def gigabytes(key: str) -> float:
+        lines = Path("/proc/self/status").read_text().splitlines()
+        return next(int(line.split()[1]) for line in lines if line.startswith(key)) * 1024 / 1e9
+
+    if sys.platform != "linux":
+        return *timed(work, repeats), np.nan
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # or freed memory would count as part of the baseline
+    Path("/proc/self/clear_refs").write_text("5")
+    before, (result, seconds) = gigabytes("VmRSS"), timed(work)
+    rise = gigabytes("VmHWM") - before
+    return result, timed(work, repeats)[1] if repeats > 1 else seconds, rise

@@ -6,7 +6,7 @@ import xarray as xr
 
 import xrda
 
-TRANSFORM = {"elevation": xrda.Ordered("layer"), "proportions": "simplex"}
+TRANSFORM = {"elevation": xrda.Ordered("layer"), "proportions": xrda.Simplex("grain")}
 COLOURS = np.array([[0.85, 0.3, 0.1], [1.0, 0.85, 0.2], [0.3, 0.65, 0.4], [0.15, 0.2, 0.5]])
 
 

@@ -86,7 +86,7 @@ def main() -> None:
     for (spread, rank, series), (name, result) in zip(axes.T[1:], results.items(), strict=True):
         result.thickness_spread[-1].plot(ax=spread, x="x", vmin=0, vmax=widest)
         ranks = 1 + (result.thickness[-1] < last).sum("member")
-        ranks.rename("rank").plot(
+        ranks.rename("rank").drop_attrs(deep=False).plot(
             ax=rank, x="x", vmin=1, vmax=result.sizes["member"] + 1, cmap="RdBu_r"
         )
         for ax, what in ((spread, "spread"), (rank, "rank of the truth")):

@@ -1,10 +1,11 @@
 """Conjard and Omre (2020), the selection ensemble Kalman filter and smoother: both test cases.
 
-    python -m examples.papers.selection_filter [--short]
+    python -m examples.papers.selection_filter [--short] [--through]
 
 The paper's figures, and so its geometry, are not in its text. Ours is below, in cells of 21 x 21.
 Its correlation length, 0.15, has no unit. We read it as a share of the side, since only then does
-the second case's prior have the two modes that the paper describes.
+the second case's prior have the two modes that the paper describes. With --through the channel
+crosses the whole domain.
 """
 
 import sys
@@ -60,14 +61,14 @@ class Case:
         return members.da.cycle(self.model, self.observations(seed), "enkf", **options)
 
 
-def channel(seconds: int = 100) -> Case:
+def channel(seconds: int = 100, length: int = 13) -> Case:
     """A channel five cells wide runs north from a heat source on the southern edge."""
     source = np.zeros((SIZE, SIZE))
     source[0, 10] = 15.0
     model = Diffusion(source=source)
     mean, truth = model.initial_state(), model.initial_state()
     truth.log_diffusivity[:] = -12.0
-    truth.log_diffusivity[:, 8:13] = -5.0
+    truth.log_diffusivity[:length, 8:13] = -5.0
     intervals = [(-np.inf, -0.3), (0.5, np.inf)]
     field = xrda.SelectionGaussian(smooth(1.6), coupling=0.9, intervals=intervals)
     priors = {"log_diffusivity": field, "temperature": smooth(2.0)}
@@ -123,7 +124,7 @@ def run(case: Case, sizes: list[int], plain_size: int, sweeps: int, seed: int):
         }
         rows.append({"way": way, "members": size, "seed": seed, **numbers})
 
-    sampler = {"sweeps": sweeps, "chains": 8, "seed": seed}
+    sampler = {"sweeps": sweeps, "chains": 16, "block": 12, "seed": seed}
     pair = case.mean.da.sample(case.priors, members=plain_size, seed=seed)
     selected = pair.da.select(structured=True, **sampler).drop_vars(f"{case.name}_auxiliary")
     record("plain", plain_size, case.filtered(selected, seed))
@@ -158,9 +159,9 @@ def draw(case: Case, table: pd.DataFrame, results: dict, axes) -> None:
 def main() -> None:
     # The sampler's R-hat is reported in the table.
     warnings.filterwarnings("ignore", "The chains have not mixed|Filter divergence")
-    short = "--short" in sys.argv
-    cases = (channel(3), hot_square(3)) if short else (channel(), hot_square())
-    settings = ([450], 40, 1) if short else ([100, 250, 500, 2000, 10_000], 2000, 30)
+    short, length = "--short" in sys.argv, SIZE if "--through" in sys.argv else 13
+    cases = (channel(3), hot_square(3)) if short else (channel(length=length), hot_square())
+    settings = ([450], 40, 1) if short else ([100, 250, 500, 2000, 10_000], 2000, 20)
     figure, axes = plt.subplots(2, 5, figsize=(18, 7), layout="constrained")
     for case, row in zip(cases, axes, strict=True):
         runs = [run(case, *settings, seed) for seed in range(1 if short else 3)]

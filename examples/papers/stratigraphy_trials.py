@@ -1,8 +1,9 @@
 """Paper I of Skauvold's thesis, the synthetic study: Tables I.3 and I.4.
 
-    python -m examples.papers.stratigraphy_trials [--short]
+    python -m examples.papers.stratigraphy_trials [--short | --fine]
 
 The thesis's simulator is proprietary and this is `xrda.models.Basin`, so the numbers are not its.
+Cells are 200 m wide; --fine takes the thesis's 100 m, and hours.
 """
 
 import sys
@@ -106,12 +107,18 @@ def draw(truth: xr.Dataset, results: dict) -> None:
 def main() -> None:
     warnings.filterwarnings("ignore", "The innovations contradict")
     short, rows = "--short" in sys.argv, []
-    basin = Basin(shape=(18, 4), spacing=400.0) if short else Basin()
+    coarser = 4 if short else 1 if "--fine" in sys.argv else 2
+    basin = Basin(
+        shape=(72 // coarser, 16 // coarser),
+        spacing=100.0 * coarser,
+        source_cells=max(2 // coarser, 1),
+    )
     for seed in range(1 if short else 30):
         truth, results = trial(basin, *((3, 20) if short else (20, 100)), seed)
         rows += scores(truth, results)
         if seed == 0:
             draw(truth, results)
+        print(f"Trial {seed + 1} done", file=sys.stderr)
     table, index = pd.DataFrame(rows), ["variable", "score"]
     by_well = table[(table.method == "EnKF") & (table.well != "")]
     print(

@@ -2,20 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.factor import SparseFactor, factor_on
-from xrda.covariance.graph import Graph, groups
+from xrda.covariance.factor import SparseFactor, fit_rows
+from xrda.covariance.graph import Graph, groups, inverse
 from xrda.covariance.metric import in_ranges, into_ranges
 from xrda.covariance.models import CovarianceModel
 from xrda.covariance.operators import Sketch, pair_products
 from xrda.covariance.table import family_correlations, look_up, table_of
 from xrda.geometry.sites import Sites
+from xrda.linalg.parallel import kernel, lean_kernel, thread_map
 from xrda.linalg.regression import gram, pairs, regress, residual_square
+from xrda.linalg.rows import Matrix, Rows, as_rows, product
 
 FOLDS = 5
 FEWEST_TO_VALIDATE = 5  # members
@@ -59,34 +62,58 @@ class Target:
             for variable, rows in owners.items():
                 packed[:, rows] = self._spatial(variable, families[rows])
         if len(self.cross) > 1:
-            rows, columns = pairs(families.shape[1])
-            component = self.sites.component[families].T
-            packed *= self.cross[component[rows], component[columns]]
+            _couple(packed, self.cross, np.ascontiguousarray(self.sites.component[families].T))
         return packed
 
     def blocks(self, families: IntArray) -> FloatArray:
         """The same as whole matrices, for wide families with no absent parents."""
         blocks = np.empty((*families.shape, families.shape[1]))
         for variable, rows in groups(self.sites.variable[families[:, -1]]).items():
-            matrix, table = self.shapes[variable]
-            points = in_ranges(self.sites[families[rows].ravel()], matrix)
-            axes = points.T.reshape(-1, len(rows), families.shape[1])
+            table, axes = (
+                self.shapes[variable][1],
+                np.moveaxis(self._points[variable][families[rows]], 2, 0),
+            )
             blocks[rows] = look_up(table, sum((x[:, None] - x[..., None]) ** 2 for x in axes))  # type: ignore[arg-type]
         component = self.sites.component[families]
         return blocks * self.cross[component[:, None], component[..., None]]
 
+    @cached_property
+    def _points(self) -> dict[int, FloatArray]:
+        """Every site, in the ranges of each variable."""
+        return {key: in_ranges(self.sites, matrix) for key, (matrix, _) in self.shapes.items()}
+
     def _spatial(self, variable: int, families: IntArray) -> FloatArray:
-        matrix, table = self.shapes[variable]
-        points = in_ranges(self.sites[families.ravel()], matrix)
-        local = np.arange(families.size, dtype=np.int32).reshape(families.shape)
-        return family_correlations(table, points, np.where(families >= 0, local, np.int32(-1)))
+        return family_correlations(self.shapes[variable][1], self._points[variable], families)
+
+
+@lean_kernel
+def _couple(packed: FloatArray, cross: FloatArray, component: IntArray) -> None:
+    for a in range(len(component)):
+        for b in range(a):
+            entry = packed[a * (a + 1) // 2 + b]
+            for family in range(len(entry)):
+                entry[family] *= cross[
+                    np.uint32(component[a, family]), np.uint32(component[b, family])
+                ]
+
+
+@kernel
+def mix(target: FloatArray, sample: FloatArray, share: FloatArray) -> FloatArray:
+    """``share * target + (1 - share) * sample``, with a share for each family."""
+    mixed = np.empty(target.shape)
+    for pair in range(len(target)):
+        for family in range(len(share)):
+            mixed[pair, family] = sample[pair, family] + share[family] * (
+                target[pair, family] - sample[pair, family]
+            )
+    return mixed
 
 
 @dataclass(frozen=True)
 class Blend:
     """``scale (shrinkage * target + (1 - shrinkage) * sample) scale``, family by family."""
 
-    vectors: FloatArray  # their inner products are the sample part
+    vectors: Rows  # their inner products are the sample part
     scale: FloatArray
     target: Target
     shrinkage: FloatArray  # by variable
@@ -96,54 +123,66 @@ class Blend:
         share = self.shrinkage[self.target.sites.variable[graph.order[rows]]]
         return np.where(graph.repeated[rows], 0.0, share)
 
-    def _entries(self, families: IntArray, share: FloatArray) -> FloatArray:
+    def _entries(self, vectors: Rows, families: IntArray, share: FloatArray) -> FloatArray:
         packed = self.target(families)
-        if np.any(share < 1):
-            sample = gram(self.vectors, families)
-            packed -= sample
-            packed *= share
-            packed += sample
-        return packed
+        return mix(packed, gram(vectors, families), share) if np.any(share < 1) else packed
+
+    def _batches(self, graph: Graph) -> list[IntArray]:
+        """Rows whose families can be read at once: the coarsest, then the rest region by region."""
+        batch = self.vectors.batch
+        fine = batch + np.argsort(graph.order[batch:], kind="stable")
+        return [np.arange(batch), *np.array_split(fine, 3 * len(fine) // (2 * batch) + 1)]
 
     def factor(self, graph: Graph, weight: float = 1.0) -> SparseFactor:
         """``weight`` times the covariance that these blends imply on ``graph``."""
 
-        def entries(rows: slice) -> FloatArray:
-            return self._entries(graph.families(rows), self.weights(graph, rows))
+        def entries(vectors: Rows, rows: IntArray | slice) -> FloatArray:
+            return self._entries(vectors, graph.families(rows), self.weights(graph, rows))
 
-        weighted = replace(self, scale=self.scale * np.sqrt(weight))
-        return factor_on(graph, entries, weighted.scale, weighted.sketch)
+        unread = np.nanmin(self.shrinkage) == 1 and not graph.repeated.any()
+        if unread or self.vectors.batch >= len(graph.order):
+            held = self.vectors if unread else self.vectors.holding(graph.order)
+            weights, variance = fit_rows(graph, partial(entries, held))
+        else:
+            weights, variance = np.empty(graph.parents.shape), np.empty(len(graph.order))
+            for rows in self._batches(graph):
+                held = self.vectors.holding(graph.families(rows))
+                weights[rows], variance[rows] = fit_rows(graph, partial(entries, held), rows)
+        weighted = self if weight == 1 else replace(self, scale=self.scale * np.sqrt(weight))
+        rows = inverse(graph.order)
+        return SparseFactor(graph.parents, weights, variance, rows, weighted.scale, weighted.sketch)
 
     def sketch(self, operator: sparse.csr_array) -> Sketch:
         scaled = operator @ sparse.diags_array(self.scale)
         scale, sites = abs(scaled).sum(axis=1), self.target.sites.seen_by(scaled)
-        vectors = (scaled @ self.vectors) / np.where(scale > 0, scale, 1.0)[:, None]
-        seen = Blend(vectors, scale, replace(self.target, sites=sites), self.shrinkage)
+        vectors = product(scaled, self.vectors) / np.where(scale > 0, scale, 1.0)[:, None]
+        seen = Blend(as_rows(vectors), scale, replace(self.target, sites=sites), self.shrinkage)
 
         def entries(families: IntArray) -> FloatArray:
             share = self.shrinkage[sites.variable[families[:, -1]]]
-            return seen._entries(families, share) * pair_products(scale, families)
+            return seen._entries(seen.vectors, families, share) * pair_products(scale, families)
 
         return entries
 
 
-def cross_validated_shrinkage(vectors: FloatArray, target: Target, families: IntArray) -> float:
+def cross_validated_shrinkage(every: Matrix, target: Target, families: IntArray) -> float:
     """The target's share under which held-out members are best predicted from their parents."""
-    if vectors.shape[1] < FEWEST_TO_VALIDATE or families.shape[1] == 1:
+    if every.shape[1] < FEWEST_TO_VALIDATE or families.shape[1] == 1:
         return 1.0
     parametric, width = target(families), families.shape[1]
     cells, local = np.unique(families, return_inverse=True)
     families = np.where(families >= 0, local.reshape(families.shape), -1).astype(np.int32)
-    vectors = vectors[cells]
+    vectors = every[cells]
     # Each row's errors count relative to the target's, so that every scale has its say.
     yardstick = residual_square(gram(vectors, families), regress(parametric.copy(), width)[0])
-    errors = np.zeros((len(_SHRINKAGES), len(families)))
-    for learn, held in folds(vectors.shape[1]):
-        centred = vectors - vectors[:, learn].mean(axis=1, keepdims=True)
-        centred /= np.maximum(np.linalg.norm(centred[:, learn], axis=1, keepdims=True), 0.1)
-        sample, unseen = (gram(centred.take(part, axis=1), families) for part in (learn, held))
-        difference = parametric - sample
-        for error, share in zip(errors, _SHRINKAGES, strict=True):
-            error += residual_square(unseen, regress(sample + share * difference, width)[0])
+
+    def errors_of(fold: tuple[IntArray, IntArray]) -> FloatArray:
+        centred = vectors - vectors[:, fold[0]].mean(axis=1, keepdims=True)
+        centred /= np.maximum(np.linalg.norm(centred[:, fold[0]], axis=1, keepdims=True), 0.1)
+        sample, unseen = (gram(centred.take(part, axis=1), families) for part in fold)
+        blends = (mix(parametric, sample, np.full(len(families), share)) for share in _SHRINKAGES)
+        return np.array([residual_square(unseen, regress(one, width)[0]) for one in blends])
+
+    errors = np.sum(thread_map(errors_of, folds(vectors.shape[1])), axis=0)
     scores = np.log(np.maximum(errors, 0.0) + 1e-6 * np.abs(yardstick) + 1e-14).sum(axis=1)
     return _SHRINKAGES[int(np.argmin(scores))]

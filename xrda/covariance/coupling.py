@@ -8,6 +8,7 @@ from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.covariance.blend import unit_rows
 from xrda.covariance.graph import Field, groups
 from xrda.geometry.sites import Sites
+from xrda.linalg.rows import Rows
 
 _POOLED_CELLS = 2000
 _WEAKEST_LINK = 0.02
@@ -32,7 +33,7 @@ def in_layers(sites: Sites) -> Sites:
     return replace(sites, component=layer.astype(np.int32), axes=np.zeros_like(sites.axes))
 
 
-def pooled_correlation(vectors: FloatArray, points: FloatArray, component: IntArray) -> FloatArray:
+def pooled_correlation(vectors: Rows, points: FloatArray, component: IntArray) -> FloatArray:
     """The correlation between components at one place, pooled over places.
 
     Each entry is shrunk by its own sampling error, so that unrelated fields stay unrelated.
@@ -41,7 +42,7 @@ def pooled_correlation(vectors: FloatArray, points: FloatArray, component: IntAr
     matrix = np.eye(int(component.max()) + 1)
     if len(members) == 1 or size < 3:
         return matrix
-    fields = {label: Field(points[cells], vectors[cells, 0]) for label, cells in members.items()}
+    fields = {label: Field(points[cells], vectors.first[cells]) for label, cells in members.items()}
     for small, large in _pairs({label: len(cells) for label, cells in members.items()}):
         first = members[small][fields[small].order[:_POOLED_CELLS]]
         second = members[large][fields[large].order[fields[large].nearest(points[first])]]

@@ -7,23 +7,26 @@ from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.graph import Graph, inverse
-from xrda.covariance.operators import Covariance, Sketch
-from xrda.linalg.parallel import over_slices, thread_count
+from xrda.covariance.operators import Covariance, Sketch, selection
+from xrda.linalg.lanes import WIDTH, new_panel
+from xrda.linalg.parallel import over_slices, thread_count, thread_map
 from xrda.linalg.regression import regress
-from xrda.linalg.triangular import ancestry, sweep_down, sweep_up
+from xrda.linalg.triangular import add_rows, ancestors, ancestry, solve_down, sweep_down, sweep_up
 
-_WIDEST_BLOCK = 64
 _THREADED_FROM = 100_000  # numbers in a block; below this, handing work over costs more
+Entries = Callable[[IntArray | slice], FloatArray]  # the packed covariances of some rows
 
 
-def fit_rows(graph: Graph, entries: Callable[[slice], FloatArray]) -> tuple[FloatArray, FloatArray]:
-    """Weights and residual variances, given the packed covariances of any run of rows."""
-    size, parents = graph.parents.shape
+def fit_rows(
+    graph: Graph, entries: Entries, rows: IntArray | None = None
+) -> tuple[FloatArray, FloatArray]:
+    """The weights and residual variances of ``rows``, or of all."""
+    size, parents = len(graph.parents if rows is None else rows), graph.parents.shape[1]
     weights, variance = np.empty((size, parents)), np.empty(size)
 
-    def fit(rows: slice) -> None:
-        part, variance[rows] = regress(entries(rows), parents + 1)
-        weights[rows] = part.T
+    def fit(at: slice) -> None:
+        part, variance[at] = regress(entries(at if rows is None else rows[at]), parents + 1)
+        weights[at] = part.T
 
     over_slices(fit, size, max(200_000 // (parents + 1) ** 2, 8))
     return weights, variance
@@ -48,40 +51,42 @@ class SparseFactor(Covariance):
         self._rows, self._scale, self._sketch = rows, scale, sketch
         self.size = len(rows)
 
-    def _by_columns(self, task: Callable[[slice], None], count: int) -> None:
-        threads = thread_count() if len(self._parents) * count > _THREADED_FROM else 1
-        blocks = threads * -(-count // (threads * _WIDEST_BLOCK))
-        over_slices(task, count, -(-count // blocks))
-
-    def _finish(self, work: FloatArray, out: FloatArray) -> None:
-        sweep_down(self._parents, self._weights, work)
-        for start in range(0, self.size, 4096):  # in pieces that stay in the cache
-            part = slice(start, start + 4096)
-            np.multiply(work[self._rows[part]], self._scale[part, None], out=out[part])
-
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
-        product = np.empty((self.size, block.shape[1]))
-
-        def apply(part: slice) -> None:
-            work = np.zeros((len(self._parents), part.stop - part.start))
-            work[self._rows[cells]] = self._scale[cells, None] * block[:, part]
-            sweep_up(self._parents, self._weights, self._variance, work)
-            self._finish(work, product[:, part])
-
-        self._by_columns(apply, block.shape[1])
+        product = np.zeros((self.size, block.shape[1]))
+        self.add_columns(cells, block, product)
         return product
+
+    def add_columns(self, cells: IntArray, block: FloatArray, out: FloatArray) -> None:
+        rows, scale, factor = (
+            self._rows[cells],
+            self._scale[cells, None],
+            (self._parents, self._weights),
+        )
+        reached, diagonal = ancestors(self._parents, rows), np.zeros(len(self._parents))
+        diagonal[reached], starts = self._variance[reached], np.arange(0, block.shape[1], WIDTH)
+
+        def apply(share: IntArray) -> None:
+            panel = new_panel(len(diagonal))
+            for start in share.tolist():
+                part = np.multiply(block[:, start : start + WIDTH], scale, order="C")
+                sweep_up(*factor, reached, rows, part, panel)
+                sweep_down(*factor, diagonal, panel)
+                add_rows(panel, self._rows, self._scale, start, out)
+
+        threads = thread_count() if len(diagonal) * block.shape[1] > _THREADED_FROM else 1
+        thread_map(apply, np.array_split(starts, max(min(threads, len(starts)), 1)))
 
     def restrict(self, cells: IntArray) -> "SparseFactor":
         # Rows that are no ancestor of these cells have no bearing on them.
         kept, renumber = ancestry(self._parents, self._rows[cells])
-        select = sparse.eye_array(self.size, format="csr")[cells]
+        select, sketch = selection(cells, self.size), self._sketch
         return SparseFactor(
             renumber[self._parents[kept]],
             self._weights[kept],
             self._variance[kept],
             renumber[self._rows[cells]],
             self._scale[cells],
-            lambda operator: self._sketch(operator @ select),
+            lambda operator: sketch(operator @ select),
         )
 
     def sketch(self, operator: sparse.csr_array) -> Sketch:
@@ -97,15 +102,15 @@ class SparseFactor(Covariance):
 
     def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
         noise = rng.standard_normal((len(self._parents), count))
-        noise *= np.sqrt(self._variance)[:, None]
-        draws = np.empty((self.size, count))
-        self._finish(noise, draws)
+        solve_down(self._parents, self._weights, np.sqrt(self._variance), noise)
+        draws = noise[self._rows]
+        draws *= self._scale[:, None]
         return draws
 
 
 def factor_on(
     graph: Graph,
-    entries: Callable[[slice], FloatArray],
+    entries: Entries,
     scale: FloatArray,
     sketch: Callable[[sparse.csr_array], Sketch],
 ) -> SparseFactor:
@@ -134,6 +139,6 @@ class ApproximateInverse:
         """``(I + diag(scale) U)^-1 block``, where ``U'U`` is this precision."""
         order = self._graph.order
         ratio = (scale[order] / np.sqrt(self.variance))[:, None]
-        work = block[order] / (1 + ratio)
-        sweep_down(self._graph.parents, self._weights * ratio / (1 + ratio), work)
+        work, weights = block[order], self._weights * ratio / (1 + ratio)
+        solve_down(self._graph.parents, weights, 1 / (1 + ratio[:, 0]), work)
         return work[inverse(order)]

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.graph import Field, groups
+from xrda.covariance.graph import Field, Graph, groups, spanning
 from xrda.covariance.likelihood import STEP, ExactLikelihood, Likelihood, SparseLikelihood
 from xrda.covariance.metric import AXIS_RANGES, compass, even_stretch, stretch_of, varying_axes
 from xrda.covariance.models import MODELS, CovarianceModel, Matern
 from xrda.geometry.sites import Sites
+from xrda.linalg.rows import Rows, unit
 
 _ITERATIONS = 60
 _LONGEST_STEP = 1.5
@@ -98,7 +99,7 @@ def _score(
     (value, derivatives), point = min(tried, key=lambda entry: entry[0][0])
     information: FloatArray = np.zeros((len(names),) * 2)
     for _ in range(_ITERATIONS if np.isfinite(value) else 0):
-        moved = [_decode(model, names, point + STEP * unit) for unit in np.eye(len(names))]
+        moved = [_decode(model, names, point + STEP * axis) for axis in np.eye(len(names))]
         gradient, information = derivatives(moved)
         free = ~np.where(gradient > 0, point <= bounds[0], point >= bounds[1])
         damping, improved = 1e-9, False
@@ -123,23 +124,21 @@ def _score(
 
 
 def sample_families(
-    vectors: FloatArray, sites: Sites, stretch: FloatArray, rows: int, neighbors: int
+    vectors: Rows, sites: Sites, stretch: FloatArray, rows: int, neighbors: int
 ) -> IntArray:
     """Families of every scale, shared out among the components."""
     components, points, parts = groups(sites.component), sites.points(stretch), []
     for cells in components.values():
-        field = Field(points[cells], vectors[cells, 0])
+        field = Field(points[cells], vectors.first[cells])
         local = field.sample(max(rows // len(components), 2 * neighbors), neighbors)
         part = np.where(local >= 0, cells[local], -1)
         parts.append(np.pad(part, ((0, 0), (neighbors + 1 - part.shape[1], 0)), constant_values=-1))
     return np.concatenate(parts).astype(np.int32)
 
 
-def likelihood_of(
-    vectors: FloatArray, sites: Sites, stretch: FloatArray, effort: Effort
-) -> Likelihood:
+def likelihood_of(vectors: Rows, sites: Sites, stretch: FloatArray, effort: Effort) -> Likelihood:
     if len(sites) <= effort.exact_up_to and np.ptp(sites.component) == 0:
-        field = Field(sites.points(stretch), vectors[:, 0])
+        field = Field(sites.points(stretch), vectors.first)
         cells = field.order[: field.distinct]
         return ExactLikelihood(vectors[cells], sites[cells])
     families = sample_families(vectors, sites, stretch, effort.rows, effort.neighbors)
@@ -157,7 +156,7 @@ def _longest_first(model: CovarianceModel, names: Sequence[str]) -> CovarianceMo
 
 
 def fit_model(
-    vectors: FloatArray,
+    vectors: Rows,
     sites: Sites,
     model: CovarianceModel,
     names: Sequence[str],
@@ -172,7 +171,7 @@ def fit_model(
     """
     if not names:
         return Fit(model, {}, np.nan, [])
-    variance = float(np.einsum("ij,ij->", vectors, vectors)) / len(vectors)
+    variance = float(vectors.squares.mean()) if "variance" in names else 1.0
     spaces = [_search_space(name, sites, variance) for name in names]
     low, high = (_encode(names, side) for side in [*zip(*spaces, strict=True)][:2])
     if likelihood is None:
@@ -206,18 +205,31 @@ def fit_model(
 
 
 def fit_matern(
-    vectors: FloatArray, sites: Sites, start: Mapping[str, float] | None = None
+    vectors: Rows,
+    sites: Sites,
+    start: Mapping[str, float] | None = None,
+    graph: Graph | None = None,
 ) -> CovarianceModel:
-    """A quick fit of correlation, for methods that need the scales and no more."""
+    """A quick fit of correlation, for methods that need the scales and no more.
+
+    The nearest ``graph`` of a single field without levels spares building another.
+    """
+    likelihood = None
+    if graph is not None:
+        families = graph.families(spanning(int(np.sum(~graph.repeated)), QUICK.rows))
+        nearest = np.delete(families, np.s_[QUICK.neighbors : -1], axis=1)
+        likelihood = SparseLikelihood(vectors, sites, nearest)
     names = free_parameters(Matern(), sites, constant=False, anisotropic=False, nugget=False)
-    return fit_model(vectors, sites, Matern(), names, QUICK, start=start).model
+    return fit_model(
+        vectors, sites, Matern(), names, QUICK, start=start, likelihood=likelihood
+    ).model
 
 
 def choose_model(
-    vectors: FloatArray, sites: Sites, *, constant: bool, anisotropic: bool, nugget: bool
+    vectors: Rows, sites: Sites, *, constant: bool, anisotropic: bool, nugget: bool
 ) -> Fit:
     """The model with the best Bayesian information criterion, with a nugget or without."""
-    scaled = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    scaled = unit(vectors)[0]
     stretch = stretch_of([fit_matern(scaled, sites)], sites.axes.shape[1])
     likelihood = likelihood_of(vectors, sites, stretch, THOROUGH)  # the same data for all
     penalty = np.log(min(len(sites), THOROUGH.rows) * vectors.shape[1]) / 2

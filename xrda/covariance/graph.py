@@ -63,8 +63,20 @@ class Field:
 
     def parents(self, rows: IntArray, count: int) -> IntArray:
         """The nearest earlier rows."""
-        queries = self._points[self.order[rows]]
-        return self._tree.nearest(queries, count, self._ranks, rows)
+        found, size, tree, ranks = (
+            np.empty((len(rows), count), np.int32),
+            len(self.order),
+            self._tree,
+            self._ranks,
+        )
+        while True:
+            # Early rows are few and far between, so a tree of their own finds them sooner.
+            fewer = size // 6 if np.count_nonzero(rows < size // 6) > 500 else 0
+            at = np.flatnonzero((rows >= fewer) & (rows < size))
+            found[at] = tree.nearest(self._points[self.order[rows[at]]], count, ranks, rows[at])
+            if not (size := fewer):
+                return found
+            tree, ranks = Tree(self._points[self.order[:size]], within=tree), np.arange(size)
 
     def nearest(self, points: FloatArray) -> IntArray:
         """The row nearest to each of ``points``."""

@@ -16,6 +16,7 @@ from xrda.covariance.models import CovarianceModel
 from xrda.covariance.table import correlations, family_correlations, table_of
 from xrda.geometry.sites import Sites
 from xrda.linalg.regression import gram, pairs, regress, residual_square
+from xrda.linalg.rows import Matrix
 
 STEP = 1e-5  # of the finite differences, in the fit's logarithmic parameters
 _JITTER = 1e-9  # keeps very smooth models invertible
@@ -67,7 +68,7 @@ class ExactLikelihood:
 class SparseLikelihood:
     """The product, over some families, of each cell's density given its parents."""
 
-    def __init__(self, vectors: FloatArray, sites: Sites, families: IntArray) -> None:
+    def __init__(self, vectors: Matrix, sites: Sites, families: IntArray) -> None:
         self._sample = gram(vectors, families)
         cells, local = np.unique(families, return_inverse=True)
         self._whole, self._sites = sites, sites[cells]

@@ -9,7 +9,7 @@ from scipy import sparse
 from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.blend import Blend, folds
 from xrda.covariance.graph import inverse
-from xrda.covariance.operators import Covariance, Sketch
+from xrda.covariance.operators import Covariance, Sketch, selection
 from xrda.errors import InputError
 from xrda.linalg.elimination import Elimination
 from xrda.linalg.parallel import over_slices, thread_map
@@ -44,7 +44,7 @@ class TriangularMap(Covariance):
         return product
 
     def restrict(self, cells: IntArray) -> "TriangularMap":
-        select = sparse.eye_array(self.size, format="csr")[cells]
+        select = selection(cells, self.size)
         return replace(
             self,
             rows=self.rows[cells],
@@ -158,7 +158,7 @@ class KnownPrecision(Covariance):
         return product
 
     def restrict(self, cells: IntArray) -> "KnownPrecision":
-        select = sparse.eye_array(self.size, format="csr")[cells]
+        select = selection(cells, self.size)
         return KnownPrecision(
             self._solve, self._onto[cells], lambda operator: self._stand_in(operator @ select)
         )

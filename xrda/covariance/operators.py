@@ -10,6 +10,7 @@ from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.linalg.regression import gram, pairs
+from xrda.linalg.rows import as_rows
 
 # Packed covariances within families (see linalg.regression), cheap and possibly approximate.
 Sketch = Callable[[IntArray], FloatArray]
@@ -31,6 +32,10 @@ class Covariance(ABC):
     @abstractmethod
     def sketch(self, operator: sparse.csr_array) -> Sketch:
         """Local entries of ``H C H'``, good enough to precondition with."""
+
+    def add_columns(self, cells: IntArray, block: FloatArray, out: FloatArray) -> None:
+        """Add `columns` to ``out``."""
+        out += self.columns(cells, block)
 
     def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
         """``count`` independent draws, as columns."""
@@ -133,7 +138,7 @@ class LowRank(Covariance):
         return LowRank(self.root[cells])
 
     def sketch(self, operator: sparse.csr_array) -> Sketch:
-        seen = operator @ self.root
+        seen = as_rows(operator @ self.root)
         return lambda families: gram(seen, families)
 
     def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
@@ -178,7 +183,14 @@ class Sum(Covariance):
         return total
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
-        return self._total(lambda term: term.columns(cells, block))
+        product = self.terms[0].columns(cells, block)
+        for term in self.terms[1:]:
+            term.add_columns(cells, block, product)
+        return product
+
+    def add_columns(self, cells: IntArray, block: FloatArray, out: FloatArray) -> None:
+        for term in self.terms:
+            term.add_columns(cells, block, out)
 
     def apply(self, block: FloatArray) -> FloatArray:
         return self._total(lambda term: term.apply(block))
@@ -201,14 +213,27 @@ ZERO = Diagonal(np.zeros(0))
 
 
 def cross_product(
-    covariance: Covariance, operator: sparse.csr_array, block: FloatArray
+    covariance: Covariance, operator: sparse.csr_array, block: FloatArray, single: bool = False
 ) -> FloatArray:
-    """``C H' block``, touching only the columns of ``C`` that ``H`` reads."""
+    """``C H' block``, touching only the columns of ``C`` that ``H`` reads.
+
+    With ``single``, the result is rounded to single precision as it is made.
+    """
     read = np.flatnonzero(np.bincount(operator.indices, minlength=covariance.size))
     if not read.size:
         return np.zeros((covariance.size, block.shape[1]))
     part = operator if read.size == covariance.size else operator[:, read]
-    return covariance.columns(read, part.T @ block)
+    if not single:
+        return covariance.columns(read, part.T @ block)
+    product = np.zeros((covariance.size, block.shape[1]), dtype=np.float32)
+    covariance.add_columns(read, part.T @ block, product)
+    return product
+
+
+def selection(cells: IntArray, size: int) -> sparse.csr_array:
+    """The matrix that picks ``cells`` out of ``size``."""
+    entries = np.ones(len(cells)), cells, np.arange(len(cells) + 1)
+    return sparse.csr_array(entries, shape=(len(cells), size))
 
 
 def embedded(inner: Covariance, cells: IntArray, size: int, scale: FloatArray | float) -> Mapped:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from xrda.arrays import FloatArray
-from xrda.covariance.blend import unit_rows
 from xrda.covariance.coupling import pooled_correlation
 from xrda.covariance.graph import groups
 from xrda.covariance.metric import stretch_of
@@ -13,6 +12,7 @@ from xrda.covariance.models import CovarianceModel
 from xrda.covariance.operators import Covariance, Sum, embedded
 from xrda.covariance.stationary import stationary
 from xrda.geometry.sites import Sites
+from xrda.linalg.rows import unit
 
 
 def parametric(
@@ -23,7 +23,7 @@ def parametric(
     The mixing is the symmetric root of the fields' pooled correlation. With one model for all,
     the result is exactly separable. A model without a variance takes the members' at each cell.
     """
-    vectors, scale = unit_rows(anomalies)
+    vectors, scale = unit(anomalies)
     for variable, cells in groups(sites.variable).items():
         if variance := models[variable].variance:
             scale[cells] = np.sqrt(variance)

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.models import CovarianceModel, Matern
 from xrda.errors import InputError
-from xrda.linalg.parallel import kernel
+from xrda.linalg.parallel import kernel, lean_kernel
 from xrda.linalg.regression import pairs
 
 _BITS = 5  # 32 pieces for each doubling of the squared distance
@@ -59,7 +59,7 @@ def table_of(model: CovarianceModel) -> FloatArray:
     return table
 
 
-@kernel
+@lean_kernel
 def _look_up(table: FloatArray, squares: FloatArray, bits: IntArray) -> None:
     for at in range(squares.size):
         piece = min(max((bits[at] >> _SHIFT) - _FIRST, 0), len(table) - 1)
@@ -96,10 +96,10 @@ def _family_squares(points: FloatArray, families: IntArray) -> FloatArray:
 
 def family_correlations(table: FloatArray, points: FloatArray, families: IntArray) -> FloatArray:
     """Packed correlations within each family, zero for absent parents. Points are in ranges."""
-    packed = look_up(table, _family_squares(points, families))
+    families = np.ascontiguousarray(families, np.int32)
+    packed = look_up(table, _family_squares(np.ascontiguousarray(points), families))
     if families.min() < 0:
-        rows, columns = pairs(families.shape[1])
-        present = families.T >= 0
+        (rows, columns), present = pairs(families.shape[1]), families.T >= 0
         packed *= present[rows] & present[columns]
     return packed
 

@@ -12,6 +12,7 @@ from xrda.geometry.sites import Sites
 from xrda.geometry.tree import Boxes, Tree, scratch_stack, within
 from xrda.linalg.parallel import kernel, over_slices
 from xrda.linalg.regression import gram
+from xrda.linalg.rows import as_rows
 
 
 @kernel
@@ -61,8 +62,12 @@ class Tapered(Covariance):
         self._points = np.ascontiguousarray(sites.points(np.ones(sites.axes.shape[1])))
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
-        tree = Tree(self._points[cells])
-        sources = tree.boxes(self._points[cells]), self._vectors[cells[tree.index]]
+        return self.against(self.restrict(cells), block)
+
+    def against(self, other: "Tapered", block: FloatArray) -> FloatArray:
+        """The covariance of these cells with the ``other``'s, times ``block``."""
+        tree = Tree(other._points)
+        sources = tree.boxes(other._points), other._vectors[tree.index]
         block, product = block[tree.index], np.zeros((self.size, block.shape[1]))
 
         def multiply(part: slice) -> None:
@@ -77,7 +82,7 @@ class Tapered(Covariance):
 
     def sketch(self, operator: sparse.csr_array) -> Sketch:
         seen = Tapered(operator @ self._vectors, self._sites.seen_by(operator))
-        table = tabulate(np.vectorize(gaspari_cohn))
+        rows, table = as_rows(seen._vectors), tabulate(np.vectorize(gaspari_cohn))
         return lambda families: (
-            gram(seen._vectors, families) * family_correlations(table, seen._points, families)
+            gram(rows, families) * family_correlations(table, seen._points, families)
         )

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.linalg.parallel import kernel, over_slices
+from xrda.linalg.parallel import kernel, lean_kernel, over_slices
 
 _LEAF = 16
 _DEPTH = 512  # each split halves one of a few axes, of 2**24 steps each
 _STEPS = 2.0**24
+_PASSES = np.array([0, 4, 2, 6, 1, 5, 3, 7], dtype=np.int16)
 REPEATED = -1  # the level of a point that repeats another's position
 
 
@@ -25,7 +26,7 @@ class Boxes(NamedTuple):
     links: IntArray  # (box, first point / end of points / first of two children, or -1)
 
 
-@kernel
+@lean_kernel
 def _most_central(
     points: FloatArray, ties: FloatArray, start: int, stop: int, box: FloatArray
 ) -> int:
@@ -109,7 +110,7 @@ def _halve(
     return used
 
 
-@kernel
+@lean_kernel
 def _gap(bounds: FloatArray, node: int, queries: FloatArray, query: int) -> float:
     """Squared distance from a query point to a box."""
     total = 0.0
@@ -133,7 +134,17 @@ def _lowest_ranks(links: IntArray, ranks: IntArray) -> IntArray:
     return lowest
 
 
-@kernel
+@lean_kernel
+def _rank(near: FloatArray, who: IntArray, size: int, nearer: FloatArray, whom: IntArray) -> None:
+    """Sort by distance, then by rank. Counting has no branches, so it beats swapping for so few."""
+    for at in range(size):
+        place = 0
+        for other in range(size):
+            place += (near[other] < near[at]) | ((near[other] == near[at]) & (who[other] < who[at]))
+        nearer[place], whom[place] = near[at], who[at]
+
+
+@lean_kernel
 def _search(
     boxes: Boxes,
     ranks: IntArray,
@@ -141,50 +152,55 @@ def _search(
     queries: FloatArray,
     limits: IntArray,
     found: IntArray,
+    distances: FloatArray,
+    numbers: IntArray,
 ) -> None:
+    """Collect the points within a radius, and rank them.
+
+    Successive queries lie close together, so each starts from the radius that served the last.
+    """
     points, bounds, links = boxes
-    last = found.shape[1] - 1
-    best, gaps = np.empty(last + 1), np.empty(_DEPTH)
-    stack = np.empty(_DEPTH, dtype=np.int32)
+    count, room, guess = found.shape[1], distances.shape[1], 1.0
+    near, nearer, who, whom, stack = distances[0], distances[1], numbers[0], numbers[1], numbers[2]
     for query in range(len(queries)):
-        for slot in range(last + 1):
-            best[slot], found[query, slot] = np.inf, -1
-        limit, pending = limits[query], 1
-        stack[0], gaps[0] = 0, 0.0
-        while pending:
-            pending -= 1
-            node = stack[pending]
-            if gaps[pending] > best[last] or lowest[node] >= limit:
-                continue
-            child = links[node, 2]
-            if child >= 0:
-                left = _gap(bounds, child, queries, query)
-                right = _gap(bounds, child + 1, queries, query)
-                near = 1 if right < left else 0
-                stack[pending], gaps[pending] = child + 1 - near, max(left, right)
-                stack[pending + 1], gaps[pending + 1] = child + near, min(left, right)
-                pending += 2
-                continue
-            for at in range(links[node, 0], links[node, 1]):
-                rank = ranks[at]
-                if rank >= limit:
+        limit, radius = limits[query], guess
+        while True:
+            size, pending, stack[0], complete = 0, 1, 0, True
+            while pending:
+                pending -= 1
+                node = stack[pending]
+                if lowest[node] >= limit:
                     continue
-                distance = 0.0
-                for axis in range(points.shape[1]):
-                    distance += (points[at, axis] - queries[query, axis]) ** 2
-                slot = last + 1
-                while slot > 0 and (
-                    distance < best[slot - 1]
-                    or (distance == best[slot - 1] and rank < found[query, slot - 1])
-                ):
-                    slot -= 1
-                    if slot < last:
-                        best[slot + 1], found[query, slot + 1] = best[slot], found[query, slot]
-                if slot <= last:
-                    best[slot], found[query, slot] = distance, rank
+                if _gap(bounds, node, queries, query) > radius:
+                    complete = False
+                    continue
+                child = links[node, 2]
+                if child >= 0:
+                    stack[pending], stack[pending + 1] = child, child + 1
+                    pending += 2
+                    continue
+                for at in range(np.uint32(links[node, 0]), np.uint32(links[node, 1])):
+                    distance = 0.0
+                    for axis in range(points.shape[1]):
+                        distance += (points[at, axis] - queries[query, axis]) ** 2
+                    near[size], who[size] = distance, ranks[at]
+                    size += (distance <= radius) & (ranks[at] < limit)
+                    complete &= (distance <= radius) | (ranks[at] >= limit)
+                    if size == room:
+                        _rank(near, who, size, nearer, whom)
+                        near, nearer, who, whom = nearer, near, whom, who
+                        size, radius = count, near[count - 1]
+            if size >= count or complete:
+                break
+            radius = 3 * radius + 1
+        _rank(near, who, size, nearer, whom)
+        for slot in range(count):
+            found[query, slot] = whom[slot] if slot < size else -1
+        if size >= count:
+            guess = max(1.4 * nearer[count - 1], 0.7 * guess)
 
 
-@kernel
+@lean_kernel
 def within(
     boxes: Boxes,
     queries: FloatArray,
@@ -220,9 +236,18 @@ def within(
 class Tree:
     """A tree over ``points``. Of points at one place, that with the least ``ties`` leads."""
 
-    def __init__(self, points: FloatArray, ties: FloatArray | None = None) -> None:
-        self._origin = np.array([column.min() for column in points.T])
-        self._scale = _STEPS / (max(np.ptp(column) for column in points.T) or 1.0)
+    def __init__(
+        self, points: FloatArray, ties: FloatArray | None = None, within: "Tree | None" = None
+    ) -> None:
+        """A tree ``within`` another snaps points as that one does."""
+        self._origin: FloatArray = (
+            within._origin if within else np.array([column.min() for column in points.T])
+        )
+        self._scale: float = (
+            within._scale
+            if within
+            else _STEPS / (max(np.ptp(column) for column in points.T) or 1.0)
+        )
         size, capacity, used = len(points), len(points) // 3 + 8, -1
         while used < 0:
             snapped = self.snap(points)
@@ -248,8 +273,16 @@ class Tree:
         return places
 
     def coarse_to_fine(self) -> IntArray:
-        """An approximate max-min order, with repeated positions last."""
-        return self.index[np.argsort(-self.level[self.index].astype(np.int8), kind="stable")]
+        """An approximate max-min order, with repeated positions last.
+
+        Each level is taken in several interleaved passes. In one pass, every point would depend on
+        the one before it, and a few points would have all others as their ancestors.
+        """
+        coarseness = -self.level[self.index].astype(np.int8)
+        order = np.argsort(coarseness, kind="stable")
+        passes = _PASSES[np.arange(len(order)) % len(_PASSES)]
+        keys = coarseness[order].astype(np.int16) * len(_PASSES) + passes
+        return self.index[order[np.argsort(keys, kind="stable")]]
 
     def nearest(
         self, queries: FloatArray, count: int, ranks: IntArray, limits: IntArray
@@ -264,9 +297,10 @@ class Tree:
         found = np.empty((len(queries), count), dtype=np.int32)
 
         def search(part: slice) -> None:
-            _search(
-                self._boxes, stored, lowest, self.snap(queries[part]), limits[part], found[part]
-            )
+            room = 4 * count + 2 * _LEAF
+            work = np.empty((2, room)), np.empty((3, max(room, _DEPTH)), dtype=np.int32)
+            points = self.snap(queries[part])
+            _search(self._boxes, stored, lowest, points, limits[part], found[part], *work)
 
         if count:
             over_slices(search, len(queries), 2048)

@@ -1,6 +1,6 @@
 """The members of one analysis as a (cell, member) matrix."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,11 @@ from xrda.errors import InputError, warn
 from xrda.geometry.sites import Sites
 from xrda.labelled.layout import Batch, Layout
 from xrda.labelled.transforms import Transforms, fitted_map
+from xrda.linalg.parallel import thread_map
 from xrda.methods.maps import Map
 from xrda.methods.transforms import Transform
+
+_PIECE = 100_000  # numbers
 
 
 def present_in(values: np.ndarray) -> BoolArray:
@@ -45,7 +48,60 @@ class Ensemble:
         self.layout, self.batch, self._arrays = layout, batch, arrays
         self.transforms, self.maps = transforms or {}, dict[str, Map]()
         size = layout.dataset.sizes[layout.member_dim]
-        values, in_use = np.empty((layout.size, size)), np.ones(size, dtype=bool)
+        values = np.empty((layout.size, size))
+        if self.transforms or not self._read_complete(values, all_active):
+            self._read(values, all_active)
+
+    def _read_complete(self, values: FloatArray, all_active: bool) -> bool:
+        """The usual case, in which nothing is missing, in pieces that stay in the cache."""
+        layout, size = self.layout, values.shape[1]
+        if size < 2 or not all(
+            layout.sites.located[layout.cells[name]].all()
+            for name, one in layout.fields.items()
+            if one.horizontal
+        ):
+            return False
+        mean, varies = np.empty(layout.size), np.empty(layout.size, dtype=bool)
+
+        def read(piece: tuple[slice, np.ndarray]) -> bool:
+            block = values[piece[0]]
+            block.reshape(piece[1].shape)[...] = piece[1]
+            if not (block.max() < 1e19 and block.min() > -1e19):
+                return False
+            varies[piece[0]] = differ = block[:, 0] != block[:, -1]
+            if not differ.all():
+                varies[piece[0]] = np.any(block != block[:, :1], axis=1)
+            mean[piece[0]] = np.einsum("ij->i", block) / size
+            block -= mean[piece[0], None]
+            return True
+
+        pieces = [one for name in layout.fields for one in self._pieces(name, self._arrays[name])]
+        if not all(thread_map(read, pieces) if values.size > _PIECE else map(read, pieces)):
+            return False
+        self.members: IntArray = np.arange(size)
+        self.valid: BoolArray = np.ones(layout.size, dtype=bool)
+        self.active: BoolArray = self.valid if all_active else varies
+        self.mean: FloatArray = mean
+        self.anomalies: FloatArray = values if self.active.all() else values[self.active]
+        self.patchy = 0
+        return True
+
+    def _pieces(self, name: str, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Runs of a variable's cells, each with its view of an array shaped like the variable."""
+
+        def split(start: int, part: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+            if part.size <= _PIECE or part.ndim == 1:
+                yield slice(start, start + part.size // part.shape[-1]), part
+            else:
+                cells, step = part[0].size // part.shape[-1], _PIECE // part[0].size
+                for at in range(0, len(part), step or 1):
+                    yield from split(start + at * cells, part[at : at + step] if step else part[at])
+
+        return split(self.layout.cells[name].start, self.layout.view(name, values, self.batch))
+
+    def _read(self, values: FloatArray, all_active: bool) -> None:
+        layout, arrays, batch, size = self.layout, self._arrays, self.batch, values.shape[1]
+        in_use = np.ones(size, dtype=bool)
         present = np.empty(values.shape, dtype=bool)
         for name, cells in layout.cells.items():
             part = layout.view(name, arrays[name], batch)
@@ -53,10 +109,10 @@ class Ensemble:
             present[cells] = present_in(values[cells])
             if (has_values := present[cells].any(axis=0)).any():
                 in_use &= has_values
-        self.members: IntArray = np.flatnonzero(in_use & present.any())
+        self.members = np.flatnonzero(in_use & present.any())
         if len(self.members) < size:
             values, present = values.take(self.members, axis=1), present[:, self.members]
-        self.valid: BoolArray = np.logical_and(present.all(axis=1), len(self.members) > 1)
+        self.valid = np.logical_and(present.all(axis=1), len(self.members) > 1)
         self.patchy = int(np.count_nonzero(present.any(axis=1) & ~present.all(axis=1)))
         for name, field in layout.fields.items():
             if field.horizontal:
@@ -64,11 +120,9 @@ class Ensemble:
         for name, transform in self.transforms.items():
             self._transform(name, transform, values[layout.cells[name]])
         values[~self.valid] = 0.0
-        self.active: BoolArray = (
-            self.valid if all_active else np.any(values != values[:, :1], axis=1)
-        )
-        self.mean: FloatArray = values.sum(axis=1) / max(len(self.members), 1)
-        self.anomalies: FloatArray = values if self.active.all() else values[self.active]
+        self.active = self.valid if all_active else np.any(values != values[:, :1], axis=1)
+        self.mean = values.sum(axis=1) / max(len(self.members), 1)
+        self.anomalies = values if self.active.all() else values[self.active]
         self.anomalies -= self.mean[self.active, None]
 
     def _transform(self, name: str, transform: Transform, values: FloatArray) -> None:
@@ -126,6 +180,30 @@ class Ensemble:
         """Equal for ensembles of one layout with the same cells valid and active."""
         return self.layout, np.packbits(self.valid).tobytes(), np.packbits(self.active).tobytes()
 
+    def updated(self, increments: FloatArray, arrays: Mapping[str, np.ndarray]) -> None:
+        """Set this analysis's part of ``arrays`` to the members plus the increments."""
+        if (
+            self.maps
+            or increments.size
+            < self.layout.size * self.layout.dataset.sizes[self.layout.member_dim]
+        ):
+            for name, values in arrays.items():
+                self.layout.view(name, values, self.batch)[...] = self.layout.view(
+                    name, self._arrays[name], self.batch
+                )
+            self.add(increments, arrays)
+            return
+
+        def write(pair: tuple[tuple[slice, np.ndarray], ...]) -> None:
+            (cells, given), (_, target) = pair
+            change = np.empty_like(target, dtype=float)  # transposed once, while it is small
+            change[...] = increments[cells].reshape(target.shape)
+            np.add(given, change, out=target, casting="same_kind")
+
+        for name, values in arrays.items():
+            pieces = self._pieces(name, self._arrays[name]), self._pieces(name, values)
+            thread_map(write, zip(*pieces, strict=True))
+
     def add(self, increments: FloatArray, arrays: Mapping[str, np.ndarray]) -> None:
         """Add increments of the active cells to arrays shaped like the variables."""
         for name, cells in self.layout.cells.items():
@@ -159,7 +237,13 @@ class Gaps:
     """Collects what was missing from each analysis, to warn of it once."""
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._patchy, self._short = layout, 0, 0
+        self._dim, self._total, self._patchy, self._short = (
+            layout.member_dim,
+            int(np.prod(layout.batch_shape)),
+            0,
+            0,
+        )
+        self._labels = layout.dataset.get_index(layout.member_dim)
         self._left_out = np.zeros(layout.dataset.sizes[layout.member_dim], dtype=bool)
         self._usable = False
 
@@ -170,15 +254,20 @@ class Gaps:
         if len(ensemble.members):
             self._left_out |= ~np.isin(np.arange(len(self._left_out)), ensemble.members)
 
+    def include(self, other: "Gaps") -> None:
+        self._patchy, self._short = self._patchy + other._patchy, self._short + other._short
+        self._usable |= other._usable
+        self._left_out |= other._left_out
+
     def report(self) -> None:
         if not self._usable:
             raise InputError(
                 "Fewer than two members hold values. To make members around a single field, "
                 "use ds.da.sample(covariance, members=...)."
             )
-        dim, total = self._layout.member_dim, len(self._layout.batches())
+        dim, total = self._dim, self._total
         if self._left_out.any():
-            labels = self._layout.dataset[dim].values[self._left_out].tolist()
+            labels = self._labels[self._left_out].tolist()
             where = " from the analyses in which they are" if total > 1 else ", being"
             warn(
                 f"Members {dim}={labels} were left out{where} all NaN; they are returned as given."

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrda.arrays import FloatArray
 from xrda.covariance.models import MODELS, CovarianceModel
 from xrda.errors import InputError
 from xrda.geometry.sites import Sites
 from xrda.labelled.attachments import COVARIANCE, attach, attached
 from xrda.labelled.layout import Batch, Layout
 from xrda.labelled.units import stated
+from xrda.linalg.rows import Rows
 
 EVERY_VARIABLE = ""
 _MARK = "xrda_fit"
@@ -55,12 +55,17 @@ def model_class(name: str) -> type[CovarianceModel]:
     return found[-1]
 
 
-def checksum(anomalies: FloatArray, sites: Sites) -> float:
+def checksum(anomalies: Rows, sites: Sites) -> float:
     """A number that changes with the members or their places, but not with their order."""
-    variance = np.einsum("ij,ij->i", anomalies, anomalies)
+    variance = anomalies.squares
     points = sites.points(np.ones(sites.axes.shape[1]))
     moments = [variance @ (axis - axis.mean()) ** 2 for axis in points.T]
-    parts = [*anomalies.shape, variance.sum(), np.sum((variance @ anomalies) ** 2), *moments]
+    parts = [
+        *anomalies.shape,
+        variance.sum(),
+        np.sum(anomalies.weighted_sum(variance) ** 2),
+        *moments,
+    ]
     return float(
         np.log(np.array(parts) + 1e-9 * variance.sum()) @ np.sqrt(np.arange(len(parts)) + 2)
     )
@@ -71,20 +76,21 @@ def recipes_of(dataset: xr.Dataset) -> dict[str, Recipe] | None:
     return settings and {name: Recipe(**recipe) for name, recipe in settings.items()}
 
 
-def _coordinates(dataset: xr.Dataset, name: str) -> dict[str, xr.Variable]:
+def parts_of(dataset: xr.Dataset, name: str) -> dict[str, xr.Variable]:
     prefix = f"{name}_covariance_"
     variables = {str(key): variable for key, variable in dataset.variables.items()}
     return {k.removeprefix(prefix): one for k, one in variables.items() if k.startswith(prefix)}
 
 
 def stored_numbers(dataset: xr.Dataset, name: str, batch: Batch) -> dict[str, float]:
-    found = _coordinates(dataset, name).items()
+    """Numbers that are still lazy count as unknown, since reading each would repeat the fit."""
+    found = [(k, one) for k, one in parts_of(dataset, name).items() if one.chunks is None]
     numbers = {k: one.isel(batch, missing_dims="ignore") for k, one in found if k != "basis"}
     return {k: float(one) for k, one in numbers.items() if not one.ndim and np.isfinite(one.values)}
 
 
 def stored_basis(dataset: xr.Dataset, name: str) -> xr.Variable:
-    if "basis" not in (found := _coordinates(dataset, name)):
+    if "basis" not in (found := parts_of(dataset, name)):
         raise InputError(
             f"The coordinate '{name}_covariance_basis' of the attached SPDE is gone. "
             "Call fit_covariance('spde', basis=...) again."
@@ -131,17 +137,23 @@ def with_numbers(
     numbers: Mapping[str, Mapping[tuple[int, ...], Mapping[str, float]]],
 ) -> xr.Dataset:
     """Store ``numbers[variable][batch index][parameter]``."""
-    coords = {}
+    arrays: dict[tuple[str, str], Any] = {}
     for name, batches in numbers.items():
-        for key in dict.fromkeys(key for found in batches.values() for key in found):
-            values = np.full(layout.batch_shape, np.nan)
-            for at, found in batches.items():
-                values[at] = found.get(key, np.nan)
-            coords[f"{name}_covariance_{key}"] = (
-                layout.batch_dims,
-                values,
-                _attributes(layout, name, key),
-            )
-    old = [f"{name}_covariance_{key}" for name in numbers for key in _coordinates(dataset, name)]
+        for at, found in batches.items():
+            for key, value in found.items():
+                arrays.setdefault((name, key), np.full(layout.batch_shape, np.nan))[at] = value
+    return with_arrays(dataset, layout, arrays)
+
+
+def with_arrays(
+    dataset: xr.Dataset, layout: Layout, arrays: Mapping[tuple[str, str], Any]
+) -> xr.Dataset:
+    """Store ``arrays[variable, parameter]``, which run over the batch dimensions."""
+    coords = {
+        f"{name}_covariance_{key}": (layout.batch_dims, values, _attributes(layout, name, key))
+        for (name, key), values in arrays.items()
+    }
+    numbers = {name for name, _ in arrays}
+    old = [f"{name}_covariance_{key}" for name in numbers for key in parts_of(dataset, name)]
     outdated = [key for key in old if _MARK in dataset[key].attrs and not key.endswith("_basis")]
     return dataset.drop_vars(outdated).assign_coords(coords)

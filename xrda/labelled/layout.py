@@ -100,12 +100,14 @@ class Layout:
     def view(self, name: str, values: np.ndarray, batch: Batch) -> np.ndarray:
         """One analysis of an array shaped like the variable ``name``, as (*field.dims, member).
 
-        It is a view, so writing to it fills ``values``. The member dimension may be absent.
+        It is a view, so writing to it fills ``values``. The member dimension may be absent, and
+        the batch dimensions may have been cut down to this analysis.
         """
         dims = list(self.dims[name])
         if values.ndim < len(dims):
             dims.remove(self.member_dim)
-        part = values[(*(batch.get(dim, slice(None)) for dim in dims), ...)]
+        sizes = zip(dims, values.shape, strict=True)
+        part = values[(*(batch[d] % size if d in batch else slice(None) for d, size in sizes), ...)]
         dims = [dim for dim in dims if dim not in batch]
         order = (*self.fields[name].dims, self.member_dim)
         return part.transpose([dims.index(dim) for dim in order if dim in dims])

@@ -13,9 +13,10 @@ from xrda.errors import InputError
 from xrda.labelled.attachments import FORMAT, require_readable
 from xrda.labelled.ensemble import Ensemble, present_in
 from xrda.labelled.layout import Layout
+from xrda.linalg.parallel import over_slices
 
 MARK = "xrda_diagnostic"
-_ON_GRID = {
+ON_GRID = {
     "increment": "analysis mean minus prior mean",
     "prior_spread": "prior standard deviation",
     "spread": "analysis standard deviation",
@@ -63,7 +64,7 @@ def without_diagnostics(dataset: xr.Dataset) -> xr.Dataset:
     names = [name for name, variable in dataset.variables.items() if MARK in variable.attrs]
     if "obs_status" in dataset.variables:
         names += [name for name, variable in dataset.variables.items() if "obs" in variable.dims]
-        names += [f"{name}_{kind}" for name in dataset.data_vars for kind in _ON_GRID]
+        names += [f"{name}_{kind}" for name in dataset.data_vars for kind in ON_GRID]
         names += [name for name in dataset.data_vars if "_desroziers_" in str(name)]
         names += STATISTICS
     return dataset.drop_vars(names, errors="ignore") if names else dataset
@@ -87,6 +88,22 @@ def spread_of(anomalies: FloatArray) -> FloatArray:
     return np.sqrt(row_variance(anomalies))
 
 
+def summary(anomalies: FloatArray, increments: FloatArray | None) -> FloatArray:
+    """The diagnostics on the grid, as rows."""
+    found = np.zeros((len(ON_GRID), len(anomalies)))
+
+    def summarise(at: slice) -> None:
+        found[1:, at] = spread_of(anomalies[at])
+        if increments is not None:
+            after = anomalies[at] + increments[at]
+            found[0, at] = np.einsum("ij->i", increments[at], dtype=float) / increments.shape[1]
+            after -= found[0, at, None]
+            found[2, at] = spread_of(after)
+
+    over_slices(summarise, len(anomalies), 100_000 // max(anomalies.shape[1], 1))
+    return found
+
+
 def with_members(prior: xr.Dataset, members: Mapping[str, Any]) -> xr.Dataset:
     return prior.assign(
         {name: with_values(prior.variables[name], one) for name, one in members.items()}
@@ -100,7 +117,7 @@ def on_grid(
     source = layout.dataset.variables[name]
     kept = {key: source.attrs[key] for key in ("units", "grid_mapping") if key in source.attrs}
     dims = [*leading, *(dim for dim in source.dims if dim != layout.member_dim)]
-    meaning = _ON_GRID.get(kind, f"analysis {kind}")
+    meaning = ON_GRID.get(kind, f"analysis {kind}")
     return dims, values, {"long_name": f"{meaning} of {name}", MARK: 1} | kept
 
 
@@ -117,7 +134,7 @@ def changes(
             )
             shift = new.mean(layout.member_dim) - old.mean(layout.member_dim)
             found = shift, *(one.std(layout.member_dim, ddof=1) for one in (old, new))
-        for kind, one in zip(_ON_GRID, found, strict=True):
+        for kind, one in zip(ON_GRID, found, strict=True):
             values = one.values.astype(before[name].dtype)
             variables[f"{name}_{kind}"] = on_grid(layout, name, kind, values)
     return variables
@@ -131,28 +148,26 @@ class Gridded:
         self._grids: dict[tuple[str, str], np.ndarray] = {}
         for name, values in arrays.items():
             shape = np.delete(values.shape, layout.dims[name].index(layout.member_dim))
-            self._grids |= {(name, kind): np.full(shape, np.nan, values.dtype) for kind in _ON_GRID}
+            self._grids |= {(name, kind): np.full(shape, np.nan, values.dtype) for kind in ON_GRID}
 
     @cached_property
     def members(self) -> dict[str, np.ndarray]:
-        """Copied only once the first update has freed its working memory."""
-        return {name: values.copy() for name, values in self._arrays.items()}
+        """Made only once the first update has freed its working memory."""
+        return {name: np.empty(one.shape, one.dtype) for name, one in self._arrays.items()}
 
     def add(self, ensemble: Ensemble, increments: FloatArray | None) -> None:
         plain = ensemble.physical
-        if increments is not None:
-            ensemble.add(increments, self.members)
+        if increments is None:
+            for name, values in self.members.items():
+                given = self._layout.view(name, self._arrays[name], ensemble.batch)
+                self._layout.view(name, values, ensemble.batch)[...] = given
+        else:
+            ensemble.updated(increments, self.members)
         if ensemble.maps and increments is not None:
             plain = Ensemble(self._layout, self._arrays, ensemble.batch, all_active=True)
             increments = ensemble.restored(increments)[plain.active] - plain.anomalies
             increments -= plain.mean[plain.active, None]
-        before = spread_of(plain.anomalies)
-        shift, after = 0 * before, before.copy()
-        if increments is not None:
-            shift = increments.mean(axis=1)
-            for at in (slice(start, start + 4096) for start in range(0, len(shift), 4096)):
-                after[at] = spread_of(plain.anomalies[at] + increments[at] - shift[at, None])
-        for kind, values in zip(_ON_GRID, (shift, before, after), strict=True):
+        for kind, values in zip(ON_GRID, summary(plain.anomalies, increments), strict=True):
             whole = np.where(plain.valid, 0.0, np.nan)
             whole[plain.active] = values
             for name, cells in self._layout.cells.items():

@@ -7,12 +7,12 @@ A cell needs only two vectors of its member-space matrix ``A = I + Y'Y``: ``A^-1
 import numpy as np
 
 from xrda.arrays import FloatArray
-from xrda.linalg.parallel import kernel
+from xrda.linalg.parallel import lean_kernel
 
 _TOLERANCE = 1e-9
 
 
-@kernel
+@lean_kernel
 def _dot(first: FloatArray, second: FloatArray) -> float:
     total = 0.0
     for at in range(first.size):
@@ -20,13 +20,13 @@ def _dot(first: FloatArray, second: FloatArray) -> float:
     return total
 
 
-@kernel
+@lean_kernel
 def _add(target: FloatArray, weight: float, source: FloatArray) -> None:
     for at in range(target.size):
         target[at] += weight * source[at]
 
 
-@kernel
+@lean_kernel
 def _lanczos(
     rows: FloatArray, squared: bool, basis: FloatArray, diagonal: FloatArray, beside: FloatArray
 ) -> int:
@@ -55,7 +55,7 @@ def _lanczos(
     return size
 
 
-@kernel
+@lean_kernel
 def _add_shifted_solve(
     diagonal: FloatArray,
     beside: FloatArray,
@@ -76,7 +76,7 @@ def _add_shifted_solve(
         out[at] += weight
 
 
-@kernel
+@lean_kernel
 def local_transform(
     rows: FloatArray,
     anomalies: FloatArray,

@@ -5,6 +5,7 @@ run from a thread pool instead.
 """
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -27,23 +28,37 @@ _blas_lock = threading.Lock()
 _blas_limits: list[Any] = []
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **more: Any) -> Function:
     """Compile on first use, without the GIL, and keep the result on disk."""
     # Reordering sums lets them vectorise; NaN and infinity keep their meaning.
     options: dict[str, Any] = {
         "nogil": True,
         "fastmath": {"reassoc", "contract", "nsz"},
         "error_model": "numpy",
-    }
+    } | more
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # nowhere to write the cache
         return cast(Function, numba.njit(**options)(function))
 
 
+def lean_kernel(function: Function) -> Function:
+    """A `kernel` that allocates nothing, and so need not count references to arrays.
+
+    Those counts are atomic, and in short inner loops cost more than the arithmetic.
+    """
+    return kernel(function, _nrt=False)
+
+
+def _on_a_worker() -> bool:
+    """A dask worker already runs as many tasks as it has cores for."""
+    worker = sys.modules.get("distributed.worker")
+    return hasattr(getattr(worker, "thread_state", None), "execution_state")
+
+
 def thread_count() -> int:
     """Threads for the caller: one inside a task, else XRDA_NUM_THREADS or the usable cores."""
-    if getattr(_inside, "task", False):
+    if getattr(_inside, "task", False) or _on_a_worker():
         return 1
     if setting := os.environ.get("XRDA_NUM_THREADS"):
         if not setting.isdecimal() or int(setting) < 1:

@@ -10,7 +10,8 @@ from functools import cache
 import numpy as np
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.linalg.parallel import kernel
+from xrda.linalg.parallel import kernel, lean_kernel
+from xrda.linalg.rows import Matrix, as_rows
 
 # A parent with less than this share of its variance left is redundant, and gets no weight.
 _REDUNDANT = 1e-11
@@ -23,28 +24,48 @@ def pairs(width: int) -> tuple[IntArray, IntArray]:
     return rows, columns
 
 
-@kernel
-def gram(vectors: FloatArray, families: IntArray) -> FloatArray:
-    """Packed inner products of the rows of ``vectors`` within each family."""
-    count, width = families.shape
-    packed = np.zeros((width * (width + 1) // 2, count))
-    for family in range(count):
+@lean_kernel
+def _gram(
+    source: FloatArray,
+    index: IntArray,
+    scale: FloatArray,
+    families: IntArray,
+    local: FloatArray,
+    packed: FloatArray,
+) -> None:
+    width, members = families.shape[1], source.shape[1]
+    for family in range(len(families)):
         for a in range(width):
-            first = families[family, a]
-            if first < 0:
-                continue
-            for b in range(a + 1):
-                second = families[family, b]
-                if second < 0:
-                    continue
-                total = 0.0
-                for member in range(vectors.shape[1]):
-                    total += vectors[first, member] * vectors[second, member]
-                packed[a * (a + 1) // 2 + b, family] = total
-    return packed
+            cell = families[family, a]
+            row, factor = source[index[cell]], scale[cell] if cell >= 0 else 0.0
+            for member in range(members):
+                local[a, member] = factor * row[member]
+            start = a * (a + 1) // 2
+            for b in range(0, a + 1, 4):
+                own, p, q, r, s = local[a], local[b], local[b + 1], local[b + 2], local[b + 3]
+                first = second = third = fourth = 0.0
+                for member in range(len(own)):
+                    first += own[member] * p[member]
+                    second += own[member] * q[member]
+                    third += own[member] * r[member]
+                    fourth += own[member] * s[member]
+                # Sums past the row's end fall on the next row, which overwrites them.
+                packed[start + b, family], packed[start + b + 1, family] = first, second
+                packed[start + b + 2, family], packed[start + b + 3, family] = third, fourth
 
 
-@kernel
+def gram(vectors: Matrix, families: IntArray) -> FloatArray:
+    """Packed inner products of the rows of ``vectors`` within each family."""
+    rows, size = as_rows(vectors).holding(families), len(pairs(families.shape[1])[0])
+    packed = np.empty((size + 3, len(families)))
+    source, families = np.ascontiguousarray(rows.source), np.ascontiguousarray(families, np.int32)
+    # Padding with zeros spares the loops their remainders, and four sums share each load.
+    local = np.zeros((families.shape[1] + 3, -(-rows.shape[1] // 8) * 8))
+    _gram(source, rows.index, rows.scale, families, local, packed)
+    return packed[:size]
+
+
+@lean_kernel
 def _eliminate(packed: FloatArray, weights: FloatArray, inverse: FloatArray) -> None:
     """Cholesky factorisation in place, then back substitution into ``weights``."""
     parents, count = weights.shape

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.linalg.parallel import kernel
+from xrda.linalg.parallel import kernel, lean_kernel
 
 
 @kernel
@@ -52,7 +52,7 @@ def _draw_between(low: float, high: float, rng: np.random.Generator) -> float:
             return sign * value
 
 
-@kernel
+@lean_kernel
 def _masses(intervals: FloatArray, mean: float, spread: float, shares: FloatArray) -> float:
     """Fill in each interval's share, and return the logarithm of their total mass."""
     top, total = -np.inf, 0.0

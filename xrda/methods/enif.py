@@ -12,7 +12,6 @@ from xrda.covariance.blend import (
     Blend,
     Target,
     cross_validated_shrinkage,
-    unit_rows,
 )
 from xrda.covariance.coupling import in_layers, pooled_correlation, strongest_links
 from xrda.covariance.fitting import fit_matern
@@ -22,6 +21,7 @@ from xrda.covariance.models import CovarianceModel, Exponential, Matern
 from xrda.covariance.operators import Covariance, Sum
 from xrda.geometry.sites import Sites
 from xrda.linalg.parallel import over_slices
+from xrda.linalg.rows import Rows, as_rows, unit
 from xrda.methods.enif_markov import Markov, markov_covariance
 from xrda.methods.enif_rehearsal import WIDENINGS, rehearse, widening_of
 from xrda.methods.gain import gain_update, with_parameters
@@ -70,9 +70,12 @@ def learn(
     stretches: list[FloatArray] = []
     memory = problem.memory
 
-    def spatial(anomalies: FloatArray, sites: Sites, cells: IntArray | slice) -> Covariance:
-        blend, stretch, fresh = _target_blend(anomalies, sites, models, memory)
-        graph = _graphs(blend, stretch, memory)
+    def spatial(matrix: FloatArray, sites: Sites, cells: IntArray | slice) -> Covariance:
+        anomalies = as_rows(matrix)
+        blend, stretch, fresh = _target_blend(anomalies, sites, models, memory, neighbors is None)
+        graph = _graphs(
+            blend.vectors, blend.target.sites, stretch, strongest_links(blend.target.cross), memory
+        )
         if fresh or "enif" not in memory.choices:
             choice = _validated(blend, graph, options, neighbors)
             if options.shrinkage is None and not _suffices(choice.blend):
@@ -93,6 +96,8 @@ def learn(
             enif_widening=0.0 if memory.inflated else widening,
         )
         terms = [blend.factor(graph(turn, count), 1 / factors) for turn in range(factors)]
+        if not memory.cycling:
+            memory.grid.get("graphs", Cache).valid_for(None)
         return Sum(terms) if factors > 1 else terms[0]
 
     return Learned(with_parameters(problem, spatial), next(iter(stretches), None), statistics)
@@ -107,7 +112,7 @@ def _learn_on(
         targets = models
         if not sites.located.all():  # with no distances, the target is independence
             sites, targets = Sites.of(np.arange(len(sites) * 1.0)[:, None]), {0: Exponential(0.01)}
-        blend, _, fresh = _target_blend(anomalies, sites, targets, problem.memory)
+        blend, _, fresh = _target_blend(as_rows(anomalies), sites, targets, problem.memory, False)
         if graph.precision is not None:
             return graph.known(blend)
         fitted, found = markov_covariance(
@@ -124,7 +129,7 @@ def _learn_on(
 def enif(problem: Problem, options: EnIF, learned: Learned, rng: np.random.Generator) -> Update:
     departures = None
     if not options.deterministic:
-        departures = problem.perturbations(rng) - problem.predicted
+        departures = problem.departures(rng)
     update = gain_update(
         problem, learned.covariance, departures, options.tolerance, learned.stretch
     )
@@ -142,13 +147,14 @@ def widen(increments: FloatArray, anomalies: FloatArray, widening: float) -> Non
 
 
 def _target_blend(
-    anomalies: FloatArray,
+    anomalies: Rows,
     sites: Sites,
     models: Mapping[int, CovarianceModel] | None,
     memory: Memory,
+    default_graph: bool,
 ) -> tuple[Blend, FloatArray, bool]:
     """A blend whose shrinkage is still NaN, the stretch of the axes, and whether to choose anew."""
-    vectors, scale = unit_rows(anomalies)
+    vectors, scale = unit(anomalies)
     variables = groups(sites.variable)
     whole = dict.fromkeys(variables, slice(None)) if len(variables) == 1 else variables
     fresh = memory.rechoose or memory.choices.get("variables") != list(variables)
@@ -156,28 +162,32 @@ def _target_blend(
     if models is None:
         fitted = memory.choices.setdefault("targets", {})
         for key, cells in whole.items() if fresh else ():
-            fitted[str(key)] = asdict(
-                fit_matern(vectors[cells], sites[cells], fitted.get(str(key)))
-            )
+            graph = None
+            if default_graph and not (sites.axes.shape[1] or np.ptp(sites.component)):
+                graph = _graphs(vectors, sites, np.empty(0), {}, memory)(0, NEIGHBORS)
+            model = fit_matern(vectors.among(cells), sites[cells], fitted.get(str(key)), graph)
+            fitted[str(key)] = asdict(model)
         models = {key: Matern(**fitted[str(key)]) for key in variables}
         sites = in_layers(sites)
     stretch = stretch_of(models.values(), sites.axes.shape[1])
     cross = pooled_correlation(vectors, sites.points(stretch), sites.component)
     for key, cells in whole.items():
         if variance := models[key].variance:
-            vectors[cells] *= scale[cells, None] / np.sqrt(variance)
-            scale[cells] = np.sqrt(variance)
+            factors = np.ones(len(scale))
+            factors[cells], scale[cells] = scale[cells] / np.sqrt(variance), np.sqrt(variance)
+            vectors = vectors.times(factors)
     shrinkage = np.full(max(variables) + 1, np.nan)
     return Blend(vectors, scale, Target.of(sites, models, cross), shrinkage), stretch, fresh
 
 
-def _graphs(blend: Blend, stretch: FloatArray, memory: Memory) -> Callable[[int, int], Graph]:
+def _graphs(
+    vectors: Rows, sites: Sites, stretch: FloatArray, links: dict[int, list[int]], memory: Memory
+) -> Callable[[int, int], Graph]:
     """The graph for each turn of the ordering and each number of neighbours."""
-    sites, links = blend.target.sites, strongest_links(blend.target.cross)
     graphs = memory.grid.get("graphs", Cache)
-    graphs.valid_for((len(sites), stretch.tolist(), links))
+    graphs.valid_for((len(sites), stretch.tolist(), {k: one for k, one in links.items() if one}))
     # A graph that outlives these members must not depend on them.
-    ties = np.arange(len(sites) * 1.0) if memory.cycling else blend.vectors[:, 0]
+    ties = np.arange(len(sites) * 1.0) if memory.cycling else vectors.first
 
     def build(turn: int, neighbors: int) -> Graph:
         points = turned(sites, stretch, turn)
@@ -217,7 +227,7 @@ def _validated(
 def _rehearsed(
     choice: _Choice,
     plan: Rehearsal,
-    anomalies: FloatArray,
+    anomalies: Rows,
     graph: Callable[[int, int], Graph],
     choose_neighbors: bool,
 ) -> _Choice:

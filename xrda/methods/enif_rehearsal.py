@@ -6,12 +6,13 @@ import numpy as np
 import scipy.linalg
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.blend import Blend, unit_rows
-from xrda.covariance.factor import SparseFactor, fit_rows
+from xrda.covariance.blend import Blend, mix, unit_rows
+from xrda.covariance.factor import SparseFactor
 from xrda.covariance.graph import Graph, inverse
 from xrda.covariance.operators import Sum
 from xrda.linalg.parallel import thread_map
-from xrda.linalg.regression import gram
+from xrda.linalg.regression import gram, regress
+from xrda.linalg.rows import Rows, as_rows
 from xrda.linalg.triangular import ancestry
 from xrda.methods.rehearsal import Rehearsal, Round
 from xrda.methods.scores import mean_crps
@@ -30,17 +31,17 @@ def widening_of(before: FloatArray, after: FloatArray) -> FloatArray:
 
 
 def rehearse(
-    plan: Rehearsal, anomalies: FloatArray, blends: list[Blend], graphs: list[Graph]
+    plan: Rehearsal, anomalies: Rows, blends: list[Blend], graphs: list[Graph]
 ) -> FloatArray:
     """The CRPS of each blend, averaged over ``graphs``, at each of the `WIDENINGS`."""
     cells, back = np.unique(plan.cells, return_inverse=True)
-    stages = [_Stage(cells, blends, graph, 1 / len(graphs)) for graph in graphs]
+    stages = [_Stage(anomalies, cells, blends, graph, 1 / len(graphs)) for graph in graphs]
     observed, targets = np.split(back, [count := len(plan.observed)])
 
     def play(fold: Round) -> FloatArray:
         scores, prior = np.empty((len(blends), len(WIDENINGS))), fold.anomalies[count:]
         right = np.column_stack([fold.observed, fold.perturbations - fold.anomalies[:count]])
-        parts = zip(*(stage.factors(anomalies, fold) for stage in stages), strict=True)
+        parts = zip(*(stage.factors(fold) for stage in stages), strict=True)
         for row, factors in zip(scores, parts, strict=True):
             covariance = Sum(factors)
             total = covariance.restrict(observed).dense()
@@ -60,26 +61,38 @@ def rehearse(
 class _Stage:
     """The part of one graph that bears on a rehearsal: its cells' ancestors."""
 
-    def __init__(self, cells: IntArray, blends: list[Blend], graph: Graph, weight: float) -> None:
+    def __init__(
+        self, anomalies: Rows, cells: IntArray, blends: list[Blend], graph: Graph, weight: float
+    ) -> None:
         rows = inverse(graph.order)[cells]
         kept, renumber = ancestry(graph.parents, rows)
-        self._cells, self._rows, self._weight = graph.order[kept], renumber[rows], weight
+        self._members, self._rows, self._weight = (
+            anomalies[graph.order[kept]],
+            renumber[rows],
+            weight,
+        )
         parents = renumber[graph.parents[kept]]
         self._graph = Graph(np.arange(len(kept), dtype=np.int32), parents, graph.repeated[kept])
-        self._target = blends[0].target(graph.families(kept))
+        step = max(100_000 // (parents.shape[1] + 1) ** 2, 8)  # rows that stay in the cache
+        self._parts = [slice(at, at + step) for at in range(0, len(kept), step)]
+        self._targets = [blends[0].target(graph.families(kept[at])) for at in self._parts]
         self._shares = [blend.weights(graph, kept) for blend in blends]
         self._sketch = blends[0].sketch
 
-    def factors(self, anomalies: FloatArray, fold: Round) -> Iterator[SparseFactor]:
+    def factors(self, fold: Round) -> Iterator[SparseFactor]:
         """For each blend, this graph's term of the cells' covariance, learned without the fold."""
-        members = anomalies[np.ix_(self._cells, fold.learn)]
+        members = self._members.take(fold.learn, axis=1)
         vectors, scale = unit_rows(members - members.mean(axis=1, keepdims=True))
-        sample = gram(vectors, self._graph.families(slice(None)))
-        difference, scale = self._target - sample, scale[self._rows] * np.sqrt(self._weight)
-        for share in self._shares:
-
-            def entries(rows: slice, share: FloatArray = share) -> FloatArray:
-                return sample[:, rows] + share[rows] * difference[:, rows]
-
-            fitted = fit_rows(self._graph, entries)
-            yield SparseFactor(self._graph.parents, *fitted, self._rows, scale, self._sketch)
+        rows, parents = as_rows(vectors), self._graph.parents
+        weights, variances = (
+            np.empty((len(self._shares), *parents.shape)),
+            np.empty((len(self._shares), len(parents))),
+        )
+        for at, target in zip(self._parts, self._targets, strict=True):
+            sample = gram(rows, self._graph.families(at))
+            for weight, variance, share in zip(weights, variances, self._shares, strict=True):
+                part, variance[at] = regress(mix(target, sample, share[at]), parents.shape[1] + 1)
+                weight[at] = part.T
+        scale = scale[self._rows] * np.sqrt(self._weight)
+        for fitted in zip(weights, variances, strict=True):
+            yield SparseFactor(parents, *fitted, self._rows, scale, self._sketch)

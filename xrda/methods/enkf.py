@@ -28,7 +28,7 @@ def prior_covariance(
 ) -> Covariance:
     """``models`` gives each variable a `CovarianceModel`, or each an `Spde`."""
     root = np.sqrt(problem.anomalies.shape[1] - 1)
-    if not models and not _tapers(options):
+    if not models and not tapers(options):
         return LowRank(problem.anomalies / root)
 
     if not (models or options.localization) and _all_have_levels(problem.sites):
@@ -55,7 +55,7 @@ def _all_have_levels(sites: Sites) -> bool:
     return bool(parts) and all(np.ptp(curves.axes[at, 0]) > 0 for at in parts)
 
 
-def _tapers(options: EnKF) -> bool:
+def tapers(options: EnKF) -> bool:
     return min(options.localization or np.inf, options.vertical_localization or np.inf) < np.inf
 
 
@@ -66,9 +66,9 @@ def _by_precision(models: Mapping[int, Any]) -> bool:
 def enkf(
     problem: Problem, options: EnKF, models: Mapping[int, Any] | None, rng: np.random.Generator
 ) -> Update:
-    departures = problem.perturbations(rng) - problem.predicted
+    departures = problem.departures(rng)
     if problem.model_error is None:
-        if not models and not _tapers(options):
+        if not models and not tapers(options):
             return EnsembleSpace(problem, options.tolerance).stochastic(departures)
         plain = problem.sites.located.all() and isinstance(problem.misfit, Diagonal)
         if models and _by_precision(models) and plain:

@@ -27,7 +27,7 @@ class EnsembleSpace:
         self._weighted = solved[:, 1:] @ rotation
         pull = self._weighted.T @ problem.innovation
         strength = self._strength[:, 0]
-        self._statistics = innovation_statistics(
+        self.statistics = innovation_statistics(
             count,
             problem.innovation @ solved[:, 0] - pull @ (pull / (1 + strength)),
             inverse.log_determinant + np.log1p(strength).sum(),
@@ -44,10 +44,10 @@ class EnsembleSpace:
         increments = (
             (anomalies @ self._basis) @ weights if thin else anomalies @ (self._basis @ weights)
         )
-        return Update(increments, dict(self._statistics))
+        return Update(increments, dict(self.statistics))
 
-    def stochastic(self, departures: FloatArray) -> Update:
-        return self._update(self._gain(self._problem.innovation[:, None] + departures), None)
+    def stochastic(self, departures: FloatArray, anomalies: FloatArray | None = None) -> Update:
+        return self._update(self._gain(self._problem.innovation[:, None] + departures), anomalies)
 
     def transform(self, anomalies: FloatArray | None = None) -> Update:
         """The symmetric square-root update, of the problem's anomalies or of others."""

@@ -30,6 +30,7 @@ from xrda.methods.problem import Problem, Update, innovation_statistics
 _DIRECT_UP_TO = 500  # observations
 _NEIGHBORS = 30
 _PROBES = 8
+_SINGLE_FROM = 2_000_000  # increments; from here on they are stored in single precision
 
 
 class Inverse:
@@ -104,6 +105,26 @@ def observation_graph(sites: Sites, stretch: FloatArray | None) -> Graph:
     return nearest_graph(points, sites.component, _NEIGHBORS)
 
 
+def gain_weights(
+    problem: Problem,
+    covariance: Covariance,
+    departures: FloatArray | None,
+    tolerance: float,
+    stretch: FloatArray | None = None,
+) -> tuple[FloatArray, dict[str, float]]:
+    """``S^-1`` of the innovation plus each member's ``departures``, and the statistics.
+
+    With none, the anomalies get a square-root update.
+    """
+    total = Sum([Mapped(problem.operator, covariance), problem.misfit])
+    inverse = Inverse(total, lambda: problem.obs_sites, stretch)
+    own = -inverse.reduced(problem) if departures is None else departures
+    solution, iterations = inverse.solve(np.column_stack([problem.innovation, own]), tolerance)
+    shared, own = solution[:, :1], solution[:, 1:]
+    statistics = inverse.statistics(problem, shared[:, 0], iterations)
+    return shared + own - own.mean(axis=1, keepdims=True), statistics
+
+
 def gain_update(
     problem: Problem,
     covariance: Covariance,
@@ -111,23 +132,11 @@ def gain_update(
     tolerance: float,
     stretch: FloatArray | None = None,
 ) -> Update:
-    """Apply the gain to the innovation plus each member's ``departures``.
-
-    With none, the anomalies get a square-root update.
-    """
     if problem.model_error is not None:
         covariance = Sum([covariance, problem.model_error])
-    total = Sum([Mapped(problem.operator, covariance), problem.misfit])
-    inverse = Inverse(total, lambda: problem.obs_sites, stretch)
-    departures = -inverse.reduced(problem) if departures is None else departures
-    solution, iterations = inverse.solve(
-        np.column_stack([problem.innovation, departures]), tolerance
-    )
-    shared, own = solution[:, :1], solution[:, 1:]
-    statistics = inverse.statistics(problem, shared[:, 0], iterations)
-    del total, inverse  # they hold copies of the observed part of each factor
-    weights = shared + own - own.mean(axis=1, keepdims=True)
-    return Update(cross_product(covariance, problem.operator, weights), statistics)
+    weights, statistics = gain_weights(problem, covariance, departures, tolerance, stretch)
+    single = covariance.size * weights.shape[1] > _SINGLE_FROM and tolerance >= 1e-6
+    return Update(cross_product(covariance, problem.operator, weights, single), statistics)
 
 
 def with_parameters(

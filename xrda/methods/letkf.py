@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.blend import FEWEST_TO_VALIDATE, unit_rows
+from xrda.covariance.blend import FEWEST_TO_VALIDATE
 from xrda.covariance.fitting import fit_matern
 from xrda.covariance.graph import groups
 from xrda.covariance.metric import stretch_of
@@ -16,6 +16,7 @@ from xrda.geometry.sites import Sites
 from xrda.geometry.tree import Boxes, Tree, scratch_stack, within
 from xrda.linalg.local_transform import local_transform
 from xrda.linalg.parallel import kernel, over_slices
+from xrda.linalg.rows import as_rows, unit
 from xrda.methods.ensemble_space import EnsembleSpace
 from xrda.methods.gain import Inverse
 from xrda.methods.options import LETKF
@@ -102,10 +103,11 @@ def _points(sites: Sites, radii: FloatArray) -> FloatArray:
 
 def choose_radii(problem: Problem, vertical: float | None) -> FloatArray:
     """The horizontal radius that scores best in a rehearsal, then one for each further axis."""
-    cells = np.flatnonzero(problem.sites.located & problem.anomalies.any(axis=1))
-    anomalies, sites = problem.anomalies[cells], problem.sites[cells]
-    vectors = unit_rows(anomalies)[0]
-    models = [fit_matern(vectors[at], sites[at]) for at in groups(sites.variable).values()]
+    every = as_rows(problem.anomalies)
+    cells = np.flatnonzero(problem.sites.located & (every.squares > 0))
+    anomalies, sites = every.among(cells), problem.sites[cells]
+    vectors = unit(anomalies)[0]
+    models = [fit_matern(vectors.among(at), sites[at]) for at in groups(sites.variable).values()]
     stretch = stretch_of(models, sites.axes.shape[1])
 
     def radii(radius: float) -> FloatArray:
@@ -154,7 +156,7 @@ def radii_of(problem: Problem, options: LETKF) -> FloatArray:
     return np.array(memory.choices["radii"])
 
 
-def _statistics(problem: Problem, radii: FloatArray) -> dict[str, float]:
+def tapered_statistics(problem: Problem, radii: FloatArray) -> dict[str, float]:
     """The filter has no one covariance, so the innovations are judged by the tapered one."""
     sites = problem.obs_sites
     sites = replace(sites, horizontal=np.nan_to_num(sites.horizontal))
@@ -167,19 +169,26 @@ def _statistics(problem: Problem, radii: FloatArray) -> dict[str, float]:
     return statistics | ({"letkf_vertical_localization": radii[1]} if sites.axes.shape[1] else {})
 
 
+def local_update(
+    problem: Problem, radii: FloatArray, anomalies: FloatArray, sites: Sites
+) -> FloatArray:
+    """The increments that the problem's observations give to any located cells."""
+    seen = _points(problem.obs_sites, radii), problem.predicted, problem.innovation[:, None]
+    shifts, increments = _local_analysis(_points(sites, radii), anomalies, *seen, problem.error)
+    increments -= anomalies
+    increments += shifts
+    return increments
+
+
 def letkf(problem: Problem, radii: FloatArray) -> Update:
     """Global parameters see every observation, and observations of them count everywhere."""
     located = problem.sites.located
     if not problem.obs_sites.located.any():
         return EnsembleSpace(problem).transform()
     cells = slice(None) if located.all() else np.flatnonzero(located)
-    state = _points(problem.sites[cells], radii), problem.anomalies[cells]
-    seen = _points(problem.obs_sites, radii), problem.predicted, problem.innovation[:, None]
-    shifts, increments = _local_analysis(*state, *seen, problem.error)
-    increments -= state[1]
-    increments += shifts
+    increments = local_update(problem, radii, problem.anomalies[cells], problem.sites[cells])
     if not located.all():
         fields, increments = increments, np.empty_like(problem.anomalies)
         parameters = EnsembleSpace(problem).transform(problem.anomalies[~located])
         increments[located], increments[~located] = fields, parameters.increments
-    return Update(increments, _statistics(problem, radii))
+    return Update(increments, tapered_statistics(problem, radii))

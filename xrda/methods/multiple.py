@@ -54,7 +54,7 @@ class Steps:
             np.pad(problem.error, before),
             Memory(),
         )
-        departures = np.pad(problem.perturbations(rng) - problem.predicted, (before, (0, 0)))
+        departures = np.pad(problem.departures(rng), (before, (0, 0)))
         update = gain_update(stacked, covariance, departures, method.tolerance, stretch)
         widen(update.increments, problem.anomalies, statistics.get("enif_widening", 0.0) / weight)
         iterations = {"solver_iterations": update.statistics["solver_iterations"]}

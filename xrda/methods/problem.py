@@ -8,9 +8,10 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from scipy import sparse
 
-from xrda.arrays import FloatArray
+from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.operators import Covariance, Diagonal, Sum
 from xrda.geometry.sites import Sites
+from xrda.linalg.rows import product
 
 Value = TypeVar("Value")
 
@@ -88,7 +89,7 @@ class Problem:
     @cached_property
     def predicted(self) -> FloatArray:
         """The anomalies of the predicted observations."""
-        linear = self.operator @ self.forecast
+        linear = product(self.operator, self.forecast)
         return linear if self.residual is None else linear + self.residual
 
     @property
@@ -113,6 +114,10 @@ class Problem:
         return replace(
             self.sampled(), anomalies=joint, sites=self.sites.joined(sites), operator=wider
         )
+
+    def departures(self, rng: np.random.Generator) -> FloatArray:
+        """What each member's innovation has beyond the mean's, in a stochastic update."""
+        return self.perturbations(rng) - self.predicted
 
     def perturbations(self, rng: np.random.Generator) -> FloatArray:
         """Observation noise for each member, with as little sampling error as can be had."""
@@ -140,6 +145,8 @@ class Update:
 
     increments: FloatArray
     statistics: dict[str, Any] = field(default_factory=dict)
+    # In place of increments too many to hold: those of any cells, given their anomalies.
+    pieces: Callable[[IntArray, FloatArray], FloatArray] | None = None
 
 
 def innovation_statistics(

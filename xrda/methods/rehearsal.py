@@ -14,6 +14,7 @@ from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.blend import folds
 from xrda.covariance.graph import Field, groups
 from xrda.geometry.sites import Sites
+from xrda.linalg.rows import Rows
 from xrda.methods.problem import exact_noise
 
 _OBSERVATIONS = 300
@@ -42,7 +43,7 @@ class Rehearsal:
     @classmethod
     def plan(
         cls,
-        anomalies: FloatArray,
+        anomalies: Rows,
         sites: Sites,
         stretch: FloatArray,
         operator: sparse.csr_array,
@@ -69,11 +70,13 @@ class Rehearsal:
         fields, targets, scales = groups(sites.component[near]), [], []
         for local in fields.values():
             cells = np.flatnonzero(near)[local]
-            field = Field(points[cells], anomalies[cells, 0])
+            field = Field(points[cells], anomalies.first[cells])
             ranks = np.random.default_rng(0).permutation(field.distinct)
             chosen = cells[field.order[ranks[: max(_TARGETS // len(fields), 20)]]]
             targets.append(chosen)
-            scales.append(np.full(len(chosen), np.sqrt(np.mean(anomalies[chosen] ** 2))))
+            scales.append(
+                np.full(len(chosen), np.sqrt(anomalies.squares[chosen].mean() / anomalies.shape[1]))
+            )
         scale = np.concatenate(scales)
         return cls(observed, precision[observed] ** -0.5, np.concatenate(targets), 1 / scale)
 
@@ -81,7 +84,7 @@ class Rehearsal:
     def cells(self) -> IntArray:
         return np.concatenate([self.observed, self.targets])
 
-    def rounds(self, anomalies: FloatArray) -> Iterator[Round]:
+    def rounds(self, anomalies: Rows) -> Iterator[Round]:
         # The noise is part of the rule for choosing, so it does not follow the user's seed.
         rng, count = np.random.default_rng(0), len(self.observed)
         values = anomalies[self.cells]

@@ -45,12 +45,13 @@ class Sampler:
         starts = np.linalg.cholesky(covariance) @ rng.standard_normal((size, self.chains))
 
         def run(job: tuple[FloatArray, np.random.Generator]) -> tuple[FloatArray, int]:
-            start, own = job
-            nearest = np.clip(start[:, None], allowed[..., 0], allowed[..., 1])
-            gaps = np.where(allowed[..., 0] < allowed[..., 1], np.abs(nearest.T - start).T, np.inf)
-            state, draws = nearest[np.arange(size), gaps.argmin(axis=1)], np.empty((length, size))
+            state, own, draws = job[0].copy(), job[1], np.empty((length, size))
+            # The gaps open slowly, or whole regions would freeze in whichever mode they began in.
+            for opened in np.linspace(0, 1, max(_WARM_UP, length)):
+                narrowed = _narrowed(allowed, opened)
+                _move_inside(state, narrowed)
+                advance(precision, narrowed, blocks, roots, state, steps, own)
             fixed = precision, allowed, blocks, roots, state
-            advance(*fixed, steps * max(_WARM_UP, length // 2), own)
             accepted = 0
             for draw in draws:
                 accepted += advance(*fixed, steps, own)
@@ -64,6 +65,23 @@ class Sampler:
             "selection_rhat": _split_rhat(draws),
         }
         return draws.reshape(-1, size)[-count:].T + mean[:, None], statistics
+
+
+def _narrowed(intervals: FloatArray, opened: float) -> FloatArray:
+    """With each gap between two intervals cut to the share ``opened`` of its width."""
+    moved, real = intervals.copy(), intervals[:, 1:, 0] < intervals[:, 1:, 1]
+    gaps = np.subtract(
+        intervals[:, 1:, 0], intervals[:, :-1, 1], where=real, out=np.zeros(real.shape)
+    )
+    moved[:, 1:, 0] -= (1 - opened) * gaps / 2
+    moved[:, :-1, 1] += (1 - opened) * gaps / 2
+    return moved
+
+
+def _move_inside(state: FloatArray, intervals: FloatArray) -> None:
+    nearest = np.clip(state[:, None], intervals[..., 0], intervals[..., 1])
+    gaps = np.where(intervals[..., 0] < intervals[..., 1], np.abs(nearest.T - state).T, np.inf)
+    state[:] = nearest[np.arange(len(state)), gaps.argmin(axis=1)]
 
 
 def _split_rhat(draws: FloatArray) -> float:

@@ -11,6 +11,7 @@ from scipy import sparse
 from xrda.arrays import FloatArray
 from xrda.covariance.operators import Covariance
 from xrda.geometry.sites import Sites
+from xrda.linalg.rows import Rows
 from xrda.methods.enif import enif, learn
 from xrda.methods.enif_markov import Markov
 from xrda.methods.enkf import enkf, prior_covariance
@@ -33,7 +34,7 @@ def _relax(increments: FloatArray, anomalies: FloatArray, relaxation: RTPP | RTP
     increments += change * relaxation.alpha * (before - after) / np.where(after > 0, after, 1.0)
 
 
-def _inflated(models: Mapping[int, Any], inflation: FloatArray) -> dict[int, Any]:
+def _wider(models: Mapping[int, Any], inflation: FloatArray) -> dict[int, Any]:
     """Models that take their variance from the members are inflated along with them."""
     return {
         key: replace(model, variance=model.variance * inflation[key])
@@ -73,6 +74,21 @@ def _taper_of(radii: FloatArray) -> EnKF:
     return EnKF(
         localization=2 * radii[0], vertical_localization=2 * radii[1] if len(radii) > 1 else None
     )
+
+
+def inflated(problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
+    """With the inflation applied to the members, and to whatever does not follow them."""
+    inflation, anomalies, graph = settings.inflation, problem.anomalies, settings.graph
+    if inflation is None or np.all(inflation == 1):
+        return problem, settings
+    scale = np.sqrt(inflation)[problem.sites.variable]
+    if isinstance(graph, Markov) and graph.onto_cells is not None:
+        graph = replace(graph, onto_cells=sparse.diags_array(scale) @ graph.onto_cells)
+    wider: Any = (
+        anomalies.times(scale) if isinstance(anomalies, Rows) else anomalies * scale[:, None]
+    )
+    models = settings.models and _wider(settings.models, inflation)
+    return replace(problem, anomalies=wider), replace(settings, models=models, graph=graph)
 
 
 def _solve(
@@ -115,17 +131,7 @@ def update(
     problem: Problem, settings: Settings, rng: np.random.Generator, past: Past | None = None
 ) -> Update:
     """The increments include inflation and model error, and go on with those of ``past``."""
-    given, inflation = problem.anomalies, settings.inflation
-    if inflation is not None and np.any(inflation != 1):
-        problem = replace(
-            problem, anomalies=given * np.sqrt(inflation)[problem.sites.variable, None]
-        )
-        settings = replace(
-            settings, models=settings.models and _inflated(settings.models, inflation)
-        )
-        if isinstance(graph := settings.graph, Markov) and graph.onto_cells is not None:
-            scale = sparse.diags_array(np.sqrt(inflation)[problem.sites.variable])
-            settings = replace(settings, graph=replace(graph, onto_cells=scale @ graph.onto_cells))
+    given, (problem, settings) = problem.anomalies, inflated(problem, settings)
     if problem.model_error is not None:
         draws = problem.model_error.draw(given.shape[1], rng)
         problem = replace(problem, draws=draws - draws.mean(axis=1, keepdims=True))

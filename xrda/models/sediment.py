@@ -6,10 +6,10 @@ shares out what leaves it by the classes' mobility, so finer grains travel furth
 
 import numpy as np
 
-from xrda.linalg.parallel import kernel
+from xrda.linalg.parallel import kernel, lean_kernel
 
 
-@kernel
+@lean_kernel
 def _solve_banded(bands: np.ndarray, right: np.ndarray) -> None:
     """In place, for a symmetric matrix whose entry (i, i + k) is ``bands[i, k]``."""
     size, width = bands.shape
@@ -27,7 +27,7 @@ def _solve_banded(bands: np.ndarray, right: np.ndarray) -> None:
         right[row] = total / bands[row, 0]
 
 
-@kernel
+@lean_kernel
 def _dig(tops: np.ndarray, shares: np.ndarray, cell: int, depth: float, pool: np.ndarray) -> None:
     """Move ``depth`` of the older layers into the pool. The lowest has no bottom."""
     floor = tops[-1, cell] - depth
@@ -40,7 +40,7 @@ def _dig(tops: np.ndarray, shares: np.ndarray, cell: int, depth: float, pool: np
         tops[layer, cell] = floor
 
 
-@kernel
+@lean_kernel
 def _share_out(pool: np.ndarray, mobility: np.ndarray, total: float, out: np.ndarray) -> None:
     """Take ``total`` from the pool, each class in proportion to its mobility and what remains."""
     rate = 0.0

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -31,11 +32,13 @@ from xrda.labelled.observations.transformed import in_scores
 from xrda.labelled.random_fields import covariance_root
 from xrda.labelled.results import MARK, with_diagnostics
 from xrda.labelled.transforms import resolve_transforms
+from xrda.linalg.rows import Rows, product
 from xrda.methods.adaptive_enkf import Belief
 from xrda.methods.equal_weights import equal_weights
 from xrda.methods.learned_operator import with_learned_operator
 from xrda.methods.multiple import Steps
 from xrda.methods.options import IEWPF, LETKF, AdaptiveEnKF, EnIF, Particle
+from xrda.methods.piecewise import Piecewise, piecewise
 from xrda.methods.problem import Cache, Memory, Update
 from xrda.methods.update import Past, Settings, update
 from xrda.workflows.adaptive import AdaptiveStep, idle_step, typical_operator
@@ -64,8 +67,12 @@ def warn_if_none_used(status: IntArray, outcome: str) -> None:
         warn(f"No observations could be used ({reasons}), so {outcome}.{hint}")
 
 
-def _warn_of_collapse(effective: FloatArray, size: int) -> None:
+def warn_of_collapse(statistics: Mapping[str, Any], layout: Layout) -> None:
     """A rare surprise in a long run is no collapse."""
+    effective, size = (
+        statistics.get("effective_sample_size", np.nan),
+        layout.dataset.sizes[layout.member_dim],
+    )
     if np.mean(effective < max(size / 100, min(5.0, size / 4))) > 0.1:
         warn(
             f"The particle filter collapsed: as few as {np.nanmin(effective):.1f} of {size} "
@@ -78,7 +85,12 @@ class Analysis:
     """In a cycle, ``per_time`` lists each time's entries, which a matrix operator is then for."""
 
     def __init__(
-        self, layout: Layout, table: Table, options: Options, per_time: Sequence[IntArray] = ()
+        self,
+        layout: Layout,
+        table: Table,
+        options: Options,
+        per_time: Sequence[IntArray] = (),
+        reads_members: bool = True,
     ) -> None:
         options.check(layout)
         self.options, dataset, method = options, layout.dataset, options.method
@@ -88,7 +100,7 @@ class Analysis:
         if self.calibration:
             inflation *= self.calibration.inflation(layout)
         self._graph, self._markov = attached(dataset, GRAPH) or {"kind": "nearest"}, Cache()
-        if self._graph["kind"] == "precision":
+        if self._graph["kind"] == "precision" and reads_members:
             graphs.require_same_members(layout)
         self._first, self._root = layout, Cache()
         self.transforms = resolve_transforms(options.transform, layout)
@@ -111,6 +123,15 @@ class Analysis:
         self.at_observations, self.memory = AtObservations(self.network), Memory()
         self._own_errors = bool(self.belief or self.calibration or isinstance(method, IEWPF))
         self.learns_errors = bool(getattr(method, "obs_error", None))
+
+    def forked(self) -> "Analysis":
+        """A copy for one batch, which shares nothing that an update changes."""
+        fork = copy(self)
+        fork.network = self.network.forked()
+        fork.at_observations, fork.memory = AtObservations(fork.network), Memory()
+        fork._markov, fork._root = Cache(), Cache()
+        fork.fitter = self.fitter and Fitter(self._first, self.fitter.recipes)
+        return fork
 
     def ensemble(self, layout: Layout, arrays: Mapping[str, np.ndarray], batch: Batch) -> Ensemble:
         """Under a method's own model error, even a cell with no spread is uncertain."""
@@ -223,6 +244,10 @@ class Analysis:
             settings = replace(
                 settings, prepared=AdaptiveStep(method, self.belief, ensemble, table, offered, used)
             )
+        if isinstance(problem.anomalies, Rows):
+            return self._in_pieces(
+                piecewise(problem, settings, rng), problem.anomalies, view, used
+            ), used
         found = update(problem, settings, rng, past)
         increments, kept = (
             found.increments,
@@ -243,9 +268,17 @@ class Analysis:
             )
         else:
             assert view.operator is not None
-            seen = view.operator @ increments[:size]
+            seen = product(view.operator, increments[:size])
         self.at_observations.add(view, seen)
         return Update(increments, found.statistics | self._desroziers(physical, seen[kept])), used
+
+    def _in_pieces(self, pieces: Piecewise, anomalies: Rows, view: View, used: View) -> Update:
+        assert view.operator is not None
+        cells = np.unique(view.operator.indices)
+        seen = view.operator[:, cells] @ pieces(cells, anomalies[cells])
+        self.at_observations.add(view, seen)
+        more = self._desroziers(used, seen[np.isin(view.rows, used.rows)])
+        return Update(np.empty((0, seen.shape[1])), pieces.statistics | more, pieces)
 
     def identity(self, options: Options | None = None, **plan: Any) -> dict[str, Any]:
         """What a resumed run must share with the saved one. Functions cannot be checked."""
@@ -363,9 +396,7 @@ class Analysis:
             coords |= {name: (name, axis, {MARK: 1}) for name, axis in axes.items()}
             meaning = {"long_name": "posterior probability of each grid point", MARK: 1}
             variables["posterior"] = (*dims, *axes), statistics.pop("posterior"), meaning
-        if "effective_sample_size" in statistics:
-            size = self._first.dataset.sizes[self._first.member_dim]
-            _warn_of_collapse(statistics["effective_sample_size"], size)
+        warn_of_collapse(statistics, self._first)
         result = with_diagnostics(dataset, variables | gridded, coords, statistics, dims, attrs)
         result = graphs.after_update(result)
         if self.belief:

@@ -1,53 +1,86 @@
 """One analysis of a Dataset."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xrda.arrays import FloatArray, IntArray
 from xrda.errors import warn
-from xrda.labelled.ensemble import Gaps, load
+from xrda.labelled.ensemble import Ensemble, Gaps, load
 from xrda.labelled.layout import Layout
-from xrda.labelled.results import Gridded, stacked, with_members, without_diagnostics
+from xrda.labelled.observations.table import Table
+from xrda.labelled.results import Gridded, stacked, with_members
 from xrda.linalg.parallel import serial_blas
-from xrda.methods.problem import Memory
-from xrda.workflows.analysis import Analysis, table_for, warn_if_none_used
+from xrda.methods.problem import Memory, Update
+from xrda.workflows.analysis import Analysis, warn_if_none_used
 from xrda.workflows.options import Options
 from xrda.workflows.settings import ASSIMILATE, stream
 
 
-def assimilate(dataset: xr.Dataset, obs: Any, options: Options, seed: int) -> xr.Dataset:
-    layout = Layout(without_diagnostics(dataset))
-    analysis = Analysis(layout, table_for(obs, layout, options), options)
-    network, arrays, gaps = analysis.network, load(layout), Gaps(layout)
-    assignment, count = network.assign(options.reading.time_window), len(network.table)
-    gridded, predicted = Gridded(layout, arrays), network.predicted(layout.dataset, count)
-    statistics, misfits = [], []
+@dataclass(frozen=True)
+class Outcome:
+    """What is kept of one batch, beside its members."""
+
+    statistics: dict[str, Any]
+    misfit: float | None
+    gaps: Gaps
+
+
+def analyse(
+    analysis: Analysis,
+    ensemble: Ensemble,
+    rows: IntArray,
+    predicted: FloatArray | None,
+    seed: int,
+    number: int,
+) -> tuple[Update | None, Outcome]:
+    """The update of the batch with this ``number``, by the table's ``rows``."""
+    (gaps := Gaps(ensemble.layout)).note(ensemble)
+    if analysis.calibration:
+        analysis.calibration.check(ensemble)
+    view = analysis.network.view(ensemble, rows, None if predicted is None else predicted[rows])
     with serial_blas():
-        for number, batch in enumerate(layout.batches()):
-            gaps.note(ensemble := analysis.ensemble(layout, arrays, batch))
-            if analysis.calibration:
-                analysis.calibration.check(ensemble)
-            rows = assignment.rows(batch)
-            view = network.view(ensemble, rows, None if predicted is None else predicted[rows])
-            found, used = analysis.run(ensemble, rows, view, stream(seed, ASSIMILATE, number))
-            analysis.memory = Memory()
-            gridded.add(ensemble, found.increments if found else None)
-            statistics.append(found.statistics if found else {})
-            if found and (
-                misfit := analysis.contradiction(used, found.statistics["innovation_chi2"])
-            ):
-                misfits.append(misfit)
+        found, used = analysis.run(ensemble, rows, view, stream(seed, ASSIMILATE, number))
+    analysis.memory = Memory()
+    if found is None:
+        return None, Outcome({}, None, gaps)
+    misfit = analysis.contradiction(used, found.statistics["innovation_chi2"])
+    return found, Outcome(found.statistics, misfit, gaps)
+
+
+def report(analysis: Analysis, outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    """Warn once for all batches, and return their statistics."""
+    gaps = Gaps(layout := analysis.network.layout)
+    for outcome in outcomes:
+        gaps.include(outcome.gaps)
     gaps.report()
-    warn_if_none_used(network.status, "the prior is returned unchanged")
-    if misfits:
+    warn_if_none_used(analysis.network.status, "the prior is returned unchanged")
+    if misfits := [outcome.misfit for outcome in outcomes if outcome.misfit]:
         warn(
             f"The innovations contradict the spread: their mean square is {max(misfits):.3g} times "
             "what the ensemble and the observation errors predict. Learn inflation, model error "
             "and observation error first: ds.da.calibrate(obs).da.assimilate(obs)."
         )
-    members = with_members(layout.dataset, gridded.members)
+    return stacked([outcome.statistics for outcome in outcomes], layout.batch_shape)
+
+
+def assimilate(layout: Layout, table: Table, options: Options, seed: int) -> xr.Dataset:
+    analysis = Analysis(layout, table, options)
+    network, arrays, outcomes = analysis.network, load(layout), []
+    assignment, count = network.assign(options.reading.time_window), len(table)
+    gridded, predicted = Gridded(layout, arrays), network.predicted(layout.dataset, count)
+    for number, batch in enumerate(layout.batches()):
+        ensemble = analysis.ensemble(layout, arrays, batch)
+        found, outcome = analyse(
+            analysis, ensemble, assignment.rows(batch), predicted, seed, number
+        )
+        gridded.add(ensemble, found.increments if found else None)
+        outcomes.append(outcome)
+    numbers, members = report(analysis, outcomes), with_members(layout.dataset, gridded.members)
     if callable(options.operator) and (again := network.predicted(members, count)) is not None:
         analysis.at_observations.set_analysis(np.arange(count), again)
-    numbers, attrs = stacked(statistics, layout.batch_shape), options.record() | {"xrda_seed": seed}
+    attrs = options.record() | {"xrda_seed": seed}
     return analysis.finish(members, gridded.variables(), numbers, layout.batch_dims, attrs)

@@ -11,7 +11,6 @@ import xarray as xr
 from scipy import stats
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.blend import unit_rows
 from xrda.covariance.fitting import fit_matern
 from xrda.covariance.graph import groups
 from xrda.covariance.metric import stretch_of, varying_axes
@@ -27,6 +26,7 @@ from xrda.labelled.observations.table import Table
 from xrda.labelled.results import without_diagnostics
 from xrda.labelled.transforms import resolve_transforms
 from xrda.linalg.parallel import serial_blas
+from xrda.linalg.rows import unit
 from xrda.methods.calibration import Evidence
 from xrda.methods.options import IEWPF, AdaptiveEnKF, require_prior
 from xrda.methods.posterior import Normal, laplace
@@ -109,7 +109,7 @@ def _collect(
             mine, sites = collected[name], ensemble.sites[rows]
             if mine.stretch is None:
                 deep = layout.fields[name].horizontal and varying_axes(sites)
-                models = [fit_matern(unit_rows(ensemble.anomalies[rows])[0], sites)] if deep else []
+                models = [fit_matern(unit(ensemble.anomalies[rows])[0], sites)] if deep else []
                 mine.stretch = stretch_of(models, sites.axes.shape[1])
             assumed = error[used.rows[at[0]]] if kinds[name] == "obs_error" else 1.0
             mine.evidence.append((Evidence(problem, covariance, at, mine.stretch), assumed))

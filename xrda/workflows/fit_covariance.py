@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from xrda.arrays import FloatArray
-from xrda.covariance.blend import unit_rows
 from xrda.covariance.fitting import THOROUGH, choose_model, fit_model, free_parameters
 from xrda.covariance.metric import AXIS_RANGES
 from xrda.covariance.models import MODELS, CovarianceModel
@@ -17,11 +16,13 @@ from xrda.covariance.spde import Spde, fit_spde
 from xrda.errors import InputError, warn
 from xrda.geometry.sites import Sites
 from xrda.labelled import fits
+from xrda.labelled.chunked import Arrays, ensemble_of, is_chunked, lazy_entry, over_members
 from xrda.labelled.ensemble import Ensemble, Gaps, load
 from xrda.labelled.fits import EVERY_VARIABLE, Recipe
 from xrda.labelled.layout import Layout
-from xrda.labelled.transforms import resolve_transforms
+from xrda.labelled.transforms import Transforms, resolve_transforms
 from xrda.linalg.parallel import serial_blas
+from xrda.linalg.rows import Rows, as_rows, unit
 
 _CHECKSUM_TOLERANCE = 1e-6
 
@@ -87,15 +88,38 @@ def fit_covariance(
         raise InputError("The SPDE model cannot be mixed with others. Use it for all or for none.")
     for name in located if isinstance(basis, xr.DataArray) else ():
         bare = fits.with_basis(bare, name, _on_grid(basis, layout, name))
-    layout, arrays, gaps = Layout(bare), load(layout), Gaps(layout)
+    layout = Layout(bare)
     transforms = resolve_transforms(transform, layout)
-    fitter = Fitter(layout, recipes, warm_from=dataset)
+    if is_chunked(layout):
+        numbers = over_members(_fit_lazily, layout, bare, recipes, transforms, dataset)
+        return Fitter(layout, recipes).attach_lazily(bare, numbers)
+    return _fit_all(layout, recipes, transforms, dataset, load(layout)).attach_to(bare)
+
+
+def _fit_all(
+    layout: Layout,
+    recipes: Mapping[str, Recipe],
+    transforms: Transforms,
+    warm_from: xr.Dataset,
+    arrays: Arrays,
+) -> "Fitter":
+    fitter, gaps = Fitter(layout, recipes, warm_from), Gaps(layout)
     with serial_blas():
         for batch in layout.batches():
-            gaps.note(ensemble := Ensemble(layout, arrays, batch, transforms=transforms))
+            gaps.note(ensemble := ensemble_of(layout, arrays, batch, transforms))
             fitter.models(ensemble)
     gaps.report()
-    return fitter.attach_to(bare)
+    return fitter
+
+
+def _fit_lazily(dataset: xr.Dataset, *arguments: Any) -> dict[tuple[str, str], np.ndarray]:
+    layout = Layout(dataset)
+    fitted = _fit_all(layout, *arguments).attach_to(dataset)
+    return {
+        (name, key): one.values
+        for name in layout.fields
+        for key, one in fits.parts_of(fitted, name).items()
+    }
 
 
 def _on_grid(basis: xr.DataArray, layout: Layout, name: str) -> xr.Variable:
@@ -135,7 +159,7 @@ class Fitter:
                 raise InputError(
                     f"The attached covariance has no model for {name!r}. Call fit_covariance again."
                 )
-            anomalies, sites = ensemble.anomalies[rows], ensemble.sites[rows]
+            anomalies, sites = as_rows(ensemble.anomalies).among(rows), ensemble.sites[rows]
             basis = self._basis(ensemble, name) if recipe.basis == "given" else None
             numbers = fits.stored_numbers(self._layout.dataset, name, ensemble.batch)
             checksum = fits.checksum(anomalies, sites)
@@ -164,6 +188,17 @@ class Fitter:
             raise InputError(f"basis is missing where {name!r} is not. Fill it: basis.fillna(0).")
         return values
 
+    def attach_lazily(self, dataset: xr.Dataset, numbers: Any) -> xr.Dataset:
+        """``numbers`` is a task that gives an array for each variable and parameter."""
+        layout, arrays = self._layout, {}
+        for name, field in layout.fields.items():
+            if field.horizontal and (
+                recipe := self.recipes.get(name) or self.recipes.get(EVERY_VARIABLE)
+            ):
+                for key in _keys(recipe, layout.sites[layout.cells[name]]):
+                    arrays[name, key] = lazy_entry(numbers, (name, key), layout.batch_shape)
+        return fits.with_arrays(fits.with_recipes(dataset, self.recipes), layout, arrays)
+
     def attach_to(self, dataset: xr.Dataset) -> xr.Dataset:
         if self._at_bound:
             warn(
@@ -177,6 +212,25 @@ class Fitter:
                 if (at := tuple(batch.values())) not in numbers:
                     numbers[at] = fits.stored_numbers(layout.dataset, name, batch)
         return fits.with_numbers(fits.with_recipes(dataset, self.recipes), layout, self._numbers)
+
+
+def _keys(recipe: Recipe, sites: Sites) -> list[str]:
+    """All the numbers that `_fit` may give."""
+    if recipe.model == "spde":
+        free, more = ["variance", "range", *["modulation"] * bool(recipe.basis)], []
+    else:
+        auto = recipe.model == "auto"
+        model = fits.model_class("matern" if auto else recipe.model)(**recipe.given)
+        options = {"constant": recipe.variance != "local", "anisotropic": recipe.anisotropic}
+        free = free_parameters(model, sites, nugget=recipe.nugget or auto, **options)
+        more = [*recipe.given, "variance", *["model"] * auto]
+    return [
+        *free,
+        *more,
+        *(f"{key}_error" for key in free),
+        *["log_likelihood"] * bool(free),
+        "checksum",
+    ]
 
 
 def _model(recipe: Recipe, numbers: Mapping[str, float], basis: FloatArray | None = None) -> Any:
@@ -196,7 +250,7 @@ def _model(recipe: Recipe, numbers: Mapping[str, float], basis: FloatArray | Non
 
 def _fit(
     recipe: Recipe,
-    anomalies: FloatArray,
+    anomalies: Rows,
     sites: Sites,
     basis: FloatArray | None,
     start: Mapping[str, float],
@@ -205,7 +259,7 @@ def _fit(
     if recipe.model == "spde":
         template = Spde(start.get("range", sites.extent / 5), 1.0, basis=basis, local=local)
         spde, errors, likelihood, at_bound = fit_spde(
-            anomalies, sites, template, bool(recipe.basis)
+            anomalies[:], sites, template, bool(recipe.basis)
         )
         numbers = {key: getattr(spde, key) for key in errors}
     else:
@@ -215,8 +269,8 @@ def _fit(
             raise InputError(
                 f"The model sets {idle[0]}, but the grid has no such axis. Leave it out."
             )
-        vectors, spread = unit_rows(anomalies)
-        vectors = vectors if local else vectors * spread[:, None]
+        vectors, spread = unit(anomalies)
+        vectors = vectors if local else vectors.times(spread)
         options = {
             "constant": not local,
             "anisotropic": recipe.anisotropic,

@@ -1,7 +1,8 @@
 """Scores of an ensemble against a gridded truth or observations."""
 
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,25 @@ import xarray as xr
 from xrda.covariance.graph import groups
 from xrda.errors import InputError, require_share, warn
 from xrda.labelled.calibrations import Calibration
-from xrda.labelled.ensemble import Ensemble, load
+from xrda.labelled.chunked import (
+    Arrays,
+    ensemble_of,
+    is_chunked,
+    lazy_entry,
+    over_members,
+    task_bytes,
+)
+from xrda.labelled.ensemble import load
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.network import Network
 from xrda.labelled.observations.noise import Noise
 from xrda.labelled.observations.operators import is_interpolation
 from xrda.labelled.observations.sources import open_file
-from xrda.labelled.observations.table import Reading, Status, coded_missing, read_table
+from xrda.labelled.observations.table import Reading, Status, Table, coded_missing, read_table
 from xrda.labelled.results import without_diagnostics
 from xrda.labelled.transforms import Transforms, resolve_transforms
 from xrda.labelled.units import conversion, stated
+from xrda.linalg.rows import as_rows
 from xrda.methods.scores import Scorecard
 from xrda.workflows.analysis import warn_if_none_used
 from xrda.workflows.settings import VERIFY, stream
@@ -62,6 +72,11 @@ def _on_same_grid(truth: xr.DataArray, layout: Layout, name: str) -> xr.Variable
     return truth.variable.transpose(*dims)
 
 
+def _decoded(values: np.ndarray, factor: float, offset: float) -> np.ndarray:
+    values = values.astype(float)
+    return np.where(coded_missing(values), np.nan, values * factor + offset)
+
+
 def _gridded(truth: Any, layout: Layout, reading: Reading) -> dict[str, np.ndarray] | None:
     if isinstance(truth, xr.DataArray):
         lone = len(layout.fields) == 1 and truth.name not in (reading.columns or {})
@@ -82,39 +97,59 @@ def _gridded(truth: Any, layout: Layout, reading: Reading) -> dict[str, np.ndarr
         factor, offset = conversion(
             stated(variable.attrs.get("units")), layout.fields[name].units, "the truth"
         )
-        values = variable.values.astype(float)
-        found[name] = np.where(coded_missing(values), np.nan, values * factor + offset)
+        found[name] = xr.apply_ufunc(
+            _decoded,
+            variable.to_base_variable(),
+            factor,
+            offset,
+            dask="parallelized",
+            output_dtypes=[float],
+        ).data
     return found or None
 
 
 def _against_grid(
     layout: Layout,
-    truths: dict[str, np.ndarray],
+    arrays: Arrays,
+    truths: Arrays,
     cards: dict[str, Scorecard],
     transforms: Transforms,
 ) -> None:
-    arrays = load(layout)
     for batch in layout.batches():
-        ensemble = Ensemble(layout, arrays, batch, transforms=transforms)
+        ensemble = ensemble_of(layout, arrays, batch, transforms)
         for name, values in truths.items():
-            cells, truth = layout.cells[name], layout.view(name, values, batch).ravel()
+            cells, truth = layout.cells[name], np.asarray(layout.view(name, values, batch)).ravel()
             if name in ensemble.maps:
                 truth = ensemble.maps[name].forward(truth[:, None])[:, 0]
-            anomalies = np.zeros((len(truth), len(ensemble.members)))
-            anomalies[ensemble.active[cells]] = ensemble.anomalies[ensemble.rows(name)]
-            known = ensemble.valid[cells] & np.isfinite(truth)
-            cards[name].add(anomalies[known], (truth - ensemble.mean[cells])[known])
+            rows, active = (
+                as_rows(ensemble.anomalies).among(ensemble.rows(name)),
+                ensemble.active[cells],
+            )
+            known, departure = (
+                np.flatnonzero(ensemble.valid[cells] & np.isfinite(truth)),
+                truth - ensemble.mean[cells],
+            )
+            card, row = cards[name], np.cumsum(active) - 1
+            for at in np.array_split(
+                known, 8 * len(known) * rows.shape[1] // (task_bytes() // 2) + 1
+            ):
+                anomalies = np.zeros((len(at), rows.shape[1]))
+                anomalies[active[at]] = rows[row[at[active[at]]]]
+                card.add(anomalies, departure[at])
+    if not any(card.count for card in cards.values()):
+        warn("The truth and the ensemble have no cell in common, so there is nothing to score.")
 
 
 def _against_observations(
     layout: Layout,
+    arrays: Arrays,
     network: Network,
     obs_error: Any,
     window: Any,
     cards: dict[str, Scorecard],
     transforms: Transforms,
 ) -> None:
-    table, arrays = network.table, load(layout)
+    table = network.table
     noise = None
     if obs_error is not None:
         calibration = Calibration.of(layout.dataset)
@@ -125,7 +160,7 @@ def _against_observations(
     predicted, assignment = network.predicted(layout.dataset, len(table)), network.assign(window)
     for number, batch in enumerate(layout.batches()):
         rows = assignment.rows(batch)
-        ensemble = Ensemble(layout, arrays, batch, transforms=transforms)
+        ensemble = ensemble_of(layout, arrays, batch, transforms)
         view = network.view(ensemble, rows, None if predicted is None else predicted[rows])
         network.record(view.rows, np.zeros(len(view.rows), dtype=bool))
         anomalies, departure = view.anomalies, table.numbers("value")[view.rows] - view.mean
@@ -160,41 +195,85 @@ def verify(
     require_share("level", level)
     layout = Layout(without_diagnostics(dataset))
     transforms = resolve_transforms(transform, layout)
-    cards: dict[str, Scorecard] = defaultdict(Scorecard)
     if isinstance(truth, str | os.PathLike) and isinstance(
         opened := open_file(Path(truth).expanduser()), xr.Dataset
     ):
         truth = opened
-    attrs: dict[str, Any] = {}
     plain = obs_error is None and isinstance(operator, str) and operator in ("linear", "nearest")
-    if plain and (truths := _gridded(truth, layout, reading)):
-        _against_grid(layout, truths, cards, transforms)
-        if not any(card.count for card in cards.values()):
-            warn("The truth and the ensemble have no cell in common, so there is nothing to score.")
+    against: Arrays | Table | None = _gridded(truth, layout, reading) if plain else None
+    if against is None:
+        against = read_table(truth, layout, reading, anonymous=not is_interpolation(operator))
+    settings = against, operator, obs_error, reading.time_window, transforms, level
+    if not is_chunked(layout):
+        scores, attrs = _scores(layout, *settings, load(layout))
+        return _described(layout, scores, transforms, level).assign_attrs(attrs)
+
+    names = (
+        list(against) if isinstance(against, Mapping) else [one or "value" for one in against.names]
+    )
+    if isinstance(against, Table) and is_interpolation(operator):
+        Network(against, layout, operator)  # so that its mistakes show at once
+        names = [name for name in names if name in layout.fields]
+    found, lazy = over_members(_lazy_scores, layout, layout.dataset, *settings), {}
+    for name in names:
+        lazy[name] = {key: lazy_entry(found, (name, key), ()) for key in _MEANINGS}
+        lazy[name]["count"] = np.nan_to_num(lazy[name]["count"]).astype(int)
+        ranks = (layout.dataset.sizes[layout.member_dim] + 1,)
+        lazy[name]["rank_histogram"] = lazy_entry(found, (name, "rank_histogram"), ranks)
+    return _described(layout, lazy, transforms, level)
+
+
+def _scores(
+    layout: Layout,
+    against: Arrays | Table,
+    operator: Any,
+    obs_error: Any,
+    window: Any,
+    transforms: Transforms,
+    level: float,
+    arrays: Arrays,
+    size: int = 0,
+) -> tuple[dict[str, dict[str, Any]], dict[str, int]]:
+    """Each variable's scores, with ranks among ``size`` members or those in use; and the number
+    of observations of each status."""
+    cards: dict[str, Scorecard] = defaultdict(Scorecard)
+    counts: Counter[int] = Counter()
+    if isinstance(against, Table):
+        network = Network(against, layout, operator)
+        _against_observations(layout, arrays, network, obs_error, window, cards, transforms)
+        counts.update(network.status.tolist())
     else:
-        network = Network(
-            read_table(truth, layout, reading, anonymous=not is_interpolation(operator)),
-            layout,
-            operator,
-        )
-        _against_observations(layout, network, obs_error, reading.time_window, cards, transforms)
-        counts = np.bincount(network.status, minlength=len(Status))
-        attrs = {
-            f"obs_{status.name.lower()}": int(counts[status]) for status in Status if counts[status]
-        }
-    size = max((card.size for card in cards.values()), default=0)
+        _against_grid(layout, arrays, against, cards, transforms)
+    size = size or max((card.size for card in cards.values()), default=0)
+    scores = {
+        k: one.scores(level) | {"rank_histogram": one.histogram(size)} for k, one in cards.items()
+    }
+    return scores, {
+        f"obs_{status.name.lower()}": counts[status] for status in Status if counts[status]
+    }
+
+
+def _lazy_scores(dataset: xr.Dataset, *arguments: Any) -> dict[tuple[str, str], Any]:
+    layout = Layout(dataset)
+    scores, _ = _scores(layout, *arguments, size=dataset.sizes[layout.member_dim])  # type: ignore[misc]
+    return {(name, key): value for name, one in scores.items() for key, value in one.items()}
+
+
+def _described(
+    layout: Layout, scores: Mapping[str, Mapping[str, Any]], transforms: Transforms, level: float
+) -> xr.Dataset:
     variables: dict[str, Any] = {}
-    for name, card in cards.items():
+    ranks = 1
+    for name, found in scores.items():
         units = layout.fields[name].units if name in layout.fields.keys() - transforms else None
-        for key, value in card.scores(level).items():
-            extra = (
-                {"level": level}
-                if key == "coverage"
-                else {"units": units}
-                if units and key != "count"
-                else {}
-            )
-            variables[f"{name}_{key}"] = (), value, {"long_name": _MEANINGS[key]} | extra
-        meaning = {"long_name": "how often the truth had each rank among the members"}
-        variables[f"{name}_rank_histogram"] = "rank", card.histogram(size), meaning
-    return xr.Dataset(variables, {"rank": np.arange(size + 1)}, attrs)
+        for key, meaning in _MEANINGS.items():
+            attrs: dict[str, Any] = {"long_name": meaning} | ({"units": units} if units else {})
+            if key in ("coverage", "count"):
+                attrs = {"long_name": meaning} | ({"level": level} if key == "coverage" else {})
+            variables[f"{name}_{key}"] = (), found[key], attrs
+        attrs, ranks = (
+            {"long_name": "how often the truth had each rank among the members"},
+            len(found["rank_histogram"]),
+        )
+        variables[f"{name}_rank_histogram"] = "rank", found["rank_histogram"], attrs
+    return xr.Dataset(variables, {"rank": np.arange(ranks)})

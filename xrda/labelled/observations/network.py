@@ -1,6 +1,7 @@
 """A table of observations set against a grid, and what it sees of an ensemble."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,7 @@ from xrda.labelled.observations.operators import (
 from xrda.labelled.observations.placing import Assignment, Placement, off_masked_cells, reject
 from xrda.labelled.observations.screening import CLEARLY_FINE, duplicates, outliers, units_mistake
 from xrda.labelled.observations.table import Status, Table
+from xrda.linalg.rows import product
 from xrda.methods.problem import Cache
 
 
@@ -99,6 +101,12 @@ class Network:
         self._seen = Cache()
         self.place(layout, np.arange(len(table)))
 
+    def forked(self) -> "Network":
+        """A copy with a record of its own of what became of the entries."""
+        fork = copy(self)
+        fork.later, fork._seen = self.later.copy(), Cache()
+        return fork
+
     def place(self, layout: Layout, rows: IntArray) -> None:
         """Set ``rows`` against a grid, which may be another than before."""
         self.layout, self.early[rows], table = layout, self._given[rows], self.table
@@ -162,7 +170,7 @@ class Network:
         return View(
             rows[usable],
             weights @ ensemble.mean,
-            operator @ ensemble.anomalies,
+            product(operator, ensemble.anomalies),
             weights,
             operator,
             key,

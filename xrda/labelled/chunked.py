@@ -1,0 +1,237 @@
+"""Members held by dask, and tasks that read them.
+
+An analysis that fits in one task gets its members from the graph. A larger one reads rows as its
+method asks for them, by computations of its own from inside its task.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+from uuid import uuid4
+
+import dask
+import dask.array
+import numpy as np
+from dask.delayed import Delayed
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.covariance.graph import groups
+from xrda.labelled.ensemble import Ensemble, present_in
+from xrda.labelled.layout import Batch, Layout
+from xrda.labelled.transforms import Transforms
+from xrda.linalg.memory import require_memory
+from xrda.linalg.rows import as_rows
+
+Arrays = Mapping[str, Any]
+
+
+def task_bytes() -> int:
+    """The most members, in double precision, that one task holds."""
+    return dask.utils.parse_bytes(dask.config.get("xrda.task-size", "128 MiB"))
+
+
+def bytes_of(layout: Layout) -> int:
+    """Those of one analysis."""
+    return 8 * layout.size * layout.dataset.sizes[layout.member_dim]
+
+
+def is_chunked(layout: Layout) -> bool:
+    return any(layout.dataset.variables[name].chunks is not None for name in layout.fields)
+
+
+def members_of(layout: Layout) -> dict[str, Any]:
+    """Each variable's array; all of them dask's if any is."""
+    arrays = {name: layout.dataset.variables[name].data for name in layout.fields}
+    return (
+        {k: dask.array.asarray(one) for k, one in arrays.items()} if is_chunked(layout) else arrays
+    )
+
+
+def of_batch(layout: Layout, arrays: Arrays, batch: Batch) -> dict[str, Any]:
+    """With the batch dimensions kept, at length one."""
+    parts = {dim: slice(at, at + 1) for dim, at in batch.items()}
+    return {
+        name: one[tuple(parts.get(dim, slice(None)) for dim in layout.dims[name])]
+        for name, one in arrays.items()
+    }
+
+
+def can_stream(layout: Layout, transforms: Transforms | None = None) -> bool:
+    return not transforms and all(field.horizontal for field in layout.fields.values())
+
+
+def require_one_task(layout: Layout) -> None:
+    require_memory(
+        bytes_of(layout) / 4,
+        "With these options one analysis cannot be split, and",
+        "See the manual's page on dask for those that can, or analyse a smaller region.",
+    )
+
+
+def ensemble_of(
+    layout: Layout, arrays: Arrays, batch: Batch, transforms: Transforms | None = None
+) -> Ensemble:
+    if all(isinstance(one, np.ndarray) for one in arrays.values()):
+        return Ensemble(layout, arrays, batch, transforms=transforms)
+    if bytes_of(layout) > task_bytes() and can_stream(layout, transforms):
+        return StreamedEnsemble(layout, arrays, batch)
+    require_one_task(layout)
+    (loaded,) = dask.compute(of_batch(layout, arrays, batch))
+    return Ensemble(layout, loaded, batch, transforms=transforms)
+
+
+class _Sealed:
+    """A call whose arguments dask does not look into, and so does not compute beforehand."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self._call = partial(function, *arguments)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._call(*arguments)
+
+
+def task(function: Callable[..., Any], *sealed: Any) -> Callable[..., Any]:
+    """``function(*sealed, *computed)`` as a task, given the collections that make ``computed``."""
+    name = function.__name__.strip("_").replace("_", "-")
+    return dask.delayed(
+        _Sealed(function, *sealed), name=f"xrda-{name}-{uuid4().hex}", traverse=False
+    )
+
+
+def over_members(function: Callable[..., Any], layout: Layout, *sealed: Any) -> Delayed:
+    """A task for ``function(*sealed, arrays)``, which is to read them through `ensemble_of`."""
+    if bytes_of(layout) * len(layout.batches()) <= task_bytes():
+        return task(function, *sealed)(members_of(layout))
+    return task(function, *sealed, members_of(layout))()
+
+
+def _entry(results: Mapping[Any, Any], key: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    return (
+        np.asarray(results[key], dtype).reshape(shape)
+        if key in results
+        else np.full(shape, np.nan, dtype)
+    )
+
+
+def lazy_entry(results: Delayed, key: Any, shape: tuple[int, ...], dtype: Any = float) -> Any:
+    """One array of the dict that a task gives; NaN if that lacks it."""
+    return dask.array.from_delayed(dask.delayed(_entry)(results, key, shape, dtype), shape, dtype)
+
+
+def _pick(block: np.ndarray, index: tuple[IntArray, ...]) -> np.ndarray:
+    return np.moveaxis(np.asarray(block), 0, -1)[index]
+
+
+class _Chunks:
+    """The active cells' anomalies, as a `Remote`. ``parts`` are (member, *field.dims)."""
+
+    def __init__(
+        self, ensemble: "StreamedEnsemble", parts: Arrays, squares: FloatArray, first: FloatArray
+    ) -> None:
+        self._parts, self._cells, self._mean = parts, ensemble.layout.cells, ensemble.mean
+        self._active, self._blocks = np.flatnonzero(ensemble.active), dict[str, Any]()
+        self.shape: tuple[int, int] = len(self._active), len(ensemble.members)
+        self.squares: FloatArray = squares[self._active]
+        self.first: FloatArray = (first - self._mean)[self._active]
+        self.batch: int = max(task_bytes() // (8 * self.shape[1]), 16)
+        self._recent: list[tuple[IntArray, FloatArray]] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Once the update is solved no task reads through this, so it travels empty."""
+        return {"shape": self.shape}
+
+    def __getitem__(self, rows: IntArray) -> FloatArray:
+        wanted = np.unique(rows)
+        for known, values in self._recent:
+            if np.isin(wanted, known).all():
+                return values[np.searchsorted(known, rows)]
+        values = self._fetch(self._active[wanted])
+        self._recent.append((wanted, values))
+        while sum(len(known) for known, _ in self._recent) > self.batch:
+            self._recent.pop()  # the first, which are the observed rows, are asked for again
+        return values[np.searchsorted(wanted, rows)]
+
+    def _fetch(self, cells: IntArray) -> FloatArray:
+        jobs, places = [], []
+        for name, part in self._parts.items():
+            mine = np.flatnonzero(
+                (cells >= self._cells[name].start) & (cells < self._cells[name].stop)
+            )
+            index = np.unravel_index(cells[mine] - self._cells[name].start, part.shape[1:])
+            members, *starts = (np.cumsum([0, *sizes]) for sizes in part.chunks)
+            block = [
+                np.searchsorted(one, at, "right") - 1 for one, at in zip(starts, index, strict=True)
+            ]
+            if name not in self._blocks:
+                self._blocks[name] = part.to_delayed().reshape(part.numblocks[0], -1)
+            for key, at in groups(np.ravel_multi_index(block, part.numblocks[1:])).items():
+                local = tuple(
+                    i[at] - one[b[at]] for i, one, b in zip(index, starts, block, strict=True)
+                )
+                shared = dask.delayed(local, traverse=False)
+                for number, chunk in enumerate(self._blocks[name][:, key]):
+                    jobs.append(dask.delayed(_pick)(chunk, shared))
+                    places.append((mine[at], slice(*members[number : number + 2])))
+        values = np.empty((len(cells), self.shape[1]))
+        for place, found in zip(places, dask.compute(*jobs), strict=True):
+            values[place] = found
+        values -= self._mean[cells, None]
+        return values
+
+    def weighted_sum(self, rows: IntArray, weights: FloatArray) -> FloatArray:
+        every, sums = np.bincount(self._active[rows], weights, len(self._mean)), []
+        for name, part in self._parts.items():
+            weight, mean = (
+                dask.array.from_array(
+                    one[self._cells[name]].reshape(part.shape[1:]), part.chunks[1:]
+                )
+                for one in (every, self._mean)
+            )
+            terms = dask.array.where(weight != 0, part - mean, 0.0) * weight
+            sums.append(terms.sum(axis=tuple(range(1, part.ndim))))
+        return np.sum(dask.compute(*sums), axis=0)
+
+
+def _cleaned(block: np.ndarray) -> FloatArray:
+    present = present_in(block)
+    return np.asarray(block if present.all() else np.where(present, block, np.nan), dtype=float)
+
+
+def _moments(part: Any) -> tuple[Any, ...]:
+    """By member, whether it has any value; by cell, the same, and then statistics."""
+    part = part.map_blocks(_cleaned, dtype=float)
+    present = ~np.isnan(part)
+    anywhere = present.any(axis=tuple(range(1, part.ndim)))
+    varies = part.max(axis=0) > part.min(axis=0)
+    return (
+        anywhere,
+        present.any(axis=0),
+        varies,
+        part.mean(axis=0),
+        part.var(axis=0),
+        part[0].copy(),
+    )
+
+
+class StreamedEnsemble(Ensemble):
+    """An `Ensemble` whose anomalies stay in their chunks, and are `Rows`."""
+
+    def __init__(self, layout: Layout, arrays: Arrays, batch: Batch) -> None:
+        self.layout, self.batch, self.transforms, self.maps = layout, batch, {}, {}
+        parts = {
+            k: dask.array.moveaxis(layout.view(k, one, batch), -1, 0) for k, one in arrays.items()
+        }
+        found = dask.compute(*map(_moments, parts.values()))
+        in_use = np.array([one[0] for one in found if one[0].any()])
+        self.members = np.flatnonzero(in_use.all(axis=0) & bool(len(in_use)))
+        if 0 < len(self.members) < layout.dataset.sizes[layout.member_dim]:
+            parts = {name: one[self.members] for name, one in parts.items()}
+            found = dask.compute(*map(_moments, parts.values()))
+        some, varies, mean, variance, first = (
+            np.concatenate([one[at].ravel() for one in found]) for at in range(1, 6)
+        )
+        self.patchy = int(np.count_nonzero(some & np.isnan(mean)))
+        self.valid = np.isfinite(mean) & layout.sites.located & (len(self.members) > 1)
+        self.active, self.mean = self.valid & varies, np.where(self.valid, mean, 0.0)
+        squares = variance * len(self.members)
+        self.anomalies = as_rows(_Chunks(self, parts, squares, first))  # type: ignore[assignment]
