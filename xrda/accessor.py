@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ from xrda.methods.options import RTPP, RTPS, Method
 from xrda.methods.transforms import Transform
 
 if TYPE_CHECKING:
+    from xrda.plot.methods import Plots
     from xrda.workflows.sparse_precision import SparsePrecision
 
 Source: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray | str | os.PathLike[str]
@@ -48,6 +50,15 @@ class DataAssimilation:
 
         unnamed = isinstance(self._data, xr.DataArray) and self._data.name is None
         return describe(self._data.to_dataset(name="<unnamed>") if unnamed else self._dataset)
+
+    @property
+    def plot(self) -> "Plots":
+        """Pictures, such as ``ds.da.plot.increment()``. ``ds.da.plot()`` is a summary."""
+        if find_spec("matplotlib") is None:
+            raise InputError("Plots need matplotlib: pip install 'xrda[plot]'.")
+        from xrda.plot.methods import Plots
+
+        return Plots(self._dataset)
 
     def configure(
         self,

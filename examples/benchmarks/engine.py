@@ -1,8 +1,9 @@
-"""Accuracy, time and memory of the default analysis, and the speed of reading observations.
+"""How the default analysis scales, what starting costs, and the speed of reading observations.
 
 python -m examples.benchmarks.engine [--short]
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -10,30 +11,70 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from examples.benchmarks import synthetic
-from examples.benchmarks.synthetic import exponential_case, timed
+import xrda
+from examples.benchmarks.synthetic import ERROR, Case, exponential_case, measured, timed
 
-IMPORT = "import time, xarray; t = time.perf_counter(); import xrda; print(time.perf_counter() - t)"
+START = """
+import time, numpy, pandas, xarray
+values = numpy.random.default_rng(0).normal(size=(50, 55, 55)).cumsum(1)
+prior = xarray.Dataset({"t": (("member", "y", "x"), values)})
+obs = pandas.DataFrame({"x": numpy.arange(50), "y": 9, "t": 0.0, "error": 1.0})
+times = [time.perf_counter()]
+import xrda
+for _ in range(2):
+    prior.da.assimilate(obs)
+    times.append(time.perf_counter())
+print(2 * times[1] - times[0] - times[2])
+"""
 
 
-def accuracy(side: int, count: int) -> None:
-    case = exponential_case(side, count)
-    case.prior.da.assimilate(case.obs)
-    analysis, seconds = timed(lambda: case.prior.da.assimilate(case.obs, seed=0), 3)
-    error = synthetic.relative_error(analysis.t_increment.values, synthetic.kriged_increment(case))
-    coverage = float(analysis.da.verify(case.truth).t_coverage)
-    print(f"{side}x{side}, {count:,} observations: {seconds:.2f} s, ", end="")
-    print(f"error against kriging {error:.3f}, 80% intervals cover {coverage:.1%}")
+def layered_case(side: int, count: int) -> Case:
+    """Two correlated variables on ten levels, of which one is observed."""
+    axis, rng = np.arange(float(side)), np.random.default_rng(0)
+    coords = {"height": np.arange(10.0), "y": axis, "x": axis}
+    zero = xr.Dataset(dict.fromkeys("tu", (tuple(coords), np.zeros((10, side, side)))), coords)
+    drawn = zero.da.sample(xrda.Exponential(30.0, vertical_range=10.0), members=51, seed=0)
+    drawn["u"] = 0.7 * drawn.t + 0.7 * drawn.u
+    truth = drawn.isel(member=-1, drop=True)
+    obs = truth.t.to_dataframe().sample(count, random_state=rng).reset_index()
+    return Case(
+        drawn.isel(member=slice(-1)), obs.assign(t=rng.normal(obs.t, ERROR), error=ERROR), truth
+    )
 
 
-def scale(side: int, count: int) -> None:
-    case = exponential_case(side, count)
-    _, seconds = timed(lambda: case.prior.da.assimilate(case.obs, seed=0))
-    peak = synthetic.peak_gigabytes()
-    _, fitting = timed(lambda: case.prior.da.fit_covariance("exponential"))
-    print(f"{side}x{side}, {count:,} observations: {seconds:.1f} s, ", end="")
-    print(f"process peak {peak:.2f} GB; fit_covariance {fitting:.1f} s")
+def patterned_case(side: int, count: int) -> Case:
+    """A field that no stationary model describes, so that it is rehearsed and factors averaged."""
+    prior, obs, truth = exponential_case(side, count)
+    phase = xr.DataArray(np.random.default_rng(0).uniform(0, 2 * np.pi, 51), dims="member")
+    waves = 2 * np.sin((truth.x + 2 * truth.y) / 5 + phase)
+    truth = truth + waves.isel(member=-1)
+    obs["t"] += waves.isel(member=-1).transpose("y", "x").values[obs.y, obs.x]
+    return Case(prior + waves.isel(member=slice(-1)), obs, truth)
+
+
+def analysed(case: Case) -> dict[str, float]:
+    def run() -> xr.Dataset:
+        return case.prior.da.assimilate(case.obs, seed=0)
+
+    analysis, seconds, memory = measured(run, 5 if case.prior.nbytes < 5e7 else 2)
+    size, scores = case.prior.nbytes / 1e9, analysis.da.verify(case.truth)
+    found = {"seconds": seconds, "GB": memory, "times the ensemble": memory / size}
+    return found | {"factors": int(analysis.enif_factors), "80% covers": float(scores.t_coverage)}
+
+
+def starting() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        command, environment = (
+            [sys.executable, "-W", "ignore", "-c", START],
+            os.environ | {"NUMBA_CACHE_DIR": cache},
+        )
+        first, later = (float(subprocess.check_output(command, env=environment)) for _ in range(2))
+    print(
+        f"A first analysis takes {first:.1f} s longer than a warm one; in later processes "
+        f"{later:.2f} s"
+    )
 
 
 def reading(count: int) -> None:
@@ -49,13 +90,29 @@ def reading(count: int) -> None:
     print(f"{count:,} rows of CSV read, screened and assimilated: {seconds:.1f} s")
 
 
+CASES = [
+    (exponential_case, 55, 100),
+    (exponential_case, 300, 2000),
+    (exponential_case, 300, 20_000),
+    (exponential_case, 300, 90_000),
+    (exponential_case, 949, 2000),
+    (exponential_case, 1000, 10_000),
+    (layered_case, 100, 2000),
+    (patterned_case, 55, 100),
+    (patterned_case, 300, 2000),
+]
+
+
 def main() -> None:
-    shrink = 10 if "--short" in sys.argv else 1
-    print(f"import xrda: {float(subprocess.check_output([sys.executable, '-c', IMPORT])):.2f} s")
-    accuracy(300 // shrink, 2000 // shrink)
-    scale(1000 // shrink, 10_000 // shrink)
-    for count in (100_000, 1_000_000):
-        reading(count // shrink**2)
+    shrink, rows = 10 if "--short" in sys.argv else 1, {}
+    analysed(patterned_case(75, 600))  # so that nothing below includes compiling
+    for make, side, count in CASES:
+        label = make.__name__.removesuffix("_case"), f"{side // shrink} a side", count // shrink**2
+        rows[label] = analysed(make(side // shrink, count // shrink**2))
+    print(pd.DataFrame(rows).T.round(3).to_string())
+    if shrink == 1:
+        starting()
+    reading(1_000_000 // shrink**3)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,15 @@ from xrda.covariance.operators import Covariance, Sketch, selection
 from xrda.linalg.lanes import WIDTH, new_panel
 from xrda.linalg.parallel import over_slices, thread_count, thread_map
 from xrda.linalg.regression import regress
-from xrda.linalg.triangular import add_rows, ancestors, ancestry, solve_down, sweep_down, sweep_up
+from xrda.linalg.triangular import (
+    add_rows,
+    ancestors,
+    ancestry,
+    multiply_twice,
+    solve_down,
+    sweep_down,
+    sweep_up,
+)
 
 _THREADED_FROM = 100_000  # numbers in a block; below this, handing work over costs more
 Entries = Callable[[IntArray | slice], FloatArray]  # the packed covariances of some rows
@@ -124,16 +132,19 @@ class ApproximateInverse:
 
     def __init__(self, graph: Graph, sketch: Sketch) -> None:
         weights, self.variance = fit_rows(graph, lambda rows: sketch(graph.families(rows)))
-        self._graph, self._weights, families = graph, weights, graph.families(slice(None))
-        present = families >= 0
-        values = np.column_stack([-weights, np.ones(len(weights))])[present]
-        starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))])
-        self._residuals = sparse.csr_array(
-            (values, families[present], starts), shape=(len(weights),) * 2
-        )
+        self._graph, self._weights = graph, weights
 
     def __call__(self, block: FloatArray) -> FloatArray:
-        return self._residuals.T @ (self._residuals @ block / self.variance[:, None])
+        (order, parents), result = (self._graph.order, self._graph.parents), np.empty_like(block)
+
+        def apply(part: slice) -> None:
+            panel, out, width = new_panel(len(block)), new_panel(len(block)), part.stop - part.start
+            panel[:, :width], panel[:, width:] = block[order, part], 0.0
+            multiply_twice(parents, self._weights, 1 / self.variance, panel, out)
+            result[order, part] = out[:, :width]
+
+        over_slices(apply, block.shape[1], WIDTH)
+        return result
 
     def damped(self, scale: FloatArray, block: FloatArray) -> FloatArray:
         """``(I + diag(scale) U)^-1 block``, where ``U'U`` is this precision."""

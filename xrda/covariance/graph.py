@@ -6,8 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
+from xrda.geometry.lattice import find_lattice, nearest_earlier
 from xrda.geometry.sites import Sites
 from xrda.geometry.tree import REPEATED, Tree
+
+_MANY = 5000  # rows, from which preparing a search pays
 
 
 @dataclass(frozen=True)
@@ -63,20 +66,22 @@ class Field:
 
     def parents(self, rows: IntArray, count: int) -> IntArray:
         """The nearest earlier rows."""
-        found, size, tree, ranks = (
-            np.empty((len(rows), count), np.int32),
-            len(self.order),
-            self._tree,
-            self._ranks,
-        )
-        while True:
+        found: IntArray = np.empty((len(rows), count), np.int32)
+        left = np.ones(len(rows), dtype=bool)
+        size, tree, ranks = len(self.order), self._tree, self._ranks
+        plane = self._points.shape[1] == 2 and len(rows) > _MANY and self.distinct == size
+        if plane and count and (lattice := find_lattice(self._points)) and min(lattice.shape) > 1:
+            found, complete = nearest_earlier(lattice, self.order, rows, count)
+            left = ~complete
+        while left.any():
             # Early rows are few and far between, so a tree of their own finds them sooner.
-            fewer = size // 6 if np.count_nonzero(rows < size // 6) > 500 else 0
-            at = np.flatnonzero((rows >= fewer) & (rows < size))
-            found[at] = tree.nearest(self._points[self.order[rows[at]]], count, ranks, rows[at])
-            if not (size := fewer):
-                return found
-            tree, ranks = Tree(self._points[self.order[:size]], within=tree), np.arange(size)
+            fewer = size // 6 if np.count_nonzero(left & (rows < size // 6)) > _MANY // 10 else 0
+            if len(at := np.flatnonzero(left & (rows >= fewer))):
+                found[at] = tree.nearest(self._points[self.order[rows[at]]], count, ranks, rows[at])
+            left[at], size = False, fewer
+            if left.any():
+                tree, ranks = Tree(self._points[self.order[:size]], within=tree), np.arange(size)
+        return found
 
     def nearest(self, points: FloatArray) -> IntArray:
         """The row nearest to each of ``points``."""
@@ -128,7 +133,7 @@ def nearest_graph(
         fields[label], stop = (field, start), start + len(cells)
         order[start:stop] = cells[field.order]
         own = field.parents(np.arange(len(cells)), neighbors)
-        parents[start:stop, :neighbors] = np.where(own >= 0, own + start, -1)
+        parents[start:stop, :neighbors] = np.where(own >= 0, own + start, -1) if start else own
         column = neighbors
         for other, width in zip(links.get(label, ()), widths, strict=False):
             partner = fields[other][0].nearest(points[order[start:stop]]) + fields[other][1]

@@ -47,7 +47,7 @@ def _most_central(
     return best
 
 
-@kernel
+@lean_kernel
 def _halve(
     points: FloatArray,
     ties: FloatArray,
@@ -56,19 +56,23 @@ def _halve(
     bounds: FloatArray,
     links: IntArray,
     stack: IntArray,
+    box: FloatArray,
 ) -> int:
     """Sort the points into the tree. Returns the boxes used, or -1 if they ran out.
 
     A box none of whose points has a level gives its own size, as a level, to the most central.
     """
     axes = points.shape[1]
-    box = np.empty((2, axes))
     stack[0, 0], stack[0, 1], stack[0, 2], stack[0, 3] = 0, len(points), 0, 60
     pending, used = 1, 1
     while pending:
         pending -= 1
         start, stop, node = stack[pending, 0], stack[pending, 1], stack[pending, 2]
         size, widest, taken = stack[pending, 3], 0, False
+        if stop - start == 1 and node < 0:
+            if level[index[start]] == REPEATED:
+                level[index[start]] = size
+            continue
         diagonal = 0.0
         for axis in range(axes):
             low = high = points[start, axis]
@@ -101,11 +105,12 @@ def _halve(
                 index[at], index[split] = index[split], index[at]
                 ties[at], ties[split] = ties[split], ties[at]
                 split += 1
+        halved = int(np.log2(diagonal))
         for side in range(2):
             stack[pending, 0] = split if side else start
             stack[pending, 1] = stop if side else split
             stack[pending, 2] = child + side if child >= 0 else -1
-            stack[pending, 3] = int(np.log2(diagonal))
+            stack[pending, 3] = halved
             pending += 1
     return used
 
@@ -257,7 +262,16 @@ class Tree:
             links = np.empty((capacity, 3), dtype=np.int32)
             breaks = np.arange(size, dtype=float) if ties is None else np.array(ties, dtype=float)
             stack = np.empty((_DEPTH, 4), dtype=np.int64)
-            used = _halve(snapped, breaks, self.index, self.level, bounds, links, stack)
+            used = _halve(
+                snapped,
+                breaks,
+                self.index,
+                self.level,
+                bounds,
+                links,
+                stack,
+                np.empty(bounds.shape[1:]),
+            )
             capacity *= 4
         self._boxes = Boxes(snapped, bounds[:used].copy(), links[:used].copy())
 

@@ -65,6 +65,23 @@ def add_rows(
             target[column] += scale[cell] * source[column]
 
 
+@lean_kernel
+def multiply_twice(
+    parents: IntArray, weights: FloatArray, diagonal: FloatArray, panel: FloatArray, out: FloatArray
+) -> None:
+    """Set the panel ``out`` to ``(I - W)' diag(diagonal) (I - W) panel``."""
+    for cell in range(len(panel)):
+        total = load(panel, cell)
+        for slot in range(parents.shape[1]):
+            if parents[cell, slot] >= 0:
+                total = plus_multiple(total, -weights[cell, slot], load(panel, parents[cell, slot]))
+        total = plus_multiple(zeros(), diagonal[cell], total)
+        store(out, cell, total)
+        for slot in range(parents.shape[1]):
+            if (parent := parents[cell, slot]) >= 0:
+                store(out, parent, plus_multiple(load(out, parent), -weights[cell, slot], total))
+
+
 def solve_down(
     parents: IntArray, weights: FloatArray, diagonal: FloatArray, block: FloatArray
 ) -> None:

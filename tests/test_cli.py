@@ -1,0 +1,124 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xrda
+from tests import cases
+from xrda.cli.commands import main
+
+
+@pytest.fixture
+def run(prior, obs, tmp_path, monkeypatch, capsys):
+    """Runs a command among the files prior.nc, m00.nc ... and obs.csv."""
+    monkeypatch.chdir(tmp_path)
+    prior.to_netcdf("prior.nc")
+    for at in range(20):
+        prior.isel(member=at, drop=True).assign(height_above_sea=prior.t[0].variable).to_netcdf(
+            f"m{at:02}.nc"
+        )
+    obs.loc[0, "x"] = -3.0
+    obs.to_csv("obs.csv", index=False)
+
+    def command(line):
+        words = [
+            str(path)
+            for word in line.split()
+            for path in (sorted(Path().glob(word)) if "*" in word else [word])
+        ]
+        try:
+            status = main(words)
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return command
+
+
+@pytest.mark.parametrize("source", ["prior.nc", "m*.nc", "m*.nc --lazy"])
+def test_assimilate_is_the_accessor(run, prior, obs, source):
+    files, *flags = source.split()
+    status, out, err = run(
+        f"assimilate {files} obs.csv -o out.nc --seed 4 --inflation t=1.2 {' '.join(flags)}"
+    )
+    assert status == 0 and "24 of 25 used; rejected: 1 outside grid" in out and "Writing" in err
+    expected = prior.da.assimilate(obs, seed=4, inflation=1.2)
+    np.testing.assert_allclose(xr.load_dataset("out.nc").t, expected.t)
+    assert "24 of 25 used" in run("inspect out.nc")[1]
+
+
+def test_one_file_for_each_member_goes_round_again(run, prior, obs):
+    assert run("assimilate m*.nc obs.csv -o a{member}.nc --method letkf --localization 5 -q")[
+        ::2
+    ] == (0, "")
+    member = xr.load_dataset("a7.nc")
+    assert set(member) == {"t", "height_above_sea"}
+    np.testing.assert_allclose(member.t, prior.da.assimilate(obs, xrda.LETKF(localization=5)).t[7])
+    assert "Members: member (20)" in run("inspect a*.nc")[1]
+
+
+def test_calibrating_renaming_and_verifying(run, prior, obs):
+    obs.drop(columns="error").rename(columns={"t": "reading"}).to_csv("raw.csv")
+    status, out, _ = run("assimilate prior.nc raw.csv -o out.zarr --calibrate --column reading=t")
+    assert status == 0 and "Calibration of t:" in out
+    truth = cases.planar(members=1, seed=2).squeeze("member", drop=True)
+    truth.to_netcdf("truth.nc")
+    status, out, _ = run("verify prior.nc truth.nc -o scores.nc")
+    assert f"crps {float(prior.da.verify(truth).t_crps):.4g}" in out and Path("scores.nc").exists()
+    assert "Left out: 1 outside grid" in run("verify out.zarr obs.csv")[1]
+    assert "--obs-error" in run("assimilate prior.nc raw.csv -o x.nc --column reading=t")[2]
+
+
+def test_variables_not_named_pass_through(run, prior):
+    prior.assign(u=2 * prior.t).to_netcdf("two.nc")
+    assert run("assimilate two.nc obs.csv -o out.nc --variable t")[0] == 0
+    np.testing.assert_array_equal(xr.load_dataset("out.nc").u, 2 * prior.t)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("assimilate prior.nc obs.csv -o ./prior.nc", "overwrite the input"),
+        ("assimilate prior.nc obs.csv -o link.nc", "overwrite the input"),
+        ("assimilate m*.nc obs.csv -o m{member}.nc", "overwrite the input"),
+        ("assimilate prior.nc obs.csv -o nowhere/out.nc", "Create it first"),
+        ("assimilate gone.nc obs.csv -o out.nc", "no file at"),
+        ("assimilate obs.csv prior.nc -o out.nc", "Cannot read obs.csv"),
+        ("assimilate m00.nc obs.csv -o out.nc", "--member-dim"),
+        ("assimilate m00.nc m00.nc obs.csv -o out.nc", "given twice"),
+        ("assimilate m00.nc shifted.nc obs.csv -o out.nc", "another 'x'"),
+        ("assimilate prior.nc obs.csv -o out.nc --localization 3", "takes no --localization"),
+        ("assimilate prior.nc obs.csv -o out.nc --obs-error much", "needs a number"),
+        ("assimilate prior.nc obs.csv", "required"),
+    ],
+)
+def test_errors_are_one_line_and_change_nothing(run, line, message):
+    Path("link.nc").symlink_to("prior.nc")
+    member = xr.load_dataset("m01.nc")
+    member.assign_coords(x=member.x + 1).to_netcdf("shifted.nc")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    status, out, err = run(f"{line} -q")
+    assert status and not out and err.count("\n") == 1 and message in err
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_failed_write_leaves_the_old_file(run, monkeypatch):
+    Path("out.nc").write_text("old")
+    before = set(Path().iterdir())
+
+    def full(self, path):
+        Path(path).write_text("half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", full)
+    assert run("assimilate prior.nc obs.csv -o out.nc")[0] == 1
+    assert Path("out.nc").read_text() == "old" and set(Path().iterdir()) == before
+
+
+def test_the_module_runs():
+    assert xrda.__version__ in subprocess.check_output(
+        [sys.executable, "-m", "xrda", "--version"], text=True
+    )

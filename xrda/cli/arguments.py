@@ -1,0 +1,130 @@
+"""The command's options."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+import xrda
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"xrda: error: {message}. See '{self.prog} --help'.\n")
+
+
+class _ByName(argparse.Action):
+    """VALUE, or NAME=VALUE any number of times."""
+
+    def __call__(self, parser: Any, namespace: Any, text: Any, option: Any = None) -> None:
+        (name, _, value), before = text.rpartition("="), getattr(namespace, self.dest)
+        try:
+            value = self.const(value)
+        except ValueError:
+            parser.error(f"{option} needs a number, not {value!r}")
+        if before is not None and not (name and isinstance(before, dict) and name not in before):
+            parser.error(f"{option} is given twice; repeat it only as NAME=VALUE, for other names")
+        setattr(namespace, self.dest, (before or {}) | {name: value} if name else value)
+
+
+def _by_name(parser: Any, flag: str, kind: type, metavar: str, text: str) -> None:
+    parser.add_argument(flag, action=_ByName, const=kind, metavar=metavar, help=text)
+
+
+def _threshold(text: str) -> float | None:
+    return None if text.lower() == "none" else float(text)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="xrda", description="Ensemble data assimilation.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"xrda {xrda.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, text: str, metavar: str) -> argparse.ArgumentParser:
+        one = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        one.add_argument(
+            "ensemble",
+            nargs="+",
+            type=Path,
+            metavar=metavar,
+            help="NetCDF or Zarr: one file, or one for each member",
+        )
+        one.add_argument(
+            "--member-dim",
+            metavar="NAME",
+            help="the dimension of the members, if it is not detected",
+        )
+        one.add_argument(
+            "--variable",
+            action="append",
+            metavar="NAME",
+            help="a state variable; by default all are. Others pass through",
+        )
+        return one
+
+    command("inspect", "Show what is understood of an ensemble.", "FILE")
+    assimilate = command("assimilate", "Update an ensemble with observations.", "PRIOR")
+    assimilate.add_argument("obs", type=Path, metavar="OBS", help="CSV, Parquet or NetCDF")
+    verify = command("verify", "Score an ensemble against a field or observations.", "ENSEMBLE")
+    verify.add_argument(
+        "obs", type=Path, metavar="TRUTH", help="a field on the same grid, or observations"
+    )
+    verify.add_argument(
+        "-o", "--output", type=Path, metavar="OUT", help="also write the scores to this file"
+    )
+
+    add = assimilate.add_argument
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help="NetCDF, or Zarr if it ends in .zarr. With {member} in it, one file for each",
+    )
+    add(
+        "--method",
+        default="enif",
+        choices=["enif", "enkf", "etkf", "letkf", "particle"],
+        help="by default enif",
+    )
+    add("--localization", type=float, metavar="DISTANCE", help="for enkf and letkf")
+    add(
+        "--calibrate",
+        action="store_true",
+        help="first learn inflation, model error and observation error",
+    )
+    _by_name(assimilate, "--inflation", float, "[VAR=]FACTOR", "on the prior variance")
+    add("--seed", type=int, help="fixes the random draws")
+    add(
+        "--outlier-threshold",
+        type=_threshold,
+        default=8.0,
+        metavar="SIGMAS",
+        help="8 by default; 'none' keeps all",
+    )
+    add(
+        "--lazy",
+        action="store_true",
+        help="read and write in chunks, for an ensemble larger than memory",
+    )
+    add("-q", "--quiet", action="store_true", help="show no progress")
+    for one in (assimilate, verify):
+        _by_name(
+            one,
+            "--obs-error",
+            float,
+            "[VAR=]SD",
+            "the observation error, in place of an error column",
+        )
+        _by_name(one, "--obs-units", str, "[COLUMN=]UNITS", "where the file states none")
+        _by_name(one, "--column", str, "OLD=NEW", "rename a column")
+        _by_name(one, "--transform", str, "[VAR=]KIND", "log, logit, anamorphosis or simplex")
+        one.add_argument(
+            "--time-window",
+            metavar="SPAN",
+            help="how far an observation's time may be off, such as 3h",
+        )
+        one.add_argument(
+            "--time-format", metavar="FORMAT", help="for strptime, if times are ambiguous"
+        )
+    return parser

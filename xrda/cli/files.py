@@ -1,0 +1,140 @@
+"""Reading ensembles from files, and writing results whole or not at all."""
+
+import os
+import re
+import tempfile
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xrda.errors import InputError
+from xrda.labelled.roles import member_dimension, names_members, supporting_variables
+
+MEMBER = "{member}"
+
+
+def open_one(path: Path, lazy: bool) -> xr.Dataset:
+    if not path.exists():
+        raise InputError(f"There is no file at {str(path)!r}. Check the path.")
+    try:
+        dataset = xr.open_dataset(
+            path, engine="zarr" if path.is_dir() else None, chunks={} if lazy else None
+        )
+        if not lazy:
+            dataset.load().close()
+    except (OSError, ValueError, RuntimeError) as error:
+        reason = str(error).split(". ")[0]
+        raise InputError(
+            f"Cannot read {path} as NetCDF or Zarr ({reason}). Is it complete?"
+        ) from None
+    return dataset
+
+
+def open_ensemble(paths: Sequence[Path], member_dim: str | None, lazy: bool) -> xr.Dataset:
+    """One file, or several that each hold some members."""
+    parts = [open_one(path, lazy) for path in paths]
+    if len(parts) == 1:
+        return parts[0]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("A member's file is given twice. Give each once.")
+    first = parts[0]
+    labelled = [
+        str(k) for k, one in first.variables.items() if not one.ndim and names_members(k, one)
+    ]
+    dim = member_dim or member_dimension(first, None) or next(iter(labelled), "member")
+    parts = [one.set_coords(dim) if dim in one.data_vars else one for one in parts]
+    support = supporting_variables(first)
+    varying = []
+    for name, one in parts[0].variables.items():
+        if lacking := [
+            path for path, part in zip(paths, parts, strict=True) if name not in part.variables
+        ]:
+            raise InputError(
+                f"{lacking[0]} lacks {name!r}, which {paths[0]} has. Members must be alike."
+            )
+        if name == dim or dim in one.dims:
+            continue
+        state = name in first.data_vars and name not in support and one.dtype.kind == "f"
+        differs = next(
+            (
+                path
+                for path, part in zip(paths, parts, strict=True)
+                if not one.equals(part.variables[name])
+            ),
+            None,
+        )
+        if differs and name in first.coords:
+            raise InputError(
+                f"{differs} has another {name!r} than {paths[0]}. Members must share their grid "
+                "and time."
+            )
+        if differs and (state or one.dtype.kind != "f"):
+            varying.append(name)
+    for path, part in zip(paths, parts, strict=True):
+        if extra := sorted(map(str, part.variables.keys() - first.variables.keys())):
+            raise InputError(
+                f"{paths[0]} lacks {extra[0]!r}, which {path} has. Members must be alike."
+            )
+    try:
+        joined = xr.concat(
+            parts, dim, data_vars=varying, coords="minimal", compat="override", join="exact"
+        )
+    except ValueError as error:
+        raise InputError(f"The members' files do not fit together: {error}") from None
+    distinct = dim in joined.indexes and joined.indexes[dim].is_unique
+    return joined if distinct else joined.assign_coords({dim: np.arange(joined.sizes[dim])})
+
+
+def targets(output: Path, labels: Sequence[object]) -> list[Path]:
+    """One file, or one for each member if the name has a place for its label."""
+    if MEMBER not in str(output):
+        return [output]
+    texts = [re.sub(r"[^\w.+-]", "_", str(label)).replace("..", "__") for label in labels]
+    if len(set(texts)) < len(texts):
+        raise InputError(
+            f"The members' labels repeat, so {MEMBER} cannot name their files. Write one file."
+        )
+    return [Path(str(output).replace(MEMBER, text)) for text in texts]
+
+
+def check_targets(paths: Sequence[Path], inputs: Sequence[Path]) -> None:
+    for path in paths:
+        for source in (one for one in inputs if one.exists()):
+            inside = path.resolve().is_relative_to(
+                source.resolve()
+            ) or source.resolve().is_relative_to(path.resolve())
+            if inside or (path.exists() and path.samefile(source)):
+                raise InputError(
+                    f"Writing {path} would overwrite the input {source}. Choose another name."
+                )
+        if not os.access(path.absolute().parent, os.W_OK) or not path.absolute().parent.is_dir():
+            raise InputError(
+                f"Cannot write in the folder {path.absolute().parent}. Create it first."
+            )
+        store = path.suffix == ".zarr" and any(
+            (path / name).exists() for name in ("zarr.json", ".zgroup")
+        )
+        if path.is_dir() and not store:
+            raise InputError(f"{path} is a folder. Give the name of a file.")
+
+
+def write_all(results: Mapping[Path, xr.Dataset]) -> None:
+    """Each is written beside its place, and none is moved there until all are whole."""
+    with ExitStack() as stack:
+        drafts = {}
+        for path, dataset in results.items():
+            folder = stack.enter_context(
+                tempfile.TemporaryDirectory(prefix=".xrda-", dir=path.absolute().parent)
+            )
+            drafts[path] = draft = Path(folder) / path.name
+            if path.suffix == ".zarr":
+                dataset.to_zarr(draft)
+            else:
+                dataset.to_netcdf(draft)
+        for path, draft in drafts.items():
+            if path.is_dir():  # an old store goes out with the temporary folder
+                path.replace(draft.with_name(f"old-{draft.name}"))
+            draft.replace(path)

@@ -1,0 +1,1 @@
+"""Pictures of ensembles and analyses. Only this package imports matplotlib."""

@@ -1,0 +1,167 @@
+"""The covariance that a method works with, beside the members' own."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.collections import LineCollection
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from xrda.errors import InputError
+from xrda.labelled import fits
+from xrda.labelled.attachments import GRAPH, attached
+from xrda.labelled.ensemble import Ensemble, Gaps, load
+from xrda.labelled.layout import Layout
+from xrda.labelled.observations.table import read_table
+from xrda.labelled.results import without_diagnostics
+from xrda.linalg.parallel import serial_blas
+from xrda.linalg.rows import unit
+from xrda.methods.problem import Problem
+from xrda.methods.update import covariance_of
+from xrda.plot.scene import Scene, axes_for, literal
+from xrda.workflows.analysis import Analysis
+from xrda.workflows.options import Options
+from xrda.workflows.settings import resolve_method
+from xrda.workflows.sparse_precision import sparse_precision
+
+_SOURCES, _BINS = 48, 20
+_MOST_EDGES = 200_000
+
+
+class _Slice:
+    """The scene's cells among those of one analysis."""
+
+    def __init__(self, dataset: xr.Dataset, name: str | None) -> None:
+        self.scene = Scene.of(dataset, name)
+        whole = self.scene.layout
+        self.layout = Layout(without_diagnostics(dataset).isel(dict.fromkeys(whole.batch_dims, -1)))
+        self.ensemble, gaps = Ensemble(self.layout, load(self.layout), {}), Gaps(self.layout)
+        gaps.note(self.ensemble)
+        gaps.report()
+        field, cells = self.layout.fields[self.scene.name], self.layout.cells[self.scene.name]
+        numbers = xr.Variable(field.dims, np.arange(cells.start, cells.stop).reshape(field.shape))
+        outer = field.dims[: -len(self.scene.dims)]
+        self.cells = numbers.isel(
+            {d: -1 if field.time and d == field.time.dim else 0 for d in outer}
+        ).values.ravel()
+        self.active = self.ensemble.active[self.cells]
+        self.rows = (np.cumsum(self.ensemble.active) - 1)[self.cells[self.active]]
+        if len(self.rows) < 2:
+            raise InputError(f"This slice of {self.scene.name!r} has no spread. Select another.")
+
+    def correlations(self, method: Any, sources: np.ndarray) -> np.ndarray:
+        """Of the slice's active cells with some of them, in units of the members' spread."""
+        options = Options(resolve_method(method))
+        analysis = Analysis(self.layout, read_table(None, self.layout, options.reading), options)
+        problem = Problem.unobserved(self.ensemble.anomalies, self.ensemble.sites)
+        with serial_blas():
+            covariance = covariance_of(problem, analysis.settings(self.ensemble))
+            columns = covariance.columns(self.rows[sources], np.eye(len(sources)))[self.rows]
+        spread = unit(self.ensemble.anomalies[self.rows])[1]
+        # The method's own variance is known only at the sources; the members' gives its pattern.
+        own = columns[sources, np.arange(len(sources))] / spread[sources] ** 2
+        return columns / np.outer(spread, spread[sources] * own)
+
+
+def influence(
+    dataset: xr.Dataset,
+    name: str | None,
+    at: Mapping[str, float] | None,
+    method: Any,
+    ax: Any,
+    style: dict[str, Any],
+) -> Any:
+    part = _Slice(dataset, name)
+    scene, sites = part.scene, part.ensemble.sites[part.rows].horizontal
+    if at is None:
+        distance = np.linalg.norm(sites - np.median(sites, axis=0), axis=1)
+    else:
+        known = [
+            str(key)
+            for key, one in scene.members.coords.items()
+            if one.ndim and set(one.dims) <= set(scene.dims)
+        ]
+        if not at or set(at) - set(known):
+            raise InputError(f"at must give a place by the coordinates {known}, not {at!r}.")
+        like = scene.members.isel({scene.layout.member_dim: 0})
+        distance = sum(
+            (scene.flat(like[key].broadcast_like(like)) - value) ** 2 for key, value in at.items()
+        )[part.active]  # type: ignore[index]
+    source, values = int(np.argmin(distance)), np.full(len(part.cells), np.nan)
+    values[part.active] = part.correlations(method, np.array([source]))[:, 0]
+    field = xr.DataArray(values.reshape(scene.points[0].shape), dims=scene.dims, name="correlation")
+    artist = scene.draw(
+        field,
+        ax,
+        f"Correlation of {scene.name} with one cell",
+        **{"cmap": "RdBu_r", "vmin": -1, "vmax": 1} | style,
+    )
+    place = [one.ravel()[part.active][source] for one in scene.points]
+    artist.axes.plot(place[0], place[1] if len(place) > 1 else 1.0, "k+", markersize=10)
+    return artist
+
+
+def correlation(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
+    part, ax = _Slice(dataset, name), axes_for(ax)
+    sites, rng = part.ensemble.sites[part.rows], np.random.default_rng(0)
+    sources = rng.permutation(len(sites))[:_SOURCES]
+    vectors, step = unit(part.ensemble.anomalies[part.rows])[0][:], len(sites) // 20_000 + 1
+    distance = cdist(sites.horizontal[::step], sites.horizontal[sources]).ravel()
+    # Narrow bins where the correlation falls fastest.
+    bins = np.minimum(_BINS * np.sqrt(distance / (distance.max() / 2)), _BINS).astype(int)
+    counts = np.bincount(bins, minlength=_BINS)[:_BINS]
+
+    def binned(values: np.ndarray) -> np.ndarray:
+        return np.bincount(bins, values.ravel(), _BINS)[:_BINS][counts > 0] / counts[counts > 0]
+
+    fitted = fits.recipes_of(dataset) and not attached(dataset, GRAPH)
+    ax.plot(binned(distance), binned(vectors[::step] @ vectors[sources].T), "o", label="members")
+    model = part.correlations("enkf" if fitted else "enif", sources)[::step]
+    lines = ax.plot(
+        binned(distance),
+        binned(model),
+        **{"label": "fit" if fitted else "information filter"} | style,
+    )
+    ax.axhline(0, color="grey", linewidth=0.5)
+    units = " [km]" if sites.surface == "sphere" else ""
+    ax.set(
+        xlabel=f"distance{units}",
+        ylabel="mean correlation",
+        title=literal(f"Correlation of {part.scene.name}"),
+    )
+    ax.legend()
+    return lines
+
+
+def graph(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
+    part, ax = _Slice(dataset, name), axes_for(ax)
+    scene, single = part.scene, part.layout.dataset
+    if not (attached(single, GRAPH) or {}).get("whole"):
+        single = single.drop_vars(
+            [key for key, one in part.layout.fields.items() if not one.horizontal]
+        )
+        part = _Slice(single, scene.name)
+    stored = np.argsort(np.argsort(np.argsort(part.layout.stored_order)[part.ensemble.active]))[
+        part.rows
+    ]
+    first, second = sparse.triu(sparse_precision(single, None).graph[stored][:, stored]).nonzero()
+    if len(first) > _MOST_EDGES:
+        raise InputError(f"{len(first):,} edges are too many to see. Select a region first.")
+    points = np.column_stack([one.ravel()[part.active] for one in scene.points])
+    if points.shape[1] == 1:  # on a line, each edge is an arch as high as it is long
+        a, b = points[first, 0], points[second, 0]
+        segments = np.transpose([[a, 0 * a], [(a + b) / 2, abs(a - b)], [b, 0 * b]], (2, 0, 1))
+    else:
+        segments = np.stack([points[first], points[second]], axis=1)
+    length = np.linalg.norm(segments[:, 0] - segments[:, -1], axis=1)
+    opacity = (
+        np.minimum(np.median(length) / np.maximum(length, 1e-30), 1) ** 1.5 if len(first) else 1
+    )
+    faint: dict[str, Any] = {"linewidths": 0.5, "colors": "k", "alpha": opacity}
+    lines = LineCollection(list(segments), **faint | style)
+    ax.add_collection(lines)
+    ax.autoscale_view()
+    scene.label(ax, f"Precision graph of {scene.name}")
+    return lines
