@@ -12,7 +12,7 @@ import xarray as xr
 from xrda.covariance.models import CovarianceModel
 from xrda.covariance.selection import SelectionGaussian
 from xrda.errors import InputError
-from xrda.methods.options import RTPP, RTPS, Method
+from xrda.methods.options import RTPP, RTPS, AdaptiveEnKF, Method
 from xrda.methods.transforms import Transform
 
 if TYPE_CHECKING:
@@ -243,8 +243,11 @@ class DataAssimilation:
         superob
             Merge observations that share a nearest cell (True) or a box of this width.
         """
+        from xrda.labelled.layout import Layout
         from xrda.labelled.observations.table import Reading
-        from xrda.workflows.assimilate_lazily import assimilate_any
+        from xrda.labelled.results import without_diagnostics
+        from xrda.workflows.analysis import table_for
+        from xrda.workflows.assimilate import assimilate
         from xrda.workflows.options import Options
         from xrda.workflows.settings import resolve_method, resolve_seed
 
@@ -259,7 +262,14 @@ class DataAssimilation:
             reading,
             transform,
         )
-        return assimilate_any(self._dataset, obs, options, resolve_seed(seed))
+        layout = Layout(without_diagnostics(self._dataset))
+        table = table_for(obs, layout, options)
+        # The adaptive filter's posterior is text in an attribute, which cannot be lazy.
+        if layout.chunked and not isinstance(options.method, AdaptiveEnKF):
+            from xrda.workflows.assimilate_lazily import assimilate_lazily
+
+            return assimilate_lazily(layout, table, options, resolve_seed(seed))
+        return assimilate(layout, table, options, resolve_seed(seed))
 
     def calibrate(
         self,

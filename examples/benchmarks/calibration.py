@@ -1,6 +1,6 @@
 """What calibration gains on real forecasts and real observations.
 
-python -m examples.benchmarks.calibration DATA_FOLDER
+python -m examples.benchmarks.calibration DATA_FOLDER [--short]
 """
 
 import sys
@@ -39,7 +39,7 @@ def analysis(data: Path, seed: int, calibrated: bool = True) -> xr.Dataset:
 def main() -> None:
     warnings.filterwarnings("ignore", "The innovations contradict", xrda.XrdaWarning)
     for run, name, cases in ((stations, "t2m", 4), (analysis, "air_temperature", 7)):
-        for case in range(cases):
+        for case in range(1 if "--short" in sys.argv else cases):
             print(f"{run.__name__} {case}:", end="")
             for label, calibrated in (("as given", False), ("calibrated", True)):
                 found = run(Path(sys.argv[1]), case, calibrated)

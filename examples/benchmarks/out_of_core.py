@@ -12,29 +12,37 @@ from pathlib import Path
 
 import dask
 import dask.array
+import numpy as np
 import pandas as pd
 import xarray as xr
 from distributed import Client, LocalCluster
+from scipy import fft
 
 import xrda
-from examples.benchmarks.synthetic import ERROR, exponential_case
+from examples.benchmarks.synthetic import E_FOLDING, ERROR
 
 WORKER_MEMORY = "2GB"
 
 
 def write_prior(path: Path, side: int, members: int, count: int) -> tuple[pd.DataFrame, xr.Dataset]:
-    """Members are written a few at a time, in tiles. Returns the observations and the truth."""
-    _, obs, truth = exponential_case(side, count, members=2)
-    chunks, model = (20, -(-side // 10), -(-side // 10)), xrda.Exponential(60.0, variance=1.0)
-    blank = dask.array.empty((members, side, side), chunks=chunks)
+    """Periodic exponential fields, a fifth at a time. Returns observations and the truth."""
+    rng, axis, share = np.random.default_rng(0), np.arange(float(side)), members // 5
+    lags = np.minimum(axis, side - axis)
+    root = np.sqrt(np.abs(fft.rfft2(np.exp(-np.hypot(lags, lags[:, None]) / E_FOLDING))))
+
+    def field() -> np.ndarray:
+        noise = rng.standard_normal((side, side), dtype=np.float32)
+        return fft.irfft2(fft.rfft2(noise, workers=-1) * root, noise.shape, workers=-1)
+
+    truth = xr.Dataset({"t": (("y", "x"), field())}, {"y": axis, "x": axis})
+    blank = dask.array.empty((members, side, side), chunks=(share, side // 8, side // 8))
     prior = xr.Dataset({"t": (("member", "y", "x"), blank)}, truth.coords)
     prior.to_zarr(path, compute=False, zarr_format=2, encoding={"t": {"compressors": None}})
-    for start in range(0, members, chunks[0]):
-        drawn = (0 * truth).da.sample(model, members=chunks[0], seed=100 + start)
-        drawn.drop_vars(drawn.coords).to_zarr(
-            path, region={"member": slice(start, start + chunks[0])}
-        )
-    return obs, truth
+    for start in range(0, members, share):
+        drawn = xr.Dataset({"t": (prior.t.dims, np.array([field() for _ in range(share)]))})
+        drawn.to_zarr(path, region={"member": slice(start, start + share)})
+    obs = truth.to_dataframe().sample(count, random_state=rng).reset_index()
+    return obs.assign(t=rng.normal(obs.t, ERROR), error=ERROR), truth
 
 
 def run(folder: Path, obs: pd.DataFrame, truth: xr.Dataset, method: object, workers: int) -> dict:
@@ -52,14 +60,14 @@ def run(folder: Path, obs: pd.DataFrame, truth: xr.Dataset, method: object, work
         analysis.to_zarr(folder / "analysis.zarr", mode="w", zarr_format=2)
         found["in all (s)"] = time.perf_counter() - start
     stored = xr.open_zarr(folder / "analysis.zarr", chunks=None)
-    misfit = (stored.obs_analysis_mean - truth.t.values[obs.y, obs.x]).std()
-    return found | {"error at the observations": float(misfit), "of": ERROR}
+    misfit = (stored.obs_analysis_mean - truth.t.values[obs.y.astype(int), obs.x.astype(int)]).std()
+    return found | {"error at the observations": float(misfit)}
 
 
 def main() -> None:
     short, rows = "--short" in sys.argv, {}
-    side, members, count = (60, 20, 100) if short else (1415, 500, 10_000)
-    dask.config.set({"xrda.task-size": "200 kB"} if short else {})
+    side, members, count = (64, 20, 100) if short else (1440, 485, 2000)
+    dask.config.set({"xrda.task-size": "400 kB"} if short else {})
     methods = {"default": "enif", "LETKF": xrda.LETKF(localization=20.0)}
     with tempfile.TemporaryDirectory() as folder:
         obs, truth = write_prior(Path(folder) / "prior.zarr", side, members, count)

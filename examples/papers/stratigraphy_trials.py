@@ -3,7 +3,7 @@
     python -m examples.papers.stratigraphy_trials [--short | --fine]
 
 The thesis's simulator is proprietary and this is `xrda.models.Basin`, so the numbers are not its.
-Cells are 200 m wide; --fine takes the thesis's 100 m, and hours.
+Cells are 400 m wide; --fine takes the thesis's 100 m, and about ten minutes a trial.
 """
 
 import sys
@@ -26,9 +26,11 @@ BLIND = Wells([(x, 900.0) for x in range(900, 7000, 1000)])
 
 def trial(basin: Basin, layers: int, members: int, seed: int) -> tuple[xr.Dataset, dict]:
     """The truth, and each method's members. The data are the true values, without noise."""
-    drawn = draw_prior(
-        basin.initial_state(layers), members + 1, seed, relief=40, reach=2880, sea=10, supply=20
-    )
+    share = 200 / (basin.source_cells * basin.spacing)  # the thesis's source is 200 m wide
+    mean = basin.initial_state(layers)
+    mean.supply[:] *= share
+    sizes = {"relief": 40, "reach": 2880, "sea": 10, "supply": 20 * share}
+    drawn = draw_prior(mean, members + 1, seed, **sizes)
     truth, prior, times = drawn.isel(member=-1), drawn.isel(member=slice(-1)), drawn.knot.values
 
     def run(state: xr.Dataset, look) -> tuple[xr.Dataset, list]:
@@ -107,7 +109,7 @@ def draw(truth: xr.Dataset, results: dict) -> None:
 def main() -> None:
     warnings.filterwarnings("ignore", "The innovations contradict")
     short, rows = "--short" in sys.argv, []
-    coarser = 4 if short else 1 if "--fine" in sys.argv else 2
+    coarser = 1 if "--fine" in sys.argv else 4
     basin = Basin(
         shape=(72 // coarser, 16 // coarser),
         spacing=100.0 * coarser,

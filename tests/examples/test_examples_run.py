@@ -6,28 +6,52 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
+PRINTED = {
+    "quickstart": "after",
+    "groundwater": "CRPS is",
+    "benchmarks.engine": "times the ensemble",
+    "benchmarks.learned_operator": "xrda",
+    "benchmarks.leave_one_out": "Mean ratio",
+    "benchmarks.lorenz96": "default",
+    "benchmarks.out_of_core": "LETKF, 2 workers",
+    "benchmarks.peers": "xrda, LETKF",
+    "benchmarks.transforms": "anamorphosis",
+    "papers.adaptive_enkf": "4.2",
+    "papers.information_filter": "Section 6.3",
+    "papers.parametric_basin": "SPDE",
+    "papers.parametric_covariance": "Figure 1",
+    "papers.particle_filters": "Lorenz-96",
+    "papers.selection_filter": "initial",
+    "papers.stratigraphy_log": "pure classes",
+    "papers.stratigraphy_trials": "Table I.4",
+}
 
 
-@pytest.mark.parametrize(
-    ("module", "printed"),
-    [
-        ("quickstart", "after"),
-        ("benchmarks.engine", "error against kriging"),
-        ("benchmarks.leave_one_out", "Mean ratio"),
-        ("benchmarks.lorenz96", "default"),
-        ("papers.parametric_covariance", "Figure 1"),
-        ("papers.adaptive_enkf", "4.2"),
-        ("benchmarks.learned_operator", "xrda"),
-        ("papers.selection_filter", "initial"),
-        ("papers.particle_filters", "Lorenz-96"),
-        ("benchmarks.transforms", "anamorphosis"),
-        ("papers.stratigraphy_trials", "Table I.4"),
-        ("papers.stratigraphy_log", "pure classes"),
-        ("papers.parametric_basin", "SPDE"),
-        ("groundwater", "CRPS is"),
-    ],
-)
-def test_short_mode(module, printed, tmp_path):
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
-    command = [sys.executable, "-m", f"examples.{module}", "--short"]
-    assert printed in subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+def run(module, folder, *arguments):
+    # One thread each, since the tests themselves run in parallel.
+    environment = os.environ | {
+        "PYTHONPATH": str(ROOT),
+        "MPLBACKEND": "agg",
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+    command = [sys.executable, "-m", f"examples.{module}", *arguments, "--short"]
+    return subprocess.check_output(command, cwd=folder, env=environment, text=True)
+
+
+@pytest.mark.parametrize("module", PRINTED)
+def test_short_mode(module, tmp_path):
+    assert PRINTED[module] in run(module, tmp_path)
+
+
+def test_the_calibration_benchmark(data, tmp_path):
+    assert "analysis 0" in run("benchmarks.calibration", tmp_path, data)
+
+
+def test_no_example_is_left_out():
+    scripts = [
+        path for path in (ROOT / "examples").rglob("*.py") if "__main__" in path.read_text("utf-8")
+    ]
+    names = {
+        ".".join(path.relative_to(ROOT / "examples").with_suffix("").parts) for path in scripts
+    }
+    assert names - {*PRINTED} == {"benchmarks.calibration"}

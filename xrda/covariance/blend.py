@@ -148,7 +148,9 @@ class Blend:
             for rows in self._batches(graph):
                 held = self.vectors.holding(graph.families(rows))
                 weights[rows], variance[rows] = fit_rows(graph, partial(entries, held), rows)
-        weighted = self if weight == 1 else replace(self, scale=self.scale * np.sqrt(weight))
+        # The factor keeps this for its sketch, so it is one without the cached arrays.
+        scale = self.scale if weight == 1 else self.scale * np.sqrt(weight)
+        weighted = Blend(replace(self.vectors), scale, replace(self.target), self.shrinkage)
         rows = inverse(graph.order)
         return SparseFactor(graph.parents, weights, variance, rows, weighted.scale, weighted.sketch)
 

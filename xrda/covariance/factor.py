@@ -8,7 +8,7 @@ from scipy import sparse
 from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.graph import Graph, inverse
 from xrda.covariance.operators import Covariance, Sketch, selection
-from xrda.linalg.lanes import WIDTH, new_panel
+from xrda.linalg.lanes import WIDTH, new_panel, scratch_panel
 from xrda.linalg.parallel import over_slices, thread_count, thread_map
 from xrda.linalg.regression import regress
 from xrda.linalg.triangular import (
@@ -70,11 +70,14 @@ class SparseFactor(Covariance):
             self._scale[cells, None],
             (self._parents, self._weights),
         )
-        reached, diagonal = ancestors(self._parents, rows), np.zeros(len(self._parents))
-        diagonal[reached], starts = self._variance[reached], np.arange(0, block.shape[1], WIDTH)
+        reached, diagonal = np.arange(len(self._parents)), self._variance
+        if len(cells) < self.size:
+            reached, diagonal = ancestors(self._parents, rows), np.zeros(len(self._parents))
+            diagonal[reached] = self._variance[reached]
+        starts = np.arange(0, block.shape[1], WIDTH)
 
         def apply(share: IntArray) -> None:
-            panel = new_panel(len(diagonal))
+            panel = scratch_panel(len(diagonal))
             for start in share.tolist():
                 part = np.multiply(block[:, start : start + WIDTH], scale, order="C")
                 sweep_up(*factor, reached, rows, part, panel)

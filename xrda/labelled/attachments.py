@@ -42,6 +42,10 @@ def attach(dataset: xr.Dataset, name: str, settings: dict[str, Any]) -> xr.Datas
     return dataset.assign_coords({name: ((), np.int32(FORMAT), attrs)})
 
 
+def graph_of(dataset: xr.Dataset) -> dict[str, Any]:
+    return attached(dataset, GRAPH) or {"kind": "nearest"}
+
+
 def attached(dataset: xr.Dataset, name: str) -> dict[str, Any] | None:
     if name not in dataset.variables:
         return None

@@ -6,7 +6,7 @@ method asks for them, by computations of its own from inside its task.
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import uuid4
 
 import dask
@@ -14,7 +14,7 @@ import dask.array
 import numpy as np
 from dask.delayed import Delayed
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.covariance.graph import groups
 from xrda.labelled.ensemble import Ensemble, present_in
 from xrda.labelled.layout import Batch, Layout
@@ -35,16 +35,10 @@ def bytes_of(layout: Layout) -> int:
     return 8 * layout.size * layout.dataset.sizes[layout.member_dim]
 
 
-def is_chunked(layout: Layout) -> bool:
-    return any(layout.dataset.variables[name].chunks is not None for name in layout.fields)
-
-
 def members_of(layout: Layout) -> dict[str, Any]:
     """Each variable's array; all of them dask's if any is."""
     arrays = {name: layout.dataset.variables[name].data for name in layout.fields}
-    return (
-        {k: dask.array.asarray(one) for k, one in arrays.items()} if is_chunked(layout) else arrays
-    )
+    return {k: dask.array.asarray(one) for k, one in arrays.items()} if layout.chunked else arrays
 
 
 def of_batch(layout: Layout, arrays: Arrays, batch: Batch) -> dict[str, Any]:
@@ -192,25 +186,63 @@ class _Chunks:
         return np.sum(dask.compute(*sums), axis=0)
 
 
-def _cleaned(block: np.ndarray) -> FloatArray:
-    present = present_in(block)
-    return np.asarray(block if present.all() else np.where(present, block, np.nan), dtype=float)
+class _Moments(NamedTuple):
+    """Of some members at some cells. The statistics are NaN where any of them has no value."""
+
+    anywhere: BoolArray  # by member, whether it has any value
+    some: BoolArray  # by cell, the same
+    varies: BoolArray
+    mean: FloatArray
+    squares: FloatArray
+    first: FloatArray
 
 
-def _moments(part: Any) -> tuple[Any, ...]:
-    """By member, whether it has any value; by cell, the same, and then statistics."""
-    part = part.map_blocks(_cleaned, dtype=float)
-    present = ~np.isnan(part)
-    anywhere = present.any(axis=tuple(range(1, part.ndim)))
-    varies = part.max(axis=0) > part.min(axis=0)
-    return (
-        anywhere,
-        present.any(axis=0),
-        varies,
-        part.mean(axis=0),
-        part.var(axis=0),
-        part[0].copy(),
+def _of_block(block: np.ndarray) -> _Moments:
+    present, first = present_in(block := np.asarray(block)), block[0].astype(float)
+    values = (
+        block.astype(float) if present.all() else np.where(present, block, np.nan).astype(float)
     )
+    varies, mean = np.any(values != first, axis=0), values.mean(axis=0)
+    values -= mean
+    anywhere, squares = (
+        present.reshape(len(block), -1).any(axis=1),
+        np.einsum("i...,i...->...", values, values),
+    )
+    return _Moments(anywhere, present.any(axis=0), varies, mean, squares, first)
+
+
+def _pooled(*parts: _Moments) -> _Moments:
+    """Those of all the members of several blocks at the same cells."""
+    sizes, first = [len(one.anywhere) for one in parts], parts[0].first
+    mean = np.average([one.mean for one in parts], axis=0, weights=sizes)
+    squares = [
+        one.squares + size * (one.mean - mean) ** 2 for size, one in zip(sizes, parts, strict=True)
+    ]
+    return _Moments(
+        np.concatenate([one.anywhere for one in parts]),
+        np.any([one.some for one in parts], axis=0),
+        np.any([one.varies | (one.first != first) for one in parts], axis=0),
+        mean,
+        np.sum(squares, axis=0),
+        first,
+    )
+
+
+def _moments(part: Any) -> _Moments:
+    """One task for each chunk: dask's own reductions would make some twenty."""
+    jobs = []
+    for column in part.to_delayed().reshape(part.numblocks[0], -1).T:
+        level = [dask.delayed(_of_block)(block) for block in column]
+        while len(level) > 1:
+            level = [dask.delayed(_pooled)(*level[at : at + 5]) for at in range(0, len(level), 5)]
+        jobs += level
+    anywhere, *tiles = zip(*dask.compute(*jobs), strict=True)
+    places, joined = dask.array.core.slices_from_chunks(part.chunks[1:]), []
+    for pieces in tiles:
+        joined.append(np.empty(part.shape[1:], pieces[0].dtype))
+        for place, piece in zip(places, pieces, strict=True):
+            joined[-1][place] = piece
+    return _Moments(np.any(anywhere, axis=0), *joined)
 
 
 class StreamedEnsemble(Ensemble):
@@ -221,17 +253,16 @@ class StreamedEnsemble(Ensemble):
         parts = {
             k: dask.array.moveaxis(layout.view(k, one, batch), -1, 0) for k, one in arrays.items()
         }
-        found = dask.compute(*map(_moments, parts.values()))
+        found = [_moments(part) for part in parts.values()]
         in_use = np.array([one[0] for one in found if one[0].any()])
         self.members = np.flatnonzero(in_use.all(axis=0) & bool(len(in_use)))
         if 0 < len(self.members) < layout.dataset.sizes[layout.member_dim]:
             parts = {name: one[self.members] for name, one in parts.items()}
-            found = dask.compute(*map(_moments, parts.values()))
-        some, varies, mean, variance, first = (
+            found = [_moments(part) for part in parts.values()]
+        some, varies, mean, squares, first = (
             np.concatenate([one[at].ravel() for one in found]) for at in range(1, 6)
         )
         self.patchy = int(np.count_nonzero(some & np.isnan(mean)))
         self.valid = np.isfinite(mean) & layout.sites.located & (len(self.members) > 1)
         self.active, self.mean = self.valid & varies, np.where(self.valid, mean, 0.0)
-        squares = variance * len(self.members)
         self.anomalies = as_rows(_Chunks(self, parts, squares, first))  # type: ignore[assignment]

@@ -196,9 +196,7 @@ class Ensemble:
 
         def write(pair: tuple[tuple[slice, np.ndarray], ...]) -> None:
             (cells, given), (_, target) = pair
-            change = np.empty_like(target, dtype=float)  # transposed once, while it is small
-            change[...] = increments[cells].reshape(target.shape)
-            np.add(given, change, out=target, casting="same_kind")
+            np.add(given, increments[cells].reshape(target.shape), out=target, casting="same_kind")
 
         for name, values in arrays.items():
             pieces = self._pieces(name, self._arrays[name]), self._pieces(name, values)

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from xrda.arrays import IntArray
 from xrda.errors import InputError
-from xrda.labelled.attachments import GRAPH, attach, attached
+from xrda.labelled.attachments import GRAPH, attach, graph_of
 from xrda.labelled.layout import Layout
 
 _MARK = "xrda_graph_part"
@@ -89,7 +89,7 @@ def require_same_members(layout: Layout) -> None:
 
 def after_update(dataset: xr.Dataset) -> xr.Dataset:
     """Updated members no longer have a known precision, so only its pattern stays attached."""
-    settings: dict[str, Any] = attached(dataset, GRAPH) or {}
+    settings: dict[str, Any] = graph_of(dataset)
     if settings.get("kind") != "precision":
         return dataset
     spreads = [name for name in dataset.coords if str(name).endswith("_graph_spread")]

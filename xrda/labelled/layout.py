@@ -51,6 +51,10 @@ class Layout:
         self.schedule = find_schedule(dataset, self.batch_dims, chosen)
 
     @property
+    def chunked(self) -> bool:
+        return any(self.dataset.variables[name].chunks is not None for name in self.fields)
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
         return tuple(self.dataset.sizes[dim] for dim in self.batch_dims)
 

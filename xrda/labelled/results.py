@@ -148,7 +148,7 @@ class Gridded:
         self._grids: dict[tuple[str, str], np.ndarray] = {}
         for name, values in arrays.items():
             shape = np.delete(values.shape, layout.dims[name].index(layout.member_dim))
-            self._grids |= {(name, kind): np.full(shape, np.nan, values.dtype) for kind in ON_GRID}
+            self._grids |= {(name, kind): np.empty(shape, values.dtype) for kind in ON_GRID}
 
     @cached_property
     def members(self) -> dict[str, np.ndarray]:

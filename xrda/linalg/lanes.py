@@ -4,6 +4,7 @@ The compiler does not hold a row of an array in registers by itself, since rows 
 A *panel* is a C-ordered array with that many columns.
 """
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,8 @@ from xrda.arrays import FloatArray
 
 WIDTH = 16
 intrinsic: Callable[..., Any] = extending.intrinsic  # callers leave out the first argument
+_MOST_KEPT = 100_000  # rows
+_kept = threading.local()
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
@@ -38,6 +41,15 @@ def new_panel(rows: int) -> FloatArray:
     spare = np.empty(rows * WIDTH + 8)
     start = -spare.ctypes.data % 64 // 8
     return spare[start : start + rows * WIDTH].reshape(rows, WIDTH)
+
+
+def scratch_panel(rows: int) -> FloatArray:
+    """This thread's own, until it asks again. Fresh memory costs as much as a sweep through it."""
+    if rows > _MOST_KEPT:
+        return new_panel(rows)
+    if len(getattr(_kept, "panel", ())) < max(rows, 1):
+        _kept.panel = new_panel(max(rows, 1))
+    return _kept.panel[:rows]
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -78,7 +78,8 @@ def multiply_twice(
         total = plus_multiple(zeros(), diagonal[cell], total)
         store(out, cell, total)
         for slot in range(parents.shape[1]):
-            if (parent := parents[cell, slot]) >= 0:
+            parent = parents[cell, slot]
+            if parent >= 0:
                 store(out, parent, plus_multiple(load(out, parent), -weights[cell, slot], total))
 
 

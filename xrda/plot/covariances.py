@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from xrda.errors import InputError
 from xrda.labelled import fits
-from xrda.labelled.attachments import GRAPH, attached
+from xrda.labelled.attachments import GRAPH, attached, graph_of
 from xrda.labelled.ensemble import Ensemble, Gaps, load
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.table import read_table
@@ -138,7 +138,7 @@ def correlation(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str,
 def graph(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
     part, ax = _Slice(dataset, name), axes_for(ax)
     scene, single = part.scene, part.layout.dataset
-    if not (attached(single, GRAPH) or {}).get("whole"):
+    if not graph_of(single).get("whole"):
         single = single.drop_vars(
             [key for key, one in part.layout.fields.items() if not one.horizontal]
         )

@@ -17,7 +17,7 @@ from xrda.covariance.graph import groups
 from xrda.errors import InputError, warn
 from xrda.labelled import fits, graphs
 from xrda.labelled.adjacency import markov_of
-from xrda.labelled.attachments import GRAPH, POSTERIOR, attach, attached
+from xrda.labelled.attachments import POSTERIOR, attach, attached, graph_of
 from xrda.labelled.calibrations import Calibration
 from xrda.labelled.checkpoints import digest
 from xrda.labelled.ensemble import Ensemble
@@ -42,7 +42,7 @@ from xrda.methods.piecewise import Piecewise, piecewise
 from xrda.methods.problem import Cache, Memory, Update
 from xrda.methods.update import Past, Settings, update
 from xrda.workflows.adaptive import AdaptiveStep, idle_step, typical_operator
-from xrda.workflows.fit_covariance import Fitter
+from xrda.workflows.fitter import Fitter
 from xrda.workflows.options import Options, brief
 from xrda.workflows.settings import resolve_inflation
 
@@ -99,7 +99,7 @@ class Analysis:
         inflation, relaxation = resolve_inflation(options.inflation, list(layout.fields))
         if self.calibration:
             inflation *= self.calibration.inflation(layout)
-        self._graph, self._markov = attached(dataset, GRAPH) or {"kind": "nearest"}, Cache()
+        self._graph, self._markov = graph_of(dataset), Cache()
         if self._graph["kind"] == "precision" and reads_members:
             graphs.require_same_members(layout)
         self._first, self._root = layout, Cache()

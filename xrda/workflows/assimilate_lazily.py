@@ -15,13 +15,12 @@ import xarray as xr
 from dask.graph_manipulation import bind
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
-from xrda.labelled.attachments import GRAPH, attached
+from xrda.labelled.attachments import graph_of
 from xrda.labelled.chunked import (
     Arrays,
     StreamedEnsemble,
     bytes_of,
     can_stream,
-    is_chunked,
     lazy_entry,
     members_of,
     of_batch,
@@ -37,21 +36,13 @@ from xrda.labelled.results import (
     on_grid,
     summary,
     with_members,
-    without_diagnostics,
 )
 from xrda.linalg.parallel import serial_blas
-from xrda.methods.options import IEWPF, LETKF, AdaptiveEnKF, EnIF, Particle
+from xrda.methods.options import IEWPF, LETKF, EnIF, Particle
 from xrda.methods.piecewise import works_piecewise
-from xrda.workflows.analysis import Analysis, table_for, warn_of_collapse
-from xrda.workflows.assimilate import analyse, assimilate, report
+from xrda.workflows.analysis import Analysis, warn_of_collapse
+from xrda.workflows.assimilate import analyse, report
 from xrda.workflows.options import Options
-
-
-def assimilate_any(dataset: xr.Dataset, obs: Any, options: Options, seed: int) -> xr.Dataset:
-    layout = Layout(without_diagnostics(dataset))
-    # The adaptive filter's posterior is text in an attribute, which cannot be lazy.
-    lazy = is_chunked(layout) and not isinstance(options.method, AdaptiveEnKF)
-    return (_lazily if lazy else assimilate)(layout, table_for(obs, layout, options), options, seed)
 
 
 def _prepare(dataset: xr.Dataset, table: Table, options: Options) -> Analysis:
@@ -167,7 +158,7 @@ def _summarise(analysis: Analysis, records: list[Any], again: FloatArray | None)
 def _statistics(analysis: Analysis) -> list[str]:
     """The names that the analysis may give, which a lazy result must know beforehand."""
     layout, method, network = analysis.network.layout, analysis.options.method, analysis.network
-    kind = (attached(layout.dataset, GRAPH) or {"kind": "nearest"})["kind"]
+    kind = graph_of(layout.dataset)["kind"]
     chosen = {"nearest": "shrinkage neighbors factors widening", "precision": ""}.get(
         kind, "log_likelihood aic tic order shrinkage"
     )
@@ -194,7 +185,7 @@ def _streams(analysis: Analysis) -> bool:
     layout = analysis.network.layout
     if bytes_of(layout) <= task_bytes():
         return False
-    nearest = (attached(layout.dataset, GRAPH) or {"kind": "nearest"})["kind"] == "nearest"
+    nearest = graph_of(layout.dataset)["kind"] == "nearest"
     plain = nearest and analysis.network.linear and not analysis.calibration
     if (
         plain
@@ -218,7 +209,7 @@ def _joined(layout: Layout, parts: list[Any], like: xr.Variable) -> Any:
     return parts[0].rechunk(like.chunks) if like.chunks else parts[0]
 
 
-def _lazily(layout: Layout, table: Table, options: Options, seed: int) -> xr.Dataset:
+def assimilate_lazily(layout: Layout, table: Table, options: Options, seed: int) -> xr.Dataset:
     # This one finds mistakes at once, and gives the result its form. The tasks make their own.
     analysis = Analysis(layout, table, options, reads_members=False)
     assignment, streams = analysis.network.assign(options.reading.time_window), _streams(analysis)

@@ -13,7 +13,7 @@ from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.errors import InputError, require_count, warn
 from xrda.geometry.sites import Sites
 from xrda.labelled import history
-from xrda.labelled.attachments import GRAPH, attached
+from xrda.labelled.attachments import graph_of
 from xrda.labelled.checkpoints import Checkpoint, Progress, Record, digest
 from xrda.labelled.ensemble import Ensemble
 from xrda.labelled.layout import Layout
@@ -264,7 +264,7 @@ def cycle(
             "Predicted observations cannot be known beforehand in a cycle. Give a function, or a "
             "scipy.sparse matrix."
         )
-    if (attached(dataset, GRAPH) or {}).get("kind") == "precision":
+    if graph_of(dataset).get("kind") == "precision":
         raise InputError(
             "A known precision holds for these members only, not for their forecasts. Give it as "
             "the graph, to be refitted at each cycle: precision_graph(matrix)."

@@ -9,7 +9,7 @@ import numpy as np
 from xrda.covariance.models import CovarianceModel
 from xrda.errors import InputError, require_positive
 from xrda.labelled import fits
-from xrda.labelled.attachments import CALIBRATION, COVARIANCE, GRAPH, attached, to_json
+from xrda.labelled.attachments import CALIBRATION, COVARIANCE, GRAPH, attached, graph_of, to_json
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.operators import is_interpolation, is_linear
 from xrda.labelled.observations.problems import check_superob
@@ -89,7 +89,7 @@ class Options:
             attached(dataset, CALIBRATION),
             f"remove the fit with ds.drop_vars({COVARIANCE!r})",
         )
-        graph = attached(dataset, GRAPH) or {"kind": "nearest"}
+        graph = graph_of(dataset)
         transforms, equal = resolve_transforms(self.transform, layout), isinstance(method, IEWPF)
         uncalibrate = f"remove the calibration with ds.drop_vars({CALIBRATION!r})"
         return {

@@ -1,7 +1,7 @@
 """The information filter's graph and precision, as matrices with labels."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from scipy import sparse
 from xrda.errors import InputError
 from xrda.labelled import fits, graphs
 from xrda.labelled.adjacency import markov_of, symmetric
-from xrda.labelled.attachments import GRAPH, attached
+from xrda.labelled.attachments import graph_of
 from xrda.labelled.ensemble import Ensemble, Gaps, load
 from xrda.labelled.layout import Layout
 from xrda.labelled.results import without_diagnostics
@@ -20,7 +20,7 @@ from xrda.linalg.parallel import serial_blas
 from xrda.methods.enif import learn
 from xrda.methods.options import EnIF
 from xrda.methods.problem import Problem
-from xrda.workflows.fit_covariance import Fitter
+from xrda.workflows.fitter import Fitter
 from xrda.workflows.options import Options
 
 
@@ -52,7 +52,7 @@ def sparse_precision(dataset: xr.Dataset, shrinkage: float | None) -> SparsePrec
     ensemble, gaps = Ensemble(layout, load(layout), layout.batches()[0]), Gaps(layout)
     gaps.note(ensemble)
     gaps.report()
-    settings: dict[str, Any] = attached(dataset, GRAPH) or {"kind": "nearest"}
+    settings = graph_of(dataset)
     markov = None if settings["kind"] == "nearest" else markov_of(ensemble, settings)
     size = len(ensemble.anomalies)
     if not size or not (ensemble.sites.located.all() or (markov and markov.whole)):

@@ -15,7 +15,6 @@ from xrda.labelled.calibrations import Calibration
 from xrda.labelled.chunked import (
     Arrays,
     ensemble_of,
-    is_chunked,
     lazy_entry,
     over_members,
     task_bytes,
@@ -26,10 +25,10 @@ from xrda.labelled.observations.network import Network
 from xrda.labelled.observations.noise import Noise
 from xrda.labelled.observations.operators import is_interpolation
 from xrda.labelled.observations.sources import open_file
-from xrda.labelled.observations.table import Reading, Status, Table, coded_missing, read_table
+from xrda.labelled.observations.table import Reading, Status, Table, read_table
 from xrda.labelled.results import without_diagnostics
 from xrda.labelled.transforms import Transforms, resolve_transforms
-from xrda.labelled.units import conversion, stated
+from xrda.labelled.truths import gridded_truth
 from xrda.linalg.rows import as_rows
 from xrda.methods.scores import Scorecard
 from xrda.workflows.analysis import warn_if_none_used
@@ -43,69 +42,6 @@ _MEANINGS = {
     "coverage": "share of truths inside the central interval",
     "count": "number of values scored",
 }
-
-
-def _on_same_grid(truth: xr.DataArray, layout: Layout, name: str) -> xr.Variable | None:
-    """The truth laid out like one member, or None if it lies elsewhere."""
-    ensemble = layout.dataset[name]
-    dims = [dim for dim in ensemble.dims if dim != layout.member_dim]
-    truth = truth.squeeze([dim for dim in truth.dims if dim not in dims and truth.sizes[dim] == 1])
-    if dict(truth.sizes) != {dim: ensemble.sizes[dim] for dim in dims}:
-        return None
-    for dim in (dim for dim in dims if dim in truth.indexes and dim in ensemble.indexes):
-        if not truth.indexes[dim].equals(ensemble.indexes[dim]):
-            order = np.argsort(truth[dim].values)[np.argsort(np.argsort(ensemble[dim].values))]
-            truth = truth.isel({dim: order})
-    grid = layout.fields[name].horizontal
-    places = {*dims, *(grid.chart.names if grid else ()), *layout.single_values}
-    places |= {layout.schedule.name} if layout.schedule else set()
-    for key in places & {*truth.coords} & {*ensemble.coords}:
-        ours, theirs = ensemble[key].variable, truth[key].variable
-        if set(ours.dims) != set(theirs.dims):
-            return None
-        theirs = theirs.transpose(*ours.dims)
-        if ours.dtype.kind == "f" and theirs.dtype.kind in "fiu":
-            if not np.allclose(ours, theirs, rtol=2e-7, atol=0, equal_nan=True):
-                return None
-        elif not ours.equals(theirs):
-            return None
-    return truth.variable.transpose(*dims)
-
-
-def _decoded(values: np.ndarray, factor: float, offset: float) -> np.ndarray:
-    values = values.astype(float)
-    return np.where(coded_missing(values), np.nan, values * factor + offset)
-
-
-def _gridded(truth: Any, layout: Layout, reading: Reading) -> dict[str, np.ndarray] | None:
-    if isinstance(truth, xr.DataArray):
-        lone = len(layout.fields) == 1 and truth.name not in (reading.columns or {})
-        truth = truth.to_dataset(name=next(iter(layout.fields)) if lone else truth.name or "value")
-    if not isinstance(truth, xr.Dataset) or reading != Reading(reading.columns):
-        return None
-    if not set(reading.columns or {}) <= set(truth.data_vars):
-        return None
-    named = {(reading.columns or {}).get(str(key), str(key)): truth[key] for key in truth.data_vars}
-    found = {}
-    for name in (name for name in layout.fields if name in named):
-        if layout.member_dim in named[name].dims and named[name].sizes[layout.member_dim] > 1:
-            raise InputError(
-                f"The truth has members. Select one: truth.isel({layout.member_dim}=0)."
-            )
-        if (variable := _on_same_grid(named[name], layout, name)) is None:
-            return None
-        factor, offset = conversion(
-            stated(variable.attrs.get("units")), layout.fields[name].units, "the truth"
-        )
-        found[name] = xr.apply_ufunc(
-            _decoded,
-            variable.to_base_variable(),
-            factor,
-            offset,
-            dask="parallelized",
-            output_dtypes=[float],
-        ).data
-    return found or None
 
 
 def _against_grid(
@@ -200,11 +136,11 @@ def verify(
     ):
         truth = opened
     plain = obs_error is None and isinstance(operator, str) and operator in ("linear", "nearest")
-    against: Arrays | Table | None = _gridded(truth, layout, reading) if plain else None
+    against: Arrays | Table | None = gridded_truth(truth, layout, reading) if plain else None
     if against is None:
         against = read_table(truth, layout, reading, anonymous=not is_interpolation(operator))
     settings = against, operator, obs_error, reading.time_window, transforms, level
-    if not is_chunked(layout):
+    if not layout.chunked:
         scores, attrs = _scores(layout, *settings, load(layout))
         return _described(layout, scores, transforms, level).assign_attrs(attrs)
 

@@ -1,0 +1,73 @@
+"""How each stored sample was made. A sample that exists is never made again.
+
+python -m tests.promises.stored [NAME ...]
+"""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+import xrda
+
+FOLDER = Path(__file__).with_name("format_1")
+OBS = pd.DataFrame({"x": [0.5, 2, 3.25], "y": [1, 0.5, 2], "t": [281, 279.5, 280.25], "error": 0.5})
+TIMED = pd.concat([OBS.assign(time=float(time)) for time in (1, 2, 3)], ignore_index=True)
+CHAIN = 2 * np.eye(20) - 0.8 * (np.eye(20, k=1) + np.eye(20, k=-1))
+
+
+def adaptive():
+    return xrda.AdaptiveEnKF(
+        parameters={"sd": stats.lognorm(1.0)}, model_error=lambda sd: sd, grid=9
+    )
+
+
+def cycle(prior, folder, stop=None):
+    def model(state, start, end, rng):
+        if end == stop:
+            raise KeyboardInterrupt
+        return state.assign(t=28 + 0.9 * state.t)
+
+    return prior.da.cycle(model, TIMED, "etkf", lag=1, seed=0, checkpoint=folder)
+
+
+def match(prior, folder, runs=9):
+    left = iter(range(runs))
+
+    def forward(parameters):
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+        return parameters.t[:, 1, :3] ** 2 / 280
+
+    return prior.da.history_match(forward, OBS, "enkf", steps=3, seed=0, checkpoint=folder)
+
+
+def selection(prior):
+    model = xrda.SelectionGaussian(xrda.Gaussian(2.0), coupling=0.8, intervals=[(0.5, np.inf)])
+    return prior.mean("member").da.sample(model, members=12, seed=0)
+
+
+MAKERS = {
+    "result.nc": lambda prior: (
+        prior.da.configure(periodic={"x": 5.0})
+        .da.precision_graph(neighbors=4)
+        .da.fit_covariance("exponential")
+        .da.calibrate(OBS)
+        .da.assimilate(OBS, seed=0)
+    ),
+    "posterior.nc": lambda prior: prior.da.assimilate(OBS, adaptive(), seed=0),
+    "precision.nc": lambda prior: prior.da.precision_graph(precision=CHAIN),
+    "selection.nc": selection,
+    "cycle": lambda prior: cycle(prior, FOLDER / "cycle", stop=3),
+    "match": lambda prior: match(prior, FOLDER / "match", runs=2),
+}
+
+if __name__ == "__main__":
+    first = xr.load_dataset(FOLDER / "prior.nc")
+    for name in (name for name in sys.argv[1:] or MAKERS if not (FOLDER / name).exists()):
+        with suppress(KeyboardInterrupt):
+            MAKERS[name](first).to_netcdf(FOLDER / name)
