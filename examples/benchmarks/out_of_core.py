@@ -66,22 +66,23 @@ def run(folder: Path, obs: pd.DataFrame, truth: xr.Dataset, method: object, work
 
 def main() -> None:
     short, rows = "--short" in sys.argv, {}
-    side, members, count = (64, 20, 100) if short else (1440, 485, 2000)
+    side, members, count = (64, 20, 100) if short else (1440, 485, 500)
     dask.config.set({"xrda.task-size": "400 kB"} if short else {})
     methods = {"default": "enif", "LETKF": xrda.LETKF(localization=20.0)}
     with tempfile.TemporaryDirectory() as folder:
         obs, truth = write_prior(Path(folder) / "prior.zarr", side, members, count)
         print(f"{side}x{side} cells and {members} members: {8e-9 * members * side**2:.2f} GB")
         for name, method in methods.items():
-            for workers in (2,) if short else (1, 2):
+            for workers in (1, 2) if name == "default" and not short else (2,):
                 rows[name, workers] = run(Path(folder), obs, truth, method, workers)
                 print(
                     f"{name}, {workers} workers of {WORKER_MEMORY}:",
                     pd.Series(rows[name, workers]).round(2).to_dict(),
                     flush=True,
                 )
-    for name in () if short else methods:
-        print(f"{name}: speed-up {rows[name, 1]['in all (s)'] / rows[name, 2]['in all (s)']:.2f}")
+    if not short:
+        one, two = (rows["default", workers]["in all (s)"] for workers in (1, 2))
+        print(f"The default's speed-up from one worker to two: {one / two:.2f}")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ Each batch is one task. If its members are too many for that, the task only solv
 observations, and further tasks apply the solution block by block.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -108,14 +109,31 @@ def _apply(
     return out
 
 
+def _block_sizes(chunks: tuple[tuple[int, ...], ...]) -> tuple[tuple[int, ...], ...]:
+    """Blocks with all members, whose edges include the chunks', so that each needs few of them."""
+    (*cells, members), room = chunks, max(task_bytes() // 16 // sum(chunks[-1]), 1)
+    for axis, sizes in enumerate(cells):
+        longest = max(
+            room // math.prod(map(max, cells[axis + 1 :])) // math.prod(map(max, cells[:axis])), 1
+        )
+        pieces: list[int] = []
+        for size in sizes:
+            if pieces and pieces[-1] + size <= longest:
+                pieces[-1] += size
+            else:
+                count = -(-size // longest)
+                pieces += [size // count + (at < size % count) for at in range(count)]
+        cells[axis] = tuple(pieces)
+    return *cells, (sum(members),)
+
+
 def _in_blocks(layout: Layout, arrays: Arrays, batch: Batch, solved: Any) -> dict[str, Any]:
     """The members and their diagnostics, shaped as `of_batch` gives them."""
     found, solution, dim = {}, solved["solution"], layout.member_dim
     for name, values in arrays.items():
         # Unless the chunks wait for the solution, workers read them all first, and spill them.
         part: Any = layout.view(name, bind(values, solved["record"]), batch)
-        sizes = dict.fromkeys(range(part.ndim - 1), "auto") | {part.ndim - 1: -1}
-        part = part.rechunk(sizes, block_size_limit=task_bytes() * part.dtype.itemsize // 16)
+        part = part.rechunk(_block_sizes(part.chunks))
         chunks = *part.chunks[:-1], (part.shape[-1] + len(ON_GRID),)
         meta = np.empty((0,) * part.ndim, part.dtype)
         both = dask.array.map_blocks(
