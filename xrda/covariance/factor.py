@@ -70,7 +70,8 @@ class SparseFactor(Covariance):
             self._scale[cells, None],
             (self._parents, self._weights),
         )
-        reached, diagonal = np.arange(len(self._parents)), self._variance
+        reached: IntArray = np.arange(len(self._parents))
+        diagonal = self._variance
         if len(cells) < self.size:
             reached, diagonal = ancestors(self._parents, rows), np.zeros(len(self._parents))
             diagonal[reached] = self._variance[reached]

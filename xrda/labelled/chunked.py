@@ -208,7 +208,8 @@ def _of_block(block: np.ndarray) -> _Moments:
         present.reshape(len(block), -1).any(axis=1),
         np.einsum("i...,i...->...", values, values),
     )
-    return _Moments(anywhere, present.any(axis=0), varies, mean, squares, first)
+    found: tuple[Any, ...] = anywhere, present.any(axis=0), varies, mean, squares, first
+    return _Moments(*found)
 
 
 def _pooled(*parts: _Moments) -> _Moments:
@@ -260,9 +261,9 @@ class StreamedEnsemble(Ensemble):
             parts = {name: one[self.members] for name, one in parts.items()}
             found = [_moments(part) for part in parts.values()]
         some, varies, mean, squares, first = (
-            np.concatenate([one[at].ravel() for one in found]) for at in range(1, 6)
+            np.concatenate([np.ravel(one[at]) for one in found]) for at in range(1, 6)
         )
         self.patchy = int(np.count_nonzero(some & np.isnan(mean)))
         self.valid = np.isfinite(mean) & layout.sites.located & (len(self.members) > 1)
         self.active, self.mean = self.valid & varies, np.where(self.valid, mean, 0.0)
-        self.anomalies = as_rows(_Chunks(self, parts, squares, first))  # type: ignore[assignment]
+        self.anomalies = as_rows(_Chunks(self, parts, squares.astype(float), first.astype(float)))  # type: ignore[assignment]

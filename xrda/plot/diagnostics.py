@@ -9,7 +9,7 @@ from xrda.errors import InputError
 from xrda.labelled.layout import Layout
 from xrda.labelled.results import without_diagnostics
 from xrda.labelled.roles import role_of
-from xrda.plot.scene import axes_for, label_of, literal, require_result, variable_of
+from xrda.plot.scene import axes_for, label_of, literal, require_result, short, variable_of
 
 _Z80 = 1.2816
 _MOST_SERIES = 6
@@ -130,7 +130,7 @@ def posterior(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, An
     members = result[variable_of(layout, name, located=False)]
     if time in members.dims:
         parts = {
-            f"{time} = {str(members[time].values[at])[:16]}": members.isel({time: at})
+            f"{time} = {short(members[time].values[at])}": members.isel({time: at})
             for at in (0, -1)
         }
     else:

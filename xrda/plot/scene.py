@@ -25,6 +25,11 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def short(value: Any) -> str:
+    """A coordinate's value; a date to the minute."""
+    return f"{value:g}" if isinstance(value, float | np.floating) else str(value)[:16]
+
+
 def label_of(array: xr.DataArray) -> str:
     return literal(label_from_attrs(array))
 
@@ -143,7 +148,7 @@ class Scene:
                     )
                 )
             )
-        where = ", ".join(f"{dim} = {str(value)[:16]}" for dim, value in self.chosen.items())
+        where = ", ".join(f"{dim} = {short(value)}" for dim, value in self.chosen.items())
         ax.set_title(literal(f"{title}\n{where}" if where else title), fontsize="medium")
 
     def draw(self, field: xr.DataArray, ax: Axes | None, title: str, **style: Any) -> Any:
@@ -198,7 +203,7 @@ class Scene:
             ax.get_window_extent().width * ax.get_window_extent().height * (72 / ax.figure.dpi) ** 2
         )
         style = {
-            "s": float(np.clip(area / x.size, 1, 150)),
+            "s": float(np.clip(4 * area / x.size, 1, 150)),
             "marker": "s",
             "edgecolors": "none",
             "add_colorbar": True,
