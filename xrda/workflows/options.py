@@ -126,6 +126,9 @@ class Options:
             f"{name} has its own errors, so {uncalibrate}.": calibrated and (adaptive or equal),
             f"{name} cannot use a transform. Leave it out, or use another method.": transforms
             and (adaptive or equal),
+            f"A calibrated Particle takes no transform. Leave it out, or {uncalibrate}.": (
+                transforms and calibrated and isinstance(method, Particle)
+            ),
             "IEWPF needs the model error. Give cycle(model_error=...), or "
             "method=xrda.IEWPF(model_error=...).": equal
             and getattr(method, "model_error", None) is None,
