@@ -216,7 +216,8 @@ class Ensemble:
                 continue
             if change.size < target.size:
                 whole = np.zeros((cells.stop - cells.start, target.shape[-1]))
-                whole[np.ix_(self.active[cells], self.members)], change = change, whole
+                whole[np.flatnonzero(self.active[cells])[:, None], self.members] = change
+                change = whole
             np.add(target, change.reshape(target.shape), out=target, casting="same_kind")
 
     @cached_property

@@ -79,7 +79,8 @@ def equal_weights(
     departures = problem.innovation[:, None] - problem.predicted
     white = scipy.linalg.solve_triangular(proposal.lower, departures, lower=True)
     costs, noise = np.sum(white**2, axis=0), rng.standard_normal((size, members))
-    lengths, second, statistics = np.sum(noise**2, axis=0), 0.0, {}
+    second: Any = 0.0
+    lengths, statistics = np.sum(noise**2, axis=0), {}
     if options.stages == 2:
         other = rng.standard_normal((size, members))
         squares = np.sum(other**2, axis=0)

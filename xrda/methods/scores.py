@@ -46,7 +46,7 @@ class Scorecard:
         if len(departure):
             variance = anomalies.var(axis=1, ddof=1).sum()
             total = crps(anomalies, departure).sum()
-            self._sums += [departure @ departure, -departure.sum(), variance, total]
+            self._sums += np.array([departure @ departure, -departure.sum(), variance, total])
             self._ranks.append(rank_shares(anomalies, departure))
             self.count, self.size = self.count + len(departure), max(self.size, anomalies.shape[1])
 

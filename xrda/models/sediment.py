@@ -100,7 +100,8 @@ def transport(
     _solve_banded(bands, surface)
 
     fluxes, out, steps = np.empty(4), np.empty(grains), (1, width, -1, -width)
-    for cell in np.argsort(-surface):
+    for ranked in np.argsort(-surface):
+        cell = int(ranked)
         total = 0.0
         for way in range(4):
             other, fluxes[way] = cell + steps[way], 0.0

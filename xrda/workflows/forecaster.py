@@ -102,7 +102,7 @@ class Forecaster:
         draws = covariance.draw(layout.dataset.sizes[layout.member_dim], rng)
         if self._transforms:
             ensemble = Ensemble(layout, arrays, {}, True, self._transforms)
-            return ensemble.add(draws[np.ix_(ensemble.active, ensemble.members)], arrays)
+            return ensemble.add(draws[ensemble.active][:, ensemble.members], arrays)
         for name, cells in layout.cells.items():
             target = layout.view(name, arrays[name], {})
             np.add(target, draws[cells].reshape(target.shape), out=target, casting="same_kind")

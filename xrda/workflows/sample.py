@@ -43,7 +43,7 @@ def _through(
     scores = fitted.forward(cells)[..., None] + noise.reshape(*cells.shape, -1)
     values = fitted.cast(fitted.inverse(scores.reshape(field.size, -1)), centre.dtype)
     members = xr.Variable((*field.dims, *batch, ""), values.reshape(noise.shape))
-    return members.transpose("", *centre.dims).values
+    return members.transpose("", *map(str, centre.dims)).values
 
 
 def sample(

@@ -113,7 +113,9 @@ def _unravelled(dataset: xr.Dataset) -> xr.Dataset:
     for name, variable in list(dataset.variables.items()):
         if (sample := variable.attrs.get("sample_dimension")) in dataset.dims:
             index = np.arange(variable.size).repeat(variable.values.astype(int))
-            dataset = dataset.drop_vars([name]).isel({variable.dims[0]: xr.Variable(sample, index)})
+            dataset = dataset.drop_vars([name]).isel(
+                {variable.dims[0]: xr.Variable(str(sample), index)}
+            )
         elif (instance := variable.attrs.get("instance_dimension")) in dataset.dims:
             dataset = dataset.drop_vars([name]).isel({instance: variable.fillna(0).astype(int)})
     return dataset
