@@ -56,7 +56,7 @@ def test_conjugate_gradients_solve_each_column_or_say_so():
 
 
 def test_sparse_cholesky(backend):
-    links = sparse.random_array((50, 50), density=0.1, rng=0)
+    links = sparse.random_array((50, 50), density=0.1, random_state=0)
     matrix = links @ links.T + sparse.eye_array(50)
     factor, right = adapter.cholesky(matrix), np.arange(100.0).reshape(50, 2)
     np.testing.assert_allclose(matrix @ factor.solve(right), right, atol=1e-10)

@@ -101,13 +101,19 @@ def _distinct_dates(
         if spelling
         else texts.str.match(r"\d{4}-\d\d-\d\d").to_numpy(bool)
     )
+    # Apart, because pandas 2 gives a time with no zone the offset of the one before it.
+    zoned = texts.str.contains(r"\d[T ]\d.*[-+]\d").to_numpy(bool)
     try:
-        stamps = pd.to_datetime(
-            texts[quick], format=spelling or "ISO8601", utc=True, errors="coerce"
-        )
+        parts = [
+            pd.to_datetime(texts[rows], format=spelling or "ISO8601", utc=True, errors="coerce")
+            for rows in (quick & zoned, quick & ~zoned)
+        ]
     except ValueError as error:
         raise InputError(f"time_format={spelling!r} is not a format: {error}. {_REMEDY}") from None
-    days[quick] = _from_stamps(pd.DatetimeIndex(stamps), clock)
+    real = np.zeros(len(texts), bool)
+    for stamps in parts:
+        days[stamps.index] = _from_stamps(pd.DatetimeIndex(stamps), clock)
+        real[stamps.index] = stamps.notna()
     rest = {at: plain(texts[at]) for at in np.flatnonzero(np.isnan(days))}
     rest = {at: text for at, text in rest.items() if text.lower() not in MISSING_WORDS}
     day_first = spelling is None and _day_comes_first(list(rest.values()), where)
@@ -117,7 +123,7 @@ def _distinct_dates(
         except (ValueError, OverflowError, Warning):
             days[at] = np.nan
         # The 31st is a real date that a model's calendar may lack: it lies in no window.
-        if np.isnan(days[at]) and not (quick[at] and pd.notna(stamps[at])):
+        if np.isnan(days[at]) and not real[at]:
             tried = f" as {spelling!r}" if spelling else ""
             raise InputError(f"In {where}, cannot read the time {text!r}{tried}. {_REMEDY}")
     return days
