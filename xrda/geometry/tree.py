@@ -15,6 +15,7 @@ _LEAF = 16
 _DEPTH = 512  # each split halves one of a few axes, of 2**24 steps each
 _STEPS = 2.0**24
 _PASSES = np.array([0, 4, 2, 6, 1, 5, 3, 7], dtype=np.int16)
+_FEWEST_FOR_PASSES = 10_000  # below this, long chains of ancestors cost little
 REPEATED = -1  # the level of a point that repeats another's position
 
 
@@ -289,11 +290,13 @@ class Tree:
     def coarse_to_fine(self) -> IntArray:
         """An approximate max-min order, with repeated positions last.
 
-        Each level is taken in several interleaved passes. In one pass, every point would depend on
-        the one before it, and a few points would have all others as their ancestors.
+        Among many points, each level is taken in interleaved passes. In one pass, every point
+        depends on the one before it, and a few points have all others as their ancestors.
         """
         coarseness = -self.level[self.index].astype(np.int8)
         order = np.argsort(coarseness, kind="stable")
+        if len(order) < _FEWEST_FOR_PASSES:
+            return self.index[order]
         passes = _PASSES[np.arange(len(order)) % len(_PASSES)]
         keys = coarseness[order].astype(np.int16) * len(_PASSES) + passes
         return self.index[order[np.argsort(keys, kind="stable")]]
