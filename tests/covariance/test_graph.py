@@ -2,19 +2,20 @@ import numpy as np
 import pytest
 
 from tests import cases
-from xrda.covariance.graph import Field
+from xrda.covariance.graph import Field, nearest_graph
 from xrda.linalg.triangular import ancestors
 
 
 @pytest.mark.parametrize("kind", ["square", "stretched and masked", "scattered"])
-def test_parents_of_a_large_field_are_the_nearest_earlier_cells(kind):
+@pytest.mark.parametrize("turn", [0, 1])
+def test_parents_of_a_large_field_are_the_nearest_earlier_cells(kind, turn):
     rng, points = np.random.default_rng(0), cases.grid_points(range(90), range(100))
     if kind == "stretched and masked":
         points = points[np.hypot(*(points - 40).T) > 25] * [1.0, 2.5]
     elif kind == "scattered":
         points += rng.uniform(-0.5, 0.5, points.shape)
-    field = Field(points)
-    ordered, parents = points[field.order], field.parents(np.arange(len(points)), 12)
+    graph = nearest_graph(points, np.zeros(len(points), dtype=int), 12, turn=turn)
+    ordered, parents = points[graph.order], graph.parents
     for row in (*range(40), *rng.integers(40, 1500, 150), *rng.integers(40, len(points), 300)):
         distance = np.linalg.norm(ordered[:row] - ordered[row], axis=1)
         found = parents[row, : min(row, 12)]

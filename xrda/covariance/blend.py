@@ -139,20 +139,21 @@ class Blend:
         def entries(vectors: Rows, rows: IntArray | slice) -> FloatArray:
             return self._entries(vectors, graph.families(rows), self.weights(graph, rows))
 
-        unread = np.nanmin(self.shrinkage) == 1 and not graph.repeated.any()
-        if unread or self.vectors.batch >= len(graph.order):
-            held = self.vectors if unread else self.vectors.holding(graph.order)
-            weights, variance = fit_rows(graph, partial(entries, held))
+        rows = inverse(graph.order)
+        if np.nanmin(self.shrinkage) == 1 and not graph.repeated.any():  # no member is read
+            fitted = fit_rows(graph, partial(entries, self.vectors))
+        elif self.vectors.batch >= len(rows):
+            # In the cells' own order, successive families share members that are in the cache.
+            fitted = fit_rows(graph, partial(entries, self.vectors.holding(graph.order)), rows)
         else:
-            weights, variance = np.empty(graph.parents.shape), np.empty(len(graph.order))
-            for rows in self._batches(graph):
-                held = self.vectors.holding(graph.families(rows))
-                weights[rows], variance[rows] = fit_rows(graph, partial(entries, held), rows)
+            fitted = np.empty(graph.parents.shape), np.empty(len(rows))
+            for batch in self._batches(graph):
+                held = self.vectors.holding(graph.families(batch))
+                fit_rows(graph, partial(entries, held), batch, fitted)
         # The factor keeps this for its sketch, so it is one without the cached arrays.
         scale = self.scale if weight == 1 else self.scale * np.sqrt(weight)
         weighted = Blend(replace(self.vectors), scale, replace(self.target), self.shrinkage)
-        rows = inverse(graph.order)
-        return SparseFactor(graph.parents, weights, variance, rows, weighted.scale, weighted.sketch)
+        return SparseFactor(graph.parents, *fitted, rows, weighted.scale, weighted.sketch)
 
     def sketch(self, operator: sparse.csr_array) -> Sketch:
         scaled = operator @ sparse.diags_array(self.scale)

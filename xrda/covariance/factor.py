@@ -26,17 +26,21 @@ Entries = Callable[[IntArray | slice], FloatArray]  # the packed covariances of 
 
 
 def fit_rows(
-    graph: Graph, entries: Entries, rows: IntArray | None = None
+    graph: Graph,
+    entries: Entries,
+    rows: IntArray | None = None,
+    out: tuple[FloatArray, FloatArray] | None = None,
 ) -> tuple[FloatArray, FloatArray]:
-    """The weights and residual variances of ``rows``, or of all."""
-    size, parents = len(graph.parents if rows is None else rows), graph.parents.shape[1]
-    weights, variance = np.empty((size, parents)), np.empty(size)
+    """The weights and residual variances of the graph, set for ``rows`` in turn, or for all."""
+    size, parents = graph.parents.shape
+    weights, variance = out or (np.empty((size, parents)), np.empty(size))
 
-    def fit(at: slice) -> None:
-        part, variance[at] = regress(entries(at if rows is None else rows[at]), parents + 1)
-        weights[at] = part.T
+    def fit(part: slice) -> None:
+        at = part if rows is None else rows[part]
+        fitted, variance[at] = regress(entries(at), parents + 1)
+        weights[at] = fitted.T
 
-    over_slices(fit, size, max(200_000 // (parents + 1) ** 2, 8))
+    over_slices(fit, size if rows is None else len(rows), max(200_000 // (parents + 1) ** 2, 8))
     return weights, variance
 
 

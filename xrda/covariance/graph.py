@@ -7,7 +7,6 @@ import numpy as np
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.geometry.lattice import find_lattice, nearest_earlier
-from xrda.geometry.sites import Sites
 from xrda.geometry.tree import REPEATED, Tree
 
 _MANY = 5000  # rows, from which preparing a search pays
@@ -58,8 +57,12 @@ def spanning(size: int, count: int) -> IntArray:
 class Field:
     """The cells of one component, coarse to fine."""
 
-    def __init__(self, points: FloatArray, ties: FloatArray | None = None) -> None:
+    def __init__(
+        self, points: FloatArray, ties: FloatArray | None = None, upright: FloatArray | None = None
+    ) -> None:
+        """Turned ``points`` have the neighbours of the ``upright`` ones, which may be a lattice."""
         self._points, self._tree = points, Tree(points, ties)
+        self._upright = points if upright is None else upright
         self.order = self._tree.coarse_to_fine()
         self._ranks = inverse(self.order)
         self.distinct = int(np.count_nonzero(self._tree.level != REPEATED))
@@ -70,7 +73,7 @@ class Field:
         left = np.ones(len(rows), dtype=bool)
         size, tree, ranks = len(self.order), self._tree, self._ranks
         plane = self._points.shape[1] == 2 and len(rows) > _MANY and self.distinct == size
-        if plane and count and (lattice := find_lattice(self._points)) and min(lattice.shape) > 1:
+        if plane and count and (lattice := find_lattice(self._upright)) and min(lattice.shape) > 1:
             found, complete = nearest_earlier(lattice, self.order, rows, count)
             left = ~complete
         while left.any():
@@ -96,9 +99,8 @@ class Field:
         return np.column_stack([cells, self.order[chosen]]).astype(np.int32)
 
 
-def turned(sites: Sites, stretch: FloatArray, turn: int) -> FloatArray:
-    """The sites' points under one of a fixed series of rotations; each orders them differently."""
-    points = sites.points(stretch)
+def _turned(points: FloatArray, turn: int) -> FloatArray:
+    """The points under one of a fixed series of rotations; each orders them differently."""
     if turn == 0:
         return points
     axes = points.shape[1]
@@ -113,13 +115,16 @@ def nearest_graph(
     *,
     ties: FloatArray | None = None,
     links: Mapping[int, Sequence[int]] | None = None,
+    turn: int = 0,
 ) -> Graph:
     """Give each cell its nearest earlier cells as parents, one component after another.
 
     ``links`` names the earlier components that each one depends on. A cell then also has, as
     parents, that component's cells at its own place and at its parents' places: the parents that
     a separable covariance calls for. With ``ties``, cells at one place follow that of least tie.
+    Each ``turn`` orders the cells differently.
     """
+    upright, points = points, _turned(points, turn)
     members, links = groups(component), links or {}
     neighbors = min(neighbors, max(len(cells) for cells in members.values()) - 1)
     widths = [neighbors + 1, neighbors // 2 + 1][: max(map(len, links.values()), default=0)]
@@ -129,7 +134,7 @@ def nearest_graph(
     fields: dict[int, tuple[Field, int]] = {}
     start = 0
     for label, cells in members.items():
-        field = Field(points[cells], None if ties is None else ties[cells])
+        field = Field(points[cells], None if ties is None else ties[cells], upright[cells])
         fields[label], stop = (field, start), start + len(cells)
         order[start:stop] = cells[field.order]
         own = field.parents(np.arange(len(cells)), neighbors)

@@ -30,39 +30,43 @@ def _gram(
     index: IntArray,
     scale: FloatArray,
     families: IntArray,
-    local: FloatArray,
+    full: FloatArray,
     packed: FloatArray,
 ) -> None:
-    width, members = families.shape[1], source.shape[1]
+    """``full`` is scratch, three rows and columns wider than a family."""
+    width, factors = families.shape[1], full[-1]
     for family in range(len(families)):
+        cells = families[family]
+        # Nine sums share six loads. Blocks that overhang the family repeat its last cell.
+        for a in range(0, width, 3):
+            p = source[index[cells[a]]]
+            q = source[index[cells[min(a + 1, width - 1)]]]
+            r = source[index[cells[min(a + 2, width - 1)]]]
+            for b in range(0, a + 1, 3):
+                u = source[index[cells[b]]]
+                v = source[index[cells[min(b + 1, width - 1)]]]
+                w = source[index[cells[min(b + 2, width - 1)]]]
+                pu = pv = pw = qu = qv = qw = ru = rv = rw = 0.0
+                for m in range(len(p)):
+                    pu, pv, pw = pu + p[m] * u[m], pv + p[m] * v[m], pw + p[m] * w[m]
+                    qu, qv, qw = qu + q[m] * u[m], qv + q[m] * v[m], qw + q[m] * w[m]
+                    ru, rv, rw = ru + r[m] * u[m], rv + r[m] * v[m], rw + r[m] * w[m]
+                full[a, b], full[a, b + 1], full[a, b + 2] = pu, pv, pw
+                full[a + 1, b], full[a + 1, b + 1], full[a + 1, b + 2] = qu, qv, qw
+                full[a + 2, b], full[a + 2, b + 1], full[a + 2, b + 2] = ru, rv, rw
         for a in range(width):
-            cell = families[family, a]
-            row, factor = source[index[cell]], scale[cell] if cell >= 0 else 0.0
-            for member in range(members):
-                local[a, member] = factor * row[member]
-            start = a * (a + 1) // 2
-            for b in range(0, a + 1, 4):
-                own, p, q, r, s = local[a], local[b], local[b + 1], local[b + 2], local[b + 3]
-                first = second = third = fourth = 0.0
-                for member in range(len(own)):
-                    first += own[member] * p[member]
-                    second += own[member] * q[member]
-                    third += own[member] * r[member]
-                    fourth += own[member] * s[member]
-                # Sums past the row's end fall on the next row, which overwrites them.
-                packed[start + b, family], packed[start + b + 1, family] = first, second
-                packed[start + b + 2, family], packed[start + b + 3, family] = third, fourth
+            factors[a] = scale[cells[a]] if cells[a] >= 0 else 0.0
+            for b in range(a + 1):
+                packed[a * (a + 1) // 2 + b, family] = full[a, b] * factors[a] * factors[b]
 
 
 def gram(vectors: Matrix, families: IntArray) -> FloatArray:
     """Packed inner products of the rows of ``vectors`` within each family."""
-    rows, size = as_rows(vectors).holding(families), len(pairs(families.shape[1])[0])
-    packed = np.empty((size + 3, len(families)))
+    rows, width = as_rows(vectors).holding(families), families.shape[1]
+    packed = np.empty((len(pairs(width)[0]), len(families)))
     source, families = np.ascontiguousarray(rows.source), np.ascontiguousarray(families, np.int32)
-    # Padding with zeros spares the loops their remainders, and four sums share each load.
-    local = np.zeros((families.shape[1] + 3, -(-rows.shape[1] // 8) * 8))
-    _gram(source, rows.index, rows.scale, families, local, packed)
-    return packed[:size]
+    _gram(source, rows.index, rows.scale, families, np.empty((width + 3, width + 3)), packed)
+    return packed
 
 
 @lean_kernel

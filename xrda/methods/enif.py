@@ -15,7 +15,7 @@ from xrda.covariance.blend import (
 )
 from xrda.covariance.coupling import in_layers, pooled_correlation, strongest_links
 from xrda.covariance.fitting import fit_matern
-from xrda.covariance.graph import Graph, groups, nearest_graph, spanning, turned
+from xrda.covariance.graph import Graph, groups, nearest_graph, spanning
 from xrda.covariance.metric import stretch_of
 from xrda.covariance.models import CovarianceModel, Exponential, Matern
 from xrda.covariance.operators import Covariance, Sum
@@ -190,8 +190,8 @@ def _graphs(
     ties = np.arange(len(sites) * 1.0) if memory.cycling else vectors.first
 
     def build(turn: int, neighbors: int) -> Graph:
-        points = turned(sites, stretch, turn)
-        return nearest_graph(points, sites.component, neighbors, ties=ties, links=links)
+        points = sites.points(stretch)
+        return nearest_graph(points, sites.component, neighbors, ties=ties, links=links, turn=turn)
 
     return lambda turn, neighbors: graphs.get((turn, neighbors), lambda: build(turn, neighbors))
 

@@ -1,18 +1,19 @@
 """Scores of candidate information filters on held-out members."""
 
-from collections.abc import Iterator
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.blend import Blend, mix, unit_rows
+from xrda.covariance.blend import Blend, mix
 from xrda.covariance.factor import SparseFactor
 from xrda.covariance.graph import Graph, inverse
 from xrda.covariance.operators import Sum
 from xrda.linalg.parallel import thread_map
 from xrda.linalg.regression import gram, regress
-from xrda.linalg.rows import Rows, as_rows
+from xrda.linalg.rows import Rows, unit
 from xrda.linalg.triangular import ancestry
 from xrda.methods.rehearsal import Rehearsal, Round
 from xrda.methods.scores import mean_crps
@@ -37,25 +38,35 @@ def rehearse(
     cells, back = np.unique(plan.cells, return_inverse=True)
     stages = [_Stage(anomalies, cells, blends, graph, 1 / len(graphs)) for graph in graphs]
     observed, targets = np.split(back, [count := len(plan.observed)])
+    rounds = list(plan.rounds(anomalies))
+    fitted = thread_map(lambda pair: pair[1].factors(pair[0]), product(rounds, stages))
 
-    def play(fold: Round) -> FloatArray:
-        scores, prior = np.empty((len(blends), len(WIDENINGS))), fold.anomalies[count:]
+    def play(turn: tuple[int, int]) -> FloatArray:
+        at, blend = turn
+        fold, terms = rounds[at], fitted[at * len(stages) : (at + 1) * len(stages)]
+        covariance, prior = Sum([one[blend] for one in terms]), fold.anomalies[count:]
         right = np.column_stack([fold.observed, fold.perturbations - fold.anomalies[:count]])
-        parts = zip(*(stage.factors(fold) for stage in stages), strict=True)
-        for row, factors in zip(scores, parts, strict=True):
-            covariance = Sum(factors)
-            total = covariance.restrict(observed).dense()
-            total[np.diag_indices(count)] += plan.error**2 + 1e-12 * np.diag(total)
-            solved = scipy.linalg.cho_solve(scipy.linalg.cho_factor(total), right)
-            changes = covariance.columns(observed, solved)[targets]
-            means, shifts = np.split(changes, [fold.truths.shape[1]], axis=1)
-            wider, truths = widening_of(prior, prior + shifts), fold.truths[count:] - means
-            row[:] = [
-                mean_crps(prior + shifts + by * wider, truths) @ plan.weights for by in WIDENINGS
-            ]
-        return scores * fold.truths.shape[1]
+        total = covariance.restrict(observed).dense()
+        total[np.diag_indices(count)] += plan.error**2 + 1e-12 * np.diag(total)
+        solved = scipy.linalg.cho_solve(scipy.linalg.cho_factor(total), right)
+        changes = covariance.columns(observed, solved)[targets]
+        means, shifts = np.split(changes, [fold.truths.shape[1]], axis=1)
+        after, truths = prior + shifts, fold.truths[count:] - means
+        wider = widening_of(prior, after)
+        scores = [mean_crps(after + by * wider, truths) @ plan.weights for by in WIDENINGS]
+        return np.array(scores) * truths.shape[1]
 
-    return np.sum(thread_map(play, plan.rounds(anomalies)), axis=0)
+    found = thread_map(play, product(range(len(rounds)), range(len(blends))))
+    return np.reshape(found, (len(rounds), len(blends), -1)).sum(axis=0)
+
+
+class _Part(NamedTuple):
+    """As many rows as stay in the cache."""
+
+    rows: IntArray
+    families: IntArray
+    target: FloatArray
+    shares: list[FloatArray]  # the target's, under each blend
 
 
 class _Stage:
@@ -66,33 +77,33 @@ class _Stage:
     ) -> None:
         rows = inverse(graph.order)[cells]
         kept, renumber = ancestry(graph.parents, rows)
-        self._members, self._rows, self._weight = (
-            anomalies[graph.order[kept]],
-            renumber[rows],
-            weight,
-        )
-        parents = renumber[graph.parents[kept]]
-        self._graph = Graph(np.arange(len(kept), dtype=np.int32), parents, graph.repeated[kept])
-        step = max(100_000 // (parents.shape[1] + 1) ** 2, 8)  # rows that stay in the cache
-        self._parts = [slice(at, at + step) for at in range(0, len(kept), step)]
-        self._targets = [blends[0].target(graph.families(kept[at])) for at in self._parts]
-        self._shares = [blend.weights(graph, kept) for blend in blends]
-        self._sketch = blends[0].sketch
+        self._rows, self._parents = renumber[rows], renumber[graph.parents[kept]]
+        # In the cells' own order, successive families share members that are in the cache.
+        visits = np.argsort(graph.order[kept])
+        self._members = anomalies[graph.order[kept[visits]]]
+        local = Graph(inverse(visits), self._parents, graph.repeated[kept])
+        self._cells, self._weight, self._sketch = local.order[self._rows], weight, blends[0].sketch
+        step = max(100_000 // (self._parents.shape[1] + 1) ** 2, 8)
+        self._parts = [
+            _Part(
+                at,
+                local.families(at),
+                blends[0].target(graph.families(kept[at])),
+                [blend.weights(graph, kept[at]) for blend in blends],
+            )
+            for at in np.split(visits, range(step, len(visits), step))
+        ]
 
-    def factors(self, fold: Round) -> Iterator[SparseFactor]:
+    def factors(self, fold: Round) -> list[SparseFactor]:
         """For each blend, this graph's term of the cells' covariance, learned without the fold."""
         members = self._members.take(fold.learn, axis=1)
-        vectors, scale = unit_rows(members - members.mean(axis=1, keepdims=True))
-        rows, parents = as_rows(vectors), self._graph.parents
-        weights, variances = (
-            np.empty((len(self._shares), *parents.shape)),
-            np.empty((len(self._shares), len(parents))),
-        )
-        for at, target in zip(self._parts, self._targets, strict=True):
-            sample = gram(rows, self._graph.families(at))
-            for weight, variance, share in zip(weights, variances, self._shares, strict=True):
-                part, variance[at] = regress(mix(target, sample, share[at]), parents.shape[1] + 1)
-                weight[at] = part.T
-        scale = scale[self._rows] * np.sqrt(self._weight)
-        for fitted in zip(weights, variances, strict=True):
-            yield SparseFactor(parents, *fitted, self._rows, scale, self._sketch)
+        members -= members.mean(axis=1, keepdims=True)
+        (vectors, scale), (size, width) = unit(members), self._parents.shape
+        fits = [(np.empty((size, width)), np.empty(size)) for _ in self._parts[0].shares]
+        for at, families, target, shares in self._parts:
+            sample = gram(vectors, families)
+            for (weights, variance), share in zip(fits, shares, strict=True):
+                part, variance[at] = regress(mix(target, sample, share), width + 1)
+                weights[at] = part.T
+        scale = scale[self._cells] * np.sqrt(self._weight)
+        return [SparseFactor(self._parents, *fit, self._rows, scale, self._sketch) for fit in fits]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from xrda.arrays import FloatArray
+from xrda.linalg.parallel import kernel
 
 
 def crps(members: FloatArray, truth: FloatArray) -> FloatArray:
@@ -12,11 +13,23 @@ def crps(members: FloatArray, truth: FloatArray) -> FloatArray:
     return np.abs(errors).mean(axis=1) - errors @ (2 * np.arange(size) - size + 1) / size**2
 
 
+@kernel
+def _mean_distance(members: FloatArray, truths: FloatArray) -> FloatArray:
+    means = np.empty(len(members))
+    for row in range(len(members)):
+        total = 0.0
+        for truth in truths[row]:
+            for member in range(members.shape[1]):
+                total += abs(members[row, member] - truth)
+        means[row] = total / (members.shape[1] * truths.shape[1])
+    return means
+
+
 def mean_crps(members: FloatArray, truths: FloatArray) -> FloatArray:
     """`crps` averaged over the columns of ``truths``."""
     size = members.shape[1]
     width = np.sort(members, axis=1) @ (2 * np.arange(size) - size + 1) / size**2
-    return np.abs(members[:, :, None] - truths[:, None, :]).mean(axis=(1, 2)) - width
+    return _mean_distance(np.ascontiguousarray(members), np.ascontiguousarray(truths)) - width
 
 
 def rank_shares(members: FloatArray, truth: FloatArray) -> FloatArray:
