@@ -55,6 +55,26 @@ def test_conjugate_gradients_solve_each_column_or_say_so():
         conjugate_gradients(matrix.__matmul__, np.copy, right, tolerance=1e-12, limit=3)
 
 
+@given(seeds, st.sampled_from([2, 9, 150]))
+def test_conjugate_gradients_take_columns_that_depend_on_one_another(seed, count):
+    rng = np.random.default_rng(seed)
+    root, right = rng.standard_normal((70, 90)), rng.standard_normal((70, count))
+    right = np.column_stack([right - right.mean(axis=1, keepdims=True), right[:, [0, 0]]])
+    matrix = root @ root.T
+    solution, _ = conjugate_gradients(matrix.__matmul__, np.copy, right, tolerance=1e-11)
+    np.testing.assert_allclose(solution, np.linalg.solve(matrix, right), atol=1e-8)
+
+
+def test_columns_share_what_they_find():
+    """Alone, a column would need an iteration for each of the 16 large eigenvalues."""
+    rng = np.random.default_rng(0)
+    broad = rng.standard_normal((300, 16)) * np.geomspace(0.3, 30, 16)
+    matrix, right = np.eye(300) + broad @ broad.T, rng.standard_normal((300, 16))
+    solution, iterations = conjugate_gradients(matrix.__matmul__, np.copy, right, tolerance=1e-6)
+    np.testing.assert_allclose(matrix @ solution, right, atol=1e-4)
+    assert iterations <= 4
+
+
 def test_sparse_cholesky(backend):
     links = sparse.random_array((50, 50), density=0.1, random_state=0)
     matrix = links @ links.T + sparse.eye_array(50)
