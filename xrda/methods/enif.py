@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from xrda.covariance.metric import stretch_of
 from xrda.covariance.models import CovarianceModel, Exponential, Matern
 from xrda.covariance.operators import Covariance, Sum
 from xrda.geometry.sites import Sites
-from xrda.linalg.parallel import over_slices
+from xrda.linalg.parallel import over_slices, thread_map
 from xrda.linalg.rows import Rows, as_rows, unit
 from xrda.methods.enif_markov import Markov, markov_covariance
 from xrda.methods.enif_rehearsal import WIDENINGS, rehearse, widening_of
@@ -28,6 +29,8 @@ from xrda.methods.gain import gain_update, with_parameters
 from xrda.methods.options import EnIF
 from xrda.methods.problem import Cache, Memory, Problem, Update
 from xrda.methods.rehearsal import Rehearsal
+
+Graphs = Callable[[int, int], list[Graph]]  # given how many orderings, and how many neighbours
 
 NEIGHBORS = 12
 # Averaged factors mostly do best with few parents each; broad patterns can call for more.
@@ -73,16 +76,16 @@ def learn(
     def spatial(matrix: FloatArray, sites: Sites, cells: IntArray | slice) -> Covariance:
         anomalies = as_rows(matrix)
         blend, stretch, fresh = _target_blend(anomalies, sites, models, memory, neighbors is None)
-        graph = _graphs(
+        graphs = _graphs(
             blend.vectors, blend.target.sites, stretch, strongest_links(blend.target.cross), memory
         )
         if fresh or "enif" not in memory.choices:
-            choice = _validated(blend, graph, options, neighbors)
+            choice = _validated(blend, graphs, options, neighbors)
             if options.shrinkage is None and not _suffices(choice.blend):
                 operator = problem.operator[:, cells]
                 plan = Rehearsal.plan(anomalies, sites, stretch, operator, problem.error)
                 if plan is not None and anomalies.shape[1] >= FEWEST_TO_VALIDATE:
-                    choice = _rehearsed(choice, plan, anomalies, graph, neighbors is None)
+                    choice = _rehearsed(choice, plan, anomalies, graphs, neighbors is None)
             noisy = options.factors is None and choice.factors > 1 and _little_shrunk(choice.blend)
             numbers = [choice.neighbors, choice.factors * (2 if noisy else 1), choice.widening]
             memory.choices["enif"] = [choice.blend.shrinkage.tolist(), *numbers]
@@ -95,7 +98,7 @@ def learn(
             enif_factors=factors,
             enif_widening=0.0 if memory.inflated else widening,
         )
-        terms = [blend.factor(graph(turn, count), 1 / factors) for turn in range(factors)]
+        terms = [blend.factor(graph, 1 / factors) for graph in graphs(factors, count)]
         if not memory.cycling:
             memory.grid.get("graphs", Cache).valid_for(None)
         return Sum(terms) if factors > 1 else terms[0]
@@ -164,7 +167,7 @@ def _target_blend(
         for key, cells in whole.items() if fresh else ():
             graph = None
             if default_graph and not (sites.axes.shape[1] or np.ptp(sites.component)):
-                graph = _graphs(vectors, sites, np.empty(0), {}, memory)(0, NEIGHBORS)
+                (graph,) = _graphs(vectors, sites, np.empty(0), {}, memory)(1, NEIGHBORS)
             model = fit_matern(vectors.among(cells), sites[cells], fitted.get(str(key)), graph)
             fitted[str(key)] = asdict(model)
         models = {key: Matern(**fitted[str(key)]) for key in variables}
@@ -182,18 +185,20 @@ def _target_blend(
 
 def _graphs(
     vectors: Rows, sites: Sites, stretch: FloatArray, links: dict[int, list[int]], memory: Memory
-) -> Callable[[int, int], Graph]:
-    """The graph for each turn of the ordering and each number of neighbours."""
+) -> Graphs:
     graphs = memory.grid.get("graphs", Cache)
     graphs.valid_for((len(sites), stretch.tolist(), {k: one for k, one in links.items() if one}))
     # A graph that outlives these members must not depend on them.
     ties = np.arange(len(sites) * 1.0) if memory.cycling else vectors.first
 
-    def build(turn: int, neighbors: int) -> Graph:
+    def build(neighbors: int, turn: int) -> Graph:
         points = sites.points(stretch)
         return nearest_graph(points, sites.component, neighbors, ties=ties, links=links, turn=turn)
 
-    return lambda turn, neighbors: graphs.get((turn, neighbors), lambda: build(turn, neighbors))
+    def cached(neighbors: int, turn: int) -> Graph:
+        return graphs.get((turn, neighbors), partial(build, neighbors, turn))
+
+    return lambda turns, neighbors: thread_map(partial(cached, neighbors), range(turns))
 
 
 def _little_shrunk(blend: Blend) -> bool:
@@ -205,11 +210,9 @@ def _suffices(blend: Blend) -> bool:
     return bool(np.nanmin(blend.shrinkage) >= _TARGET_SUFFICES)
 
 
-def _validated(
-    blend: Blend, graph: Callable[[int, int], Graph], options: EnIF, neighbors: int | None
-) -> _Choice:
+def _validated(blend: Blend, graphs: Graphs, options: EnIF, neighbors: int | None) -> _Choice:
     """What can be chosen from the members alone, without the observations' places."""
-    sites, first = blend.target.sites, graph(0, neighbors or NEIGHBORS)
+    sites, (first,) = blend.target.sites, graphs(1, neighbors or NEIGHBORS)
     shrinkage = blend.shrinkage.copy()
     for key, rows in groups(sites.variable[first.order]).items():
         rows = rows[~first.repeated[rows]]
@@ -228,14 +231,13 @@ def _rehearsed(
     choice: _Choice,
     plan: Rehearsal,
     anomalies: Rows,
-    graph: Callable[[int, int], Graph],
+    graphs: Graphs,
     choose_neighbors: bool,
 ) -> _Choice:
     """The shrinkage, neighbours and widening that score best at this density of observations."""
 
     def scores(blends: list[Blend], neighbors: int) -> FloatArray:
-        graphs = [graph(turn, neighbors) for turn in range(min(choice.factors, 2))]
-        return rehearse(plan, anomalies, blends, graphs)
+        return rehearse(plan, anomalies, blends, graphs(min(choice.factors, 2), neighbors))
 
     odds = np.array(_ODDS)[:, None] * choice.blend.shrinkage
     shares = odds / (odds + 1 - choice.blend.shrinkage)

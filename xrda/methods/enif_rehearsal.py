@@ -1,5 +1,6 @@
 """Scores of candidate information filters on held-out members."""
 
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -36,7 +37,9 @@ def rehearse(
 ) -> FloatArray:
     """The CRPS of each blend, averaged over ``graphs``, at each of the `WIDENINGS`."""
     cells, back = np.unique(plan.cells, return_inverse=True)
-    stages = [_Stage(anomalies, cells, blends, graph, 1 / len(graphs)) for graph in graphs]
+    stage = partial(_Stage, anomalies, cells, blends, 1 / len(graphs))
+    in_memory = isinstance(anomalies.source, np.ndarray)  # others are read by this thread alone
+    stages = thread_map(stage, graphs) if in_memory else [stage(graph) for graph in graphs]
     observed, targets = np.split(back, [count := len(plan.observed)])
     rounds = list(plan.rounds(anomalies))
     fitted = thread_map(lambda pair: pair[1].factors(pair[0]), product(rounds, stages))
@@ -73,7 +76,7 @@ class _Stage:
     """The part of one graph that bears on a rehearsal: its cells' ancestors."""
 
     def __init__(
-        self, anomalies: Rows, cells: IntArray, blends: list[Blend], graph: Graph, weight: float
+        self, anomalies: Rows, cells: IntArray, blends: list[Blend], weight: float, graph: Graph
     ) -> None:
         rows = inverse(graph.order)[cells]
         kept, renumber = ancestry(graph.parents, rows)

@@ -20,6 +20,7 @@ from xrda.methods.problem import exact_noise
 _OBSERVATIONS = 300
 _TARGETS = 400
 _MEMBERS = 200
+_TRUTHS = 60  # no further fold is played once this many members have been held out
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,11 @@ class Rehearsal:
     def rounds(self, anomalies: Rows) -> Iterator[Round]:
         # The noise is part of the rule for choosing, so it does not follow the user's seed.
         rng, count = np.random.default_rng(0), len(self.observed)
-        values = anomalies[self.cells]
+        values, played = anomalies[self.cells], 0
         for learn, held in folds(anomalies.shape[1]):
+            if played >= _TRUTHS:
+                return
+            played += len(held)
             mean = values[:, learn].mean(axis=1, keepdims=True)
             members, truths = values[:, learn[:_MEMBERS]] - mean, values[:, held] - mean
             noise = self.error[:, None] * rng.standard_normal((count, len(held)))
