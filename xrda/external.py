@@ -110,7 +110,8 @@ class ExternalProgram:
         lengths = [len(one) for one in outputs if not isinstance(one, str)]
         if not lengths:
             raise InputError(f"The program failed for every member: {outputs[0]}.")
-        values, failure = np.full((len(outputs), np.bincount(lengths).argmax()), np.nan), ""
+        values = np.full((len(outputs), np.bincount(lengths).argmax()), np.nan)
+        failure = ""
         for at, one in enumerate(outputs):
             if isinstance(one, str):
                 failure = failure or one

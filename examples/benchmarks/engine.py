@@ -66,10 +66,8 @@ def analysed(case: Case) -> dict[str, float]:
 
 def starting() -> None:
     with tempfile.TemporaryDirectory() as cache:
-        command, environment = (
-            [sys.executable, "-W", "ignore", "-c", START],
-            os.environ | {"NUMBA_CACHE_DIR": cache},
-        )
+        command = [sys.executable, "-W", "ignore", "-c", START]
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
         first, later = (float(subprocess.check_output(command, env=environment)) for _ in range(2))
     print(
         f"A first analysis takes {first:.1f} s longer than a warm one; in later processes "

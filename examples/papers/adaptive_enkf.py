@@ -78,10 +78,8 @@ def transect_noise(beta: float, tau: float) -> xrda.Exponential:
 
 def exact_posterior(model: Transect, obs: pd.DataFrame, priors: dict, grid: dict) -> xr.Dataset:
     """Filtered means and standard deviations, from a Kalman filter at each point of the grid."""
-    points, values = (
-        np.array(list(product(*grid.values()))),
-        obs["value"].to_numpy().reshape(-1, model.size),
-    )
+    points = np.array(list(product(*grid.values())))
+    values = obs["value"].to_numpy().reshape(-1, model.size)
     logs = []
     for beta, tau in points:
         noise = beta * np.exp(-tau * line(model.size))

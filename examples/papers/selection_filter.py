@@ -40,12 +40,10 @@ class Case:
     seconds: int
 
     def observations(self, seed: int) -> pd.DataFrame:
-        rng, state, (rows, columns), tables = (
-            np.random.default_rng(seed),
-            self.truth,
-            np.array(self.sites).T,
-            [],
-        )
+        rng = np.random.default_rng(seed)
+        state = self.truth
+        (rows, columns) = np.array(self.sites).T
+        tables = []
         for time in range(self.seconds + 1):
             values = state.temperature.values[rows, columns] + rng.normal(0, ERROR, len(rows))
             places = {"y": state.y.values[rows], "x": state.x.values[columns], "time": time}

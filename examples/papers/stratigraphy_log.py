@@ -51,10 +51,8 @@ def block_gamma(wells: Wells, state: xr.Dataset) -> xr.DataArray:
 
 def condition(path: Path | None, layers: int = 50, members: int = 100):
     """The wells, the observed block means and thicknesses, and the members of each run."""
-    drawn, wells = (
-        prior_of(layers, members + 1),
-        Wells([(150_000.0, 30_000.0)], ["thickness", "gamma_ray"], block=BLOCK),
-    )
+    drawn = prior_of(layers, members + 1)
+    wells = Wells([(150_000.0, 30_000.0)], ["thickness", "gamma_ray"], block=BLOCK)
     prior, runs = drawn.isel(member=slice(-1)), BASIN(drawn, float(drawn.time), 0.0)
     free = runs.isel(member=slice(-1))
     log = (
@@ -64,10 +62,8 @@ def condition(path: Path | None, layers: int = 50, members: int = 100):
     thickness = wells.time_to_thickness(free, bottom - float(log.depth[0]))[0, ::BLOCK]
     means = wells.block_means(log, bottom - thickness)
     values = np.column_stack([thickness[1:], means]).ravel()
-    obs, results = (
-        pd.DataFrame({"time": thickness.layer.values[1:].repeat(2), "value": values}),
-        {"prior": free},
-    )
+    obs = pd.DataFrame({"time": thickness.layer.values[1:].repeat(2), "value": values})
+    results = {"prior": free}
     for error in THICKNESS_ERRORS:
         table = obs.assign(error=np.tile([error, GAMMA_ERROR], len(means)))
         options = {"operator": wells, "transform": TRANSFORM, "keep": "last", "seed": 0}
@@ -80,10 +76,8 @@ def misfits(
 ) -> pd.DataFrame:
     rows = {}
     for name, result in results.items():
-        residual, tops = (
-            block_gamma(wells, result) - xr.Variable("layer", means),
-            wells.columns(result).elevation,
-        )
+        residual = block_gamma(wells, result) - xr.Variable("layer", means)
+        tops = wells.columns(result).elevation
         rows[name] = {
             "gamma RMS of the mean": float(np.sqrt((residual.mean("member") ** 2).mean())),
             "of the members": float(np.sqrt((residual**2).mean())),

@@ -212,12 +212,10 @@ def test_interpolation_never_reads_masked_cells():
 
 @pytest.mark.parametrize("method", cases.METHODS)
 def test_gaps_and_cells_without_spread(prior, obs, method):
-    prior.t[:, :, 3], prior.t[4], prior.t[7, 5, 9], prior.t[:, 0, 0] = (
-        281.1,
-        np.nan,
-        np.nan,
-        9.96921e36,
-    )
+    prior.t[:, :, 3] = 281.1
+    prior.t[4] = np.nan
+    prior.t[7, 5, 9] = np.nan
+    prior.t[:, 0, 0] = 9.96921e36
     with (
         pytest.warns(xrda.XrdaWarning, match="1 cells are missing"),
         pytest.warns(xrda.XrdaWarning, match=r"member=\[4\]"),

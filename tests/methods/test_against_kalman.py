@@ -74,10 +74,8 @@ def test_semi_parametric(prior, count):
 
 @SOLVERS
 def test_tapered(prior, count):
-    obs, covariance = (
-        cases.scattered(prior, count),
-        np.cov(matrix(prior)) * taper(cdist(POINTS, POINTS), 7),
-    )
+    obs = cases.scattered(prior, count)
+    covariance = np.cov(matrix(prior)) * taper(cdist(POINTS, POINTS), 7)
     compare(prior.da.assimilate(obs, xrda.EnKF(localization=7)), prior, obs, covariance)
 
 
@@ -158,10 +156,8 @@ def test_on_the_sphere(globe):
 def test_spde(prior, obs, backend, errors):
     """Equation 8 for independent errors; otherwise the same precision as an operator."""
     fitted = prior.da.fit_covariance("spde")
-    kappa, variance = (
-        cases.REACH / float(fitted.t_covariance_range),
-        float(fitted.t_covariance_variance),
-    )
+    kappa = cases.REACH / float(fitted.t_covariance_range)
+    variance = float(fitted.t_covariance_variance)
     covariance = variance * np.linalg.inv(cases.spde_precision(12, 15, kappa))
     given = np.diag(obs.error**2) if errors == "matrix" else None
     compare(
@@ -171,10 +167,8 @@ def test_spde(prior, obs, backend, errors):
 
 def test_default_comes_close_to_kriging():
     prior = cases.planar(40, 40, members=50, length=20.0)
-    obs, covariance = (
-        cases.scattered(prior, 100),
-        exponential(grid_points(range(40), range(40)), 20.0),
-    )
+    obs = cases.scattered(prior, 100)
+    covariance = exponential(grid_points(range(40), range(40)), 20.0)
     operator = bilinear(prior, obs)
     obs["t"] = 280 + operator @ cases.draws(covariance, 1, seed=9)[:, 0] + obs.error * (obs.t - 280)
     innovation = obs.t.values - operator @ matrix(prior).mean(axis=1)

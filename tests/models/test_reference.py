@@ -8,11 +8,9 @@ from xrda.models import bhattacharyya, frobenius, kalman_filter, kullback_leible
 
 def test_the_filter_is_conditioning_of_the_joint_distribution():
     rng = np.random.default_rng(0)
-    forward, reads, values = (
-        rng.standard_normal((3, 3)) / 2,
-        rng.standard_normal((2, 3)),
-        rng.standard_normal(4),
-    )
+    forward = rng.standard_normal((3, 3)) / 2
+    reads = rng.standard_normal((2, 3))
+    values = rng.standard_normal(4)
     # Both states as linear maps of the start and two model errors, each of variance one.
     first = np.hstack([forward, 0.5 * np.eye(3), np.zeros((3, 3))])
     second = forward @ first + np.hstack([np.zeros((3, 6)), 0.5 * np.eye(3)])

@@ -156,10 +156,8 @@ def test_the_tripolar_fold_is_updated_consistently(data):
 
 
 def test_uwme_stations_go_straight_in(data):
-    prior, path = (
-        xr.open_dataset(data / "matched_uwme/srftGrid.nc"),
-        data / "matched_uwme/srft_2004012700.csv",
-    )
+    prior = xr.open_dataset(data / "matched_uwme/srftGrid.nc")
+    path = data / "matched_uwme/srft_2004012700.csv"
     result, table = prior.da.assimilate(path, seed=0, **UWME), pd.read_csv(path)
     cells = np.stack([prior.longitude, prior.latitude], axis=-1)
     rim = np.concatenate([cells[0], cells[:, -1], cells[-1, ::-1], cells[::-1, 0]])
@@ -225,10 +223,8 @@ def test_surface_reports_in_celsius(data):
 
 
 def test_optimal_interpolation_on_a_reduced_gaussian_grid(data):
-    forecast, model = (
-        xr.open_dataset(data / "obs/t2m_grib.nc"),
-        xrda.Exponential(600, variance=3, nugget=0.1),
-    )
+    forecast = xr.open_dataset(data / "obs/t2m_grib.nc")
+    model = xrda.Exponential(600, variance=3, nugget=0.1)
     prior = forecast.da.sample(model, members=10, seed=0, centered=True).da.fit_covariance(model)
     path, columns = data / "obs/obs_3day.csv", {"airTemperatureAt2M": "t2m"}
     table = pd.read_csv(path)

@@ -77,10 +77,8 @@ def test_the_posterior_matches_quadrature_and_accumulates(prior):
 def test_assimilate_uses_the_calibration_once(prior, obs, fitted):
     prior = prior.da.fit_covariance(MODEL) if fitted else prior
     calibrated = prior.da.calibrate(obs, "enkf", obs_error=0.3, **FIXED)
-    result, operator = (
-        calibrated.da.assimilate(obs.drop(columns="error"), "enkf"),
-        bilinear(prior, obs),
-    )
+    result = calibrated.da.assimilate(obs.drop(columns="error"), "enkf")
+    operator = bilinear(prior, obs)
     covariance = (
         2 * (exponential(POINTS, 6) if fitted else np.cov(matrix(prior)))
         + 0.49 * exponential(POINTS, 5)
@@ -160,15 +158,11 @@ def test_diagnostics_match_dense_algebra(prior, count, method):
     elif not isinstance(method, str):
         covariance = covariance * cases.taper(cases.cdist(POINTS, POINTS), 7)
     result, operator = prior.da.assimilate(obs, method), bilinear(prior, obs)
-    seen, innovation = (
-        operator @ covariance @ operator.T,
-        (result.obs_value - result.obs_prior_mean).values,
-    )
+    seen = operator @ covariance @ operator.T
+    innovation = (result.obs_value - result.obs_prior_mean).values
     total = seen + np.diag(obs.error**2)
-    likelihood, gain = (
-        stats.multivariate_normal(cov=total).logpdf(innovation),
-        seen @ np.linalg.inv(total),
-    )
+    likelihood = stats.multivariate_normal(cov=total).logpdf(innovation)
+    gain = seen @ np.linalg.inv(total)
     assert result.innovation_log_likelihood.item() == pytest.approx(likelihood, rel=0.01)
     assert result.signal_degrees_of_freedom.item() == pytest.approx(np.trace(gain), rel=0.1)
     assert result.t_desroziers_prior_variance.item() == pytest.approx(

@@ -86,10 +86,8 @@ def test_fields_and_parameters_together(method):
     prior = cases.planar(members=150).assign(
         gain=("member", np.random.default_rng(7).normal(0, 0.5, 150))
     )
-    truth, places = (
-        prior.isel(member=[0]).assign(gain=("member", [0.8])),
-        cases.scattered(prior, 30),
-    )
+    truth = prior.isel(member=[0]).assign(gain=("member", [0.8]))
+    places = cases.scattered(prior, 30)
 
     def forward(parameters):
         field = parameters.t.interp(x=("obs", places.x.values), y=("obs", places.y.values))

@@ -28,10 +28,8 @@ def test_layout(make, method, change):
     prior = make()
     obs = cases.scattered(prior)
     other, table = CHANGES[change](prior, obs)
-    expected, result = (
-        prior.da.assimilate(obs, method, seed=0),
-        other.da.assimilate(table, method, seed=0),
-    )
+    expected = prior.da.assimilate(obs, method, seed=0)
+    result = other.da.assimilate(table, method, seed=0)
     assert result.t.dims == getattr(other, "t", other).dims
     assert float(abs(result.t - expected.t).max()) < 1e-7
 

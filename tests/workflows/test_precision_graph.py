@@ -168,10 +168,8 @@ def test_a_slice_of_a_known_precision_is_its_marginal(prior):
 
 def test_the_heat_equations_precision_is_that_of_its_runs():
     points = np.mgrid[:3, :3].reshape(2, -1).T * 1.0
-    model, rng = (
-        HeatEquation(points, Delaunay(points).simplices, step=0.05),
-        np.random.default_rng(0),
-    )
+    model = HeatEquation(points, Delaunay(points).simplices, step=0.05)
+    rng = np.random.default_rng(0)
     states = [model.initial_state().da.sample(1.0, members=40_000, seed=rng)]
     states += [model(states[0], 0, 0.05, rng)]
     states += [model(states[1], 0.05, 0.1, rng)]

@@ -44,10 +44,8 @@ def test_sample_refuses_what_it_cannot_know(prior, globe):
 
 
 def test_scores_match_an_independent_library(prior):
-    truth, ensemble = (
-        prior.isel(member=0, drop=True).where(prior.x > 1),
-        prior.isel(member=slice(1, None)),
-    )
+    truth = prior.isel(member=0, drop=True).where(prior.x > 1)
+    ensemble = prior.isel(member=slice(1, None))
     found = ensemble.da.verify(truth.transpose().isel(y=slice(None, None, -1)))
     mean = ensemble.t.mean("member")
     assert found.t_crps == pytest.approx(

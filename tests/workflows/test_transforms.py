@@ -142,10 +142,8 @@ def test_sample_fit_and_verify_work_on_the_scores():
 
 
 def test_a_calibration_belongs_to_its_transform():
-    prior, truth = (
-        field(lambda z: np.exp(0.3 * z), members=40),
-        field(lambda z: np.exp(0.9 * z), seed=4),
-    )
+    prior = field(lambda z: np.exp(0.3 * z), members=40)
+    truth = field(lambda z: np.exp(0.9 * z), seed=4)
     obs = truth.isel(member=0, drop=True).to_dataframe().reset_index().assign(error=0.02)
     calibrated = prior.da.calibrate(obs, transform="log", model_error=0, model_bias=0)
     assert calibrated.t_inflation == pytest.approx(9, rel=0.3)

@@ -16,7 +16,8 @@ class _ByName(argparse.Action):
     """VALUE, or NAME=VALUE any number of times."""
 
     def __call__(self, parser: Any, namespace: Any, text: Any, option: Any = None) -> None:
-        (name, _, value), before = text.rpartition("="), getattr(namespace, self.dest)
+        (name, _, value) = text.rpartition("=")
+        before = getattr(namespace, self.dest)
         try:
             value = self.const(value)
         except ValueError:

@@ -122,7 +122,9 @@ def _by_member(result: xr.Dataset, dim: str, options: Namespace) -> list[xr.Data
 
 
 def _assimilate(options: Namespace) -> None:
-    start, method, reading = time.perf_counter(), _method(options), _reading(options)
+    start = time.perf_counter()
+    method = _method(options)
+    reading = _reading(options)
 
     def stage(text: str) -> None:
         if not options.quiet:
@@ -138,10 +140,8 @@ def _assimilate(options: Namespace) -> None:
     reading["outlier_threshold"], inflation = options.outlier_threshold, options.inflation
     if options.calibrate:
         stage("Calibrating")
-        prior, inflation = (
-            prior.da.calibrate(options.obs, method, inflation=inflation, **reading),
-            None,
-        )
+        prior = prior.da.calibrate(options.obs, method, inflation=inflation, **reading)
+        inflation = None
     stage(f"Assimilating with {options.method}")
     result = prior.da.assimilate(
         options.obs, method, inflation=inflation, seed=options.seed, **reading

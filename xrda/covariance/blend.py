@@ -69,10 +69,8 @@ class Target:
         """The same as whole matrices, for wide families with no absent parents."""
         blocks = np.empty((*families.shape, families.shape[1]))
         for variable, rows in groups(self.sites.variable[families[:, -1]]).items():
-            table, axes = (
-                self.shapes[variable][1],
-                np.moveaxis(self._points[variable][families[rows]], 2, 0),
-            )
+            table = self.shapes[variable][1]
+            axes = np.moveaxis(self._points[variable][families[rows]], 2, 0)
             blocks[rows] = look_up(table, sum((x[:, None] - x[..., None]) ** 2 for x in axes))  # type: ignore[arg-type]
         component = self.sites.component[families]
         return blocks * self.cross[component[:, None], component[..., None]]
@@ -157,7 +155,8 @@ class Blend:
 
     def sketch(self, operator: sparse.csr_array) -> Sketch:
         scaled = operator @ sparse.diags_array(self.scale)
-        scale, sites = abs(scaled).sum(axis=1), self.target.sites.seen_by(scaled)
+        scale = abs(scaled).sum(axis=1)
+        sites = self.target.sites.seen_by(scaled)
         vectors = product(scaled, self.vectors) / np.where(scale > 0, scale, 1.0)[:, None]
         seen = Blend(as_rows(vectors), scale, replace(self.target, sites=sites), self.shrinkage)
 

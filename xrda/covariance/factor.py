@@ -69,15 +69,14 @@ class SparseFactor(Covariance):
         return product
 
     def add_columns(self, cells: IntArray, block: FloatArray, out: FloatArray) -> None:
-        rows, scale, factor = (
-            self._rows[cells],
-            self._scale[cells, None],
-            (self._parents, self._weights),
-        )
+        rows = self._rows[cells]
+        scale = self._scale[cells, None]
+        factor = (self._parents, self._weights)
         reached: IntArray = np.arange(len(self._parents))
         diagonal = self._variance
         if len(cells) < self.size:
-            reached, diagonal = ancestors(self._parents, rows), np.zeros(len(self._parents))
+            reached = ancestors(self._parents, rows)
+            diagonal = np.zeros(len(self._parents))
             diagonal[reached] = self._variance[reached]
         starts = np.arange(0, block.shape[1], WIDTH)
 
@@ -143,10 +142,13 @@ class ApproximateInverse:
         self._graph, self._weights = graph, weights
 
     def __call__(self, block: FloatArray) -> FloatArray:
-        (order, parents), result = (self._graph.order, self._graph.parents), np.empty_like(block)
+        (order, parents) = (self._graph.order, self._graph.parents)
+        result = np.empty_like(block)
 
         def apply(part: slice) -> None:
-            panel, out, width = new_panel(len(block)), new_panel(len(block)), part.stop - part.start
+            panel = new_panel(len(block))
+            out = new_panel(len(block))
+            width = part.stop - part.start
             panel[:, :width], panel[:, width:] = block[order, part], 0.0
             multiply_twice(parents, self._weights, 1 / self.variance, panel, out)
             result[order, part] = out[:, :width]

@@ -62,7 +62,8 @@ def _search_space(name: str, sites: Sites, variance: float) -> tuple[float, floa
         return extent / len(sites) / 4, 30 * extent, [extent / 30, extent / 6, extent]
     if name in AXIS_RANGES:
         levels = np.unique(sites.axes[:, AXIS_RANGES.index(name)])
-        step, depth = float(np.diff(levels).min()), float(np.ptp(levels))
+        step = float(np.diff(levels).min())
+        depth = float(np.ptp(levels))
         return step / 4, 1000 * depth, [3 * depth / (len(levels) - 1)]
     return {
         "variance": (1e-3 * variance, 1e4 * variance, [variance]),
@@ -127,7 +128,9 @@ def sample_families(
     vectors: Rows, sites: Sites, stretch: FloatArray, rows: int, neighbors: int
 ) -> IntArray:
     """Families of every scale, shared out among the components."""
-    components, points, parts = groups(sites.component), sites.points(stretch), []
+    components = groups(sites.component)
+    points = sites.points(stretch)
+    parts = []
     for cells in components.values():
         field = Field(points[cells], vectors.first[cells])
         local = field.sample(max(rows // len(components), 2 * neighbors), neighbors)
@@ -179,7 +182,8 @@ def fit_model(
         if varying_axes(sites):  # who is a neighbour depends on the ranges being fitted
             pilot = likelihood_of(vectors, sites, stretch, QUICK)
             rough = fit_model(vectors, sites, model, names, QUICK, start=start, likelihood=pilot)
-            start, stretch = asdict(rough.model), stretch_of([rough.model], sites.axes.shape[1])
+            start = asdict(rough.model)
+            stretch = stretch_of([rough.model], sites.axes.shape[1])
         likelihood = likelihood_of(vectors, sites, stretch, effort)
     known = [(start or {}).get(name) for name in names]
     options = [space[2] if not v else [v] for v, space in zip(known, spaces, strict=True)]
@@ -187,7 +191,8 @@ def fit_model(
     point, value, information = _score(
         likelihood, model, names, starts, (low, high), effort.tolerance
     )
-    fitted, freedom = _longest_first(_decode(model, names, point), names), vectors.shape[1] - 1
+    fitted = _longest_first(_decode(model, names, point), names)
+    freedom = vectors.shape[1] - 1
     errors = np.sqrt(
         np.abs(np.diag(np.linalg.inv(freedom * information + 1e-12 * np.eye(len(names)))))
     )

@@ -83,7 +83,8 @@ class Field:
                 found[at] = tree.nearest(self._points[self.order[rows[at]]], count, ranks, rows[at])
             left[at], size = False, fewer
             if left.any():
-                tree, ranks = Tree(self._points[self.order[:size]], within=tree), np.arange(size)
+                tree = Tree(self._points[self.order[:size]], within=tree)
+                ranks = np.arange(size)
         return found
 
     def nearest(self, points: FloatArray) -> IntArray:

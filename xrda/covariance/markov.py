@@ -31,7 +31,8 @@ class TriangularMap(Covariance):
         self.size = len(self.rows)
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
-        product, matrix = np.empty((self.size, block.shape[1])), self.whitener
+        product = np.empty((self.size, block.shape[1]))
+        matrix = self.whitener
 
         def apply(part: slice) -> None:
             work = np.zeros((matrix.shape[0], part.stop - part.start))
@@ -92,7 +93,8 @@ def fit_map(
         at, row = _own_rows(rows.shape[1], owned)
         squares = (whiteners @ vectors) ** 2
         leverage = (1 - share) * (np.cumsum(squares, axis=1) - squares)[at, row]
-        errors, lower = squares[at, row] * (members - 1), np.arange(rows.shape[1]) <= row[:, None]
+        errors = squares[at, row] * (members - 1)
+        lower = np.arange(rows.shape[1]) <= row[:, None]
         sums = [
             members * np.log(whiteners[at, row, row]).sum() - errors.sum() / 2,
             leverage.sum() + 2 * len(row),
@@ -122,7 +124,9 @@ def held_out_likelihood(
 
     def score(front: tuple[IntArray, IntArray]) -> FloatArray:
         family = cells[pattern.order[front[0]]]
-        vectors, target, scores = blend.vectors[family], blend.target.blocks(family), []
+        vectors = blend.vectors[family]
+        target = blend.target.blocks(family)
+        scores = []
         at, row = _own_rows(family.shape[1], front[1])
         for learn, held in folds(members):
             centred = vectors - vectors[..., learn].mean(axis=2, keepdims=True)
@@ -152,7 +156,8 @@ class KnownPrecision(Covariance):
         self.size = onto_cells.shape[0]
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
-        spread, product = self._onto[cells].T, np.empty((self.size, block.shape[1]))
+        spread = self._onto[cells].T
+        product = np.empty((self.size, block.shape[1]))
         for part in (slice(at, at + 64) for at in range(0, block.shape[1], 64)):
             product[:, part] = self._onto @ self._solve(spread @ block[:, part])
         return product

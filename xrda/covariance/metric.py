@@ -32,7 +32,8 @@ def _squeeze(model: CovarianceModel, sites: Sites) -> FloatArray:
     squeeze = np.eye(sites.horizontal.shape[1])
     if model.anisotropy in (None, 1):
         return squeeze
-    frame, angle = compass(sites), np.deg2rad(model.angle or 0.0)
+    frame = compass(sites)
+    angle = np.deg2rad(model.angle or 0.0)
     if frame is not None and len(frame) > 1:
         across = np.cos(angle) * frame[1] - np.sin(angle) * frame[0]
     elif sites.surface == "sphere" and not model.angle:

@@ -152,7 +152,8 @@ class Mapped(Covariance):
         read = np.flatnonzero(np.bincount(matrix.indices, minlength=inner.size))
         self._original = matrix, inner
         if read.size < inner.size:
-            matrix, inner = matrix[:, read], inner.restrict(read) if read.size else ZERO
+            matrix = matrix[:, read]
+            inner = inner.restrict(read) if read.size else ZERO
         self._matrix, self._inner, self.size = matrix, inner, matrix.shape[0]
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:

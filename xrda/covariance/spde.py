@@ -77,10 +77,12 @@ class _Likelihood:
     """Equation 29, negated, at (log variance, log range in domains[, log contrast of kappa])."""
 
     def __init__(self, anomalies: FloatArray, sites: Sites, template: Spde) -> None:
-        self.mesh, self._template = _Mesh(anomalies, sites, template.basis), template
+        self.mesh = _Mesh(anomalies, sites, template.basis)
+        self._template = template
         self._freedom, self._extent = anomalies.shape[1] - 1, sites.extent
         scaled = unit_rows(anomalies)[0] if template.local else anomalies / np.sqrt(self._freedom)
-        self._vectors, self._terms = scaled[self.mesh.first], cache(self._factorise)
+        self._vectors = scaled[self.mesh.first]
+        self._terms = cache(self._factorise)
 
     def model(self, log_variance: float, log_range: float, contrast: float = 0.0) -> Spde:
         """Any ``contrast`` keeps kappa positive wherever the basis function goes."""
@@ -111,7 +113,8 @@ def fit_spde(
     anomalies: FloatArray, sites: Sites, template: Spde, modulated: bool
 ) -> tuple[Spde, dict[str, float], float, list[str]]:
     """Returns the most likely model, standard errors, its log-likelihood and the bounds hit."""
-    cost, count = _Likelihood(anomalies, sites, template), 1 + modulated
+    cost = _Likelihood(anomalies, sites, template)
+    count = 1 + modulated
     spacing = len(sites) ** (-1 / cost.mesh.dimension)
     bounds = np.array([np.log([spacing / 4, 30.0]), [-5.0, 5.0]])[:count]
     start = np.array([np.clip(np.log(template.range / sites.extent), *bounds[0]), 0.0])[:count]
@@ -124,13 +127,15 @@ def fit_spde(
         bounds=bounds,
         options=options,
     ).x
-    point, steps = cost.profiled(best), _STEP * np.eye(count + 1)
+    point = cost.profiled(best)
+    steps = _STEP * np.eye(count + 1)
     signs = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
     hessian = [
         [sum(s * t * cost(point + (s * a + t * b)) for s, t in signs) for a in steps] for b in steps
     ]
     errors = np.sqrt(np.abs(np.diag(np.linalg.pinv(np.array(hessian) / (4 * _STEP**2)))))
-    model, names = cost.model(*point), ("variance", "range", "modulation")[: count + 1]
+    model = cost.model(*point)
+    names = ("variance", "range", "modulation")[: count + 1]
     slopes = [
         abs(getattr(cost.model(*(point + step)), name) - getattr(model, name)) / _STEP
         for name, step in zip(names, steps, strict=True)
@@ -169,7 +174,8 @@ class Precision(Covariance):
         return Precision(self.matrix, self._stand_in, self._table, nodes, self._factored())
 
     def sketch(self, operator: sparse.csr_array) -> Sketch:
-        scale, seen = abs(operator).sum(axis=1), self._stand_in[self._nodes].seen_by(operator)
+        scale = abs(operator).sum(axis=1)
+        seen = self._stand_in[self._nodes].seen_by(operator)
         return lambda families: (
             family_correlations(self._table, seen.horizontal, families)
             * pair_products(scale, families)
@@ -181,7 +187,8 @@ def spde_precision(
 ) -> tuple[sparse.csr_array, Precision]:
     """Independent fields of variance about one, and the matrix that scales them onto the cells."""
     blocks, points = [], list[FloatArray]()
-    node, scale = np.empty(len(sites), dtype=int), np.empty(len(sites))
+    node = np.empty(len(sites), dtype=int)
+    scale = np.empty(len(sites))
     for variable, cells in groups(sites.variable).items():
         model = models[variable]
         mesh = _Mesh(anomalies[cells], sites[cells], model.basis)

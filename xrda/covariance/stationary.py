@@ -36,7 +36,8 @@ _LEAST_NUGGET = 1e-6
 
 
 def _sketch(table: FloatArray, points: FloatArray, operator: sparse.csr_array) -> Sketch:
-    scale, seen = abs(operator).sum(axis=1), Sites.of(points).seen_by(operator).horizontal
+    scale = abs(operator).sum(axis=1)
+    seen = Sites.of(points).seen_by(operator).horizontal
     return lambda families: (
         family_correlations(table, seen, families) * pair_products(scale, families)
     )
@@ -56,10 +57,13 @@ class Direct(Covariance):
     """Exact correlations, computed a strip at a time. ``points`` are in ranges."""
 
     def __init__(self, table: FloatArray, points: FloatArray) -> None:
-        self._table, self._points, self.size = table, points, len(points)
+        self._table = table
+        self._points = points
+        self.size = len(points)
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
-        product, sources = np.empty((self.size, block.shape[1])), self._points[cells]
+        product = np.empty((self.size, block.shape[1]))
+        sources = self._points[cells]
 
         def multiply(part: slice) -> None:
             product[part] = correlations(self._table, self._points[part], sources) @ block
@@ -106,7 +110,8 @@ class Circulant(Direct):
     def _convolve(
         self, spectrum: FloatArray, field: Callable[[int], FloatArray], count: int
     ) -> FloatArray:
-        product, where = np.empty((count, self.size)), tuple(self._lattice.nodes.T)
+        product = np.empty((count, self.size))
+        where = tuple(self._lattice.nodes.T)
 
         def convolve(part: slice) -> None:
             transformed = scipy.fft.rfftn(field(part.start)) * spectrum
@@ -148,7 +153,9 @@ def stationary(model: CovarianceModel, sites: Sites, observed: int | None = None
     table, points = table_of(model), in_ranges(sites, matrix)
     _, first, place = np.unique(Tree(points).places(), return_index=True, return_inverse=True)
     # Sorting by place makes cells at one place one variable, and draws independent of layout.
-    sites, points, size = sites[first], points[first], len(first)
+    sites = sites[first]
+    points = points[first]
+    size = len(first)
     observed = size if observed is None else observed
     plain = sites.points(np.ones(sites.axes.shape[1]))
     inner: Covariance
@@ -163,7 +170,8 @@ def stationary(model: CovarianceModel, sites: Sites, observed: int | None = None
 
 def at_observations(model: CovarianceModel, sites: Sites, variance: FloatArray) -> Covariance:
     """Errors of these variances. Unlike cells, observations at one place each have a nugget."""
-    nugget, known = max(model.nugget or 0.0, _LEAST_NUGGET), np.flatnonzero(sites.located)
+    nugget = max(model.nugget or 0.0, _LEAST_NUGGET)
+    known = np.flatnonzero(sites.located)
     terms: list[Covariance] = [Diagonal(np.where(sites.located, nugget, 1.0) * variance)]
     for part in (known[at] for at in groups(sites.component[known]).values()):
         shared = stationary(replace(model, nugget=None), sites[part])

@@ -99,7 +99,8 @@ def family_correlations(table: FloatArray, points: FloatArray, families: IntArra
     families = np.ascontiguousarray(families, np.int32)
     packed = look_up(table, _family_squares(np.ascontiguousarray(points), families))
     if families.min() < 0:
-        (rows, columns), present = pairs(families.shape[1]), families.T >= 0
+        (rows, columns) = pairs(families.shape[1])
+        present = families.T >= 0
         packed *= present[rows] & present[columns]
     return packed
 

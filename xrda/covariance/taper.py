@@ -58,7 +58,9 @@ class Tapered(Covariance):
     """``taper(distance) * (vectors @ vectors.T)``, with ``sites`` measured in taper radii."""
 
     def __init__(self, vectors: FloatArray, sites: Sites) -> None:
-        self._vectors, self._sites, self.size = vectors, sites, len(vectors)
+        self._vectors = vectors
+        self._sites = sites
+        self.size = len(vectors)
         self._points = np.ascontiguousarray(sites.points(np.ones(sites.axes.shape[1])))
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
@@ -82,7 +84,8 @@ class Tapered(Covariance):
 
     def sketch(self, operator: sparse.csr_array) -> Sketch:
         seen = Tapered(operator @ self._vectors, self._sites.seen_by(operator))
-        rows, table = as_rows(seen._vectors), tabulate(np.vectorize(gaspari_cohn))
+        rows = as_rows(seen._vectors)
+        table = tabulate(np.vectorize(gaspari_cohn))
         return lambda families: (
             gram(rows, families) * family_correlations(table, seen._points, families)
         )

@@ -48,7 +48,8 @@ def along(
     With a ``period`` values are equal modulo it, and the axis is a ring unless not ``closed``.
     """
     if period is not None:
-        lowest, coordinate = np.mod(coordinate.min(), period), np.mod(coordinate, period)
+        lowest = np.mod(coordinate.min(), period)
+        coordinate = np.mod(coordinate, period)
     levels, cells = np.unique(coordinate, return_index=True)
     if period is not None:
         gaps = np.diff(levels, append=levels[0] + period)
@@ -56,9 +57,11 @@ def along(
         cut = (int(np.argmax(gaps * (1 + 0.01 * (np.roll(levels, -1) == lowest)))) + 1) % len(
             levels
         )
-        levels, cells = np.append(levels[cut:], levels[:cut] + period), np.roll(cells, -cut)
+        levels = np.append(levels[cut:], levels[:cut] + period)
+        cells = np.roll(cells, -cut)
         if closed:
-            levels, cells = np.append(levels, levels[0] + period), np.append(cells, cells[0])
+            levels = np.append(levels, levels[0] + period)
+            cells = np.append(cells, cells[0])
         start = levels[0] - (0.0 if closed else gaps.max() / 2)
         points = start + np.mod(points - start, period)
     if len(levels) == 1:
@@ -143,10 +146,8 @@ class _Cells:
 def on_quadrilaterals(grid: FloatArray, points: FloatArray) -> Stencil:
     """Bilinear weights on a (row, column, coordinate) grid, in a plane or on the sphere."""
     rows, columns = grid.shape[:2]
-    positions, closed = (
-        grid.reshape(rows * columns, -1),
-        (_closes(grid), _closes(grid.swapaxes(0, 1))),
-    )
+    positions = grid.reshape(rows * columns, -1)
+    closed = (_closes(grid), _closes(grid.swapaxes(0, 1)))
     cells = _Cells(positions)
     stencil, candidates = cells.start(points, 4, ring=400)
 
@@ -159,10 +160,8 @@ def on_quadrilaterals(grid: FloatArray, points: FloatArray) -> Stencil:
         with np.errstate(all="ignore"):
             weights, found = _bilinear(_seen_from(points[pending], positions[corners]))
         found &= on_grid.all(axis=1)
-        stencil.cells[pending[found]], stencil.weights[pending[found]] = (
-            corners[found],
-            weights[found],
-        )
+        stencil.cells[pending[found]] = corners[found]
+        stencil.weights[pending[found]] = weights[found]
         stencil.inside[pending[found]] = True
         return found
 
@@ -212,7 +211,8 @@ def _best_triangles(near: FloatArray) -> tuple[IntArray, FloatArray, BoolArray, 
     corners = near[:, triples]
     weights = _cross(np.roll(corners, -1, axis=2), np.roll(corners, -2, axis=2))
     weights /= weights.sum(axis=2, keepdims=True)
-    cost, lowest = np.sum(np.abs(weights) * np.abs(corners) ** 2, axis=2), weights.min(axis=2)
+    cost = np.sum(np.abs(weights) * np.abs(corners) ** 2, axis=2)
+    lowest = weights.min(axis=2)
     cost *= 1 + 9 * (lowest < -1e-9)  # a near miss is the last resort
     cost[~(lowest >= -_SLACK) | ~np.isfinite(cost)] = np.inf
     least = cost.min(axis=1)

@@ -19,7 +19,8 @@ class Lattice(NamedTuple):
 
 def find_lattice(points: FloatArray) -> Lattice | None:
     """The regular grid along the coordinate axes that holds every point, if there is one."""
-    index, steps = np.zeros(points.shape, dtype=np.int64), np.zeros(points.shape[1])
+    index = np.zeros(points.shape, dtype=np.int64)
+    steps = np.zeros(points.shape[1])
     for axis, coordinate in enumerate(points.T):
         levels = np.unique(coordinate)
         if len(levels) == 1:
@@ -85,7 +86,8 @@ def nearest_earlier(
     homes = ((lattice.nodes + reach) @ [width, 1])[order]
     ranks = np.full(height * width, len(order), dtype=np.int32)
     ranks[homes] = np.arange(len(order))
-    offsets, found = (across * width + along)[near], np.empty((len(rows), count + 1), np.int32)
+    offsets = (across * width + along)[near]
+    found = np.empty((len(rows), count + 1), np.int32)
     over_slices(
         lambda at: _scan(ranks, offsets, shells, homes[rows[at]], rows[at], found[at]),
         len(rows),

@@ -20,7 +20,8 @@ def _triangle_edges(points: FloatArray, triangles: IntArray) -> tuple[IntArray, 
     """Each side of each triangle, weighted by half the cotangent of the opposite angle."""
     corners = points[triangles]
     first, second = (np.roll(corners, shift, axis=1) - corners for shift in (1, 2))
-    dots, squares = np.sum(first * second, axis=2), np.sum(first**2, axis=2)
+    dots = np.sum(first * second, axis=2)
+    squares = np.sum(first**2, axis=2)
     doubled = np.sqrt(
         np.maximum(squares[:, 0] * np.sum(second[:, 0] ** 2, axis=1) - dots[:, 0] ** 2, 0)
     )

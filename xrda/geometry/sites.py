@@ -101,7 +101,8 @@ class Sites:
     def heaviest(self, weights: sparse.csr_array) -> IntArray:
         """The site of greatest weight in each row; between equals, position decides."""
         count = weights.shape[0]
-        rows, cells = np.repeat(np.arange(count), np.diff(weights.indptr)), weights.indices
+        rows = np.repeat(np.arange(count), np.diff(weights.indptr))
+        cells = weights.indices
         key: FloatArray = weights.data.astype(np.float32)
         for column in (*self.horizontal.T, *self.axes.T, None, None):
             if len(rows) == count:

@@ -45,7 +45,8 @@ def _lattice(field: Field) -> IntArray:
             "Use precision_graph('mesh'), or 'nearest'."
         )
     points = chart.positions(chart.dims)
-    numbers, parts = np.arange(points[..., 0].size).reshape(points.shape[:-1]), []
+    numbers = np.arange(points[..., 0].size).reshape(points.shape[:-1])
+    parts = []
     for axis, dim in enumerate(chart.dims):
         order = np.arange(field.sizes[dim])
         if chart.rectilinear:
@@ -107,13 +108,16 @@ def _between_fields(ensemble: Ensemble) -> Iterator[IntArray]:
 
 def markov_of(ensemble: Ensemble, settings: Mapping[str, Any]) -> Markov:
     """The attached graph over the active cells."""
-    layout, active = ensemble.layout, np.flatnonzero(ensemble.active)
-    order, none = None if settings["order"] == "auto" else settings["order"], np.empty((0, 2), int)
+    layout = ensemble.layout
+    active = np.flatnonzero(ensemble.active)
+    order = None if settings["order"] == "auto" else settings["order"]
+    none = np.empty((0, 2), int)
     if not settings.get("whole"):
         within = symmetric(np.concatenate([none, *_edges(layout, settings)]), layout.size)
         between = symmetric(np.concatenate([none, *_between_fields(ensemble)]), len(active))
         return Markov(within[active][:, active] + between, order)
-    matrix, fields = graphs.unpacked(settings["edges"]), layout.fields.values()
+    matrix = graphs.unpacked(settings["edges"])
+    fields = layout.fields.values()
     nodes = np.concatenate([graphs.nodes_of(layout, one.name, one.dims) for one in fields])[active]
     adjacency = matrix[nodes][:, nodes].astype(bool)
     if settings["kind"] != "precision":

@@ -128,7 +128,8 @@ class Calibration:
                     f"{name!r} was calibrated with {one.transform or 'no transform'}. Give both "
                     "calls the same transform=."
                 )
-            now, then = np.array(signature(ensemble, name)), np.array(one.signatures)
+            now = np.array(signature(ensemble, name))
+            then = np.array(one.signatures)
             same = then[np.abs(then[:, 2] - now[2]) < 1e-5]
             rescaled = (
                 len(same)
@@ -152,7 +153,8 @@ class Calibration:
     def model_error(self, ensemble: Ensemble, observed: int) -> Covariance | None:
         terms: list[Covariance] = []
         for name, known in ensemble.layout.fields.items():
-            rows, size = np.arange(len(ensemble.sites))[ensemble.rows(name)], len(ensemble.sites)
+            rows = np.arange(len(ensemble.sites))[ensemble.rows(name)]
+            size = len(ensemble.sites)
             if self.spent or name not in self.variables or not rows.size:
                 continue
             one, sites = self.variables[name], ensemble.sites[rows]

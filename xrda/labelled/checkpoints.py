@@ -63,7 +63,8 @@ def _read_arrays(path: Path) -> Record:
 class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self._folder, self._saved = Path(folder).expanduser(), 0
-        self._path, self._arrays = self._folder / "progress.npz", Record()
+        self._path = self._folder / "progress.npz"
+        self._arrays = Record()
         self.run: dict[str, Any] = {}
         if self._path.exists():
             self._arrays = self._guarded(lambda: _read_arrays(self._path))
@@ -120,7 +121,8 @@ class Checkpoint:
         self._folder.mkdir(parents=True, exist_ok=True)
         for at in range(self._saved, len(progress.finished)):
             _write_arrays(self._folder / f"record-{at:07}.npz", progress.finished[at])
-        self._saved, old = len(progress.finished), self.run.get("state")
+        self._saved = len(progress.finished)
+        old = self.run.get("state")
         name = f"state-{progress.cycles:07}.nc"
         _write(self._folder / name, state.to_netcdf)
         self.run.update(

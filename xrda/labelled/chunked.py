@@ -123,7 +123,8 @@ class _Chunks:
         self, ensemble: "StreamedEnsemble", parts: Arrays, squares: FloatArray, first: FloatArray
     ) -> None:
         self._parts, self._cells, self._mean = parts, ensemble.layout.cells, ensemble.mean
-        self._active, self._blocks = np.flatnonzero(ensemble.active), dict[str, Any]()
+        self._active = np.flatnonzero(ensemble.active)
+        self._blocks = dict[str, Any]()
         self.shape: tuple[int, int] = len(self._active), len(ensemble.members)
         self.squares: FloatArray = squares[self._active]
         self.first: FloatArray = (first - self._mean)[self._active]
@@ -173,7 +174,8 @@ class _Chunks:
         return values
 
     def weighted_sum(self, rows: IntArray, weights: FloatArray) -> FloatArray:
-        every, sums = np.bincount(self._active[rows], weights, len(self._mean)), []
+        every = np.bincount(self._active[rows], weights, len(self._mean))
+        sums = []
         for name, part in self._parts.items():
             weight, mean = (
                 dask.array.from_array(
@@ -198,23 +200,24 @@ class _Moments(NamedTuple):
 
 
 def _of_block(block: np.ndarray) -> _Moments:
-    present, first = present_in(block := np.asarray(block)), block[0].astype(float)
+    present = present_in(block := np.asarray(block))
+    first = block[0].astype(float)
     values = (
         block.astype(float) if present.all() else np.where(present, block, np.nan).astype(float)
     )
-    varies, mean = np.any(values != first, axis=0), values.mean(axis=0)
+    varies = np.any(values != first, axis=0)
+    mean = values.mean(axis=0)
     values -= mean
-    anywhere, squares = (
-        present.reshape(len(block), -1).any(axis=1),
-        np.einsum("i...,i...->...", values, values),
-    )
+    anywhere = present.reshape(len(block), -1).any(axis=1)
+    squares = np.einsum("i...,i...->...", values, values)
     found: tuple[Any, ...] = anywhere, present.any(axis=0), varies, mean, squares, first
     return _Moments(*found)
 
 
 def _pooled(*parts: _Moments) -> _Moments:
     """Those of all the members of several blocks at the same cells."""
-    sizes, first = [len(one.anywhere) for one in parts], parts[0].first
+    sizes = [len(one.anywhere) for one in parts]
+    first = parts[0].first
     mean = np.average([one.mean for one in parts], axis=0, weights=sizes)
     squares = [
         one.squares + size * (one.mean - mean) ** 2 for size, one in zip(sizes, parts, strict=True)
@@ -238,7 +241,8 @@ def _moments(part: Any) -> _Moments:
             level = [dask.delayed(_pooled)(*level[at : at + 5]) for at in range(0, len(level), 5)]
         jobs += level
     anywhere, *tiles = zip(*dask.compute(*jobs), strict=True)
-    places, joined = dask.array.core.slices_from_chunks(part.chunks[1:]), []
+    places = dask.array.core.slices_from_chunks(part.chunks[1:])
+    joined = []
     for pieces in tiles:
         joined.append(np.empty(part.shape[1:], pieces[0].dtype))
         for place, piece in zip(places, pieces, strict=True):
@@ -265,5 +269,6 @@ class StreamedEnsemble(Ensemble):
         )
         self.patchy = int(np.count_nonzero(some & np.isnan(mean)))
         self.valid = np.isfinite(mean) & layout.sites.located & (len(self.members) > 1)
-        self.active, self.mean = self.valid & varies, np.where(self.valid, mean, 0.0)
+        self.active = self.valid & varies
+        self.mean = np.where(self.valid, mean, 0.0)
         self.anomalies = as_rows(_Chunks(self, parts, squares.astype(float), first.astype(float)))  # type: ignore[assignment]

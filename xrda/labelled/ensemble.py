@@ -46,7 +46,8 @@ class Ensemble:
         transforms: Transforms | None = None,
     ) -> None:
         self.layout, self.batch, self._arrays = layout, batch, arrays
-        self.transforms, self.maps = transforms or {}, dict[str, Map]()
+        self.transforms = transforms or {}
+        self.maps = dict[str, Map]()
         size = layout.dataset.sizes[layout.member_dim]
         values = np.empty((layout.size, size))
         if self.transforms or not self._read_complete(values, all_active):
@@ -61,7 +62,8 @@ class Ensemble:
             if one.horizontal
         ):
             return False
-        mean, varies = np.empty(layout.size), np.empty(layout.size, dtype=bool)
+        mean = np.empty(layout.size)
+        varies = np.empty(layout.size, dtype=bool)
 
         def read(piece: tuple[slice, np.ndarray]) -> bool:
             block = values[piece[0]]
@@ -111,7 +113,8 @@ class Ensemble:
                 in_use &= has_values
         self.members = np.flatnonzero(in_use & present.any())
         if len(self.members) < size:
-            values, present = values.take(self.members, axis=1), present[:, self.members]
+            values = values.take(self.members, axis=1)
+            present = present[:, self.members]
         self.valid = np.logical_and(present.all(axis=1), len(self.members) > 1)
         self.patchy = int(np.count_nonzero(present.any(axis=1) & ~present.all(axis=1)))
         for name, field in layout.fields.items():
@@ -157,8 +160,10 @@ class Ensemble:
 
     def _restored(self, name: str, increments: FloatArray) -> FloatArray:
         """A variable's updated members in their original units. The unmoved are as they were."""
-        active, change = self.active[self.layout.cells[name]], increments[self.rows(name)]
-        scores, moved = self.values(name), np.zeros(len(active), dtype=bool)
+        active = self.active[self.layout.cells[name]]
+        change = increments[self.rows(name)]
+        scores = self.values(name)
+        moved = np.zeros(len(active), dtype=bool)
         scores[active] += change
         if (fitted := self.maps.get(name)) is None:
             return scores
@@ -205,10 +210,8 @@ class Ensemble:
     def add(self, increments: FloatArray, arrays: Mapping[str, np.ndarray]) -> None:
         """Add increments of the active cells to arrays shaped like the variables."""
         for name, cells in self.layout.cells.items():
-            target, change = (
-                self.layout.view(name, arrays[name], self.batch),
-                increments[self.rows(name)],
-            )
+            target = self.layout.view(name, arrays[name], self.batch)
+            change = increments[self.rows(name)]
             if name in self.maps:
                 whole = target.reshape(cells.stop - cells.start, -1).copy()
                 whole[:, self.members] = self._restored(name, increments)
@@ -236,12 +239,10 @@ class Gaps:
     """Collects what was missing from each analysis, to warn of it once."""
 
     def __init__(self, layout: Layout) -> None:
-        self._dim, self._total, self._patchy, self._short = (
-            layout.member_dim,
-            int(np.prod(layout.batch_shape)),
-            0,
-            0,
-        )
+        self._dim = layout.member_dim
+        self._total = int(np.prod(layout.batch_shape))
+        self._patchy = 0
+        self._short = 0
         self._labels = layout.dataset.get_index(layout.member_dim)
         self._left_out = np.zeros(layout.dataset.sizes[layout.member_dim], dtype=bool)
         self._usable = False

@@ -121,7 +121,8 @@ class GridFinder:
         self, state: list[str], chosen: Mapping[str, str]
     ) -> dict[str, dict[str, xr.Variable]]:
         found: dict[str, dict[str, xr.Variable]] = {}
-        dataset, skip = self._dataset, {*state, *supporting_variables(self._dataset)}
+        dataset = self._dataset
+        skip = {*state, *supporting_variables(self._dataset)}
         skip.update(chosen.values())
         for name in dict.fromkeys(map(str, [*dataset.variables, *dataset.dims])):
             if name in skip:
@@ -154,7 +155,8 @@ class GridFinder:
 
         def merit(key: str) -> tuple[Any, ...]:
             one = self._found[role][key]
-            real, stated_role = key in self._dataset.variables, role_by_attributes(one.attrs)
+            real = key in self._dataset.variables
+            stated_role = role_by_attributes(one.attrs)
             return one.ndim > 0, real, stated_role == role, key in listed, key in one.dims, one.ndim
 
         fitting = [

@@ -79,7 +79,8 @@ def spread_of_members(layout: Layout, name: str) -> xr.Variable:
 def require_same_members(layout: Layout) -> None:
     """A known precision describes the members that it was attached to, and no others."""
     for name in layout.fields:
-        now, then = spread_of_members(layout, name), _part(layout, name, "spread")
+        now = spread_of_members(layout, name)
+        then = _part(layout, name, "spread")
         if not set(then.dims) <= set(now.dims) or (abs(now - then) > 1e-3 * then).any():
             raise InputError(
                 f"The members of {name!r} have changed since the precision was attached. If it "

@@ -125,13 +125,16 @@ class Layout:
             if f.horizontal
         }
         flat = max((grid.shape[-1] for grid in grids.values()), default=1)
-        joint_time, levels = any(field.time for field in fields), _levels(fields)
+        joint_time = any(field.time for field in fields)
+        levels = _levels(fields)
         axes = 2 if joint_time else int(bool(levels))
-        horizontal, extra = np.full((self.size, flat), np.nan), np.zeros((self.size, axes))
+        horizontal = np.full((self.size, flat), np.nan)
+        extra = np.zeros((self.size, axes))
         variable, component = np.empty((2, self.size), dtype=np.int32)
         components = 0
         for number, field in enumerate(fields):
-            cells, slices = self.cells[field.name], int(np.prod([*map(len, field.labels.values())]))
+            cells = self.cells[field.name]
+            slices = int(np.prod([*map(len, field.labels.values())]))
             variable[cells] = number
             component[cells] = components + np.arange(slices).repeat(field.size // slices)
             components += slices

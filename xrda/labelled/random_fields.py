@@ -48,7 +48,8 @@ def field_covariance(
             f"The covariance of {field.name!r} must be a model such as "
             f"xrda.Exponential(range=100, variance=1) or a standard deviation, not {given!r}."
         )
-    known, variance = np.flatnonzero(sites.located), given.variance or 1.0
+    known = np.flatnonzero(sites.located)
+    variance = given.variance or 1.0
     if not known.size:
         return Diagonal(np.full(len(sites), variance))
     model = completed(given, field, sites)
@@ -93,7 +94,8 @@ def state_covariance(
 
 def covariance_root(given: Any, layout: Layout, cells: BoolArray) -> FloatArray | sparse.csr_array:
     """A square matrix whose product with its transpose is the `state_covariance`."""
-    covariance, size = state_covariance(given, layout, cells), int(cells.sum())
+    covariance = state_covariance(given, layout, cells)
+    size = int(cells.sum())
     if all(
         isinstance(one, Real) for one in (given.values() if isinstance(given, Mapping) else [given])
     ):

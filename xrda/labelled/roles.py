@@ -66,7 +66,8 @@ def role_of(name: Hashable, variable: xr.Variable) -> str | None:
     """The role of a coordinate, or None if it says nothing about where or when."""
     if holds_times(variable):
         return "time"
-    stated, named = role_by_attributes(variable.attrs), role_by_name(name)
+    stated = role_by_attributes(variable.attrs)
+    named = role_by_name(name)
     if variable.dtype.kind not in "fiu":
         return "time" if "time" in (stated, named) else None
     if (stated, named) in (("x", "longitude"), ("y", "latitude")):

@@ -32,7 +32,8 @@ def _whitener(products: FloatArray) -> FloatArray:
 def _solve_together(
     apply: Product, precondition: Product, right: FloatArray, tolerance: float, limit: int
 ) -> tuple[FloatArray, int]:
-    solution, residual = np.zeros(right.shape), np.array(right, order="C")
+    solution = np.zeros(right.shape)
+    residual = np.array(right, order="C")
     directions = precondition(residual)
     size = start = _dots(residual, directions)
     for iteration in range(limit):

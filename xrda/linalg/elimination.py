@@ -94,7 +94,8 @@ class Elimination:
 
 
 def eliminate(adjacency: sparse.csr_array) -> Elimination:
-    size, links = adjacency.shape[0], adjacency.astype(bool).astype(float)
+    size = adjacency.shape[0]
+    links = adjacency.astype(bool).astype(float)
     if links.nnz > 2 * _MOST_ENTRIES:
         raise _too_dense(size)
     # Only the minimum-degree order is wanted, so the factor is as incomplete as can be.
@@ -106,7 +107,9 @@ def eliminate(adjacency: sparse.csr_array) -> Elimination:
     links = links[order][:, order]
     pattern = links.indptr.astype(np.int64), links.indices.astype(np.int32)
 
-    parent, counts, leads = np.full(size, -1), np.zeros(size, dtype=int), np.zeros(size, bool)
+    parent = np.full(size, -1)
+    counts = np.zeros(size, dtype=int)
+    leads = np.zeros(size, bool)
     if not _walk(*pattern, parent, counts, leads, np.empty(0, dtype=np.int32), _MOST_ENTRIES):
         raise _too_dense(size)
     nested = np.flatnonzero((parent >= 0) & (counts == counts[parent] + 1))

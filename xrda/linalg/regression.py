@@ -62,9 +62,11 @@ def _gram(
 
 def gram(vectors: Matrix, families: IntArray) -> FloatArray:
     """Packed inner products of the rows of ``vectors`` within each family."""
-    rows, width = as_rows(vectors).holding(families), families.shape[1]
+    rows = as_rows(vectors).holding(families)
+    width = families.shape[1]
     packed = np.empty((len(pairs(width)[0]), len(families)))
-    source, families = np.ascontiguousarray(rows.source), np.ascontiguousarray(families, np.int32)
+    source = np.ascontiguousarray(rows.source)
+    families = np.ascontiguousarray(families, np.int32)
     _gram(source, rows.index, rows.scale, families, np.empty((width + 3, width + 3)), packed)
     return packed
 

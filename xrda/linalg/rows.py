@@ -69,7 +69,8 @@ class Rows:
         """The same in memory, of which only ``rows`` may be read."""
         if isinstance(self.source, np.ndarray):
             return self
-        rows, index = np.unique(rows), np.zeros(len(self), dtype=np.int32)
+        rows = np.unique(rows)
+        index = np.zeros(len(self), dtype=np.int32)
         index[rows] = np.arange(len(rows))
         return Rows(self.source[self.index[rows]], index, self.scale)
 

@@ -159,7 +159,9 @@ class Belief:
 
         With no ``forecast`` there is no evidence, and the members keep their scales.
         """
-        state, shape, rates = self.state, self.state["shape"], np.array(self.state["rates"])
+        state = self.state
+        shape = self.state["shape"]
+        rates = np.array(self.state["rates"])
 
         def weigh(points: list[Point]) -> tuple[FloatArray, FloatArray]:
             """The log-likelihood and the misfit at each point."""
@@ -185,8 +187,11 @@ class Belief:
             priors = dict.fromkeys(self._options.parameters) if before else self._options.parameters
             normal = laplace(lambda values: -weigh([tuple(values.values())])[0][0], priors, before)
             (evidence,), misfit = weigh([tuple(normal.values(normal.mean).values())])
-            state["normal"], weights, nodes = asdict(normal), np.ones(1), np.zeros(size, dtype=int)
-            points, summary = [*map(tuple, normal.draw(size, rng).tolist())], {**normal.summary()}
+            state["normal"] = asdict(normal)
+            weights = np.ones(1)
+            nodes = np.zeros(size, dtype=int)
+            points = [*map(tuple, normal.draw(size, rng).tolist())]
+            summary = {**normal.summary()}
         scales = self.member_scales(size)
         if shape:
             shape, rates = shape + count / 2, rates + misfit / 2
@@ -222,8 +227,11 @@ def adaptive_enkf(
     increments = standard * np.sqrt(scales) - problem.anomalies
     weights, freedom = np.empty((count, size)), 0.0
     for point, members in sharing(points).items():
-        found, operator, spread = errors(point), forecast.operator(point), np.sqrt(scales[members])
-        model_error, own = found.model_error, slice(found.operator.shape[1])
+        found = errors(point)
+        operator = forecast.operator(point)
+        spread = np.sqrt(scales[members])
+        model_error = found.model_error
+        own = slice(found.operator.shape[1])
         if model_error is not None:
             increments[own, members] += spread * model_error.draw(len(members), rng)
         departures = innovation(point)[:, None] + spread * found.noise.draw(len(members), rng)

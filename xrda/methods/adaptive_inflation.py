@@ -37,7 +37,8 @@ def inflate_analysis(
     variable's first variance, scaled by how far the observed cells have outgrown theirs.
     """
     after = anomalies + increments - increments.mean(axis=1, keepdims=True)
-    prior, posterior = row_variance(anomalies), np.maximum(row_variance(after), 1e-300)
+    prior = row_variance(anomalies)
+    posterior = np.maximum(row_variance(after), 1e-300)
     first = state.setdefault("first_variance", {})
     for key in np.unique(variable):
         first.setdefault(str(key), float(prior[variable == key].max()))
@@ -45,7 +46,8 @@ def inflate_analysis(
     removed = np.maximum(prior / posterior - 1, 0.0)
     if observed is None or not observed.size:  # an operator that names no cells
         observed = np.flatnonzero(removed >= np.quantile(removed, 0.9))
-    typical, factor = np.median(removed[observed]), np.exp(state["log_inflation"])
+    typical = np.median(removed[observed])
+    factor = np.exp(state["log_inflation"])
     influence = np.minimum(removed / typical, 1.0) if typical > 0 else np.zeros(len(prior))
     influence[observed] = 1.0
     ceiling = start * max(1.0, factor * np.max(posterior[observed] / start[observed]))

@@ -29,11 +29,14 @@ class Evidence:
         self, problem: Problem, covariance: Covariance, rows: IntArray, stretch: FloatArray
     ) -> None:
         operator, sites = problem.operator[rows], problem.obs_sites[rows]
-        self._innovation, noise = problem.innovation[rows], problem.noise.restrict(rows)
-        points, reach = np.nan_to_num(sites.points(stretch)), operator.sum(axis=1)
+        self._innovation = problem.innovation[rows]
+        noise = problem.noise.restrict(rows)
+        points = np.nan_to_num(sites.points(stretch))
+        reach = operator.sum(axis=1)
         self._families: IntArray | None = None
         if len(rows) <= _EXACT_UP_TO:
-            self._spread, self._noise = Mapped(operator, covariance).dense(), noise.dense()
+            self._spread = Mapped(operator, covariance).dense()
+            self._noise = noise.dense()
             self._shared = np.outer(reach, reach) * (sites.component == sites.component[:, None])
             self._distance = cdist(points, points)
             return

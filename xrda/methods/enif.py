@@ -114,7 +114,8 @@ def _learn_on(
     def spatial(anomalies: FloatArray, sites: Sites, cells: IntArray | slice) -> Covariance:
         targets = models
         if not sites.located.all():  # with no distances, the target is independence
-            sites, targets = Sites.of(np.arange(len(sites) * 1.0)[:, None]), {0: Exponential(0.01)}
+            sites = Sites.of(np.arange(len(sites) * 1.0)[:, None])
+            targets = {0: Exponential(0.01)}
         blend, _, fresh = _target_blend(as_rows(anomalies), sites, targets, problem.memory, False)
         if graph.precision is not None:
             return graph.known(blend)
@@ -177,7 +178,8 @@ def _target_blend(
     for key, cells in whole.items():
         if variance := models[key].variance:
             factors = np.ones(len(scale))
-            factors[cells], scale[cells] = scale[cells] / np.sqrt(variance), np.sqrt(variance)
+            factors[cells] = scale[cells] / np.sqrt(variance)
+            scale[cells] = np.sqrt(variance)
             vectors = vectors.times(factors)
     shrinkage = np.full(max(variables) + 1, np.nan)
     return Blend(vectors, scale, Target.of(sites, models, cross), shrinkage), stretch, fresh
@@ -212,7 +214,8 @@ def _suffices(blend: Blend) -> bool:
 
 def _validated(blend: Blend, graphs: Graphs, options: EnIF, neighbors: int | None) -> _Choice:
     """What can be chosen from the members alone, without the observations' places."""
-    sites, (first,) = blend.target.sites, graphs(1, neighbors or NEIGHBORS)
+    sites = blend.target.sites
+    (first,) = graphs(1, neighbors or NEIGHBORS)
     shrinkage = blend.shrinkage.copy()
     for key, rows in groups(sites.variable[first.order]).items():
         rows = rows[~first.repeated[rows]]

@@ -64,7 +64,8 @@ def _choose(
     members = blend.vectors.shape[1]
     if members < FEWEST_TO_VALIDATE or not (order is None or shrinkage is None):
         return order or 1, 1.0 if shrinkage is None else shrinkage
-    patch, shares = _patch(adjacency), _SHRINKAGES if shrinkage is None else (shrinkage,)
+    patch = _patch(adjacency)
+    shares = _SHRINKAGES if shrinkage is None else (shrinkage,)
     links = adjacency[patch][:, patch]
 
     def scored(hops: int) -> tuple[int, float, FloatArray]:
@@ -87,7 +88,8 @@ def _choose(
 def markov_covariance(
     blend: Blend, graph: Markov, shrinkage: float | None, memory: Memory, fresh: bool
 ) -> tuple[TriangularMap, dict[str, float]]:
-    sites, patterns = blend.target.sites, memory.grid.get("patterns", Cache)
+    sites = blend.target.sites
+    patterns = memory.grid.get("patterns", Cache)
     patterns.valid_for(len(sites))
     # Sorted by place, since the elimination breaks its ties by position in the list.
     cells = np.lexsort((*sites.horizontal.T.astype(np.float32), *sites.axes.T, sites.component))

@@ -46,8 +46,10 @@ def rehearse(
 
     def play(turn: tuple[int, int]) -> FloatArray:
         at, blend = turn
-        fold, terms = rounds[at], fitted[at * len(stages) : (at + 1) * len(stages)]
-        covariance, prior = Sum([one[blend] for one in terms]), fold.anomalies[count:]
+        fold = rounds[at]
+        terms = fitted[at * len(stages) : (at + 1) * len(stages)]
+        covariance = Sum([one[blend] for one in terms])
+        prior = fold.anomalies[count:]
         right = np.column_stack([fold.observed, fold.perturbations - fold.anomalies[:count]])
         total = covariance.restrict(observed).dense()
         total[np.diag_indices(count)] += plan.error**2 + 1e-12 * np.diag(total)
@@ -101,7 +103,8 @@ class _Stage:
         """For each blend, this graph's term of the cells' covariance, learned without the fold."""
         members = self._members.take(fold.learn, axis=1)
         members -= members.mean(axis=1, keepdims=True)
-        (vectors, scale), (size, width) = unit(members), self._parents.shape
+        (vectors, scale) = unit(members)
+        (size, width) = self._parents.shape
         fits = [(np.empty((size, width)), np.empty(size)) for _ in self._parts[0].shares]
         for at, families, target, shares in self._parts:
             sample = gram(vectors, families)

@@ -23,7 +23,8 @@ class EnsembleSpace:
         inverse = Inverse(problem.noise, lambda: problem.obs_sites)
         solved, iterations = inverse.solve(right, tolerance)
         strength, rotation = np.linalg.eigh(seen.T @ solved[:, 1:])
-        self._strength, self._basis = np.maximum(strength, 0.0)[:, None], basis @ rotation
+        self._strength = np.maximum(strength, 0.0)[:, None]
+        self._basis = basis @ rotation
         self._weighted = solved[:, 1:] @ rotation
         pull = self._weighted.T @ problem.innovation
         strength = self._strength[:, 0]

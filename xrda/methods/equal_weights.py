@@ -42,7 +42,9 @@ class _Proposal:
     def __init__(self, problem: Problem, root: FloatArray | sparse.csr_array) -> None:
         count = len(problem.error)
         require_memory(6.0 * count**2, f"IEWPF with {count:,} observations", "Use superob=.")
-        self.root, self.seen, noise = root, problem.operator @ root, problem.noise.dense()
+        self.root = root
+        self.seen = problem.operator @ root
+        noise = problem.noise.dense()
         self.total = self.seen @ self.seen.T + noise
         self.lower = np.linalg.cholesky(self.total)
         self._both = self.lower + np.linalg.cholesky(noise)
@@ -78,7 +80,8 @@ def equal_weights(
     proposal = problem.memory.network.get("proposal", lambda: _Proposal(problem, root))
     departures = problem.innovation[:, None] - problem.predicted
     white = scipy.linalg.solve_triangular(proposal.lower, departures, lower=True)
-    costs, noise = np.sum(white**2, axis=0), rng.standard_normal((size, members))
+    costs = np.sum(white**2, axis=0)
+    noise = rng.standard_normal((size, members))
     second: Any = 0.0
     lengths, statistics = np.sum(noise**2, axis=0), {}
     if options.stages == 2:

@@ -86,7 +86,8 @@ def _best_two(
 
 class _Regressions:
     def __init__(self, vectors: FloatArray) -> None:
-        self._vectors, self._single = vectors, vectors.astype(np.float32)
+        self._vectors = vectors
+        self._single = vectors.astype(np.float32)
         size = vectors.shape[1]
         # The draws are part of the rule, so they do not follow the user's seed.
         noise = np.random.default_rng(0).standard_normal((_NULL_DRAWS, size))
@@ -109,8 +110,11 @@ class _Regressions:
             gates = [self._gate(penalties[0])] * count
         else:
             gates = [self._gate(penalty) for penalty in penalties]
-        chosen, weights = np.zeros((count, self._most), dtype=int), np.zeros((count, self._most))
-        residuals, held, used = responses.copy(), responses.copy(), np.zeros(count, dtype=int)
+        chosen = np.zeros((count, self._most), dtype=int)
+        weights = np.zeros((count, self._most))
+        residuals = responses.copy()
+        held = responses.copy()
+        used = np.zeros(count, dtype=int)
         settled: BoolArray = np.ones(count, dtype=bool)
         going = np.flatnonzero(responses.any(axis=1)).tolist()
         while going:
@@ -143,7 +147,8 @@ class _Regressions:
 def _nearness(sites: Sites, places: Sites, part: slice) -> FloatArray:
     """The penalty of a prior under which the k-th nearest cell matters with odds 1 / k."""
     stretch = even_stretch(sites[sites.located])
-    points, flat = sites.points(stretch), 1 if sites.horizontal.shape[1] == 1 else 2
+    points = sites.points(stretch)
+    flat = 1 if sites.horizontal.shape[1] == 1 else 2
     spacing = (sites[sites.located].extent or 1.0) / (2 * len(sites)) ** (1 / flat)
     distance = np.nan_to_num(cdist(places[part].points(stretch), points)) / spacing
     return (2 * np.log1p(distance**flat)).astype(np.float32)
@@ -183,8 +188,10 @@ def with_operator(
     """
     residual = responses - operator @ problem.anomalies
     missed = residual if missed is None else missed - missed.mean(axis=1, keepdims=True)
-    (vectors, spread), freedom = unit_rows(missed), missed.shape[1] - 1
-    count, narrow = np.count_nonzero(spread), min(vectors, vectors.T, key=len)
+    (vectors, spread) = unit_rows(missed)
+    freedom = missed.shape[1] - 1
+    count = np.count_nonzero(spread)
+    narrow = min(vectors, vectors.T, key=len)
     squares = np.sum((narrow @ narrow.T) ** 2) - count
     share = float(np.clip(1 - count * (count - 1) / freedom / max(squares, 1e-9), 0.0, 0.95))
     terms = [Diagonal((1 - share) * spread**2), LowRank(missed * np.sqrt(share / freedom))]
@@ -205,8 +212,11 @@ def with_learned_operator(
             f"An operator cannot be learned from {size} members. Give it as a sparse matrix, use "
             f"method='etkf' or 'letkf', or take at least {FEWEST_TO_VALIDATE} members."
         )
-    fold, missed, rows = np.arange(size) % FOLDS, np.zeros((count, size)), np.arange(count)
-    operator, share = sparse.csr_array((count, len(anomalies))), np.full(count, 1 / FOLDS)
+    fold = np.arange(size) % FOLDS
+    missed = np.zeros((count, size))
+    rows = np.arange(count)
+    operator = sparse.csr_array((count, len(anomalies)))
+    share = np.full(count, 1 / FOLDS)
     for held in (fold == at for at in range(FOLDS) if len(rows)):
         near = partial(_nearness, problem.sites, places[rows]) if places else None
         weights = _fitted(anomalies.compress(~held, axis=1), responses[np.ix_(rows, ~held)], near)

@@ -86,7 +86,8 @@ def _local_analysis(
             "is beyond LETKF's precision. Check their units, or raise them."
         )
     points, anomalies = np.ascontiguousarray(points), np.ascontiguousarray(anomalies)
-    shifts, analysed = np.zeros((len(points), innovations.shape[1])), np.empty_like(anomalies)
+    shifts = np.zeros((len(points), innovations.shape[1]))
+    analysed = np.empty_like(anomalies)
 
     def analyse(part: slice) -> None:
         _analyse(
@@ -119,10 +120,12 @@ def choose_radii(problem: Problem, vertical: float | None) -> FloatArray:
     plan = Rehearsal.plan(anomalies, sites, stretch, problem.operator[:, cells], problem.error)
     if plan is None or anomalies.shape[1] < FEWEST_TO_VALIDATE:
         return radii(fitted)
-    rounds, count = list(plan.rounds(anomalies)), len(plan.observed)
+    rounds = list(plan.rounds(anomalies))
+    count = len(plan.observed)
 
     def score(radius: float) -> float:
-        total, points = 0.0, _points(sites[plan.cells], radii(radius))
+        total = 0.0
+        points = _points(sites[plan.cells], radii(radius))
         for fold in rounds:
             state, seen = (
                 (points[at], fold.anomalies[at]) for at in (np.s_[count:], np.s_[:count])
@@ -188,7 +191,8 @@ def letkf(problem: Problem, radii: FloatArray) -> Update:
     cells = slice(None) if located.all() else np.flatnonzero(located)
     increments = local_update(problem, radii, problem.anomalies[cells], problem.sites[cells])
     if not located.all():
-        fields, increments = increments, np.empty_like(problem.anomalies)
+        fields = increments
+        increments = np.empty_like(problem.anomalies)
         parameters = EnsembleSpace(problem).transform(problem.anomalies[~located])
         increments[located], increments[~located] = fields, parameters.increments
     return Update(increments, tapered_statistics(problem, radii))

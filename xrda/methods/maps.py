@@ -66,7 +66,8 @@ class _Log(Map):
 class _Logit(Map):
     def __init__(self, values: FloatArray, lower: float, upper: float) -> None:
         self.lower, self.upper = lower, upper
-        self._above, self._below = _Log(values, lower), _Log(-values, -upper)
+        self._above = _Log(values, lower)
+        self._below = _Log(-values, -upper)
 
     def forward(self, values: FloatArray) -> FloatArray:
         return self._above.forward(values) - self._below.forward(-values)
@@ -84,7 +85,8 @@ class _Anamorphosis(Map):
         size, reach = len(pooled), -special.ndtri(0.5 / len(pooled))
         ranks = special.ndtr(np.linspace(-reach, reach, _KNOTS)) * size
         self._knots = knots = np.unique(pooled[np.minimum(ranks.astype(int), size - 1)])
-        first, last = np.searchsorted(pooled, knots), np.searchsorted(pooled, knots, "right") - 1
+        first = np.searchsorted(pooled, knots)
+        last = np.searchsorted(pooled, knots, "right") - 1
         self._low, self._high = (special.ndtri((at + 0.5) / size) for at in (first, last))
         self._middle = special.ndtri(((first + last) / 2 + 0.5) / size)
         self.lower = knots[0] if lower is None else lower
@@ -92,7 +94,8 @@ class _Anamorphosis(Map):
         self._tail = float(pooled.std()) or 1.0
 
     def forward(self, values: FloatArray) -> FloatArray:
-        knots, values = self._knots, np.clip(values, self.lower, self.upper)
+        knots = self._knots
+        values = np.clip(values, self.lower, self.upper)
         at = np.clip(np.searchsorted(knots, values, "right") - 1, 0, len(knots) - 1)
         slopes = np.append((self._low[1:] - self._high[:-1]) / np.diff(knots), 1 / self._tail)
         gap = values - knots[at]
@@ -128,7 +131,8 @@ class _Simplex(Map):
         return values
 
     def slopes(self, scores: FloatArray) -> sparse.csr_array:
-        shares, width = np.nan_to_num(self.inverse(scores)[self.groups]), self.groups.shape[1]
+        shares = np.nan_to_num(self.inverse(scores)[self.groups])
+        width = self.groups.shape[1]
         blocks = (
             np.eye(width) * shares.mean(axis=2)[..., None] - shares @ shares.mT / shares.shape[2]
         )

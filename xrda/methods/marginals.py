@@ -7,19 +7,17 @@ from xrda.arrays import BoolArray, FloatArray
 
 def densities(members: FloatArray, grid: FloatArray) -> FloatArray:
     """(cell, point) densities on an even ``grid``, with Silverman's bandwidth for each cell."""
-    (cells, size), points, step = members.shape, len(grid), grid[1] - grid[0]
+    (cells, size) = members.shape
+    points = len(grid)
+    step = grid[1] - grid[0]
     position = np.clip((members - grid[0]) / step, 0, points - 1 - 1e-9)
     below = position.astype(int)
-    bins, share = (
-        (below + 2 * points * np.arange(cells)[:, None]).ravel(),
-        (position - below).ravel(),
-    )
+    bins = (below + 2 * points * np.arange(cells)[:, None]).ravel()
+    share = (position - below).ravel()
     counts = np.bincount(bins, 1 - share, 2 * points * cells)
     counts += np.bincount(bins + 1, share, len(counts))
-    spread, quartiles = (
-        members.std(axis=1),
-        np.ptp(np.quantile(members, [0.25, 0.75], axis=1), axis=0),
-    )
+    spread = members.std(axis=1)
+    quartiles = np.ptp(np.quantile(members, [0.25, 0.75], axis=1), axis=0)
     width = 0.9 * np.where(quartiles > 0, np.minimum(spread, quartiles / 1.34), spread) * size**-0.2
     lags = np.fft.fftfreq(2 * points, 1 / (2 * points)) * step
     kernel = np.exp(-((lags / np.maximum(width, 1e-3 * step)[:, None]) ** 2) / 2)
@@ -38,7 +36,8 @@ def highest_density(density: FloatArray, level: float) -> BoolArray:
 
 def on_own_grids(members: FloatArray, level: float) -> FloatArray:
     """Each cell's mode and the ends of its highest-density region, as three rows."""
-    low, span = members.min(axis=1, keepdims=True), np.ptp(members, axis=1, keepdims=True)
+    low = members.min(axis=1, keepdims=True)
+    span = np.ptp(members, axis=1, keepdims=True)
     grid = np.linspace(-0.25, 1.25, 301)
     density = densities((members - low) / np.where(span > 0, span, 1.0), grid)
     inside = highest_density(density, level)

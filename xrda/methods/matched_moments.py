@@ -22,7 +22,8 @@ def _posterior(
     def moments(nodes: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         nodes = np.sort(nodes, axis=1)
         misfit = (fitted.inverse(mean + spread * nodes) - value) / error
-        cost, width = (nodes**2 + misfit**2) / 2, np.gradient(nodes, axis=1)
+        cost = (nodes**2 + misfit**2) / 2
+        width = np.gradient(nodes, axis=1)
         weights = np.exp(cost.min(axis=1, keepdims=True) - cost) * (width + 1e-12)
         weights /= weights.sum(axis=1, keepdims=True)
         centre = np.sum(weights * nodes, axis=1, keepdims=True)
@@ -47,12 +48,14 @@ def gaussian_stand_ins(
     def match(part: slice) -> None:
         at = varying[part]
         found = _posterior(fitted, *(one[at, None] for one in (value, error, mean, spread)))
-        shift, variance = found[0][:, 0], np.maximum(found[1][:, 0], 1e-20)
+        shift = found[0][:, 0]
+        variance = np.maximum(found[1][:, 0], 1e-20)
         noise = 1 / np.maximum(1 / variance - 1, _WEAKEST)
         # A shift with no loss of variance would need an innovation without end, and those of
         # neighbours would add up. The shift is kept, and some variance given up.
         noise = np.minimum(noise, 1 + 4 / np.maximum(np.abs(shift), 1e-9))
-        innovation[at], result[at] = shift * (1 + noise) * spread[at], np.sqrt(noise) * spread[at]
+        innovation[at] = shift * (1 + noise) * spread[at]
+        result[at] = np.sqrt(noise) * spread[at]
 
     over_slices(match, len(varying), 1000)
     return innovation, result

@@ -46,7 +46,8 @@ def particle(problem: Problem, jitter: float, dimension: int, rng: np.random.Gen
     log_weights = -np.sum(residuals * inverse.solve(residuals, 1e-8)[0], axis=0) / 2
     weights = special.softmax(log_weights)
     ancestors = systematic(weights, rng)
-    members, copies = anomalies[:, ancestors], np.flatnonzero(ancestors != np.arange(size))
+    members = anomalies[:, ancestors]
+    copies = np.flatnonzero(ancestors != np.arange(size))
     if jitter:
         bandwidth = jitter * size ** (-1 / (min(dimension, size) + 4))
         members[:, copies] += bandwidth * _jitter(anomalies, log_weights, len(copies), rng)

@@ -66,7 +66,8 @@ def _tapered(method: EnKF, anomalies: FloatArray, sites: Sites) -> Tapered:
 def _gain(
     problem: Problem, settings: Settings, rng: np.random.Generator
 ) -> tuple[Gain, dict[str, float]]:
-    method, observed = settings.method, np.unique(problem.operator.indices)
+    method = settings.method
+    observed = np.unique(problem.operator.indices)
     if isinstance(method, LETKF):
         radii = radii_of(problem, method)
         statistics = tapered_statistics(problem, radii)

@@ -93,17 +93,21 @@ def laplace(
     """
     names = list(priors)
     kept = [at for at, name in enumerate(names) if priors[name] is None]
-    supports, centre, width = [], np.empty(len(names)), np.empty(len(names))
+    supports = []
+    centre = np.empty(len(names))
+    width = np.empty(len(names))
     for at, (name, prior) in enumerate(priors.items()):
         if prior is None and before is not None:
             old = before.names.index(name)
             supports.append(before.supports[old])
-            centre[at], width[at] = before.mean[old], np.sqrt(before.covariance[old][old])
+            centre[at] = before.mean[old]
+            width[at] = np.sqrt(before.covariance[old][old])
         else:
             supports.append([float(end) for end in prior.support()])
             low, high = _unbounded(prior.ppf(_QUARTILES), *supports[-1])
             centre[at], width[at] = (low + high) / 2, (high - low) / 1.349
-    shape, precision = Normal(names, supports, [], []), np.zeros((0, 0))
+    shape = Normal(names, supports, [], [])
+    precision = np.zeros((0, 0))
     if not names:
         return shape
     if before is not None and kept:
@@ -173,7 +177,8 @@ class Grid:
             else:
                 # Evenly over a bounded support; else evenly in normal scores, which for a
                 # log-normal prior is evenly in the logarithm.
-                middles, (low, high) = (np.arange(grid) + 0.5) / grid, prior.support()
+                middles = (np.arange(grid) + 0.5) / grid
+                (low, high) = prior.support()
                 scores = special.ndtr(_GRID_REACH * (2 * middles - 1))
                 axes[name] = (
                     low + (high - low) * middles if high - low < np.inf else prior.ppf(scores)

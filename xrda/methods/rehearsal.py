@@ -68,7 +68,9 @@ class Rehearsal:
             distance = np.linalg.norm(sites.horizontal - centre, axis=1).astype(np.float32)
             observed = observed[np.argsort(distance[observed], kind="stable")[:_OBSERVATIONS]]
             near = distance <= distance[observed[-1]]
-        fields, targets, scales = groups(sites.component[near]), [], []
+        fields = groups(sites.component[near])
+        targets = []
+        scales = []
         for local in fields.values():
             cells = np.flatnonzero(near)[local]
             field = Field(points[cells], anomalies.first[cells])

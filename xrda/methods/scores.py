@@ -61,7 +61,8 @@ class Scorecard:
             total = crps(anomalies, departure).sum()
             self._sums += np.array([departure @ departure, -departure.sum(), variance, total])
             self._ranks.append(rank_shares(anomalies, departure))
-            self.count, self.size = self.count + len(departure), max(self.size, anomalies.shape[1])
+            self.count = self.count + len(departure)
+            self.size = max(self.size, anomalies.shape[1])
 
     def histogram(self, size: int) -> FloatArray:
         edges = np.linspace(0.0, 1.0, size + 2)

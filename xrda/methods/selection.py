@@ -34,18 +34,19 @@ class Sampler:
     ) -> tuple[FloatArray, dict[str, float]]:
         """``intervals`` is (entry, interval, end), padded with empty ones."""
         size, precision = len(mean), np.linalg.inv(covariance)
-        spread, allowed = np.sqrt(np.diag(covariance)), intervals - mean[:, None, None]
+        spread = np.sqrt(np.diag(covariance))
+        allowed = intervals - mean[:, None, None]
         closeness = np.abs(covariance / spread) + np.diag(spread)  # each entry leads its block
         blocks = np.argsort(-closeness, axis=1, kind="stable")[:, : self.block].copy()
         roots = np.linalg.cholesky(np.linalg.inv(precision[blocks[..., None], blocks[:, None]]))
-        steps, length = (
-            self.sweeps * -(-size // self.block),
-            max(-(-count // self.chains), _FEWEST_DRAWS),
-        )
+        steps = self.sweeps * -(-size // self.block)
+        length = max(-(-count // self.chains), _FEWEST_DRAWS)
         starts = np.linalg.cholesky(covariance) @ rng.standard_normal((size, self.chains))
 
         def run(job: tuple[FloatArray, np.random.Generator]) -> tuple[FloatArray, int]:
-            state, own, draws = job[0].copy(), job[1], np.empty((length, size))
+            state = job[0].copy()
+            own = job[1]
+            draws = np.empty((length, size))
             # The gaps open slowly, or whole regions would freeze in whichever mode they began in.
             for opened in np.linspace(0, 1, max(_WARM_UP, length)):
                 narrowed = _narrowed(allowed, opened)
@@ -69,7 +70,8 @@ class Sampler:
 
 def _narrowed(intervals: FloatArray, opened: float) -> FloatArray:
     """With each gap between two intervals cut to the share ``opened`` of its width."""
-    moved, real = intervals.copy(), intervals[:, 1:, 0] < intervals[:, 1:, 1]
+    moved = intervals.copy()
+    real = intervals[:, 1:, 0] < intervals[:, 1:, 1]
     gaps = np.subtract(
         intervals[:, 1:, 0], intervals[:, :-1, 1], where=real, out=np.zeros(real.shape)
     )
@@ -88,5 +90,6 @@ def _split_rhat(draws: FloatArray) -> float:
     """Gelman and Rubin's ratio over half chains, at the entry that mixes worst."""
     half = len(draws) // 2
     parts = np.concatenate([draws[:half], draws[-half:]], axis=1)
-    within, between = parts.var(axis=0, ddof=1).mean(axis=0), parts.mean(axis=0).var(axis=0, ddof=1)
+    within = parts.var(axis=0, ddof=1).mean(axis=0)
+    between = parts.mean(axis=0).var(axis=0, ddof=1)
     return float(np.sqrt(np.max((half - 1) / half + between / np.maximum(within, 1e-300))))

@@ -131,7 +131,8 @@ def update(
     problem: Problem, settings: Settings, rng: np.random.Generator, past: Past | None = None
 ) -> Update:
     """The increments include inflation and model error, and go on with those of ``past``."""
-    given, (problem, settings) = problem.anomalies, inflated(problem, settings)
+    given = problem.anomalies
+    (problem, settings) = inflated(problem, settings)
     if problem.model_error is not None:
         draws = problem.model_error.draw(given.shape[1], rng)
         problem = replace(problem, draws=draws - draws.mean(axis=1, keepdims=True))

@@ -75,7 +75,8 @@ class Basin:
 
         The sea rises by 30 m over that time, and the supply is 48 mm a year.
         """
-        (nx, ny), knots = self.shape, self.step * np.arange(-layers, 1.0)
+        (nx, ny) = self.shape
+        knots = self.step * np.arange(-layers, 1.0)
         values: dict[str, tuple[ArrayLike, str]] = {
             "elevation": (np.linspace(*relief, nx)[None, :, None].repeat(ny, axis=2), "m"),
             "proportions": (np.full((1, 4, nx, ny), 0.25), "1"),
@@ -101,14 +102,13 @@ class Basin:
         """Fill in one member's last layers, one for each row of the curves' values."""
         (nx, ny), span = self.shape, self.step / self.substeps
         rates = np.array([self.land, self.marine], dtype=float) * span / self.spacing**2
-        sinking, source = (
-            np.linspace(0, self.subsidence * span, nx).repeat(ny),
-            self.source_cells * ny,
-        )
+        sinking = np.linspace(0, self.subsidence * span, nx).repeat(ny)
+        source = self.source_cells * ny
         for layer, levels, amounts in zip(
             range(len(tops) - len(sea), len(tops)), sea, supply, strict=True
         ):
-            fresh, older = np.zeros((nx * ny, 4)), (tops[:layer], shares[:layer])
+            fresh = np.zeros((nx * ny, 4))
+            older = (tops[:layer], shares[:layer])
             for level, amount in zip(levels, amounts, strict=True):
                 tops[:layer] -= sinking
                 fresh[:source] += max(amount, 0.0) / 1000 * span * shares[0, :, :source].T
@@ -119,7 +119,8 @@ class Basin:
     def __call__(
         self, state: xr.Dataset, start: float, end: float, rng: object = None
     ) -> xr.Dataset:
-        count, known = round((end - start) / self.step), state["knot"].values
+        count = round((end - start) / self.step)
+        known = state["knot"].values
         if (
             abs(count * self.step - (end - start)) > 1e-6 * self.step
             or not known[0] <= start <= end <= known[-1]
@@ -131,7 +132,8 @@ class Basin:
         if (state.sizes["x"], state.sizes["y"]) != tuple(self.shape):
             raise InputError(f"The state's grid is not the basin's, of {self.shape} cells.")
         outer = {d: n for k in _DIMS for d, n in state[k].sizes.items() if d not in _DIMS[k]}
-        members, layers = int(np.prod([*outer.values()])), state.sizes["layer"]
+        members = int(np.prod([*outer.values()]))
+        layers = state.sizes["layer"]
         given = {
             name: state.variables[name].set_dims(outer | {d: state.sizes[d] for d in dims}).values
             for name, dims in _DIMS.items()

@@ -35,10 +35,8 @@ def _diffuse(values: np.ndarray, rates: np.ndarray, source: np.ndarray, span: fl
 def _diffuse_stiff(u: np.ndarray, rate: np.ndarray, source: np.ndarray, span: float) -> None:
     side, step = len(u), span / _MOST_STEPS * 10
     east, north = np.zeros((2, side, side))
-    east[:, :-1], north[:-1] = (
-        step * (rate[:, 1:] + rate[:, :-1]) / 2,
-        step * (rate[1:] + rate[:-1]) / 2,
-    )
+    east[:, :-1] = step * (rate[:, 1:] + rate[:, :-1]) / 2
+    north[:-1] = step * (rate[1:] + rate[:-1]) / 2
     bands = np.zeros((side + 1, side**2))
     bands[0] = (1 + east + north + np.roll(east, 1, axis=1) + np.roll(north, 1, axis=0)).ravel()
     bands[1], bands[side] = -east.ravel(), -north.ravel()
@@ -60,7 +58,8 @@ class Diffusion:
     source: float | np.ndarray = 0.0
 
     def initial_state(self) -> xr.Dataset:
-        axis, shape = self.spacing * np.arange(self.size), (self.size, self.size)
+        axis = self.spacing * np.arange(self.size)
+        shape = (self.size, self.size)
         fields = {"temperature": 20.0, "log_diffusivity": -8.5}
         variables = {name: (("y", "x"), np.full(shape, value)) for name, value in fields.items()}
         return xr.Dataset(variables, {"y": axis, "x": axis, "time": 0.0})
@@ -76,7 +75,8 @@ class Diffusion:
         values = np.array(field.values, dtype=float, order="C").reshape(-1, *shape)
         rates = np.exp(np.minimum(logs.values, 15), dtype=float, order="C").reshape(values.shape)
         rates /= self.spacing**2
-        source, span = np.zeros(shape) + self.source, float(end - start)
+        source = np.zeros(shape) + self.source
+        span = float(end - start)
         over_slices(lambda at: _diffuse(values[at], rates[at], source, span), len(values), 256)
         for at in np.flatnonzero(8 * rates.max(axis=(1, 2)) * span >= _MOST_STEPS):
             _diffuse_stiff(values[at], rates[at], source, span)

@@ -29,7 +29,8 @@ class HeatEquation:
     @cached_property
     def _elements(self) -> tuple[np.ndarray, sparse.csr_array]:
         """The lumped masses, and the matrix that makes one step."""
-        points, triangles = np.asarray(self.points, dtype=float), np.asarray(self.triangles)
+        points = np.asarray(self.points, dtype=float)
+        triangles = np.asarray(self.triangles)
         sides = np.roll(points[triangles], 1, axis=1) - np.roll(points[triangles], -1, axis=1)
         area = np.abs(np.linalg.det(sides[:, :2])) / 2
         mass = np.bincount(triangles.ravel(), area.repeat(3) / 3, len(points))
@@ -69,8 +70,10 @@ class HeatEquation:
         steps = (end - start) / self.step
         if abs(steps - round(steps)) > 1e-6:
             raise InputError(f"Steps of {self.step} cannot go from {start} to {end}.")
-        (mass, forward), u = self._elements, state["u"].transpose("node", ...)
-        values, size = u.values.reshape(len(mass), -1), self.noise * np.sqrt(self.step / mass)
+        (mass, forward) = self._elements
+        u = state["u"].transpose("node", ...)
+        values = u.values.reshape(len(mass), -1)
+        size = self.noise * np.sqrt(self.step / mass)
         for _ in range(round(steps)):
             values = forward @ values + size[:, None] * rng.standard_normal(values.shape)
         return state.assign(u=u.copy(data=values.reshape(u.shape)).transpose(*state["u"].dims))

@@ -82,7 +82,8 @@ def read_well_log(path: str | os.PathLike[str], curve: str = "GR") -> xr.DataArr
     if length.lower() not in _METRES:
         raise InputError(f"The depths of {path.name} are in {length!r}. Give them in m or ft.")
     depth, values = (np.asarray(one, dtype=float) for one in (depth, values))
-    known, values = ~coded_missing(depth), np.where(coded_missing(values), np.nan, values)
+    known = ~coded_missing(depth)
+    values = np.where(coded_missing(values), np.nan, values)
     if np.isnan(values[known]).all() or not np.isnan(values[~known]).all():
         raise InputError(f"{path.name} has no values of {curve}, or some without a depth. Mend it.")
     along = "depth", depth[known] * _METRES[length.lower()], {"units": "m", "positive": "down"}

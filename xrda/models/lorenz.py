@@ -74,7 +74,8 @@ class Lorenz96:
     ) -> xr.Dataset:
         state = state.copy()
         wind = state.variables["u"]
-        axis, forcing = wind.dims.index("x"), np.asarray(self.forcing)
+        axis = wind.dims.index("x")
+        forcing = np.asarray(self.forcing)
         if "forcing" in state.variables:
             forcing = state.variables["forcing"].set_dims(wind.dims).values.swapaxes(0, axis)
 

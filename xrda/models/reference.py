@@ -49,7 +49,8 @@ def kalman_filter(
     square = len(mean), len(mean)
     spread = _matrix(covariance, square, "covariance")
     forward = _matrix(transition, square, "transition")
-    noise, steps = _matrix(model_covariance, square, "model_covariance"), []
+    noise = _matrix(model_covariance, square, "model_covariance")
+    steps = []
     for vector in observations:
         values = np.array(vector, dtype=float, ndmin=1)
         known = np.isfinite(values)

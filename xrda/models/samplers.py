@@ -56,8 +56,11 @@ def metropolis_hastings(
 
     ``log_density`` takes the chains' points as rows, and ``step`` is the proposal's size.
     """
-    rng, points = np.random.default_rng(seed), np.array(start, dtype=float, ndmin=2)
-    density, kept, accepted = np.array(log_density(points), dtype=float), [], 0.0
+    rng = np.random.default_rng(seed)
+    points = np.array(start, dtype=float, ndmin=2)
+    density = np.array(log_density(points), dtype=float)
+    kept = []
+    accepted = 0.0
     if density.shape != points.shape[:1] or not np.isfinite(density).all() or steps < 1:
         raise InputError(
             "log_density must give one finite number for each row of start, and steps must be "

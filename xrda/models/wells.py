@@ -69,7 +69,8 @@ class Wells:
 
     def __call__(self, state: xr.Dataset) -> xr.DataArray:
         seen = self.columns(state)
-        tops, newest = seen.elevation.variable, seen.proportions.variable.isel(layer=-1)
+        tops = seen.elevation.variable
+        newest = seen.proportions.variable.isel(layer=-1)
         block = seen.gamma_ray.variable.isel(
             layer=slice(max(seen.sizes["layer"] - self.block, 1), None)
         )
@@ -114,7 +115,9 @@ class Wells:
     @staticmethod
     def block_means(log: xr.DataArray, depths: ArrayLike) -> np.ndarray:
         """The log's harmonic mean between successive ``depths``; NaN where it has no value."""
-        ends, depth, means = np.asarray(depths), log["depth"].values, []
+        ends = np.asarray(depths)
+        depth = log["depth"].values
+        means = []
         for top, bottom in np.sort(np.column_stack([ends[:-1], ends[1:]])):
             values = log.values[(depth >= top) & (depth < bottom) & (log.values > 0)]
             means.append(1 / np.mean(1 / values) if values.size else np.nan)
@@ -126,7 +129,8 @@ class Wells:
         Quantiles are matched by least squares, and finer classes never read lower than coarser.
         """
         shares = self.columns(runs).proportions.isel(layer=slice(1, None)).transpose(..., "grain")
-        levels, mixtures = np.linspace(0.025, 0.975, 39), shares.values.reshape(-1, 4)
+        levels = np.linspace(0.025, 0.975, 39)
+        mixtures = shares.values.reshape(-1, 4)
         wanted = np.nanquantile(log, levels)
         size = float(np.median(wanted))
 

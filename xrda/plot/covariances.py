@@ -37,7 +37,8 @@ class _Slice:
         self.scene = Scene.of(dataset, name)
         whole = self.scene.layout
         self.layout = Layout(without_diagnostics(dataset).isel(dict.fromkeys(whole.batch_dims, -1)))
-        self.ensemble, gaps = Ensemble(self.layout, load(self.layout), {}), Gaps(self.layout)
+        self.ensemble = Ensemble(self.layout, load(self.layout), {})
+        gaps = Gaps(self.layout)
         gaps.note(self.ensemble)
         gaps.report()
         field, cells = self.layout.fields[self.scene.name], self.layout.cells[self.scene.name]
@@ -89,7 +90,8 @@ def influence(
         distance = sum(
             (scene.flat(like[key].broadcast_like(like)) - value) ** 2 for key, value in at.items()
         )[part.active]  # type: ignore[index]
-    source, values = int(np.argmin(distance)), np.full(len(part.cells), np.nan)
+    source = int(np.argmin(distance))
+    values = np.full(len(part.cells), np.nan)
     values[part.active] = part.correlations(method, np.array([source]))[:, 0]
     field = xr.DataArray(values.reshape(scene.points[0].shape), dims=scene.dims, name="correlation")
     artist = scene.draw(
@@ -105,9 +107,11 @@ def influence(
 
 def correlation(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
     part, ax = _Slice(dataset, name), axes_for(ax)
-    sites, rng = part.ensemble.sites[part.rows], np.random.default_rng(0)
+    sites = part.ensemble.sites[part.rows]
+    rng = np.random.default_rng(0)
     sources = rng.permutation(len(sites))[:_SOURCES]
-    vectors, step = unit(part.ensemble.anomalies[part.rows])[0][:], len(sites) // 20_000 + 1
+    vectors = unit(part.ensemble.anomalies[part.rows])[0][:]
+    step = len(sites) // 20_000 + 1
     distance = cdist(sites.horizontal[::step], sites.horizontal[sources]).ravel()
     # Narrow bins where the correlation falls fastest.
     bins = np.minimum(_BINS * np.sqrt(distance / (distance.max() / 2)), _BINS).astype(int)

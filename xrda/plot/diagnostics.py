@@ -25,7 +25,8 @@ def rank_histogram(scores: xr.Dataset, name: str | None, ax: Any, style: dict[st
         raise InputError("Ranks need a truth. Give truth=, or draw the result of verify.")
     if name not in names and (name or len(names) > 1):
         raise InputError(f"Name the variable to draw, one of {names}.")
-    counts, ax = scores[f"{name or names[0]}_rank_histogram"], axes_for(ax)
+    counts = scores[f"{name or names[0]}_rank_histogram"]
+    ax = axes_for(ax)
     bars = ax.bar(counts["rank"], counts.values, **{"width": 1.0} | style)
     ax.axhline(float(counts.mean()), color="k", linestyle=":")
     ax.set(
@@ -79,7 +80,8 @@ def _bands(result: xr.Dataset, name: str, time: str) -> list[xr.DataArray]:
     if name not in result.data_vars or time not in result[name].dims:
         along = [key for key, one in result.data_vars.items() if time in one.dims]
         raise InputError(f"{name!r} has no values along {time!r}. Choose among {along}.")
-    members, dim = result[name], Layout(without_diagnostics(result)).member_dim
+    members = result[name]
+    dim = Layout(without_diagnostics(result)).member_dim
     if dim not in members.dims or members.dtype.kind != "f":
         return [members]
     return [
@@ -96,7 +98,8 @@ def series(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any])
             key for key in ("misfit", "innovation_chi2", None) if key is None or key in result
         )
     name = name or variable_of(Layout(without_diagnostics(result)), None, located=False)
-    (middle, *ends), ax = _bands(result, name, time), axes_for(ax)
+    (middle, *ends) = _bands(result, name, time)
+    ax = axes_for(ax)
     columns = [
         one.transpose(time, ...).values.reshape(one.sizes[time], -1) for one in (middle, *ends)
     ]

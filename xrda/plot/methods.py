@@ -36,7 +36,9 @@ class Plots:
         style: dict[str, Any],
     ) -> Any:
         scene = Scene.of(self._dataset, variable)
-        members, dim, name = scene.members.compute(), scene.layout.member_dim, scene.name
+        members = scene.members.compute()
+        dim = scene.layout.member_dim
+        name = scene.name
         members = members.where(present_in(members.values)).astype(float, keep_attrs=True)
         if kind == "increment":
             require_result(scene.dataset, f"{name}_increment")

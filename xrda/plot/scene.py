@@ -251,10 +251,8 @@ class Scene:
                 if "time" in self.dataset.coords
                 else True
             )
-        used, limits = (
-            self.dataset["obs_status"].values == 0,
-            {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()},
-        )
+        used = self.dataset["obs_status"].values == 0
+        limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
         size = float(np.clip(40 / np.sqrt(mine.sum() + 1), 1.5, 5))
         for which, style, larger in ((mine & used, _USED, 1), (mine & ~used, _REJECTED, 2)):
             if which.any():

@@ -92,8 +92,10 @@ class AdaptiveStep:
         view: View,
     ) -> None:
         self._method, self._belief, self._ensemble = method, belief, ensemble
-        self._at, self._count = np.searchsorted(offered, view.rows), len(offered)
-        self._values, self._scale = table.values[view.rows], table.numbers("scale")[view.rows]
+        self._at = np.searchsorted(offered, view.rows)
+        self._count = len(offered)
+        self._values = table.values[view.rows]
+        self._scale = table.numbers("scale")[view.rows]
         kept = len(belief.grid.points) if belief.grid else len(ensemble.members)
         require_memory(
             4.0 * (kept + 4) * len(view.rows) ** 2,
@@ -110,7 +112,8 @@ class AdaptiveStep:
 
     def _errors(self, problem: Problem, point: Point, weights: sparse.csr_array | None) -> Errors:
         method, ensemble = self._method, self._ensemble
-        values, model_error = dict(zip(method.parameters, point, strict=True)), None
+        values = dict(zip(method.parameters, point, strict=True))
+        model_error = None
         if method.model_error:
             given = _call(method.model_error, values)
             model_error = state_covariance(given, ensemble.layout, ensemble.active, len(self._at))

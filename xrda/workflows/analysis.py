@@ -69,10 +69,8 @@ def warn_if_none_used(status: IntArray, outcome: str) -> None:
 
 def warn_of_collapse(statistics: Mapping[str, Any], layout: Layout) -> None:
     """A rare surprise in a long run is no collapse."""
-    effective, size = (
-        statistics.get("effective_sample_size", np.nan),
-        layout.dataset.sizes[layout.member_dim],
-    )
+    effective = statistics.get("effective_sample_size", np.nan)
+    size = layout.dataset.sizes[layout.member_dim]
     if np.mean(effective < max(size / 100, min(5.0, size / 4))) > 0.1:
         warn(
             f"The particle filter collapsed: as few as {np.nanmin(effective):.1f} of {size} "
@@ -120,7 +118,8 @@ class Analysis:
                 "LETKF needs independent observation errors. With correlated ones use "
                 "method='enif', 'enkf' or 'etkf'."
             )
-        self.at_observations, self.memory = AtObservations(self.network), Memory()
+        self.at_observations = AtObservations(self.network)
+        self.memory = Memory()
         self._own_errors = bool(self.belief or self.calibration or isinstance(method, IEWPF))
         self.learns_errors = bool(getattr(method, "obs_error", None))
 
@@ -128,7 +127,8 @@ class Analysis:
         """A copy for one batch, which shares nothing that an update changes."""
         fork = copy(self)
         fork.network = self.network.forked()
-        fork.at_observations, fork.memory = AtObservations(fork.network), Memory()
+        fork.at_observations = AtObservations(fork.network)
+        fork.memory = Memory()
         fork._markov, fork._root = Cache(), Cache()
         fork.fitter = self.fitter and Fitter(self._first, self.fitter.recipes)
         return fork
@@ -198,18 +198,22 @@ class Analysis:
         operator take only their innovations from it. In history matching, ``weight`` multiplies
         the observations' variance, and ``steps`` remembers the earlier ones.
         """
-        used, size, table = self.screen(view), len(ensemble.anomalies), self.network.table
+        used = self.screen(view)
+        size = len(ensemble.anomalies)
+        table = self.network.table
         if not (len(used.rows) and size):
             self.at_observations.add(view, 0 * view.anomalies)
             return None, used
-        settings, method = self.settings(ensemble), self.options.method
+        settings = self.settings(ensemble)
+        method = self.options.method
         free = not (
             self.fitter or self.calibration or isinstance(method, EnIF | IEWPF | AdaptiveEnKF)
         )
         # Particles are weighed by the likelihood itself, which needs no stand-in.
         weighed = isinstance(method, Particle) and bool(ensemble.maps)
         by_values = weighed or (free and (used.operator is None or asynchronous))
-        physical, used = used, self.scored(ensemble, used, not (asynchronous or weighed))
+        physical = used
+        used = self.scored(ensemble, used, not (asynchronous or weighed))
         learned = used.operator is None and not free
         problem = problem_of(
             ensemble,
@@ -249,10 +253,8 @@ class Analysis:
                 piecewise(problem, settings, rng), problem.anomalies, view, used
             ), used
         found = update(problem, settings, rng, past)
-        increments, kept = (
-            found.increments,
-            np.isin(view.rows, used.rows) if physical is not view else slice(None),
-        )
+        increments = found.increments
+        kept = np.isin(view.rows, used.rows) if physical is not view else slice(None)
         if by_values:
             seen = np.full(view.anomalies.shape, np.nan)
             seen[kept] = increments[size : size + len(used.rows)]
@@ -293,7 +295,8 @@ class Analysis:
         matrices = [
             sparse.csr_array(one) for one in given if sparse.issparse(one) or np.ndim(one) == 2
         ]
-        table, method = pd.util.hash_pandas_object(self.network.table.entries), options.method
+        table = pd.util.hash_pandas_object(self.network.table.entries)
+        method = options.method
         # Options newer than the checkpoint format appear only when they are set.
         chosen = {key: one for key, one in vars(method).items() if key != "guided" or one}
         shared = {k: one for k, one in vars(options).items() if k != "transform" or one}
@@ -340,7 +343,8 @@ class Analysis:
 
     def _desroziers(self, used: View, seen: FloatArray) -> dict[str, float]:
         table, found = self.network.table, {}
-        innovation, shift = table.values[used.rows] - used.mean, seen.sum(axis=1) / seen.shape[1]
+        innovation = table.values[used.rows] - used.mean
+        shift = seen.sum(axis=1) / seen.shape[1]
         for key, at in groups(table.variable[used.rows]).items():
             if (name := table.names[key]) in self.network.layout.fields:
                 explained, whole = (

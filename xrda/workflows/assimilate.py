@@ -69,9 +69,13 @@ def report(analysis: Analysis, outcomes: Sequence[Outcome]) -> dict[str, Any]:
 
 def assimilate(layout: Layout, table: Table, options: Options, seed: int) -> xr.Dataset:
     analysis = Analysis(layout, table, options)
-    network, arrays, outcomes = analysis.network, load(layout), []
-    assignment, count = network.assign(options.reading.time_window), len(table)
-    gridded, predicted = Gridded(layout, arrays), network.predicted(layout.dataset, count)
+    network = analysis.network
+    arrays = load(layout)
+    outcomes = []
+    assignment = network.assign(options.reading.time_window)
+    count = len(table)
+    gridded = Gridded(layout, arrays)
+    predicted = network.predicted(layout.dataset, count)
     for number, batch in enumerate(layout.batches()):
         ensemble = analysis.ensemble(layout, arrays, batch)
         found, outcome = analyse(
@@ -79,7 +83,8 @@ def assimilate(layout: Layout, table: Table, options: Options, seed: int) -> xr.
         )
         gridded.add(ensemble, found.increments if found else None)
         outcomes.append(outcome)
-    numbers, members = report(analysis, outcomes), with_members(layout.dataset, gridded.members)
+    numbers = report(analysis, outcomes)
+    members = with_members(layout.dataset, gridded.members)
     if callable(options.operator) and (again := network.predicted(members, count)) is not None:
         analysis.at_observations.set_analysis(np.arange(count), again)
     attrs = options.record() | {"xrda_seed": seed}

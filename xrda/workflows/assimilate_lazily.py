@@ -111,7 +111,8 @@ def _apply(
 
 def _block_sizes(chunks: tuple[tuple[int, ...], ...]) -> tuple[tuple[int, ...], ...]:
     """Blocks with all members, whose edges include the chunks', so that each needs few of them."""
-    (*cells, members), room = chunks, max(task_bytes() // 16 // sum(chunks[-1]), 1)
+    (*cells, members) = chunks
+    room = max(task_bytes() // 16 // sum(chunks[-1]), 1)
     for axis, sizes in enumerate(cells):
         longest = max(
             room // math.prod(map(max, cells[axis + 1 :])) // math.prod(map(max, cells[:axis])), 1
@@ -230,12 +231,11 @@ def _joined(layout: Layout, parts: list[Any], like: xr.Variable) -> Any:
 def assimilate_lazily(layout: Layout, table: Table, options: Options, seed: int) -> xr.Dataset:
     # This one finds mistakes at once, and gives the result its form. The tasks make their own.
     analysis = Analysis(layout, table, options, reads_members=False)
-    assignment, streams = analysis.network.assign(options.reading.time_window), _streams(analysis)
-    prepared, dataset, arrays = (
-        task(_prepare, layout.dataset, table, options)(),
-        layout.dataset,
-        members_of(layout),
-    )
+    assignment = analysis.network.assign(options.reading.time_window)
+    streams = _streams(analysis)
+    prepared = task(_prepare, layout.dataset, table, options)()
+    dataset = layout.dataset
+    arrays = members_of(layout)
     predicted = None if analysis.network.linear else task(_predict)(prepared, dataset)
 
     like = {name: dataset.variables[name] for name in layout.fields}
@@ -243,10 +243,8 @@ def assimilate_lazily(layout: Layout, table: Table, options: Options, seed: int)
         like[f"{name}_{kind}"] = like[name].isel({layout.member_dim: 0})
     records, parts = [], []
     for number, batch in enumerate(layout.batches()):
-        own, fixed = (
-            of_batch(layout, arrays, batch),
-            (batch, assignment.rows(batch), (seed, number)),
-        )
+        own = of_batch(layout, arrays, batch)
+        fixed = (batch, assignment.rows(batch), (seed, number))
         if streams:
             solved = task(_solve, *fixed, own)(prepared, None)
             parts.append(_in_blocks(layout, own, batch, solved))
@@ -263,7 +261,8 @@ def assimilate_lazily(layout: Layout, table: Table, options: Options, seed: int)
     whole = {key: _joined(layout, [part[key] for part in parts], one) for key, one in like.items()}
     members = with_members(dataset, {name: whole[name] for name in layout.fields})
     again = task(_predict)(prepared, members) if callable(options.operator) else None
-    results, shape = task(_summarise)(prepared, records, again), layout.batch_shape
+    results = task(_summarise)(prepared, records, again)
+    shape = layout.batch_shape
 
     gridded = {
         f"{name}_{kind}": on_grid(layout, name, kind, whole[f"{name}_{kind}"])

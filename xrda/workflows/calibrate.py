@@ -77,11 +77,9 @@ def _collect(
     network, error = analysis.network, analysis.noise.error
     layout, table = network.layout, network.table
     collected: dict[str, _Collected] = defaultdict(_Collected)
-    assignment, arrays, gaps = (
-        network.assign(analysis.options.reading.time_window),
-        load(layout),
-        Gaps(layout),
-    )
+    assignment = network.assign(analysis.options.reading.time_window)
+    arrays = load(layout)
+    gaps = Gaps(layout)
 
     def by_variable(rows: IntArray) -> dict[str, IntArray]:
         found = {table.names[key]: at for key, at in groups(table.variable[rows]).items()}
@@ -140,7 +138,9 @@ def _posterior(
     }
     if kind is not None:
         weak[kind] = stats.lognorm(1.2, scale=size) if kind == "obs_error" else stats.lognorm(0.7)
-    before, fixed, priors = Normal(**old.posterior) if old else None, {}, dict[str, Any]()
+    before = Normal(**old.posterior) if old else None
+    fixed = {}
+    priors = dict[str, Any]()
     for key, default in weak.items():
         choice = given.get(key)
         if choice is None and before and key in before.names:
@@ -189,7 +189,8 @@ def calibrate(
             "calibrate needs a linear operator, and a method other than AdaptiveEnKF and IEWPF, "
             "which have their own errors."
         )
-    before, obs_error = Calibration.of(dataset), options.obs_error
+    before = Calibration.of(dataset)
+    obs_error = options.obs_error
     layout = Layout(without_diagnostics(dataset).drop_vars(CALIBRATION, errors="ignore"))
     _check_given({**given, "obs_error": obs_error}, layout)
     table = table_for(obs, layout, options)
@@ -210,7 +211,8 @@ def calibrate(
         options = replace(
             options, obs_error={k: one for k, one in stand_ins.items() if one is not None}
         )
-    analysis, variables = Analysis(layout, table, options), dict(before.variables if before else {})
+    analysis = Analysis(layout, table, options)
+    variables = dict(before.variables if before else {})
     with serial_blas():
         collected = _collect(analysis, kinds, before)
         for name, mine in collected.items():

@@ -59,7 +59,8 @@ class _Cycle:
     def __init__(
         self, prior: xr.Dataset, model: Model, obs: Any, options: Options, plan: Plan, seed: int
     ) -> None:
-        continues, prior = "member_failed" in prior, without_diagnostics(prior).compute()
+        continues = "member_failed" in prior
+        prior = without_diagnostics(prior).compute()
         prior = prior.squeeze("time") if prior.sizes.get("time") == 1 else prior
         layout, self._plan, self._seed = Layout(prior), plan, seed
         table = table_for(obs, layout, options)
@@ -105,7 +106,8 @@ class _Cycle:
             place(rows)
             views.append(network.view(ensemble, rows, network.predicted(state, len(rows))))
             failures.append(failed)
-        rows, view = np.sort(np.concatenate([rows for _, rows in stops])), views[-1]
+        rows = np.sort(np.concatenate([rows for _, rows in stops]))
+        view = views[-1]
         if len(stops) > 1:
             place(rows)
             # The values seen on the way replace these, so a function need not be run for them.
@@ -116,7 +118,8 @@ class _Cycle:
     def step(self) -> None:
         progress, analysis, forecaster = self.progress, self.analysis, self._forecaster
         number, keep = progress.cycles, self._plan.keep
-        stops, rng = self.timetable.cycles[number], stream(self._seed, FORECAST, number)
+        stops = self.timetable.cycles[number]
+        rng = stream(self._seed, FORECAST, number)
         past = [history.part(one, "members") for one in progress.window]
         state, ensemble, rows, view, failed = self._reach(stops, past, rng)
         earlier = [analysis.ensemble(forecaster.layout_of(one, state), one, {}) for one in past]
@@ -172,7 +175,8 @@ class _Cycle:
 
     def changes(self) -> xr.Dataset:
         """What may differ from the prior, without metadata that NetCDF might refuse."""
-        state, grown = self.progress.state, self._grown(self.progress.state)
+        state = self.progress.state
+        grown = self._grown(self.progress.state)
         fixed = [name for name in state.xindexes if not grown & set(state[name].dims)]
         state = state.drop_vars([*fixed, self.timetable.name])
         bare = {name: (one.dims, one.values) for name, one in state.variables.items()}

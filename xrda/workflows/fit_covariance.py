@@ -95,7 +95,8 @@ def _fit_all(
     warm_from: xr.Dataset,
     arrays: Arrays,
 ) -> Fitter:
-    fitter, gaps = Fitter(layout, recipes, warm_from), Gaps(layout)
+    fitter = Fitter(layout, recipes, warm_from)
+    gaps = Gaps(layout)
     with serial_blas():
         for batch in layout.batches():
             gaps.note(ensemble := ensemble_of(layout, arrays, batch, transforms))

@@ -48,7 +48,8 @@ class Fitter:
                 raise InputError(
                     f"The attached covariance has no model for {name!r}. Call fit_covariance again."
                 )
-            anomalies, sites = as_rows(ensemble.anomalies).among(rows), ensemble.sites[rows]
+            anomalies = as_rows(ensemble.anomalies).among(rows)
+            sites = ensemble.sites[rows]
             basis = self._basis(ensemble, name) if recipe.basis == "given" else None
             numbers = fits.stored_numbers(self._layout.dataset, name, ensemble.batch)
             checksum = fits.checksum(anomalies, sites)
@@ -108,7 +109,8 @@ class Fitter:
 def _keys(recipe: Recipe, sites: Sites) -> list[str]:
     """All the numbers that `_fit` may give."""
     if recipe.model == "spde":
-        free, more = ["variance", "range", *["modulation"] * bool(recipe.basis)], []
+        free = ["variance", "range", *["modulation"] * bool(recipe.basis)]
+        more = []
     else:
         auto = recipe.model == "auto"
         model = fits.model_class("matern" if auto else recipe.model)(**recipe.given)
@@ -179,11 +181,9 @@ def _fit(
                 THOROUGH,
                 start=start,
             )
-        errors, likelihood, at_bound = (
-            dict(fit.standard_errors),
-            fit.log_likelihood,
-            list(fit.at_bound),
-        )
+        errors = dict(fit.standard_errors)
+        likelihood = fit.log_likelihood
+        at_bound = list(fit.at_bound)
         numbers = {key: value for key, value in asdict(fit.model).items() if value is not None}
         numbers.setdefault("variance", float(np.mean(spread**2)))
         if recipe.model == "auto":

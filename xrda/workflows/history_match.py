@@ -61,7 +61,8 @@ class _Runs:
             output = self._forward(state.copy(deep=True))
             self.first_error = self.first_error or getattr(output, "attrs", {}).get("failure", "")
             return predict(output, state, self._dim, self._count)
-        alive, responses = np.flatnonzero(~failed), np.full((self._count, len(failed)), np.nan)
+        alive = np.flatnonzero(~failed)
+        responses = np.full((self._count, len(failed)), np.nan)
         members = (state.isel({self._dim: at}).copy(deep=True) for at in alive)
         outputs = each_member([partial(self._forward, member) for member in members])
         for at, output in zip(alive, outputs, strict=True):
@@ -121,7 +122,9 @@ def history_match(
     weights, layout = weights_of(steps), _joint_layout(dataset)
     table = read_table(obs, layout, options.reading, anonymous=True, responses=True)
     analysis = Analysis(layout, table, replace(options, operator=forward))
-    network, gaps, rows = analysis.network, Gaps(layout), np.arange(len(table))
+    network = analysis.network
+    gaps = Gaps(layout)
+    rows = np.arange(len(table))
     gaps.note(first := analysis.ensemble(layout, load(layout), {}))
     gaps.report()
 
@@ -163,7 +166,8 @@ def history_match(
             analysis.at_observations.set_analysis(rows, responses)
             continue
 
-        analysis.memory, before = Memory(), analysis.at_observations.sums.copy()
+        analysis.memory = Memory()
+        before = analysis.at_observations.sums.copy()
         with serial_blas():
             rng = stream(seed, MATCH, step)
             found, _ = analysis.run(ensemble, rows, view, rng, weight=weights[step], steps=stepper)

@@ -23,7 +23,10 @@ def marginals(dataset: xr.Dataset, level: float, points: int) -> xr.Dataset:
     require_share("level", level)
     require_count("points", points, least=8)
     layout = Layout(without_diagnostics(dataset))
-    arrays, gaps, variables, grids = load(layout), Gaps(layout), dict[str, Any](), {}
+    arrays = load(layout)
+    gaps = Gaps(layout)
+    variables = dict[str, Any]()
+    grids = {}
     cells = layout.size * len(layout.batches())
     require_memory(2.0 * points * cells, f"Densities of {cells:,} cells", "Select fewer cells.")
     results = {}
@@ -38,10 +41,8 @@ def marginals(dataset: xr.Dataset, level: float, points: int) -> xr.Dataset:
         gaps.note(ensemble := Ensemble(layout, arrays, batch))
         for name, grid in grids.items():
             members = ensemble.values(name)
-            found, valid = (
-                np.full((3 + points, len(members)), np.nan),
-                ensemble.valid[layout.cells[name]],
-            )
+            found = np.full((3 + points, len(members)), np.nan)
+            valid = ensemble.valid[layout.cells[name]]
             for at in (
                 np.array_split(np.flatnonzero(valid), valid.sum() // 2000 + 1)
                 if valid.any()

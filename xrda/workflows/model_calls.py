@@ -30,7 +30,9 @@ def _own_copy(state: xr.Dataset) -> xr.Dataset:
 
 
 def _grown(output: xr.Dataset, state: xr.Dataset, layout: Layout) -> set[Hashable]:
-    grown, before, after = set(), state.variables, output.variables
+    grown = set()
+    before = state.variables
+    after = output.variables
     for dim in {dim for name in layout.fields for dim in before[name].dims}:
         size, length = state.sizes[dim], output.sizes[dim]
         labelled = dim in before and dim in after
@@ -64,7 +66,8 @@ def _checked(output: Any, state: xr.Dataset, layout: Layout) -> xr.Dataset:
         values[name] = (new if new.dims == old.dims else new.transpose(*old.dims)).values.astype(
             old.dtype
         )
-    grown, indexed = _grown(output, state, layout), state.xindexes
+    grown = _grown(output, state, layout)
+    indexed = state.xindexes
     changed = {
         name: xr.Variable(before[name].dims, one, before[name].attrs)
         for name, one in values.items()

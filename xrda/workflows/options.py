@@ -78,19 +78,19 @@ class Options:
             require_positive("outlier_threshold", self.outlier_threshold, infinite=True)
 
     def _refusals(self, layout: Layout) -> dict[str, Any]:
-        method, dataset, fields = self.method, layout.dataset, layout.fields.values()
-        name, recipes = type(method).__name__, fits.recipes_of(dataset)
-        linear, spde = (
-            is_linear(self.operator),
-            any(r.model == "spde" for r in (recipes or {}).values()),
-        )
+        method = self.method
+        dataset = layout.dataset
+        fields = layout.fields.values()
+        name = type(method).__name__
+        recipes = fits.recipes_of(dataset)
+        linear = is_linear(self.operator)
+        spde = any(r.model == "spde" for r in (recipes or {}).values())
         adaptive = method if isinstance(method, AdaptiveEnKF) else None
-        calibrated, drop = (
-            attached(dataset, CALIBRATION),
-            f"remove the fit with ds.drop_vars({COVARIANCE!r})",
-        )
+        calibrated = attached(dataset, CALIBRATION)
+        drop = f"remove the fit with ds.drop_vars({COVARIANCE!r})"
         graph = graph_of(dataset)
-        transforms, equal = resolve_transforms(self.transform, layout), isinstance(method, IEWPF)
+        transforms = resolve_transforms(self.transform, layout)
+        equal = isinstance(method, IEWPF)
         uncalibrate = f"remove the calibration with ds.drop_vars({CALIBRATION!r})"
         return {
             f"{name} cannot use the attached precision graph. Use method='enif', or remove the "

@@ -43,7 +43,8 @@ def precision_graph(
         require_count("order (or 'auto')", order)
 
     dataset = graphs.without_graph(dataset)
-    layout, settings = Layout(without_diagnostics(dataset)), {"kind": rule, "order": order or 1}
+    layout = Layout(without_diagnostics(dataset))
+    settings = {"kind": rule, "order": order or 1}
     if nearest:
         _check_neighbors(neighbors, layout.size)
         return attach(dataset, GRAPH, {"kind": rule, "neighbors": neighbors})
@@ -81,7 +82,8 @@ def _plane(layout: Layout) -> dict[str, int]:
 
 
 def _with_nodes(dataset: xr.Dataset, layout: Layout, whole: bool) -> xr.Dataset:
-    stored, plane = np.argsort(layout.stored_order).astype(np.int32), _plane(layout)
+    stored = np.argsort(layout.stored_order).astype(np.int32)
+    plane = _plane(layout)
     for field in layout.fields.values() if whole else _located(layout):
         if whole:
             nodes = xr.Variable(field.dims, stored[layout.cells[field.name]].reshape(field.shape))

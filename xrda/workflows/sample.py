@@ -62,7 +62,9 @@ def sample(
         dataset, member_dim = dataset.isel({present: 0}), present
     layout = Layout(dataset := dataset.drop_vars(member_dim, errors="ignore"), ensemble=False)
     models = by_variable(covariance, layout, "covariance")
-    transforms, variables, selections = resolve_transforms(transform, layout), {}, {}
+    transforms = resolve_transforms(transform, layout)
+    variables = {}
+    selections = {}
     if idle := sorted(transforms.keys() - models.keys()):
         raise InputError(f"transform names {idle}, which covariance does not. Leave it out.")
     for number, (name, field) in enumerate(layout.fields.items()):
@@ -77,11 +79,13 @@ def sample(
                     f"A selection-Gaussian {name!r} takes no transform, and needs the name "
                     f"'{name}_auxiliary' to be free. Leave out the one, or rename the other."
                 )
-            model, selections[name] = selection.covariance, _stored(selection, field.size)
+            model = selection.covariance
+            selections[name] = _stored(selection, field.size)
         batch = [dim for dim in layout.batch_dims if dim in source.dims]
         shape = [source.sizes[dim] for dim in batch]
         with serial_blas():
-            count, rng = int(np.prod(shape)) * members, stream(seed, SAMPLE, number)
+            count = int(np.prod(shape)) * members
+            rng = stream(seed, SAMPLE, number)
             sites = layout.sites[layout.cells[name]]
             noise = field_covariance(model, field, sites).draw(count, rng)
         noise = noise.reshape(*field.shape, *shape, members)

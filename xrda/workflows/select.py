@@ -39,9 +39,12 @@ def _structured(
 
     It is a known multiple of the field plus white noise, so only the field's covariance is learned.
     """
-    layout, rows, field = ensemble.layout, _rows(ensemble, name), ensemble.layout.fields[name]
+    layout = ensemble.layout
+    rows = _rows(ensemble, name)
+    field = ensemble.layout.fields[name]
     given = fits.model_class(model["model"])(**model["given"])
-    slope, noise = model["coupling"] / np.sqrt(given.variance or 1.0), 1 - model["coupling"] ** 2
+    slope = model["coupling"] / np.sqrt(given.variance or 1.0)
+    noise = 1 - model["coupling"] ** 2
     first = layout.dataset.variables[f"{name}_selection_mean"].isel(
         ensemble.batch, missing_dims="ignore"
     )
@@ -129,7 +132,9 @@ def select(
                 f"select needs {name!r} and '{name}_auxiliary' on all the {model['cells']} cells "
                 "that they were drawn on. Select first, and slice afterwards."
             )
-    dim, arrays, gaps = layout.member_dim, load(layout), Gaps(layout)
+    dim = layout.member_dim
+    arrays = load(layout)
+    gaps = Gaps(layout)
     if members is not None:
         require_count("members", members)
     count = members or dataset.sizes[dim]
@@ -141,7 +146,8 @@ def select(
             gaps.note(ensemble := Ensemble(layout, arrays, batch))
             if len(ensemble.members) < 2:
                 gaps.report()
-            base, rng = np.arange(count) % len(ensemble.members), stream(seed, SELECT, number)
+            base = np.arange(count) % len(ensemble.members)
+            rng = stream(seed, SELECT, number)
             values, statistics = _selected(ensemble, models, structured, sampler, base, rng)
             whole = np.where(ensemble.valid, ensemble.mean, np.nan)[:, None].repeat(count, axis=1)
             whole[ensemble.active] = values

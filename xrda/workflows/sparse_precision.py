@@ -42,14 +42,16 @@ def _labels(layout: Layout) -> pd.DataFrame:
 
 
 def sparse_precision(dataset: xr.Dataset, shrinkage: float | None) -> SparsePrecision:
-    layout, method = Layout(without_diagnostics(dataset)), EnIF(shrinkage=shrinkage)
+    layout = Layout(without_diagnostics(dataset))
+    method = EnIF(shrinkage=shrinkage)
     Options(method).check(layout)
     if len(layout.batches()) > 1:
         raise InputError(
             f"Each of {layout.batch_dims} has a precision of its own. Select one, or join them "
             "with ds.da.configure(batch_dims=())."
         )
-    ensemble, gaps = Ensemble(layout, load(layout), layout.batches()[0]), Gaps(layout)
+    ensemble = Ensemble(layout, load(layout), layout.batches()[0])
+    gaps = Gaps(layout)
     gaps.note(ensemble)
     gaps.report()
     settings = graph_of(dataset)

@@ -54,17 +54,14 @@ def _against_grid(
     for batch in layout.batches():
         ensemble = ensemble_of(layout, arrays, batch, transforms)
         for name, values in truths.items():
-            cells, truth = layout.cells[name], np.asarray(layout.view(name, values, batch)).ravel()
+            cells = layout.cells[name]
+            truth = np.asarray(layout.view(name, values, batch)).ravel()
             if name in ensemble.maps:
                 truth = ensemble.maps[name].forward(truth[:, None])[:, 0]
-            rows, active = (
-                as_rows(ensemble.anomalies).among(ensemble.rows(name)),
-                ensemble.active[cells],
-            )
-            known, departure = (
-                np.flatnonzero(ensemble.valid[cells] & np.isfinite(truth)),
-                truth - ensemble.mean[cells],
-            )
+            rows = as_rows(ensemble.anomalies).among(ensemble.rows(name))
+            active = ensemble.active[cells]
+            known = np.flatnonzero(ensemble.valid[cells] & np.isfinite(truth))
+            departure = truth - ensemble.mean[cells]
             card, row = cards[name], np.cumsum(active) - 1
             for at in np.array_split(
                 known, 8 * len(known) * rows.shape[1] // (task_bytes() // 2) + 1
@@ -93,13 +90,15 @@ def _against_observations(
         noise = Noise(
             table, layout, None if obs_error is True else obs_error, network.candidates, learned
         )
-    predicted, assignment = network.predicted(layout.dataset, len(table)), network.assign(window)
+    predicted = network.predicted(layout.dataset, len(table))
+    assignment = network.assign(window)
     for number, batch in enumerate(layout.batches()):
         rows = assignment.rows(batch)
         ensemble = ensemble_of(layout, arrays, batch, transforms)
         view = network.view(ensemble, rows, None if predicted is None else predicted[rows])
         network.record(view.rows, np.zeros(len(view.rows), dtype=bool))
-        anomalies, departure = view.anomalies, table.numbers("value")[view.rows] - view.mean
+        anomalies = view.anomalies
+        departure = table.numbers("value")[view.rows] - view.mean
         if noise is not None:  # the draws are part of the score's definition, hence a fixed seed
             draws = stream(0, VERIFY, number).standard_normal(anomalies.shape)
             anomalies = anomalies + noise.error[view.rows, None] * draws
@@ -150,7 +149,8 @@ def verify(
     if isinstance(against, Table) and is_interpolation(operator):
         Network(against, layout, operator)  # so that its mistakes show at once
         names = [name for name in names if name in layout.fields]
-    found, lazy = over_members(_lazy_scores, layout, layout.dataset, *settings), {}
+    found = over_members(_lazy_scores, layout, layout.dataset, *settings)
+    lazy = {}
     for name in names:
         lazy[name] = {key: lazy_entry(found, (name, key), ()) for key in _MEANINGS}
         lazy[name]["count"] = np.nan_to_num(lazy[name]["count"]).astype(int)
@@ -207,9 +207,7 @@ def _described(
             if key in ("coverage", "count"):
                 attrs = {"long_name": meaning} | ({"level": level} if key == "coverage" else {})
             variables[f"{name}_{key}"] = (), found[key], attrs
-        attrs, ranks = (
-            {"long_name": "how often the truth had each rank among the members"},
-            len(found["rank_histogram"]),
-        )
+        attrs = {"long_name": "how often the truth had each rank among the members"}
+        ranks = len(found["rank_histogram"])
         variables[f"{name}_rank_histogram"] = "rank", found["rank_histogram"], attrs
     return xr.Dataset(variables, {"rank": np.arange(ranks)})

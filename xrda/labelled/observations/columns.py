@@ -46,7 +46,8 @@ class Vocabulary:
     """
 
     def __init__(self, layout: Layout, renames: Mapping[str, str]) -> None:
-        self.renames, self.has_dates = dict(renames), not layout.clock or layout.clock.has_dates
+        self.renames = dict(renames)
+        self.has_dates = not layout.clock or layout.clock.has_dates
         self._names: dict[str, Sequence[str]] = {}
         self._standard: dict[str, str] = {}
         standards = [field.attrs.get("standard_name") for field in layout.fields.values()]

@@ -74,7 +74,8 @@ class View:
             np.concatenate([getattr(one, key) for one in earlier])
             for key in ("rows", "mean", "anomalies")
         )
-        view, order = self.only(np.isin(self.rows, rows)), np.argsort(rows)
+        view = self.only(np.isin(self.rows, rows))
+        order = np.argsort(rows)
         at = order[np.searchsorted(rows[order], view.rows)]
         return replace(view, mean=means[at], anomalies=anomalies[at])
 
@@ -85,7 +86,9 @@ class Network:
     def __init__(
         self, table: Table, layout: Layout, operator: Any = "linear", placed: bool = False
     ) -> None:
-        self.table, self.linear, self.operator = table, is_linear(operator), operator
+        self.table = table
+        self.linear = is_linear(operator)
+        self.operator = operator
         self._interpolates = is_interpolation(operator)
         self._nearest = self._interpolates and operator == "nearest"
         self._on_grid = self._interpolates or (placed and not self.linear)
@@ -194,8 +197,10 @@ class Network:
 
     def screen(self, view: View, error: FloatArray, threshold: float | None) -> BoolArray:
         """Record which entries of a view are outliers, and return which are used."""
-        table, rejected = self.table, np.zeros(len(view.rows), dtype=bool)
-        values, expected = table.values[view.rows], np.hypot(view.spread, error[view.rows])
+        table = self.table
+        rejected = np.zeros(len(view.rows), dtype=bool)
+        values = table.values[view.rows]
+        expected = np.hypot(view.spread, error[view.rows])
         if np.any(np.abs(values - view.mean) > min(threshold or np.inf, CLEARLY_FINE) * expected):
             for sheet, variable, rows in table.parts(view.rows):
                 at: IntArray = np.flatnonzero(np.isin(view.rows, rows))

@@ -39,7 +39,8 @@ class Noise:
         calibrated: Mapping[str, tuple[float, float | None]] | None = None,
     ) -> None:
         """``calibrated`` values scale an error column, or stand in where there is none."""
-        self.error, self._table = table.numbers("error").copy(), table
+        self.error = table.numbers("error").copy()
+        self._table = table
         self._models: dict[str, CovarianceModel] = {}
         self._matrix: FloatArray | None = None
         for sheet, variable, rows in table.parts(np.arange(len(table))) if calibrated else ():
@@ -75,7 +76,8 @@ class Noise:
         self.error[rows] = given * self._table.numbers("scale")[rows]
 
     def _set_each(self, given: Any) -> None:
-        count, scale = len(self._table), self._table.numbers("scale")
+        count = len(self._table)
+        scale = self._table.numbers("scale")
         shape = given.shape if sparse.issparse(given) else np.shape(given)
         if shape not in ((count,), (count, count)):
             raise InputError(

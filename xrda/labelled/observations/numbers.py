@@ -64,7 +64,8 @@ def _parse(text: str, mark: str | None, angle: bool) -> tuple[float, str]:
     match = _NUMBER.fullmatch(text)
     if match is None:
         raise ValueError("is not a number. Correct it, or leave the cell empty")
-    digits, rest = re.sub(r"[' ](?=\d{3})", "", match[2].strip()), match[4]
+    digits = re.sub(r"[' ](?=\d{3})", "", match[2].strip())
+    rest = match[4]
     if mark is None and "," in digits:
         raise ValueError(
             "could have a decimal comma or a thousands separator. Save it with a decimal point "
@@ -79,7 +80,8 @@ def _parse(text: str, mark: str | None, angle: bool) -> tuple[float, str]:
     except ValueError:
         raise ValueError("is not a number. Correct it, or leave the cell empty") from None
     if angle and re.fullmatch(r"[°o]?\s*[NSEW]?", rest):
-        value, rest = -value if rest.endswith(("S", "W")) else value, ""
+        value = -value if rest.endswith(("S", "W")) else value
+        rest = ""
     return -value if "-" in (match[1], match[3]) else value, rest
 
 

@@ -67,7 +67,8 @@ def in_state_order(matrix: Any, layout: Layout, count: int) -> sparse.csr_array:
 
 def repeated(matrix: Any, per_time: Sequence[IntArray], count: int) -> sparse.csr_array:
     """A matrix for all ``count`` entries, from one for those of each time, or for all already."""
-    matrix, position = sparse.csr_array(matrix), np.zeros(count, dtype=int)
+    matrix = sparse.csr_array(matrix)
+    position = np.zeros(count, dtype=int)
     if matrix.shape[0] == count:
         return matrix
     for rows in (rows for rows in per_time if len(rows)):

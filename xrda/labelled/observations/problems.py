@@ -40,7 +40,9 @@ def problem_of(
 
     ``weight`` multiplies the observations' variance.
     """
-    every, count, error = ensemble.layout.sites, len(view.rows), noise.error[view.rows]
+    every = ensemble.layout.sites
+    count = len(view.rows)
+    error = noise.error[view.rows]
     memory.grid.valid_for(ensemble.key)
     factor = np.sqrt(weight) * view.error_factor
     memory.network.valid_for((view.key, ensemble.key, by_values, (error * factor).tobytes()))
@@ -53,11 +55,10 @@ def problem_of(
         operator = sparse.csr_array((count, len(sites)))
     elif by_values or operator is None:
         operator = sparse.eye_array(count, len(sites) + count, k=len(sites), format="csr")
-        anomalies, sites = np.concatenate([anomalies, view.anomalies]), sites.joined(places())
-    innovation, covariance = (
-        table.values[view.rows] - view.mean,
-        noise.covariance(view.rows, places),
-    )
+        anomalies = np.concatenate([anomalies, view.anomalies])
+        sites = sites.joined(places())
+    innovation = table.values[view.rows] - view.mean
+    covariance = noise.covariance(view.rows, places)
     problem = Problem(anomalies, sites, operator, innovation, covariance, error, memory)
     if np.any(factor != 1):
         scaled = embedded(covariance, np.arange(count), count, factor)

@@ -142,7 +142,8 @@ class _SheetReader:
         return "radians"
 
     def _position(self, key: str) -> np.ndarray:
-        name, column = key.removeprefix("at:"), self._sheet.columns[key]
+        name = key.removeprefix("at:")
+        column = self._sheet.columns[key]
         if name in ("latitude", "longitude"):
             values, units = self._numbers(key, angle=True)
             units = (units or self._implied_units(column, values)).lower()
@@ -206,7 +207,8 @@ class _SheetReader:
 
     def _variables(self, anonymous: bool, responses: bool) -> pd.Series:
         """The variable that each row of a long table is about."""
-        names, columns = list(self._layout.fields), self._sheet.columns
+        names = list(self._layout.fields)
+        columns = self._sheet.columns
         if "variable" not in columns:
             if len(names) > 1 and not anonymous:
                 raise InputError(
@@ -215,7 +217,8 @@ class _SheetReader:
                 )
             lone = len(names) == 1 and not responses
             return pd.Series([names[0] if lone else ""]).repeat(self._sheet.length)
-        renames, text = self._reading.columns or {}, as_text(columns["variable"].values)
+        renames = self._reading.columns or {}
+        text = as_text(columns["variable"].values)
         known = {self._layout.fields[name].attrs.get("standard_name"): name for name in names}
         known |= {split_header(name)[0]: name for name in names} | {name: name for name in names}
         given = {one: renames.get(one, plain(one)) for one in text.unique()}
@@ -224,7 +227,8 @@ class _SheetReader:
         )
 
     def _measured(self, key: str, variable: pd.Series) -> dict[str, Any]:
-        columns, where = self._sheet.columns, self._where(self._sheet.columns[key])
+        columns = self._sheet.columns
+        where = self._where(self._sheet.columns[key])
         values, units = self._numbers(key)
         values[coded_missing(values)] = np.nan
         errors, error_units = np.full(len(values), np.nan), None

@@ -23,9 +23,14 @@ def in_scores(
     score. Any other stays in its units, and the operator is linearised.
     """
     assert view.weights is not None
-    layout, count, active = ensemble.layout, len(view.rows), np.flatnonzero(ensemble.active)
-    mean, anomalies, factor = view.mean.copy(), view.anomalies.copy(), np.ones(count)
-    direct, plain = np.zeros(count, dtype=bool), view.weights[:, active]
+    layout = ensemble.layout
+    count = len(view.rows)
+    active = np.flatnonzero(ensemble.active)
+    mean = view.mean.copy()
+    anomalies = view.anomalies.copy()
+    factor = np.ones(count)
+    direct = np.zeros(count, dtype=bool)
+    plain = view.weights[:, active]
     for key, at in groups(table.variable[view.rows]).items() if at_points else ():
         fitted = ensemble.maps.get(table.names[key])
         direct[at] = fitted is None or fitted.groups is None or isinstance(fitted, Sorted)
