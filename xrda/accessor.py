@@ -249,18 +249,11 @@ class DataAssimilation:
         from xrda.workflows.analysis import table_for
         from xrda.workflows.assimilate import assimilate
         from xrda.workflows.options import Options
-        from xrda.workflows.settings import resolve_method, resolve_seed
+        from xrda.workflows.settings import resolve_seed
 
         reading = Reading(columns, obs_units, time_format, time_window)
-        options = Options(
-            resolve_method(method),
-            obs_error,
-            operator,
-            inflation,
-            outlier_threshold,
-            superob,
-            reading,
-            transform,
+        options = Options.of(
+            method, obs_error, operator, inflation, outlier_threshold, superob, reading, transform
         )
         layout = Layout(without_diagnostics(self._dataset))
         table = table_for(obs, layout, options)
@@ -318,18 +311,10 @@ class DataAssimilation:
         from xrda.labelled.observations.table import Reading
         from xrda.workflows.calibrate import calibrate
         from xrda.workflows.options import Options
-        from xrda.workflows.settings import resolve_method
 
         reading = Reading(columns, obs_units, time_format, time_window)
-        options = Options(
-            resolve_method(method),
-            obs_error,
-            operator,
-            None,
-            outlier_threshold,
-            False,
-            reading,
-            transform,
+        options = Options.of(
+            method, obs_error, operator, None, outlier_threshold, False, reading, transform
         )
         given = {
             "inflation": inflation,
@@ -400,18 +385,10 @@ class DataAssimilation:
         from xrda.labelled.observations.table import Reading
         from xrda.workflows.cycle import Plan, cycle
         from xrda.workflows.options import Options
-        from xrda.workflows.settings import resolve_method
 
         reading = Reading(columns, obs_units, time_format)
-        options = Options(
-            resolve_method(method),
-            obs_error,
-            operator,
-            inflation,
-            outlier_threshold,
-            superob,
-            reading,
-            transform,
+        options = Options.of(
+            method, obs_error, operator, inflation, outlier_threshold, superob, reading, transform
         )
         plan = Plan(times, lag, model_error, vectorized, keep)
         return cycle(self._dataset, model, obs, options, plan, seed, checkpoint, progress)
@@ -462,15 +439,12 @@ class DataAssimilation:
         from xrda.labelled.observations.table import Reading
         from xrda.workflows.history_match import history_match
         from xrda.workflows.options import Options
-        from xrda.workflows.settings import resolve_method
 
         return history_match(
             self._dataset,
             forward,
             obs,
-            Options(
-                resolve_method(method), obs_error, reading=Reading(columns), transform=transform
-            ),
+            Options.of(method, obs_error, reading=Reading(columns), transform=transform),
             steps=steps,
             vectorized=vectorized,
             seed=seed,

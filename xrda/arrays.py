@@ -10,6 +10,14 @@ IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
 
 
+def row_products(first: FloatArray, second: FloatArray) -> FloatArray:
+    return np.einsum("ij,ij->i", first, second)
+
+
 def row_variance(anomalies: FloatArray) -> FloatArray:
     """The unbiased variance of rows whose mean is zero."""
-    return np.einsum("ij,ij->i", anomalies, anomalies) / max(anomalies.shape[1] - 1, 1)
+    return row_products(anomalies, anomalies) / max(anomalies.shape[1] - 1, 1)
+
+
+def row_spread(anomalies: FloatArray) -> FloatArray:
+    return np.sqrt(row_variance(anomalies))

@@ -1,8 +1,9 @@
-"""The exception and the warning that users can catch."""
+"""The exception and the warning that users can catch, and the checks that raise the first."""
 
 import inspect
 import math
 import warnings
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -43,3 +44,14 @@ def require_share(name: str, value: object) -> None:
 def require_count(name: str, value: object, least: int = 1) -> None:
     if not (_is_number(value) and isinstance(value, Integral) and int(value) >= least):
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_variables(option: str, named: Iterable[str], variables: Collection[str]) -> None:
+    if unknown := sorted(set(named) - set(variables)):
+        raise InputError(f"{option} names {unknown}, but the variables are {list(variables)}.")
+
+
+def refuse_clashes(clashes: Mapping[str, object]) -> None:
+    """``clashes`` tells, for pairs of options in words, whether both were given."""
+    for clash in (text for text, found in clashes.items() if found):
+        raise InputError(f"Cannot honour {clash}. Leave one of the two out.")

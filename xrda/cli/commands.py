@@ -9,17 +9,17 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from dask.diagnostics import ProgressBar
 
 import xrda
 from xrda.cli import files
 from xrda.cli.arguments import build_parser
-from xrda.errors import InputError
+from xrda.cli.reports import findings, scorecard
+from xrda.errors import InputError, require_variables
 from xrda.labelled.calibrations import Calibration
 from xrda.labelled.layout import Layout
-from xrda.labelled.results import without_diagnostics
+from xrda.labelled.results import scored_variables, without_diagnostics
 
 # Messages name the accessor's options, which are spelled otherwise here.
 _SPELLINGS = {
@@ -51,8 +51,7 @@ def _opened(options: Namespace) -> tuple[xr.Dataset, xr.Dataset]:
     if not options.variable:
         return dataset, xr.Dataset()
     fields = Layout(without_diagnostics(dataset)).fields
-    if unknown := sorted(set(options.variable) - set(fields)):
-        raise InputError(f"--variable names {unknown}, but the variables are {list(fields)}.")
+    require_variables("--variable", options.variable, fields)
     others = [name for name in fields if name not in options.variable]
     return dataset.drop_vars(others), dataset[others]
 
@@ -67,41 +66,7 @@ def _inspect(options: Namespace) -> None:
     Layout(without_diagnostics(dataset))  # so that a file that cannot be used is an error
     print(repr(dataset.da).partition("\n")[2])
     if "obs_status" in dataset:
-        print(*_findings(dataset), sep="\n")
-
-
-def _findings(result: xr.Dataset) -> list[str]:
-    status = result["obs_status"]
-    counts = dict(
-        zip(
-            status.flag_meanings.split(),
-            np.bincount(status, minlength=len(status.flag_values)),
-            strict=True,
-        )
-    )
-    used, lines = status.values == 0, []
-    rejected = ", ".join(
-        f"{n:,} {k.replace('_', ' ')}" for k, n in counts.items() if n and k != "used"
-    )
-    lines.append(
-        f"Observations: {used.sum():,} of {len(used):,} used"
-        + f"; rejected: {rejected}" * bool(rejected)
-    )
-    for name in np.unique(result["obs_variable"].values[used]):
-        mine = result.isel(obs=used & (result["obs_variable"].values == name))
-        before, after = (
-            float(np.sqrt(((mine["obs_value"] - mine[f"obs_{k}_mean"]) ** 2).mean()))
-            for k in ("prior", "analysis")
-        )
-        lines.append(
-            f"RMS misfit of {name or 'the responses'}: {before:.4g} before, {after:.4g} after"
-        )
-    if used.any() and "innovation_chi2" in result:
-        lines.append(
-            f"Chi-square per observation: {float(result['innovation_chi2'].mean()):.3g} (about 1 "
-            "is consistent)"
-        )
-    return lines
+        print(*findings(dataset), sep="\n")
 
 
 def _method(options: Namespace) -> Any:
@@ -109,9 +74,8 @@ def _method(options: Namespace) -> Any:
         return options.method
     if options.method not in ("enkf", "letkf"):
         raise InputError(f"{options.method} takes no --localization. Use --method enkf or letkf.")
-    return (xrda.EnKF if options.method == "enkf" else xrda.LETKF)(
-        localization=options.localization
-    )
+    kind = xrda.EnKF if options.method == "enkf" else xrda.LETKF
+    return kind(localization=options.localization)
 
 
 def _by_member(result: xr.Dataset, dim: str, options: Namespace) -> list[xr.Dataset]:
@@ -151,10 +115,10 @@ def _assimilate(options: Namespace) -> None:
     parts = _by_member(result, dim, options) if len(paths) > 1 else [result]
     with ProgressBar(out=sys.stderr) if options.lazy and not options.quiet else nullcontext():
         files.write_all(dict(zip(paths, parts, strict=True)))
-    print(*_findings(files.open_one(paths[0], True) if options.lazy else result), sep="\n")
+    print(*findings(files.open_one(paths[0], True) if options.lazy else result), sep="\n")
     calibration = Calibration.of(result) if options.calibrate else None
-    for name, values in calibration.values.items() if calibration else ():
-        print(f"Calibration of {name}: " + ", ".join(f"{k} {v:.3g}" for k, v in values.items()))
+    for name, one in calibration.variables.items() if calibration else ():
+        print(f"Calibration of {name}: {one.describe()}")
     print(f"Seed: {result.attrs['xrda_seed']}")
 
 
@@ -164,25 +128,13 @@ def _verify(options: Namespace) -> None:
     )
     truth = files.open_one(options.obs, False) if options.obs.is_dir() else options.obs
     scores = _opened(options)[0].da.verify(truth, **_reading(options))
-    names = [
-        str(key).removesuffix("_rank_histogram")
-        for key in scores
-        if str(key).endswith("_rank_histogram")
-    ]
-    if not any(scores[f"{name}_count"] for name in names):
+    if not any(scores[f"{name}_count"] for name in scored_variables(scores)):
         raise InputError(
             "There is nothing to score. Check that the truth is for this grid and time."
         )
     if options.output:
         files.write_all({options.output: scores})
-    for name in names:
-        numbers = (
-            f"{key} {float(scores[f'{name}_{key}']):.4g}"
-            for key in ("rmse", "bias", "spread", "crps", "coverage")
-        )
-        print(f"{name}: {', '.join(numbers)}, count {int(scores[f'{name}_count'])}")
-    if left := {key[4:]: n for key, n in scores.attrs.items() if key != "obs_used"}:
-        print("Left out: " + ", ".join(f"{n:,} {key.replace('_', ' ')}" for key, n in left.items()))
+    print(*scorecard(scores), sep="\n")
 
 
 _COMMANDS: dict[str, Callable[[Namespace], None]] = {

@@ -3,7 +3,7 @@
 import os
 import re
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -33,6 +33,32 @@ def open_one(path: Path, lazy: bool) -> xr.Dataset:
     return dataset
 
 
+def _varying(parts: Mapping[Path, xr.Dataset], dim: str) -> list[Hashable]:
+    """The variables that are each member's own, once the files are seen to be alike."""
+    (origin, first), *others = parts.items()
+    for path, part in others:
+        for name in sorted(first.variables.keys() ^ part.variables.keys(), key=str):
+            lacking, having = (path, origin) if name in first.variables else (origin, path)
+            raise InputError(
+                f"{lacking} lacks {name!r}, which {having} has. Members must be alike."
+            )
+    support, varying = supporting_variables(first), []
+    for name, one in first.variables.items():
+        if name == dim or dim in one.dims:
+            continue
+        differs = next(
+            (path for path, part in others if not one.equals(part.variables[name])), None
+        )
+        if differs and name in first.coords:
+            raise InputError(
+                f"{differs} has another {name!r} than {origin}. Members must share their grid "
+                "and time."
+            )
+        if differs and (name not in support or one.dtype.kind != "f"):
+            varying.append(name)
+    return varying
+
+
 def open_ensemble(paths: Sequence[Path], member_dim: str | None, lazy: bool) -> xr.Dataset:
     """One file, or several that each hold some members."""
     parts = [open_one(path, lazy) for path in paths]
@@ -46,38 +72,7 @@ def open_ensemble(paths: Sequence[Path], member_dim: str | None, lazy: bool) -> 
     ]
     dim = member_dim or member_dimension(first, None) or next(iter(labelled), "member")
     parts = [one.set_coords(dim) if dim in one.data_vars else one for one in parts]
-    support = supporting_variables(first)
-    varying = []
-    for name, one in parts[0].variables.items():
-        if lacking := [
-            path for path, part in zip(paths, parts, strict=True) if name not in part.variables
-        ]:
-            raise InputError(
-                f"{lacking[0]} lacks {name!r}, which {paths[0]} has. Members must be alike."
-            )
-        if name == dim or dim in one.dims:
-            continue
-        state = name in first.data_vars and name not in support and one.dtype.kind == "f"
-        differs = next(
-            (
-                path
-                for path, part in zip(paths, parts, strict=True)
-                if not one.equals(part.variables[name])
-            ),
-            None,
-        )
-        if differs and name in first.coords:
-            raise InputError(
-                f"{differs} has another {name!r} than {paths[0]}. Members must share their grid "
-                "and time."
-            )
-        if differs and (state or one.dtype.kind != "f"):
-            varying.append(name)
-    for path, part in zip(paths, parts, strict=True):
-        if extra := sorted(map(str, part.variables.keys() - first.variables.keys())):
-            raise InputError(
-                f"{paths[0]} lacks {extra[0]!r}, which {path} has. Members must be alike."
-            )
+    varying = _varying(dict(zip(paths, parts, strict=True)), dim)
     try:
         joined = xr.concat(
             parts, dim, data_vars=varying, coords="minimal", compat="override", join="exact"
@@ -103,10 +98,9 @@ def targets(output: Path, labels: Sequence[object]) -> list[Path]:
 def check_targets(paths: Sequence[Path], inputs: Sequence[Path]) -> None:
     for path in paths:
         for source in (one for one in inputs if one.exists()):
-            inside = path.resolve().is_relative_to(
-                source.resolve()
-            ) or source.resolve().is_relative_to(path.resolve())
-            if inside or (path.exists() and path.samefile(source)):
+            target, given = path.resolve(), source.resolve()
+            nested = target.is_relative_to(given) or given.is_relative_to(target)
+            if nested or (path.exists() and path.samefile(source)):
                 raise InputError(
                     f"Writing {path} would overwrite the input {source}. Choose another name."
                 )
@@ -114,10 +108,8 @@ def check_targets(paths: Sequence[Path], inputs: Sequence[Path]) -> None:
             raise InputError(
                 f"Cannot write in the folder {path.absolute().parent}. Create it first."
             )
-        store = path.suffix == ".zarr" and any(
-            (path / name).exists() for name in ("zarr.json", ".zgroup")
-        )
-        if path.is_dir() and not store:
+        store = any((path / name).exists() for name in ("zarr.json", ".zgroup"))
+        if path.is_dir() and not (store and path.suffix == ".zarr"):
             raise InputError(f"{path} is a folder. Give the name of a file.")
 
 

@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import FloatArray, IntArray, row_products
 from xrda.covariance.factor import SparseFactor, fit_rows
-from xrda.covariance.graph import Graph, groups, inverse
+from xrda.covariance.graph import Graph, groups, inverse, renumbered
 from xrda.covariance.metric import in_ranges, into_ranges
 from xrda.covariance.models import CovarianceModel
 from xrda.covariance.operators import Sketch, pair_products
@@ -27,7 +27,7 @@ _SHRINKAGES = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 1.0)
 
 def unit_rows(anomalies: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Rows of length one, whose inner products are correlations, and their standard deviations."""
-    length = np.sqrt(np.einsum("ij,ij->i", anomalies, anomalies))
+    length = np.sqrt(row_products(anomalies, anomalies))
     vectors = anomalies / np.where(length > 0, length, 1.0)[:, None]
     return vectors, length / np.sqrt(anomalies.shape[1] - 1)
 
@@ -172,8 +172,7 @@ def cross_validated_shrinkage(every: Matrix, target: Target, families: IntArray)
     if every.shape[1] < FEWEST_TO_VALIDATE or families.shape[1] == 1:
         return 1.0
     parametric, width = target(families), families.shape[1]
-    cells, local = np.unique(families, return_inverse=True)
-    families = np.where(families >= 0, local.reshape(families.shape), -1).astype(np.int32)
+    cells, families = renumbered(families)
     vectors = every[cells]
     # Each row's errors count relative to the target's, so that every scale has its say.
     yardstick = residual_square(gram(vectors, families), regress(parametric.copy(), width)[0])

@@ -151,3 +151,9 @@ def nearest_graph(
         start = stop
     parents[repeated, 1:] = -1
     return Graph(order, parents, repeated)
+
+
+def renumbered(families: IntArray) -> tuple[IntArray, IntArray]:
+    """The cells that some families hold, and those families as positions among them."""
+    cells, local = np.unique(families, return_inverse=True)
+    return cells, np.where(families >= 0, local.reshape(families.shape), -1).astype(np.int32)

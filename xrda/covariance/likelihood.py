@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from xrda.arrays import FloatArray, IntArray
+from xrda.covariance.graph import renumbered
 from xrda.covariance.metric import in_ranges, into_ranges
 from xrda.covariance.models import CovarianceModel
 from xrda.covariance.table import correlations, family_correlations, table_of
@@ -70,9 +71,9 @@ class SparseLikelihood:
 
     def __init__(self, vectors: Matrix, sites: Sites, families: IntArray) -> None:
         self._sample = gram(vectors, families)
-        cells, local = np.unique(families, return_inverse=True)
+        cells, self._families = renumbered(families)
         self._whole, self._sites = sites, sites[cells]
-        self._families = np.where(families >= 0, local.reshape(families.shape), -1).astype(np.int32)
+
         self._width = families.shape[1]
 
     def _covariances(self, model: CovarianceModel) -> FloatArray:

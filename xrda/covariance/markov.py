@@ -141,32 +141,3 @@ def held_out_likelihood(
         return np.concatenate(scores, axis=1)
 
     return np.sum(thread_map(score, pattern.fronts(members)), axis=0)
-
-
-class KnownPrecision(Covariance):
-    """The covariance of ``scale * x[nodes]``, given a solver with the precision of ``x``."""
-
-    def __init__(
-        self,
-        solve: Callable[[FloatArray], FloatArray],
-        onto_cells: sparse.csr_array,
-        stand_in: Callable[[sparse.csr_array], Sketch],
-    ) -> None:
-        self._solve, self._onto, self._stand_in = solve, onto_cells, stand_in
-        self.size = onto_cells.shape[0]
-
-    def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
-        spread = self._onto[cells].T
-        product = np.empty((self.size, block.shape[1]))
-        for part in (slice(at, at + 64) for at in range(0, block.shape[1], 64)):
-            product[:, part] = self._onto @ self._solve(spread @ block[:, part])
-        return product
-
-    def restrict(self, cells: IntArray) -> "KnownPrecision":
-        select = selection(cells, self.size)
-        return KnownPrecision(
-            self._solve, self._onto[cells], lambda operator: self._stand_in(operator @ select)
-        )
-
-    def sketch(self, operator: sparse.csr_array) -> Sketch:
-        return self._stand_in(operator)

@@ -60,7 +60,7 @@ def into_ranges(model: CovarianceModel, sites: Sites) -> FloatArray:
 
 
 def in_ranges(sites: Sites, matrix: FloatArray) -> FloatArray:
-    return sites.points(np.ones(sites.axes.shape[1])) @ matrix
+    return sites.points() @ matrix
 
 
 def varying_axes(sites: Sites) -> list[str]:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.linalg.regression import gram, pairs
-from xrda.linalg.rows import as_rows
+from xrda.linalg.rows import as_rows, cells_read
 
 # Packed covariances within families (see linalg.regression), cheap and possibly approximate.
 Sketch = Callable[[IntArray], FloatArray]
@@ -149,7 +149,7 @@ class Mapped(Covariance):
     """``M C M'`` for a sparse ``M``: a scaling, an embedding or an observation operator."""
 
     def __init__(self, matrix: sparse.csr_array, inner: Covariance) -> None:
-        read = np.flatnonzero(np.bincount(matrix.indices, minlength=inner.size))
+        read = cells_read(matrix)
         self._original = matrix, inner
         if read.size < inner.size:
             matrix = matrix[:, read]
@@ -220,7 +220,7 @@ def cross_product(
 
     With ``single``, the result is rounded to single precision as it is made.
     """
-    read = np.flatnonzero(np.bincount(operator.indices, minlength=covariance.size))
+    read = cells_read(operator)
     if not read.size:
         return np.zeros((covariance.size, block.shape[1]))
     part = operator if read.size == covariance.size else operator[:, read]

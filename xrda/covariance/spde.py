@@ -7,22 +7,25 @@ Eidsvik (2019), their constant diffusion being absorbed in the range and the var
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import FloatArray, row_spread, row_variance
 from xrda.covariance.blend import unit_rows
 from xrda.covariance.graph import groups
 from xrda.covariance.models import Matern, matern_reach
-from xrda.covariance.operators import Covariance, Sketch, pair_products
-from xrda.covariance.table import family_correlations, table_of
+from xrda.covariance.operators import Sketch
+from xrda.covariance.precision import KnownPrecision
+from xrda.covariance.stationary import sketch_of
+from xrda.covariance.table import table_of
 from xrda.errors import InputError
 from xrda.geometry.mesh import laplacian
 from xrda.geometry.sites import Sites
 from xrda.geometry.tree import Tree
-from xrda.linalg.cholesky import Cholesky, cholesky
+from xrda.linalg.cholesky import cholesky
 
 _STEP = 2e-3  # of the finite differences behind the standard errors
 _SMOOTHING = 1 / 30  # of the domain, for the basis function made from the variance
@@ -61,7 +64,7 @@ class _Mesh:
             smoother = (
                 sparse.diags_array(self.mass) + (_SMOOTHING * self._extent) ** 2 * self.stiffness
             )
-            variance = unit_rows(self._anomalies[self.first])[1] ** 2
+            variance = row_variance(self._anomalies[self.first])
             values = cholesky(smoother).solve(self.mass * variance)
         return values / (np.abs(values).max() or 1.0)
 
@@ -145,47 +148,22 @@ def fit_spde(
     return model, dict(zip(names, (errors * slopes).tolist(), strict=True)), -cost(point), at_bound
 
 
-class Precision(Covariance):
-    """The covariance of the ``nodes`` of a field whose sparse precision is ``matrix``."""
+class Precision(NamedTuple):
+    """Independent fields of variance about one, over nodes of their own."""
 
-    def __init__(
-        self,
-        matrix: sparse.csr_array,
-        stand_in: Sites,
-        table: FloatArray,
-        nodes: IntArray | None = None,
-        factor: Cholesky | None = None,
-    ) -> None:
-        self.matrix, self._stand_in, self._table, self._factor = matrix, stand_in, table, factor
-        self._nodes = np.arange(matrix.shape[0]) if nodes is None else nodes
-        self.size = len(self._nodes)
+    matrix: sparse.csr_array
+    onto_cells: sparse.csr_array
+    points: FloatArray  # the nodes, in ranges
+    table: FloatArray  # the correlation that the fields nearly have
 
-    def _factored(self) -> Cholesky:
-        self._factor = self._factor or cholesky(self.matrix)
-        return self._factor
+    def covariance(self) -> KnownPrecision:
+        def stand_in(operator: sparse.csr_array) -> Sketch:
+            return sketch_of(self.table, self.points, operator @ self.onto_cells)
 
-    def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
-        padded = np.zeros((self.matrix.shape[0], block.shape[1]))
-        padded[self._nodes[cells]] = block
-        return self._factored().solve(padded)[self._nodes]
-
-    def restrict(self, cells: IntArray) -> "Precision":
-        nodes = self._nodes[cells]
-        return Precision(self.matrix, self._stand_in, self._table, nodes, self._factored())
-
-    def sketch(self, operator: sparse.csr_array) -> Sketch:
-        scale = abs(operator).sum(axis=1)
-        seen = self._stand_in[self._nodes].seen_by(operator)
-        return lambda families: (
-            family_correlations(self._table, seen.horizontal, families)
-            * pair_products(scale, families)
-        )
+        return KnownPrecision(cholesky(self.matrix).solve, self.onto_cells, stand_in)
 
 
-def spde_precision(
-    anomalies: FloatArray, sites: Sites, models: Mapping[int, Spde]
-) -> tuple[sparse.csr_array, Precision]:
-    """Independent fields of variance about one, and the matrix that scales them onto the cells."""
+def spde_precision(anomalies: FloatArray, sites: Sites, models: Mapping[int, Spde]) -> Precision:
     blocks, points = [], list[FloatArray]()
     node = np.empty(len(sites), dtype=int)
     scale = np.empty(len(sites))
@@ -194,11 +172,10 @@ def spde_precision(
         mesh = _Mesh(anomalies[cells], sites[cells], model.basis)
         operator, noise = mesh.operator(model.range, model.modulation)
         node[cells] = mesh.place + sum(len(part) for part in points)
-        scale[cells] = np.sqrt(model.variance) * (
-            unit_rows(anomalies[cells])[1] if model.local else 1
-        )
+        spread = row_spread(anomalies[cells]) if model.local else 1.0
+        scale[cells] = np.sqrt(model.variance) * spread
         blocks.append(operator @ sparse.diags_array(1 / (noise * mesh.mass)) @ operator)
         points.append(mesh.points / model.range)
     table = table_of(Matern(1.0, smoothness=mesh.smoothness))
-    precision = Precision(sparse.block_diag(blocks, "csr"), Sites.of(np.concatenate(points)), table)
-    return sparse.csr_array((scale, (np.arange(len(sites)), node))), precision
+    onto_cells = sparse.csr_array((scale, (np.arange(len(sites)), node)))
+    return Precision(sparse.block_diag(blocks, "csr"), onto_cells, np.concatenate(points), table)

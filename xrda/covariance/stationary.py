@@ -35,7 +35,7 @@ _NEIGHBORS = 30
 _LEAST_NUGGET = 1e-6
 
 
-def _sketch(table: FloatArray, points: FloatArray, operator: sparse.csr_array) -> Sketch:
+def sketch_of(table: FloatArray, points: FloatArray, operator: sparse.csr_array) -> Sketch:
     scale = abs(operator).sum(axis=1)
     seen = Sites.of(points).seen_by(operator).horizontal
     return lambda families: (
@@ -49,7 +49,7 @@ def _factor(table: FloatArray, points: FloatArray) -> SparseFactor:
         graph,
         lambda rows: family_correlations(table, points, graph.families(rows)),
         np.ones(len(points)),
-        partial(_sketch, table, points),
+        partial(sketch_of, table, points),
     )
 
 
@@ -76,7 +76,7 @@ class Direct(Covariance):
         return Dense(part.dense()) if len(cells) <= DENSE_UP_TO else part
 
     def sketch(self, operator: sparse.csr_array) -> Sketch:
-        return _sketch(self._table, self._points, operator)
+        return sketch_of(self._table, self._points, operator)
 
     def dense(self) -> FloatArray:
         return correlations(self._table, self._points, self._points)
@@ -157,7 +157,7 @@ def stationary(model: CovarianceModel, sites: Sites, observed: int | None = None
     points = points[first]
     size = len(first)
     observed = size if observed is None else observed
-    plain = sites.points(np.ones(sites.axes.shape[1]))
+    plain = sites.points()
     inner: Covariance
     if size > DENSE_UP_TO and (lattice := find_lattice(plain)) is not None:
         inner = Circulant(table, points, lattice._replace(steps=lattice.steps @ matrix))

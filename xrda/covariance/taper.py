@@ -61,7 +61,7 @@ class Tapered(Covariance):
         self._vectors = vectors
         self._sites = sites
         self.size = len(vectors)
-        self._points = np.ascontiguousarray(sites.points(np.ones(sites.axes.shape[1])))
+        self._points = np.ascontiguousarray(sites.points())
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
         return self.against(self.restrict(cells), block)

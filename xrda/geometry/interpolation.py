@@ -54,9 +54,8 @@ def along(
     if period is not None:
         gaps = np.diff(levels, append=levels[0] + period)
         # The axis is cut at its widest gap; among equals, where its own numbers start.
-        cut = (int(np.argmax(gaps * (1 + 0.01 * (np.roll(levels, -1) == lowest)))) + 1) % len(
-            levels
-        )
+        widest = int(np.argmax(gaps * (1 + 0.01 * (np.roll(levels, -1) == lowest))))
+        cut = (widest + 1) % len(levels)
         levels = np.append(levels[cut:], levels[:cut] + period)
         cells = np.roll(cells, -cut)
         if closed:
@@ -84,9 +83,8 @@ def _seen_from(points: FloatArray, corners: FloatArray) -> FloatArray:
     east /= np.linalg.norm(east, axis=1, keepdims=True)
     height = np.einsum("pcd,pd->pc", corners, up)
     flat = np.einsum("pcd,pd->pc", corners, east + 1j * np.cross(up, east))
-    return flat / np.where(
-        height > 0, height, np.nan
-    )  # the gnomonic projection keeps edges straight
+    # The gnomonic projection keeps edges straight.
+    return flat / np.where(height > 0, height, np.nan)
 
 
 def _cross(first: FloatArray, second: FloatArray) -> FloatArray:

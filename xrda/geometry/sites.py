@@ -79,7 +79,7 @@ class Sites:
         """The diagonal of the horizontal bounding box."""
         return float(np.linalg.norm([np.ptp(column) for column in self.horizontal.T]))
 
-    def points(self, stretch: FloatArray) -> FloatArray:
+    def points(self, stretch: FloatArray | float = 1.0) -> FloatArray:
         """One Cartesian space, with each further axis multiplied by its ``stretch``."""
         if not self.axes.shape[1]:
             return self.horizontal

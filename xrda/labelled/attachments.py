@@ -58,3 +58,8 @@ def attached(dataset: xr.Dataset, name: str) -> dict[str, Any] | None:
             f"The coordinate {name!r} has lost its 'settings' attribute. Remove it with "
             f"ds.drop_vars({name!r}) and call ds.da.{_MADE_BY[name]}(...) again."
         ) from None
+
+
+def marked(dataset: xr.Dataset, mark: str) -> list[Any]:
+    """The variables that have the attribute ``mark``, and so are ours to replace."""
+    return [name for name, variable in dataset.variables.items() if mark in variable.attrs]

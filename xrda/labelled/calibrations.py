@@ -7,13 +7,13 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from xrda.arrays import FloatArray
+from xrda.arrays import FloatArray, row_variance
 from xrda.covariance.graph import groups
 from xrda.covariance.metric import AXIS_RANGES
 from xrda.covariance.models import Exponential
 from xrda.covariance.operators import Covariance, LowRank, Sum, embedded
 from xrda.errors import InputError
-from xrda.labelled.attachments import CALIBRATION, attach, attached
+from xrda.labelled.attachments import CALIBRATION, attach, attached, marked
 from xrda.labelled.ensemble import Ensemble
 from xrda.labelled.layout import Layout
 from xrda.labelled.random_fields import field_covariance
@@ -27,6 +27,8 @@ MEANINGS = {
     "obs_error": "standard deviation of the observation error",
     "obs_error_factor": "factor on the stated observation errors",
 }
+_WITH_UNITS = ("model_error", "model_bias", "obs_error")
+_ENDINGS = {"": "", "_lower": ", 2.5% quantile", "_upper": ", 97.5% quantile"}
 _MARK = "xrda_calibrated"
 _OUT_OF_SCALE = 30.0
 
@@ -35,9 +37,9 @@ def signature(ensemble: Ensemble, name: str) -> list[float]:
     """A variable's RMS spread, its extent, and a number that no rescaling of either changes."""
     rows = ensemble.rows(name)
     anomalies = ensemble.anomalies[rows]
-    variance = np.einsum("ij,ij->i", anomalies, anomalies)
+    variance = row_variance(anomalies)
     shape = np.log(variance / variance.mean()).mean() + len(variance)
-    spread = np.sqrt(variance.mean() / (anomalies.shape[1] - 1))
+    spread = np.sqrt(variance.mean())
     return [float(spread), float(np.nan_to_num(ensemble.sites[rows].extent)), float(shape)]
 
 
@@ -58,6 +60,9 @@ class Calibrated:
         normal = Normal(**self.posterior)
         return self.fixed | {key: float(value) for key, value in normal.values(normal.mean).items()}
 
+    def describe(self) -> str:
+        return ", ".join(f"{key} {value:.3g}" for key, value in self.values.items())
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -77,31 +82,17 @@ class Calibration:
         for name, one in self.variables.items():
             numbers = one.values | Normal(**one.posterior).summary()
             for key in one.values:
-                units = (
-                    {"units": one.units}
-                    if one.units and key in ("model_error", "model_bias", "obs_error")
-                    else {}
-                )
-                for end, words in (
-                    ("", ""),
-                    ("_lower", ", 2.5% quantile"),
-                    ("_upper", ", 97.5% quantile"),
-                ):
+                units = {"units": one.units} if one.units and key in _WITH_UNITS else {}
+                for end, words in _ENDINGS.items():
                     if key + end in numbers:
                         attrs = {"long_name": f"{MEANINGS[key]} of {name}{words}", _MARK: 1} | units
                         coords[f"{name}_{key}{end}"] = (), numbers[key + end], attrs
-        dataset = dataset.drop_vars(
-            [key for key, one in dataset.variables.items() if _MARK in one.attrs]
-        )
+        dataset = dataset.drop_vars(marked(dataset, _MARK))
         if clash := sorted(set(coords) & set(map(str, dataset.data_vars))):
             raise InputError(
                 f"The Dataset already has {clash}, which a calibration needs. Rename it first."
             )
         return attach(dataset.assign_coords(coords), CALIBRATION, asdict(self))
-
-    @property
-    def values(self) -> dict[str, dict[str, float]]:
-        return {name: one.values for name, one in self.variables.items()}
 
     @property
     def errors(self) -> dict[str, tuple[float, float | None]]:
@@ -131,13 +122,10 @@ class Calibration:
             now = np.array(signature(ensemble, name))
             then = np.array(one.signatures)
             same = then[np.abs(then[:, 2] - now[2]) < 1e-5]
-            rescaled = (
-                len(same)
-                and not np.isclose(same[:, :2], now[:2], rtol=1e-3, atol=0).all(axis=1).any()
-            )
-            far = not self.spent and np.abs(np.log(then[:, 0] / now[0])).min() > np.log(
-                _OUT_OF_SCALE
-            )
+            unchanged = np.isclose(same[:, :2], now[:2], rtol=1e-3, atol=0).all(axis=1)
+            rescaled = len(same) and not unchanged.any()
+            nearest = np.abs(np.log(then[:, 0] / now[0])).min()
+            far = not self.spent and nearest > np.log(_OUT_OF_SCALE)
             if rescaled or far or (known.units and one.units and known.units != one.units):
                 raise InputError(
                     f"{name!r} or its coordinates have been rescaled since the calibration. Remove "

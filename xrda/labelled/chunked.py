@@ -1,65 +1,32 @@
-"""Members held by dask, and tasks that read them.
+"""An ensemble whose members stay in their chunks.
 
 An analysis that fits in one task gets its members from the graph. A larger one reads rows as its
 method asks for them, by computations of its own from inside its task.
 """
 
-from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, NamedTuple
-from uuid import uuid4
 
 import dask
 import dask.array
 import numpy as np
-from dask.delayed import Delayed
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.covariance.graph import groups
 from xrda.labelled.ensemble import Ensemble, present_in
 from xrda.labelled.layout import Batch, Layout
+from xrda.labelled.tasks import (
+    Arrays,
+    bytes_of,
+    of_batch,
+    require_one_task,
+    task_bytes,
+)
 from xrda.labelled.transforms import Transforms
-from xrda.linalg.memory import require_memory
 from xrda.linalg.rows import as_rows
-
-Arrays = Mapping[str, Any]
-
-
-def task_bytes() -> int:
-    """The most members, in double precision, that one task holds."""
-    return dask.utils.parse_bytes(dask.config.get("xrda.task-size", "128 MiB"))
-
-
-def bytes_of(layout: Layout) -> int:
-    """Those of one analysis."""
-    return 8 * layout.size * layout.dataset.sizes[layout.member_dim]
-
-
-def members_of(layout: Layout) -> dict[str, Any]:
-    """Each variable's array; all of them dask's if any is."""
-    arrays = {name: layout.dataset.variables[name].data for name in layout.fields}
-    return {k: dask.array.asarray(one) for k, one in arrays.items()} if layout.chunked else arrays
-
-
-def of_batch(layout: Layout, arrays: Arrays, batch: Batch) -> dict[str, Any]:
-    """With the batch dimensions kept, at length one."""
-    parts = {dim: slice(at, at + 1) for dim, at in batch.items()}
-    return {
-        name: one[tuple(parts.get(dim, slice(None)) for dim in layout.dims[name])]
-        for name, one in arrays.items()
-    }
 
 
 def can_stream(layout: Layout, transforms: Transforms | None = None) -> bool:
     return not transforms and all(field.horizontal for field in layout.fields.values())
-
-
-def require_one_task(layout: Layout) -> None:
-    require_memory(
-        bytes_of(layout) / 4,
-        "With these options one analysis cannot be split, and",
-        "See the manual's page on dask for those that can, or analyse a smaller region.",
-    )
 
 
 def ensemble_of(
@@ -72,44 +39,6 @@ def ensemble_of(
     require_one_task(layout)
     (loaded,) = dask.compute(of_batch(layout, arrays, batch))
     return Ensemble(layout, loaded, batch, transforms=transforms)
-
-
-class _Sealed:
-    """A call whose arguments dask does not look into, and so does not compute beforehand."""
-
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self._call = partial(function, *arguments)
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self._call(*arguments)
-
-
-def task(function: Callable[..., Any], *sealed: Any) -> Callable[..., Any]:
-    """``function(*sealed, *computed)`` as a task, given the collections that make ``computed``."""
-    name = function.__name__.strip("_").replace("_", "-")
-    return dask.delayed(
-        _Sealed(function, *sealed), name=f"xrda-{name}-{uuid4().hex}", traverse=False
-    )
-
-
-def over_members(function: Callable[..., Any], layout: Layout, *sealed: Any) -> Delayed:
-    """A task for ``function(*sealed, arrays)``, which is to read them through `ensemble_of`."""
-    if bytes_of(layout) * len(layout.batches()) <= task_bytes():
-        return task(function, *sealed)(members_of(layout))
-    return task(function, *sealed, members_of(layout))()
-
-
-def _entry(results: Mapping[Any, Any], key: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    return (
-        np.asarray(results[key], dtype).reshape(shape)
-        if key in results
-        else np.full(shape, np.nan, dtype)
-    )
-
-
-def lazy_entry(results: Delayed, key: Any, shape: tuple[int, ...], dtype: Any = float) -> Any:
-    """One array of the dict that a task gives; NaN if that lacks it."""
-    return dask.array.from_delayed(dask.delayed(_entry)(results, key, shape, dtype), shape, dtype)
 
 
 def _pick(block: np.ndarray, index: tuple[IntArray, ...]) -> np.ndarray:

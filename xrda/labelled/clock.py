@@ -149,10 +149,8 @@ def find_schedule(
         return None
     variable = times[name]
     leads = [one for one in times.values() if one.dtype.kind == "m"]
-    if variable.attrs.get("standard_name") == "forecast_reference_time" and name not in (
-        chosen,
-        "valid_time",
-    ):
+    issued = variable.attrs.get("standard_name") == "forecast_reference_time"
+    if issued and name not in (chosen, "valid_time"):
         variable = variable + leads[0] if leads and variable.dtype.kind == "M" else variable
     if not set(variable.dims) <= set(batch_dims) or variable.isnull().all():
         return None

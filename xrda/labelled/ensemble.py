@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
-from xrda.errors import InputError, warn
+from xrda.errors import InputError
 from xrda.geometry.sites import Sites
 from xrda.labelled.layout import Batch, Layout
 from xrda.labelled.transforms import Transforms, fitted_map
@@ -56,11 +56,8 @@ class Ensemble:
     def _read_complete(self, values: FloatArray, all_active: bool) -> bool:
         """The usual case, in which nothing is missing, in pieces that stay in the cache."""
         layout, size = self.layout, values.shape[1]
-        if size < 2 or not all(
-            layout.sites.located[layout.cells[name]].all()
-            for name, one in layout.fields.items()
-            if one.horizontal
-        ):
+        gridded = [layout.cells[name] for name, one in layout.fields.items() if one.horizontal]
+        if size < 2 or not all(layout.sites.located[cells].all() for cells in gridded):
             return False
         mean = np.empty(layout.size)
         varies = np.empty(layout.size, dtype=bool)
@@ -185,17 +182,17 @@ class Ensemble:
         """Equal for ensembles of one layout with the same cells valid and active."""
         return self.layout, np.packbits(self.valid).tobytes(), np.packbits(self.active).tobytes()
 
+    def copy_to(self, arrays: Mapping[str, np.ndarray]) -> None:
+        """Set this analysis's part of ``arrays`` to the members as given."""
+        for name, values in arrays.items():
+            given = self.layout.view(name, self._arrays[name], self.batch)
+            self.layout.view(name, values, self.batch)[...] = given
+
     def updated(self, increments: FloatArray, arrays: Mapping[str, np.ndarray]) -> None:
         """Set this analysis's part of ``arrays`` to the members plus the increments."""
-        if (
-            self.maps
-            or increments.size
-            < self.layout.size * self.layout.dataset.sizes[self.layout.member_dim]
-        ):
-            for name, values in arrays.items():
-                self.layout.view(name, values, self.batch)[...] = self.layout.view(
-                    name, self._arrays[name], self.batch
-                )
+        layout = self.layout
+        if self.maps or increments.size < layout.size * layout.dataset.sizes[layout.member_dim]:
+            self.copy_to(arrays)
             self.add(increments, arrays)
             return
 
@@ -233,49 +230,3 @@ class Ensemble:
         cells = self.layout.cells[name]
         start = int(np.count_nonzero(self.active[: cells.start]))
         return slice(start, start + int(np.count_nonzero(self.active[cells])))
-
-
-class Gaps:
-    """Collects what was missing from each analysis, to warn of it once."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._dim = layout.member_dim
-        self._total = int(np.prod(layout.batch_shape))
-        self._patchy = 0
-        self._short = 0
-        self._labels = layout.dataset.get_index(layout.member_dim)
-        self._left_out = np.zeros(layout.dataset.sizes[layout.member_dim], dtype=bool)
-        self._usable = False
-
-    def note(self, ensemble: Ensemble) -> None:
-        self._patchy += ensemble.patchy
-        self._usable |= len(ensemble.members) > 1
-        self._short += len(ensemble.members) < 2
-        if len(ensemble.members):
-            self._left_out |= ~np.isin(np.arange(len(self._left_out)), ensemble.members)
-
-    def include(self, other: "Gaps") -> None:
-        self._patchy, self._short = self._patchy + other._patchy, self._short + other._short
-        self._usable |= other._usable
-        self._left_out |= other._left_out
-
-    def report(self) -> None:
-        if not self._usable:
-            raise InputError(
-                "Fewer than two members hold values. To make members around a single field, "
-                "use ds.da.sample(covariance, members=...)."
-            )
-        dim, total = self._dim, self._total
-        if self._left_out.any():
-            labels = self._labels[self._left_out].tolist()
-            where = " from the analyses in which they are" if total > 1 else ", being"
-            warn(
-                f"Members {dim}={labels} were left out{where} all NaN; they are returned as given."
-            )
-        if self._short:
-            warn(f"{self._short} of {total} analyses have under two members, and were skipped.")
-        if self._patchy:
-            warn(
-                f"{self._patchy} cells are missing in some members but not all. "
-                "They are treated as masked, and returned as given."
-            )

@@ -63,6 +63,10 @@ class Field:
         return tuple(self.sizes[dim] for dim in self.dims)
 
     @property
+    def ordered_sizes(self) -> dict[str, int]:
+        return dict(zip(self.dims, self.shape, strict=True))
+
+    @property
     def size(self) -> int:
         return int(np.prod(self.shape))
 

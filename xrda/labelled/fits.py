@@ -14,7 +14,7 @@ import xarray as xr
 from xrda.covariance.models import MODELS, CovarianceModel
 from xrda.errors import InputError
 from xrda.geometry.sites import Sites
-from xrda.labelled.attachments import COVARIANCE, attach, attached
+from xrda.labelled.attachments import COVARIANCE, attach, attached, marked
 from xrda.labelled.layout import Batch, Layout
 from xrda.labelled.units import stated
 from xrda.linalg.rows import Rows
@@ -58,7 +58,7 @@ def model_class(name: str) -> type[CovarianceModel]:
 def checksum(anomalies: Rows, sites: Sites) -> float:
     """A number that changes with the members or their places, but not with their order."""
     variance = anomalies.squares
-    points = sites.points(np.ones(sites.axes.shape[1]))
+    points = sites.points()
     moments = [variance @ (axis - axis.mean()) ** 2 for axis in points.T]
     parts = [
         *anomalies.shape,
@@ -99,8 +99,7 @@ def stored_basis(dataset: xr.Dataset, name: str) -> xr.Variable:
 
 
 def without_fit(dataset: xr.Dataset) -> xr.Dataset:
-    marked = [name for name, variable in dataset.variables.items() if _MARK in variable.attrs]
-    return dataset.drop_vars([COVARIANCE, *marked], errors="ignore")
+    return dataset.drop_vars([COVARIANCE, *marked(dataset, _MARK)], errors="ignore")
 
 
 def with_basis(dataset: xr.Dataset, name: str, basis: xr.Variable) -> xr.Dataset:
@@ -115,9 +114,9 @@ def with_recipes(dataset: xr.Dataset, recipes: Mapping[str, Recipe]) -> xr.Datas
 
 
 def _attributes(layout: Layout, name: str, key: str) -> dict[str, Any]:
-    words = key.removesuffix("_error").replace("_", " ") + ", standard error" * key.endswith(
-        "_error"
-    )
+    words = key.removesuffix("_error").replace("_", " ")
+    if key.endswith("_error"):
+        words += ", standard error"
     attrs: dict[str, Any] = {"long_name": f"covariance fit of {name}: {words}", _MARK: 1}
     grid = layout.fields[name].horizontal
     if key in ("range", "range_error") and grid:

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from xrda.arrays import IntArray
 from xrda.errors import InputError
-from xrda.labelled.attachments import GRAPH, attach, graph_of
+from xrda.labelled.attachments import GRAPH, attach, graph_of, marked
 from xrda.labelled.layout import Layout
 
 _MARK = "xrda_graph_part"
@@ -43,8 +43,7 @@ def unpacked(text: Mapping[str, str]) -> sparse.csr_array:
 
 
 def without_graph(dataset: xr.Dataset) -> xr.Dataset:
-    marked = [name for name, variable in dataset.variables.items() if _MARK in variable.attrs]
-    return dataset.drop_vars([GRAPH, *marked], errors="ignore")
+    return dataset.drop_vars([GRAPH, *marked(dataset, _MARK)], errors="ignore")
 
 
 def with_part(dataset: xr.Dataset, name: str, kind: str, values: xr.Variable) -> xr.Dataset:

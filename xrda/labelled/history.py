@@ -29,9 +29,8 @@ def opened(layout: Layout, forecast: Mapping[str, np.ndarray], keep: str) -> Rec
     """A record whose members are a copy of the forecast, about to be updated."""
     record = {f"members:{name}": values.copy() for name, values in forecast.items()}
     for name, values in forecast.items() if keep != "last" else ():
-        record[f"prior_mean:{name}"], record[f"prior_spread:{name}"] = _moments(
-            layout, name, values
-        )
+        mean, spread = _moments(layout, name, values)
+        record |= {f"prior_mean:{name}": mean, f"prior_spread:{name}": spread}
     return record
 
 

@@ -14,11 +14,12 @@ from xrda.covariance.metric import varying_axes
 from xrda.covariance.models import CovarianceModel
 from xrda.covariance.operators import Covariance, Dense, Diagonal, Sum, embedded
 from xrda.covariance.stationary import stationary
-from xrda.errors import InputError
+from xrda.errors import InputError, require_variables
 from xrda.geometry.sites import Sites
 from xrda.labelled.fields import Field
 from xrda.labelled.layout import Layout
 from xrda.linalg.memory import require_memory
+from xrda.linalg.rows import as_dense
 
 
 def completed(model: CovarianceModel, field: Field, sites: Sites) -> CovarianceModel:
@@ -65,8 +66,7 @@ def by_variable(given: Any, layout: Layout, option: str) -> Mapping[str, Any]:
     if not isinstance(given, Mapping):
         located = [name for name, field in layout.fields.items() if field.horizontal]
         return dict.fromkeys(located or layout.fields, given)
-    if unknown := sorted(set(given) - set(layout.fields)):
-        raise InputError(f"{option} names {unknown}, but the variables are {list(layout.fields)}.")
+    require_variables(option, given, layout.fields)
     return given
 
 
@@ -75,7 +75,7 @@ def state_covariance(
 ) -> Covariance:
     """That of some ``cells``, from what `field_covariance` takes, a dict of that, or a matrix."""
     if sparse.issparse(given) or np.ndim(given) == 2:
-        matrix = np.asarray(given.toarray() if sparse.issparse(given) else given, dtype=float)
+        matrix = as_dense(given)
         if matrix.shape != (layout.size,) * 2:
             raise InputError(
                 f"model_error has shape {matrix.shape}, but there are {layout.size} cells."
@@ -96,9 +96,8 @@ def covariance_root(given: Any, layout: Layout, cells: BoolArray) -> FloatArray 
     """A square matrix whose product with its transpose is the `state_covariance`."""
     covariance = state_covariance(given, layout, cells)
     size = int(cells.sum())
-    if all(
-        isinstance(one, Real) for one in (given.values() if isinstance(given, Mapping) else [given])
-    ):
+    parts = given.values() if isinstance(given, Mapping) else [given]
+    if all(isinstance(one, Real) for one in parts):
         return sparse.diags_array(np.sqrt(covariance.apply(np.ones((size, 1)))[:, 0]), format="csr")
     what = f"The square root of a correlated model error on {size:,} cells"
     require_memory(10.0 * size**2, what, "Give a standard deviation.")

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrda.arrays import FloatArray, row_variance
+from xrda.arrays import FloatArray, row_spread
 from xrda.errors import InputError
-from xrda.labelled.attachments import FORMAT, require_readable
+from xrda.labelled.attachments import FORMAT, marked, require_readable
 from xrda.labelled.ensemble import Ensemble, present_in
 from xrda.labelled.layout import Layout
 from xrda.linalg.parallel import over_slices
@@ -61,7 +61,7 @@ _RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
 def without_diagnostics(dataset: xr.Dataset) -> xr.Dataset:
     """A result as a plain prior. Diagnostics that lost their mark are known by name."""
     require_readable(dataset.attrs.get("xrda_format", FORMAT), "This result")
-    names = [name for name, variable in dataset.variables.items() if MARK in variable.attrs]
+    names = marked(dataset, MARK)
     if "obs_status" in dataset.variables:
         names += [name for name, variable in dataset.variables.items() if "obs" in variable.dims]
         names += [f"{name}_{kind}" for name in dataset.data_vars for kind in ON_GRID]
@@ -84,21 +84,17 @@ def with_values(variable: xr.Variable, values: Any, dims: Any = None) -> xr.Vari
     return xr.Variable(dims or variable.dims, values, attrs, encoding)
 
 
-def spread_of(anomalies: FloatArray) -> FloatArray:
-    return np.sqrt(row_variance(anomalies))
-
-
 def summary(anomalies: FloatArray, increments: FloatArray | None) -> FloatArray:
     """The diagnostics on the grid, as rows."""
     found = np.zeros((len(ON_GRID), len(anomalies)))
 
     def summarise(at: slice) -> None:
-        found[1:, at] = spread_of(anomalies[at])
+        found[1:, at] = row_spread(anomalies[at])
         if increments is not None:
             after = anomalies[at] + increments[at]
             found[0, at] = np.einsum("ij->i", increments[at], dtype=float) / increments.shape[1]
             after -= found[0, at, None]
-            found[2, at] = spread_of(after)
+            found[2, at] = row_spread(after)
 
     over_slices(summarise, len(anomalies), 100_000 // max(anomalies.shape[1], 1))
     return found
@@ -158,9 +154,7 @@ class Gridded:
     def add(self, ensemble: Ensemble, increments: FloatArray | None) -> None:
         plain = ensemble.physical
         if increments is None:
-            for name, values in self.members.items():
-                given = self._layout.view(name, self._arrays[name], ensemble.batch)
-                self._layout.view(name, values, ensemble.batch)[...] = given
+            ensemble.copy_to(self.members)
         else:
             ensemble.updated(increments, self.members)
         if ensemble.maps and increments is not None:
@@ -205,11 +199,16 @@ def with_diagnostics(
     for key, values in statistics.items():
         meaning = STATISTICS.get(key) or next(v for end, v in _ENDINGS.items() if key.endswith(end))
         variables[key] = dims, values, {"long_name": meaning, MARK: 1}
-    if clash := sorted(
-        {"obs", *variables, *coords} & {*map(str, [*dataset.variables, *dataset.dims])}
-    ):
+    taken = {*map(str, [*dataset.variables, *dataset.dims])}
+    if clash := sorted({"obs", *variables, *coords} & taken):
         raise InputError(
             f"The prior already has {clash}, which the result needs for its diagnostics. "
             f"Rename first: ds.rename({{{clash[0]!r}: ...}})."
         )
     return dataset.assign(variables).assign_coords(coords).assign_attrs(attrs, xrda_format=FORMAT)
+
+
+def scored_variables(scores: xr.Dataset) -> list[str]:
+    """Those in a result of `verify`."""
+    ending = "_rank_histogram"
+    return [key.removesuffix(ending) for key in map(str, scores) if key.endswith(ending)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.errors import InputError
+from xrda.errors import InputError, require_variables
 from xrda.labelled.fields import Field
 from xrda.labelled.layout import Layout
 from xrda.methods.maps import Map, fit_map, sums_to_one
@@ -21,8 +21,7 @@ def resolve_transforms(given: Any, layout: Layout) -> dict[str, Transform]:
     if given is None:
         return {}
     given = given if isinstance(given, Mapping) else dict.fromkeys(layout.fields, given)
-    if unknown := sorted(set(given) - set(layout.fields)):
-        raise InputError(f"transform names {unknown}, but the variables are {list(layout.fields)}.")
+    require_variables("transform", given, layout.fields)
     found = {}
     for name, one in given.items():
         one = TRANSFORMS[one.lower()]() if str(one).lower() in TRANSFORMS else one

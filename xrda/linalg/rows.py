@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import FloatArray, IntArray, row_products
 
 
 class Remote(Protocol):
@@ -45,7 +45,7 @@ class Rows:
     def squares(self) -> FloatArray:
         source = self.source
         if isinstance(source, np.ndarray):
-            return np.einsum("ij,ij->i", source, source)[self.index] * self.scale**2
+            return row_products(source, source)[self.index] * self.scale**2
         return source.squares[self.index] * self.scale**2
 
     @cached_property
@@ -101,5 +101,14 @@ def product(operator: sparse.csr_array, matrix: Matrix) -> FloatArray:
     """``operator @ matrix``, reading only the rows that it needs."""
     if isinstance(matrix, np.ndarray) and matrix.dtype == float:
         return operator @ matrix
-    read = np.flatnonzero(np.bincount(operator.indices, minlength=len(matrix)))
+    read = cells_read(operator)
     return operator[:, read] @ matrix[read]
+
+
+def cells_read(operator: sparse.csr_array) -> IntArray:
+    """The columns that have entries, in order."""
+    return np.flatnonzero(np.bincount(operator.indices))
+
+
+def as_dense(matrix: Any) -> FloatArray:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=float)

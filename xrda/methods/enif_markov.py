@@ -8,7 +8,8 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.blend import FEWEST_TO_VALIDATE, Blend
-from xrda.covariance.markov import KnownPrecision, TriangularMap, fit_map, held_out_likelihood
+from xrda.covariance.markov import TriangularMap, fit_map, held_out_likelihood
+from xrda.covariance.precision import KnownPrecision
 from xrda.linalg.cholesky import cholesky
 from xrda.linalg.elimination import Elimination, eliminate, within_hops
 from xrda.methods.problem import Cache, Memory

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import FloatArray, IntArray, row_variance
 from xrda.covariance.blend import Blend, mix
 from xrda.covariance.factor import SparseFactor
 from xrda.covariance.graph import Graph, inverse
@@ -28,7 +28,7 @@ def widening_of(before: FloatArray, after: FloatArray) -> FloatArray:
     A gain learned from the members fits them better than it fits the truth. Adding some of this
     makes up for that where the update acted, and nowhere else.
     """
-    prior, posterior = (np.einsum("ij,ij->i", one, one) for one in (before, after))
+    prior, posterior = row_variance(before), row_variance(after)
     return after * (np.maximum(prior - posterior, 0.0) / np.where(prior > 0, prior, 1.0))[:, None]
 
 

@@ -9,12 +9,13 @@ from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.graph import groups
-from xrda.covariance.operators import Covariance, Diagonal, LowRank, Mapped
+from xrda.covariance.operators import Covariance, Diagonal, LowRank
 from xrda.covariance.parametric import parametric
 from xrda.covariance.spde import Spde, spde_precision
 from xrda.covariance.taper import Tapered, in_radii
 from xrda.geometry.sites import Sites
 from xrda.linalg.cholesky import cholesky
+from xrda.linalg.rows import cells_read
 from xrda.methods.ensemble_space import EnsembleSpace
 from xrda.methods.gain import gain_update, with_parameters
 from xrda.methods.options import EnKF
@@ -42,8 +43,8 @@ def prior_covariance(
             radii = options.localization or np.inf, options.vertical_localization or np.inf
             return Tapered(anomalies / root, in_radii(sites, *radii))
         if _by_precision(models):
-            return Mapped(*spde_precision(anomalies, sites, models))
-        return parametric(anomalies, sites, models, len(np.unique(problem.operator.indices)))
+            return spde_precision(anomalies, sites, models).covariance()
+        return parametric(anomalies, sites, models, len(cells_read(problem.operator)))
 
     return with_parameters(problem, spatial)
 
@@ -81,19 +82,20 @@ def _precision_update(
     problem: Problem, models: Mapping[int, Spde], departures: FloatArray
 ) -> Update:
     """Equation 8 of Skauvold and Eidsvik (2019)."""
-    onto_cells, prior = spde_precision(problem.anomalies, problem.sites, models)
-    operator, innovation, error = problem.operator @ onto_cells, problem.innovation, problem.error
+    prior = spde_precision(problem.anomalies, problem.sites, models)
+    operator, innovation, error = (
+        problem.operator @ prior.onto_cells,
+        problem.innovation,
+        problem.error,
+    )
     weighted = operator.T @ sparse.diags_array(error**-2.0)
     posterior = cholesky(prior.matrix + weighted @ operator)
     signs = error[:, None] * np.random.default_rng(0).choice([-1.0, 1.0], (len(error), _PROBES))
     right = np.column_stack([signs, innovation[:, None] + departures])
     probed, solved = np.split(posterior.solve(weighted @ right), [_PROBES], axis=1)
-    statistics = innovation_statistics(
-        len(error),
-        (innovation / error**2) @ (innovation - operator @ solved.mean(axis=1)),
-        posterior.log_determinant
-        - cholesky(prior.matrix).log_determinant
-        + 2 * np.log(error).sum(),
-        np.sum((weighted @ signs) * probed) / _PROBES,
-    )
-    return Update(onto_cells @ solved, statistics)
+    misfit = (innovation / error**2) @ (innovation - operator @ solved.mean(axis=1))
+    log_ratio = posterior.log_determinant - cholesky(prior.matrix).log_determinant
+    log_determinant = log_ratio + 2 * np.log(error).sum()
+    freedom = np.sum((weighted @ signs) * probed) / _PROBES
+    statistics = innovation_statistics(len(error), misfit, log_determinant, freedom)
+    return Update(prior.onto_cells @ solved, statistics)

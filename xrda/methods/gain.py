@@ -7,8 +7,7 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.blend import unit_rows
+from xrda.arrays import FloatArray, IntArray, row_spread
 from xrda.covariance.coupling import split_off_parameters
 from xrda.covariance.factor import ApproximateInverse
 from xrda.covariance.graph import Graph, nearest_graph
@@ -151,7 +150,7 @@ def with_parameters(
     if located.all():
         return spatial(problem.anomalies, problem.sites, slice(None))
     root, rest = split_off_parameters(problem.anomalies, located, problem.sites.component)
-    left = unit_rows(rest)[1] > 1e-7 * unit_rows(problem.anomalies[located])[1]
+    left = row_spread(rest) > 1e-7 * row_spread(problem.anomalies[located])
     cells = np.flatnonzero(located)[left]
     if not cells.size:
         return LowRank(root)

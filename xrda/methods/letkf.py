@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import FloatArray, IntArray, row_products
 from xrda.covariance.blend import FEWEST_TO_VALIDATE
 from xrda.covariance.fitting import fit_matern
 from xrda.covariance.graph import groups
@@ -80,7 +80,7 @@ def _local_analysis(
     order = np.concatenate([np.flatnonzero(placed)[tree.index], np.flatnonzero(~placed)])
     scale = error[order, None] * np.sqrt(anomalies.shape[1] - 1)
     data = tree.boxes(obs_points[placed]), predicted[order] / scale, innovations[order] / scale
-    if np.einsum("ij,ij->i", data[1], data[1]).max() > _SHARPEST**2:
+    if row_products(data[1], data[1]).max() > _SHARPEST**2:
         raise InputError(
             f"Some observation errors are over {_SHARPEST:g} times smaller than the spread, which "
             "is beyond LETKF's precision. Check their units, or raise them."
@@ -99,7 +99,7 @@ def _local_analysis(
 
 
 def _points(sites: Sites, radii: FloatArray) -> FloatArray:
-    return in_radii(sites, *radii).points(np.ones(sites.axes.shape[1]))
+    return in_radii(sites, *radii).points()
 
 
 def choose_radii(problem: Problem, vertical: float | None) -> FloatArray:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import sparse, special
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import FloatArray, IntArray, row_products
 from xrda.errors import InputError
 from xrda.methods.transforms import Anamorphosis, Log, Logit, Simplex, Transform
 
@@ -28,9 +28,8 @@ class Map(ABC):
         """The inverse's derivative, as the members see it."""
         values = self.inverse(scores)
         anomalies = scores - scores.mean(axis=1, keepdims=True)
-        slope = np.sum(anomalies * values, axis=1) / np.maximum(
-            np.sum(anomalies**2, axis=1), 1e-300
-        )
+        squares = np.maximum(row_products(anomalies, anomalies), 1e-300)
+        slope = row_products(anomalies, values) / squares
         return sparse.diags_array(np.nan_to_num(slope), format="csr")
 
     def cast(self, values: FloatArray, dtype: np.dtype) -> FloatArray:

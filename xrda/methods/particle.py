@@ -28,9 +28,8 @@ def _jitter(
     anomalies: FloatArray, log_weights: FloatArray, count: int, rng: np.random.Generator
 ) -> FloatArray:
     """Draws with the weighted covariance; weights are tempered until enough particles count."""
-    while _effective(weights := special.softmax(log_weights)) < min(
-        _FEWEST_FOR_JITTER, len(log_weights) / 2
-    ):
+    enough = min(_FEWEST_FOR_JITTER, len(log_weights) / 2)
+    while _effective(weights := special.softmax(log_weights)) < enough:
         log_weights = log_weights / 2
     root = (anomalies - (anomalies @ weights)[:, None]) * np.sqrt(weights / (1 - weights @ weights))
     if len(root) < root.shape[1]:
@@ -52,11 +51,11 @@ def particle(problem: Problem, jitter: float, dimension: int, rng: np.random.Gen
         bandwidth = jitter * size ** (-1 / (min(dimension, size) + 4))
         members[:, copies] += bandwidth * _jitter(anomalies, log_weights, len(copies), rng)
     evidence = special.logsumexp(log_weights) - np.log(size)
+    evidence -= (inverse.log_determinant + count * np.log(2 * np.pi)) / 2
     variance = problem.predicted.var(axis=1, ddof=1) + problem.error**2
     statistics = {
         "effective_sample_size": _effective(weights),
         "innovation_chi2": float(np.mean(problem.innovation**2 / variance)),
-        "innovation_log_likelihood": evidence
-        - (inverse.log_determinant + count * np.log(2 * np.pi)) / 2,
+        "innovation_log_likelihood": evidence,
     }
     return Update(members - anomalies, statistics)

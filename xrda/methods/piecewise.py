@@ -11,6 +11,7 @@ from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.operators import Covariance
 from xrda.covariance.taper import Tapered, in_radii
 from xrda.geometry.sites import Sites
+from xrda.linalg.rows import cells_read
 from xrda.methods.enif import learn, widen
 from xrda.methods.enkf import tapers
 from xrda.methods.ensemble_space import EnsembleSpace
@@ -67,7 +68,7 @@ def _gain(
     problem: Problem, settings: Settings, rng: np.random.Generator
 ) -> tuple[Gain, dict[str, float]]:
     method = settings.method
-    observed = np.unique(problem.operator.indices)
+    observed = cells_read(problem.operator)
     if isinstance(method, LETKF):
         radii = radii_of(problem, method)
         statistics = tapered_statistics(problem, radii)
@@ -100,9 +101,11 @@ def _gain(
     sources = _tapered(method, anomalies, sites)
     weights, statistics = gain_weights(seen, sources, departures, method.tolerance)
     pull = seen.operator.T @ weights
-    return lambda _, one: _tapered(method, one.anomalies, one.sites).against(
-        sources, pull
-    ), statistics
+
+    def by_taper(_: IntArray, piece: Problem) -> FloatArray:
+        return _tapered(method, piece.anomalies, piece.sites).against(sources, pull)
+
+    return by_taper, statistics
 
 
 def piecewise(problem: Problem, settings: Settings, rng: np.random.Generator) -> Piecewise:

@@ -63,10 +63,9 @@ class Normal:
     def summary(self) -> dict[str, float]:
         nodes, weights = special.roots_hermitenorm(31)
         weights, found = weights / weights.sum(), dict[str, float]()
+        scores = np.append(nodes, special.ndtri(TAILS))
         for at, name in enumerate(self.names):
-            points = self.mean[at] + np.sqrt(self.covariance[at][at]) * np.append(
-                nodes, special.ndtri(TAILS)
-            )
+            points = self.mean[at] + np.sqrt(self.covariance[at][at]) * scores
             values = _bounded(points, *self.supports[at])[0]
             found |= summarised(name, values[:-2], weights, values[-2:])
         return found
@@ -156,9 +155,8 @@ def _hessian(objective: Callable[[FloatArray], float], point: FloatArray) -> Flo
 
     matrix = np.diag([curvature(step) for step in steps])
     for a, b in zip(*np.tril_indices(len(point), -1), strict=True):
-        matrix[a, b] = matrix[b, a] = (
-            curvature(steps[a] + steps[b]) - matrix[a, a] - matrix[b, b]
-        ) / 2
+        both = curvature(steps[a] + steps[b])
+        matrix[a, b] = matrix[b, a] = (both - matrix[a, a] - matrix[b, b]) / 2
     return matrix
 
 

@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from scipy import sparse
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import FloatArray, IntArray, row_products, row_spread
 from xrda.covariance.operators import Covariance, Diagonal, Sum
 from xrda.geometry.sites import Sites
 from xrda.linalg.rows import product
@@ -132,11 +132,10 @@ class Problem:
 def exact_noise(noise: FloatArray, predicted: FloatArray, error: FloatArray) -> FloatArray:
     """Centred ``noise`` with exactly its variance, uncorrelated with what it is added to."""
     if noise.shape[1] > 3:
-        length = np.einsum("ij,ij->i", predicted, predicted)
-        slope = np.einsum("ij,ij->i", noise, predicted) / np.where(length > 0, length, 1.0)
+        length = row_products(predicted, predicted)
+        slope = row_products(noise, predicted) / np.where(length > 0, length, 1.0)
         noise = noise - slope[:, None] * predicted
-    variance = np.einsum("ij,ij->i", noise, noise) / (noise.shape[1] - 1)
-    return noise * (error / np.sqrt(variance))[:, None]
+    return noise * (error / row_spread(noise))[:, None]
 
 
 @dataclass(frozen=True)

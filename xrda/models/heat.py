@@ -38,9 +38,8 @@ class HeatEquation:
             raise InputError("Every triangle needs an area, and every point a triangle.")
         local = sides @ sides.mT / (4 * area[:, None, None])
         ends = triangles.repeat(3, axis=1).ravel(), np.tile(triangles, 3).ravel()
-        rates = sparse.diags_array(self.diffusivity / mass) @ sparse.csr_array(
-            (local.ravel(), ends)
-        )
+        stiffness = sparse.csr_array((local.ravel(), ends))
+        rates = sparse.diags_array(self.diffusivity / mass) @ stiffness
         if self.step > (longest := 2 / abs(rates).sum(axis=1).max()):
             raise InputError(
                 f"Euler steps on this mesh may be unstable. Use step={longest:.2g} or less."
@@ -57,9 +56,8 @@ class HeatEquation:
         The nodes start independent, with ``initial_variance``.
         """
         mass, forward = self._elements
-        residuals = sparse.eye_array((steps + 1) * len(mass)) - sparse.kron(
-            sparse.eye_array(steps + 1, k=-1), forward
-        )
+        forecasts = sparse.kron(sparse.eye_array(steps + 1, k=-1), forward)
+        residuals = sparse.eye_array((steps + 1) * len(mass)) - forecasts
         later = np.tile(mass / (self.noise**2 * self.step), steps)
         weights = np.concatenate([np.full(len(mass), 1 / initial_variance), later])
         return sparse.csr_array(residuals.T @ sparse.diags_array(weights) @ residuals)

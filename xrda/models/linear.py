@@ -54,13 +54,8 @@ class Transect:
         )
 
     def matrix(self) -> np.ndarray:
-        return sum(
-            (
-                weight * np.eye(self.size, k=k)
-                for weight, k in zip(self.gamma, (0, 1, -1), strict=True)
-            ),
-            np.array(0.0),
-        )
+        diagonals = [np.eye(self.size, k=k) for k in (0, 1, -1)]
+        return np.tensordot(self.gamma, diagonals, axes=1)
 
     def __call__(
         self, state: xr.Dataset, start: float, end: float, rng: np.random.Generator

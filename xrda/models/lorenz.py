@@ -45,9 +45,8 @@ class Lorenz63:
 
         values = np.array([state.variables[name].values for name in "xyz"])
         state = state.copy()
-        for name, one in zip(
-            "xyz", _runge_kutta(tendency, values, end - start, self.step), strict=True
-        ):
+        values = _runge_kutta(tendency, values, end - start, self.step)
+        for name, one in zip("xyz", values, strict=True):
             state.variables[name].data = np.asarray(one)
         return state
 

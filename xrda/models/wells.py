@@ -55,16 +55,14 @@ class Wells:
         for dim, wanted in zip("xy", np.transpose(self.places), strict=True):
             axis = state[dim].values
             at[dim] = xr.Variable("well", np.abs(axis - wanted[:, None]).argmin(axis=1))
-            if np.any(
-                np.abs(axis[at[dim].values] - wanted) > np.ptp(axis) / max(2 * len(axis) - 2, 1)
-            ):
+            half_a_cell = np.ptp(axis) / max(2 * len(axis) - 2, 1)
+            if np.any(np.abs(axis[at[dim].values] - wanted) > half_a_cell):
                 raise InputError(
                     f"A well is outside the grid, whose {dim} runs from {axis[0]} to {axis[-1]}."
                 )
         seen = state[["elevation", "proportions"]].isel(at)
-        gamma = (seen.proportions * xr.Variable("grain", list(self.gamma))).sum(
-            "grain", skipna=False
-        )
+        pure = xr.Variable("grain", list(self.gamma))
+        gamma = (seen.proportions * pure).sum("grain", skipna=False)
         return seen.assign(gamma_ray=gamma.drop_attrs(deep=False).assign_attrs(units="API"))
 
     def __call__(self, state: xr.Dataset) -> xr.DataArray:

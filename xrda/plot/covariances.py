@@ -9,12 +9,14 @@ from matplotlib.collections import LineCollection
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
+from xrda.covariance.graph import inverse
 from xrda.errors import InputError
 from xrda.labelled import fits
 from xrda.labelled.attachments import GRAPH, attached, graph_of
-from xrda.labelled.ensemble import Ensemble, Gaps, load
+from xrda.labelled.ensemble import Ensemble, load
+from xrda.labelled.gaps import Gaps
 from xrda.labelled.layout import Layout
-from xrda.labelled.observations.table import read_table
+from xrda.labelled.observations.reading import read_table
 from xrda.labelled.results import without_diagnostics
 from xrda.linalg.parallel import serial_blas
 from xrda.linalg.rows import unit
@@ -23,7 +25,6 @@ from xrda.methods.update import covariance_of
 from xrda.plot.scene import Scene, axes_for, literal
 from xrda.workflows.analysis import Analysis
 from xrda.workflows.options import Options
-from xrda.workflows.settings import resolve_method
 from xrda.workflows.sparse_precision import sparse_precision
 
 _SOURCES, _BINS = 48, 20
@@ -54,7 +55,7 @@ class _Slice:
 
     def correlations(self, method: Any, sources: np.ndarray) -> np.ndarray:
         """Of the slice's active cells with some of them, in units of the members' spread."""
-        options = Options(resolve_method(method))
+        options = Options.of(method)
         analysis = Analysis(self.layout, read_table(None, self.layout, options.reading), options)
         problem = Problem.unobserved(self.ensemble.anomalies, self.ensemble.sites)
         with serial_blas():
@@ -147,9 +148,8 @@ def graph(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any])
             [key for key, one in part.layout.fields.items() if not one.horizontal]
         )
         part = _Slice(single, scene.name)
-    stored = np.argsort(np.argsort(np.argsort(part.layout.stored_order)[part.ensemble.active]))[
-        part.rows
-    ]
+    places = inverse(part.layout.stored_order)[part.ensemble.active]
+    stored = inverse(np.argsort(places))[part.rows]  # the rows of `sparse_precision`
     first, second = sparse.triu(sparse_precision(single, None).graph[stored][:, stored]).nonzero()
     if len(first) > _MOST_EDGES:
         raise InputError(f"{len(first):,} edges are too many to see. Select a region first.")

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xrda.errors import InputError
 from xrda.labelled.layout import Layout
-from xrda.labelled.results import without_diagnostics
+from xrda.labelled.results import scored_variables, without_diagnostics
 from xrda.labelled.roles import role_of
 from xrda.plot.scene import axes_for, label_of, literal, require_result, short, variable_of
 
@@ -16,11 +16,7 @@ _MOST_SERIES = 6
 
 
 def rank_histogram(scores: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
-    names = [
-        str(key).removesuffix("_rank_histogram")
-        for key in scores
-        if str(key).endswith("_rank_histogram")
-    ]
+    names = scored_variables(scores)
     if not names:
         raise InputError("Ranks need a truth. Give truth=, or draw the result of verify.")
     if name not in names and (name or len(names) > 1):
@@ -93,10 +89,7 @@ def _bands(result: xr.Dataset, name: str, time: str) -> list[xr.DataArray]:
 def series(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
     if (time := time_dimension(result)) is None:
         raise InputError("A series needs several times, as cycle or history_match gives.")
-    if name is None:
-        name = next(
-            key for key in ("misfit", "innovation_chi2", None) if key is None or key in result
-        )
+    name = name or next((key for key in ("misfit", "innovation_chi2") if key in result), None)
     name = name or variable_of(Layout(without_diagnostics(result)), None, located=False)
     (middle, *ends) = _bands(result, name, time)
     ax = axes_for(ax)
@@ -124,9 +117,8 @@ def posterior(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, An
     ax, time = axes_for(ax), time_dimension(result)
     if "posterior" in result and name in result["posterior"].dims and name != time:
         joint = result["posterior"]
-        density = joint.sum([d for d in joint.dims if d not in (name, time)]) / np.gradient(
-            joint[name]
-        )
+        others = [dim for dim in joint.dims if dim not in (name, time)]
+        density = joint.sum(others) / np.gradient(joint[name])
         ax.set(xlabel=literal(name), ylabel="posterior density")
         return ax.plot(joint[name], density.isel({time: -1}, missing_dims="ignore"), **style)
     layout = Layout(without_diagnostics(result))

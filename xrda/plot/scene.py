@@ -141,13 +141,8 @@ class Scene:
     def label(self, ax: Any, title: str) -> None:
         for set_label, (name, one) in zip((ax.set_xlabel, ax.set_ylabel), self._axes, strict=False):
             radians = self._chart.spherical and str(one.attrs.get("units")).startswith("rad")
-            set_label(
-                label_of(
-                    xr.DataArray(
-                        0, name=name, attrs=one.attrs | ({"units": "degrees"} if radians else {})
-                    )
-                )
-            )
+            attrs = one.attrs | ({"units": "degrees"} if radians else {})
+            set_label(label_of(xr.DataArray(0, name=name, attrs=attrs)))
         where = ", ".join(f"{dim} = {short(value)}" for dim, value in self.chosen.items())
         ax.set_title(literal(f"{title}\n{where}" if where else title), fontsize="medium")
 
@@ -199,9 +194,7 @@ class Scene:
                 for key, one in zip("xyv", (x, y, plain.values), strict=True)
             }
         )
-        area = (
-            ax.get_window_extent().width * ax.get_window_extent().height * (72 / ax.figure.dpi) ** 2
-        )
+        area = np.prod(ax.get_window_extent().size) * (72 / ax.figure.dpi) ** 2  # square points
         style = {
             "s": float(np.clip(4 * area / x.size, 1, 150)),
             "marker": "s",
@@ -225,9 +218,7 @@ class Scene:
             columns = {key: variables[f"obs_{key}"].values for key in at}
             with np.errstate(invalid="ignore"):
                 stencil = grid.locate(columns, self.dataset.sizes["obs"], True)
-            cells = np.take_along_axis(stencil.cells, stencil.weights.argmax(axis=1)[:, None], 1)[
-                :, 0
-            ]
+            cells = stencil.cells[np.arange(len(stencil.cells)), stencil.weights.argmax(axis=1)]
             return [
                 np.where(stencil.inside, one.ravel().take(cells, mode="clip"), np.nan)
                 for one in self.points
@@ -245,12 +236,8 @@ class Scene:
         ):
             return
         mine = np.isin(self.dataset["obs_variable"].values, [self.name, ""])
-        if "obs_time" in self.dataset.coords and "member_failed" in self.dataset:
-            mine &= (
-                self.dataset["obs_time"].values == self.dataset["time"].values
-                if "time" in self.dataset.coords
-                else True
-            )
+        if {"obs_time", "time"} <= set(self.dataset.coords) and "member_failed" in self.dataset:
+            mine &= self.dataset["obs_time"].values == self.dataset["time"].values
         used = self.dataset["obs_status"].values == 0
         limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
         size = float(np.clip(40 / np.sqrt(mine.sum() + 1), 1.5, 5))

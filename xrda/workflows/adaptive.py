@@ -19,6 +19,7 @@ from xrda.labelled.observations.operators import in_state_order
 from xrda.labelled.observations.table import Table
 from xrda.labelled.random_fields import state_covariance
 from xrda.linalg.memory import require_memory
+from xrda.linalg.rows import as_dense
 from xrda.methods.adaptive_enkf import Belief, Errors, Point, adaptive_enkf, sharing
 from xrda.methods.options import AdaptiveEnKF
 from xrda.methods.problem import Cache, Problem, Update
@@ -36,6 +37,10 @@ def _call(function: Callable[..., Any], values: Mapping[str, float]) -> Any:
     return function(**{name: value for name, value in values.items() if name in wanted})
 
 
+def _named(method: AdaptiveEnKF, point: Point) -> dict[str, float]:
+    return dict(zip(method.parameters, point, strict=True))
+
+
 def idle_step(
     method: AdaptiveEnKF, belief: Belief, ensemble: Ensemble, rng: np.random.Generator
 ) -> Update:
@@ -44,10 +49,9 @@ def idle_step(
     increments = np.zeros_like(ensemble.anomalies)
     for point, members in sharing(points).items():
         if method.model_error:
-            given = _call(method.model_error, dict(zip(method.parameters, point, strict=True)))
-            draws = state_covariance(given, ensemble.layout, ensemble.active).draw(
-                len(members), rng
-            )
+            given = _call(method.model_error, _named(method, point))
+            covariance = state_covariance(given, ensemble.layout, ensemble.active)
+            draws = covariance.draw(len(members), rng)
             increments[:, members] = np.sqrt(scales[members]) * draws
     return Update(increments, summary)
 
@@ -63,11 +67,10 @@ def _noise_matrix(
     given: Any, problem: Problem, at: IntArray, count: int, scale: FloatArray
 ) -> FloatArray:
     if isinstance(given, CovarianceModel):
-        matrix = at_observations(
-            given, problem.obs_sites, np.full(len(at), given.variance or 1.0)
-        ).dense()
+        variance = np.full(len(at), given.variance or 1.0)
+        matrix = at_observations(given, problem.obs_sites, variance).dense()
     elif sparse.issparse(given) or np.ndim(given) == 2:
-        matrix = np.asarray(given.toarray() if sparse.issparse(given) else given, dtype=float)
+        matrix = as_dense(given)
         if matrix.shape != (count, count):
             raise InputError(
                 f"obs_error gave shape {matrix.shape}, but the analysis has {count} rows."
@@ -105,14 +108,12 @@ class AdaptiveStep:
 
     def _weights(self, point: Point) -> sparse.csr_array:
         assert self._method.operator is not None
-        matrix = _call(
-            self._method.operator, dict(zip(self._method.parameters, point, strict=True))
-        )
+        matrix = _call(self._method.operator, _named(self._method, point))
         return in_state_order(matrix, self._ensemble.layout, self._count)[self._at]
 
     def _errors(self, problem: Problem, point: Point, weights: sparse.csr_array | None) -> Errors:
         method, ensemble = self._method, self._ensemble
-        values = dict(zip(method.parameters, point, strict=True))
+        values = _named(method, point)
         model_error = None
         if method.model_error:
             given = _call(method.model_error, values)
@@ -133,22 +134,17 @@ class AdaptiveStep:
         known.valid_for((self._at.tobytes(), self._count, self._scale.tobytes()))
 
         def weights(point: Point) -> sparse.csr_array | None:
-            return (
-                known.get(("H", point), lambda: self._weights(point))
-                if self._method.operator
-                else None
-            )
+            if not self._method.operator:
+                return None
+            return known.get(("H", point), lambda: self._weights(point))
 
         def errors(point: Point) -> Errors:
             return known.get(point, lambda: self._errors(problem, point, weights(point)))
 
         @cache
         def innovation(point: Point) -> FloatArray:
-            matrix = weights(point)
-            return (
-                problem.innovation
-                if matrix is None
-                else self._values - matrix @ self._ensemble.mean
-            )
+            if (matrix := weights(point)) is None:
+                return problem.innovation
+            return self._values - matrix @ self._ensemble.mean
 
         return adaptive_enkf(problem, self._method, self._belief, errors, innovation, rng)

@@ -1,6 +1,5 @@
 """The update of one ensemble after another by one table of observations."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
@@ -19,7 +18,6 @@ from xrda.labelled import fits, graphs
 from xrda.labelled.adjacency import markov_of
 from xrda.labelled.attachments import POSTERIOR, attach, attached, graph_of
 from xrda.labelled.calibrations import Calibration
-from xrda.labelled.checkpoints import digest
 from xrda.labelled.ensemble import Ensemble
 from xrda.labelled.layout import Batch, Layout
 from xrda.labelled.observations.diagnostics import AtObservations
@@ -27,12 +25,13 @@ from xrda.labelled.observations.network import Network, View
 from xrda.labelled.observations.noise import Noise
 from xrda.labelled.observations.operators import is_interpolation, repeated
 from xrda.labelled.observations.problems import problem_of
-from xrda.labelled.observations.table import Status, Table, read_table
+from xrda.labelled.observations.reading import read_table
+from xrda.labelled.observations.table import Status, Table
 from xrda.labelled.observations.transformed import in_scores
 from xrda.labelled.random_fields import covariance_root
 from xrda.labelled.results import MARK, with_diagnostics
 from xrda.labelled.transforms import resolve_transforms
-from xrda.linalg.rows import Rows, product
+from xrda.linalg.rows import Rows, cells_read, product
 from xrda.methods.adaptive_enkf import Belief
 from xrda.methods.equal_weights import equal_weights
 from xrda.methods.learned_operator import with_learned_operator
@@ -42,8 +41,9 @@ from xrda.methods.piecewise import Piecewise, piecewise
 from xrda.methods.problem import Cache, Memory, Update
 from xrda.methods.update import Past, Settings, update
 from xrda.workflows.adaptive import AdaptiveStep, idle_step, typical_operator
+from xrda.workflows.alerts import warn_of_collapse
 from xrda.workflows.fitter import Fitter
-from xrda.workflows.options import Options, brief
+from xrda.workflows.options import Options
 from xrda.workflows.settings import resolve_inflation
 
 _CONTRADICTION = 2.5  # times the expected squared innovation, or that many times less
@@ -55,28 +55,6 @@ def table_for(obs: Any, layout: Layout, options: Options) -> Table:
         raise InputError("obs_error has another index than the table. Use obs.assign(error=...).")
     named = is_interpolation(options.operator) and not getattr(options.method, "operator", None)
     return read_table(obs, layout, options.reading, anonymous=not named)
-
-
-def warn_if_none_used(status: IntArray, outcome: str) -> None:
-    if not np.any(status == Status.USED):
-        counts = Counter(Status(code).name.lower() for code in status.tolist())
-        reasons = (
-            ", ".join(f"{count} {name}" for name, count in counts.items()) or "none were given"
-        )
-        hint = " Widen time_window= to admit other times." * ("outside_time_window" in counts)
-        warn(f"No observations could be used ({reasons}), so {outcome}.{hint}")
-
-
-def warn_of_collapse(statistics: Mapping[str, Any], layout: Layout) -> None:
-    """A rare surprise in a long run is no collapse."""
-    effective = statistics.get("effective_sample_size", np.nan)
-    size = layout.dataset.sizes[layout.member_dim]
-    if np.mean(effective < max(size / 100, min(5.0, size / 4))) > 0.1:
-        warn(
-            f"The particle filter collapsed: as few as {np.nanmin(effective):.1f} of {size} "
-            "particles carried the weight. Use more particles or fewer observations, or "
-            "method='iewpf' or 'enif'."
-        )
 
 
 class Analysis:
@@ -239,7 +217,7 @@ class Analysis:
         if steps:
             settings = replace(settings, prepared=partial(steps, settings=settings, weight=weight))
         if calibration := self.calibration:
-            count = len(np.unique(problem.operator.indices))
+            count = len(cells_read(problem.operator))
             model_error = self.memory.network.get(
                 "Q", lambda: calibration.model_error(ensemble, count)
             )
@@ -249,9 +227,8 @@ class Analysis:
                 settings, prepared=AdaptiveStep(method, self.belief, ensemble, table, offered, used)
             )
         if isinstance(problem.anomalies, Rows):
-            return self._in_pieces(
-                piecewise(problem, settings, rng), problem.anomalies, view, used
-            ), used
+            pieces = piecewise(problem, settings, rng)
+            return self._in_pieces(pieces, problem.anomalies, view, used), used
         found = update(problem, settings, rng, past)
         increments = found.increments
         kept = np.isin(view.rows, used.rows) if physical is not view else slice(None)
@@ -276,42 +253,11 @@ class Analysis:
 
     def _in_pieces(self, pieces: Piecewise, anomalies: Rows, view: View, used: View) -> Update:
         assert view.operator is not None
-        cells = np.unique(view.operator.indices)
+        cells = cells_read(view.operator)
         seen = view.operator[:, cells] @ pieces(cells, anomalies[cells])
         self.at_observations.add(view, seen)
         more = self._desroziers(used, seen[np.isin(view.rows, used.rows)])
         return Update(np.empty((0, seen.shape[1])), pieces.statistics | more, pieces)
-
-    def identity(self, options: Options | None = None, **plan: Any) -> dict[str, Any]:
-        """What a resumed run must share with the saved one. Functions cannot be checked."""
-        options, variables = options or self.options, self._first.dataset.variables
-        prior = [variables[name] for name in sorted(variables, key=str)]
-        given = (
-            options.operator,
-            options.obs_error,
-            plan.get("model_error", 0),
-            getattr(options.method, "model_error", 0),
-        )
-        matrices = [
-            sparse.csr_array(one) for one in given if sparse.issparse(one) or np.ndim(one) == 2
-        ]
-        table = pd.util.hash_pandas_object(self.network.table.entries)
-        method = options.method
-        # Options newer than the checkpoint format appear only when they are set.
-        chosen = {key: one for key, one in vars(method).items() if key != "guided" or one}
-        shared = {k: one for k, one in vars(options).items() if k != "transform" or one}
-        return brief(shared | plan) | {
-            "method": [
-                type(method).__name__,
-                brief(chosen),
-                self.belief and self.belief.state["kind"],
-            ],
-            "prior": digest(
-                part for one in prior for part in (one.values, one.attrs.get("settings", ""))
-            ),
-            "observations": digest([table, self.noise.error]),
-            "matrices": digest(part for one in matrices for part in (one.data, one.indices)),
-        }
 
     def remembered(self, rows: IntArray) -> dict[str, np.ndarray]:
         """What became of some entries, for a checkpoint."""
@@ -360,10 +306,8 @@ class Analysis:
             return chi2
         table, layout, inflation = self.network.table, self.network.layout, self._settings.inflation
         factors = dict(zip(layout.fields, inflation if inflation is not None else (), strict=False))
-        factor = np.array([factors.get(name, 1.0) for name in table.names])[
-            table.variable[used.rows]
-        ]
-        expected = factor * used.spread**2 + self.error(used) ** 2
+        by_variable = np.array([factors.get(name, 1.0) for name in table.names])
+        expected = by_variable[table.variable[used.rows]] * used.spread**2 + self.error(used) ** 2
         return float(np.mean((table.values[used.rows] - used.mean) ** 2 / expected))
 
     def contradiction(self, used: View, chi2: float) -> float | None:

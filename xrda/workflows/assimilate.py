@@ -9,13 +9,15 @@ import xarray as xr
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.errors import warn
-from xrda.labelled.ensemble import Ensemble, Gaps, load
+from xrda.labelled.ensemble import Ensemble, load
+from xrda.labelled.gaps import Gaps
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.table import Table
 from xrda.labelled.results import Gridded, stacked, with_members
 from xrda.linalg.parallel import serial_blas
 from xrda.methods.problem import Memory, Update
-from xrda.workflows.analysis import Analysis, warn_if_none_used
+from xrda.workflows.alerts import warn_if_none_used
+from xrda.workflows.analysis import Analysis
 from xrda.workflows.options import Options
 from xrda.workflows.settings import ASSIMILATE, stream
 

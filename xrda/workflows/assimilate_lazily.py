@@ -17,18 +17,7 @@ from dask.graph_manipulation import bind
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.labelled.attachments import graph_of
-from xrda.labelled.chunked import (
-    Arrays,
-    StreamedEnsemble,
-    bytes_of,
-    can_stream,
-    lazy_entry,
-    members_of,
-    of_batch,
-    require_one_task,
-    task,
-    task_bytes,
-)
+from xrda.labelled.chunked import StreamedEnsemble, can_stream
 from xrda.labelled.layout import Batch, Layout
 from xrda.labelled.observations.table import Status, Table
 from xrda.labelled.results import (
@@ -38,10 +27,21 @@ from xrda.labelled.results import (
     summary,
     with_members,
 )
+from xrda.labelled.tasks import (
+    Arrays,
+    bytes_of,
+    lazy_entry,
+    members_of,
+    of_batch,
+    require_one_task,
+    task,
+    task_bytes,
+)
 from xrda.linalg.parallel import serial_blas
 from xrda.methods.options import IEWPF, LETKF, EnIF, Particle
 from xrda.methods.piecewise import works_piecewise
-from xrda.workflows.analysis import Analysis, warn_of_collapse
+from xrda.workflows.alerts import warn_of_collapse
+from xrda.workflows.analysis import Analysis
 from xrda.workflows.assimilate import analyse, report
 from xrda.workflows.options import Options
 
@@ -143,9 +143,8 @@ def _in_blocks(layout: Layout, arrays: Arrays, batch: Batch, solved: Any) -> dic
         dims, stored = layout.fields[name].dims, layout.dims[name]
         found[name] = xr.Variable((*dims, dim), both[..., : part.shape[-1]]).set_dims(stored).data
         for at, kind in enumerate(ON_GRID, part.shape[-1]):
-            one = xr.Variable(
-                dims, both[..., at].map_blocks(np.copy)
-            )  # a view would keep the block
+            # Copied, since a view would keep the whole block.
+            one = xr.Variable(dims, both[..., at].map_blocks(np.copy))
             found[f"{name}_{kind}"] = one.set_dims([d for d in stored if d != dim]).data
     return found
 
@@ -167,10 +166,9 @@ def _summarise(analysis: Analysis, records: list[Any], again: FloatArray | None)
         k: one[1] for k, one in analysis.at_observations.variables(analysis.noise.error)[0].items()
     }
     for number, (_, _, numbers) in enumerate(records):
-        for name, key in ((name, key) for name, one in numbers.items() for key in one):
-            results.setdefault((name, key), np.full(len(records), np.nan))[number] = numbers[name][
-                key
-            ]
+        for name, fit in numbers.items():
+            for key, value in fit.items():
+                results.setdefault((name, key), np.full(len(records), np.nan))[number] = value
     return results
 
 

@@ -14,10 +14,11 @@ from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.fitting import fit_matern
 from xrda.covariance.graph import groups
 from xrda.covariance.metric import stretch_of, varying_axes
-from xrda.errors import InputError, require_positive
+from xrda.errors import InputError, require_positive, require_variables
 from xrda.labelled.attachments import CALIBRATION
 from xrda.labelled.calibrations import Calibrated, Calibration, signature
-from xrda.labelled.ensemble import Gaps, load
+from xrda.labelled.ensemble import load
+from xrda.labelled.gaps import Gaps
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.noise import has_errors
 from xrda.labelled.observations.operators import is_linear
@@ -33,7 +34,8 @@ from xrda.methods.posterior import Normal, laplace
 from xrda.methods.problem import Memory
 from xrda.methods.transforms import Simplex
 from xrda.methods.update import covariance_of
-from xrda.workflows.analysis import Analysis, table_for, warn_if_none_used
+from xrda.workflows.alerts import warn_if_none_used
+from xrda.workflows.analysis import Analysis, table_for
 from xrda.workflows.options import Options
 
 _SHARE = 0.3  # of the RMS innovation: the prior median of each kind of error
@@ -164,8 +166,8 @@ def _posterior(
 
 def _check_given(given: Mapping[str, Any], layout: Layout) -> None:
     for key, choice in given.items():
-        if isinstance(choice, Mapping) and (unknown := sorted(set(choice) - set(layout.fields))):
-            raise InputError(f"{key} names {unknown}, but the variables are {list(layout.fields)}.")
+        if isinstance(choice, Mapping):
+            require_variables(key, choice, layout.fields)
         for one in (_of(choice, name) for name in layout.fields):
             if hasattr(one, "dist"):
                 require_prior(key, one)

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.errors import InputError, require_count, warn
 from xrda.geometry.sites import Sites
 from xrda.labelled import history
 from xrda.labelled.attachments import graph_of
-from xrda.labelled.checkpoints import Checkpoint, Progress, Record, digest
+from xrda.labelled.checkpoints import Progress, Record, digest
 from xrda.labelled.ensemble import Ensemble
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.network import View
@@ -23,15 +22,18 @@ from xrda.labelled.observations.table import Status
 from xrda.labelled.results import stacked, without_diagnostics
 from xrda.labelled.transforms import resolve_transforms
 from xrda.linalg.parallel import serial_blas
+from xrda.linalg.rows import cells_read
 from xrda.methods.adaptive_inflation import inflate_analysis, learn_inflation
 from xrda.methods.options import IEWPF, EnIF
 from xrda.methods.problem import Memory
 from xrda.methods.update import Past
-from xrda.workflows.analysis import Analysis, table_for, warn_if_none_used
+from xrda.workflows.alerts import warn_if_none_used
+from xrda.workflows.analysis import Analysis, table_for
 from xrda.workflows.forecaster import Forecaster
 from xrda.workflows.model_calls import Model, holding, with_variables
 from xrda.workflows.options import Options
-from xrda.workflows.settings import FORECAST, is_neutral, resolve_seed, stream
+from xrda.workflows.resuming import counted, identity, open_checkpoint
+from xrda.workflows.settings import FORECAST, is_neutral, stream
 from xrda.workflows.timetable import Stop, Timetable
 
 _DIVERGED, _WATCHED = 5.0, 20  # times the expected squared innovation, over this many analyses
@@ -159,7 +161,7 @@ class _Cycle:
         analysis, state = self.analysis, self.progress.learned["inflation"]
         innovation = analysis.network.table.values[used.rows] - used.mean
         factor = learn_inflation(state, innovation, used.anomalies, analysis.error(used))
-        observed = None if used.operator is None else np.unique(used.operator.indices)
+        observed = None if used.operator is None else cells_read(used.operator)
         own = increments[: len(ensemble.anomalies)]
         inflate_analysis(state, ensemble.anomalies, own, ensemble.sites.variable, observed)
         return factor
@@ -167,7 +169,10 @@ class _Cycle:
     def identity(self, options: Options) -> dict[str, Any]:
         """What a resumed run must share with the saved one. The model cannot be checked."""
         more = {"seed": self._seed, "times": digest([self.timetable.analyses])}
-        return self.analysis.identity(options, **vars(self._plan)) | more
+        return (
+            identity(self._forecaster.first.dataset, self.analysis, options, **vars(self._plan))
+            | more
+        )
 
     def _grown(self, state: xr.Dataset) -> set[Hashable]:
         sizes = self._forecaster.first.dataset.sizes
@@ -273,8 +278,7 @@ def cycle(
             "A known precision holds for these members only, not for their forecasts. Give it as "
             "the graph, to be refitted at each cycle: precision_graph(matrix)."
         )
-    checkpoint = None if folder is None else Checkpoint(folder)
-    seed = resolve_seed(checkpoint.seed if checkpoint and seed is None else seed)
+    checkpoint, seed = open_checkpoint(folder, seed)
     if isinstance(options.method, EnIF) and options.method.deterministic is None:
         options = replace(options, method=replace(options.method, deterministic=True))
     if isinstance(method := options.method, IEWPF):
@@ -287,9 +291,7 @@ def cycle(
     run = _Cycle(dataset, model, obs, options, plan, seed)
     if checkpoint and (saved := checkpoint.resume(run.identity(options))):
         run.restore(saved)
-    done, total = run.progress.cycles, len(run.timetable.cycles)
-    hidden = None if progress is None else not progress
-    for _ in tqdm(range(done, total), initial=done, total=total, unit="cycle", disable=hidden):
+    for _ in counted(run.progress.cycles, len(run.timetable.cycles), "cycle", progress):
         run.step()
         if checkpoint:
             checkpoint.save(run.progress, run.changes())

@@ -43,10 +43,8 @@ def _attachments(dataset: xr.Dataset, layout: Layout) -> list[str]:
         options = (f", {key}={graph[key]}" for key in ("neighbors", "order") if graph.get(key))
         lines.append(f"  precision graph: {graph['kind']}{''.join(options)}")
     calibration = Calibration.of(dataset)
-    for name, values in calibration.values.items() if calibration else ():
-        lines.append(
-            f"  calibration of {name}: " + ", ".join(f"{k} {v:.3g}" for k, v in values.items())
-        )
+    for name, one in calibration.variables.items() if calibration else ():
+        lines.append(f"  calibration of {name}: {one.describe()}")
     if calibration and calibration.spent:
         lines.append("    its inflation and model error are in these members already")
     if posterior := attached(dataset, POSTERIOR):

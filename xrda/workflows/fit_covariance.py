@@ -8,12 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xrda.covariance.models import MODELS, CovarianceModel
-from xrda.errors import InputError
+from xrda.errors import InputError, refuse_clashes
 from xrda.labelled import fits
-from xrda.labelled.chunked import Arrays, ensemble_of, over_members
-from xrda.labelled.ensemble import Gaps, load
+from xrda.labelled.chunked import ensemble_of
+from xrda.labelled.ensemble import load
 from xrda.labelled.fits import EVERY_VARIABLE, Recipe
+from xrda.labelled.gaps import Gaps
 from xrda.labelled.layout import Layout
+from xrda.labelled.tasks import Arrays, over_members
 from xrda.labelled.transforms import Transforms, resolve_transforms
 from xrda.linalg.parallel import serial_blas
 from xrda.workflows.fitter import Fitter
@@ -47,8 +49,7 @@ def _recipe(
         "anisotropic= or nugget= with the SPDE model": name == "spde" and (anisotropic or nugget),
         "basis= with any model but 'spde'": name != "spde" and basis is not None,
     }
-    for clash in (text for text, found in clashes.items() if found):
-        raise InputError(f"Cannot honour {clash}. Leave one of the two out.")
+    refuse_clashes(clashes)
     if not (basis is None or isinstance(basis, xr.DataArray) or str(basis) == "variance"):
         raise InputError(f"basis must be 'variance' or a DataArray on the grid, not {basis!r}.")
     variance = variance or ("constant" if "variance" in given or name == "spde" else "local")

@@ -70,9 +70,7 @@ class Fitter:
 
     def _basis(self, ensemble: Ensemble, name: str) -> FloatArray:
         field = ensemble.layout.fields[name]
-        basis = fits.stored_basis(ensemble.layout.dataset, name).set_dims(
-            dict(zip(field.dims, field.shape, strict=True))
-        )
+        basis = fits.stored_basis(ensemble.layout.dataset, name).set_dims(field.ordered_sizes)
         values = basis.values.astype(float).ravel()[ensemble.active[ensemble.layout.cells[name]]]
         if not np.isfinite(values).all():
             raise InputError(f"basis is missing where {name!r} is not. Fill it: basis.fillna(0).")
@@ -80,7 +78,7 @@ class Fitter:
 
     def attach_lazily(self, dataset: xr.Dataset, numbers: Any) -> xr.Dataset:
         """``numbers`` is a task that gives an array for each variable and parameter."""
-        from xrda.labelled.chunked import lazy_entry  # dask is slow to import
+        from xrda.labelled.tasks import lazy_entry
 
         layout, arrays = self._layout, {}
         for name, field in layout.fields.items():
@@ -156,9 +154,7 @@ def _fit(
         )
         numbers = {key: getattr(spde, key) for key in errors}
     else:
-        if idle := sorted(
-            ({*AXIS_RANGES} & {*recipe.given}) - {*AXIS_RANGES[: sites.axes.shape[1]]}
-        ):
+        if idle := sorted({*AXIS_RANGES[sites.axes.shape[1] :]} & {*recipe.given}):
             raise InputError(
                 f"The model sets {idle[0]}, but the grid has no such axis. Leave it out."
             )

@@ -7,26 +7,29 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
 
 from xrda.arrays import BoolArray, FloatArray
 from xrda.errors import InputError, require_count, warn
 from xrda.labelled import fits
-from xrda.labelled.checkpoints import Checkpoint, Progress
-from xrda.labelled.ensemble import Gaps, load, present_in
+from xrda.labelled.checkpoints import Progress
+from xrda.labelled.ensemble import load, present_in
+from xrda.labelled.gaps import Gaps
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.operators import predict
-from xrda.labelled.observations.table import Status, read_table
+from xrda.labelled.observations.reading import read_table
+from xrda.labelled.observations.table import Status
 from xrda.labelled.results import MARK, changes, stacked, with_members, without_diagnostics
 from xrda.linalg.parallel import serial_blas
 from xrda.methods.multiple import Steps
 from xrda.methods.options import EnIF
 from xrda.methods.problem import Memory
-from xrda.workflows.analysis import Analysis, warn_if_none_used
+from xrda.workflows.alerts import warn_if_none_used
+from xrda.workflows.analysis import Analysis
 from xrda.workflows.configure import configure
 from xrda.workflows.model_calls import each_member
 from xrda.workflows.options import Options
-from xrda.workflows.settings import MATCH, resolve_seed, stream
+from xrda.workflows.resuming import counted, identity, open_checkpoint
+from xrda.workflows.settings import MATCH, stream
 
 Forward = Callable[[xr.Dataset], Any]
 _OF_ONE_STEP = ("innovation_", "signal_")
@@ -129,12 +132,11 @@ def history_match(
     gaps.report()
 
     # Only the responses are saved: the updates are cheap, and are made again on resuming.
-    checkpoint = None if folder is None else Checkpoint(folder)
-    seed = resolve_seed(checkpoint.seed if checkpoint and seed is None else seed)
+    checkpoint, seed = open_checkpoint(folder, seed)
     saved = Progress(xr.Dataset(), [], [], {"error": ""})
     if checkpoint:
-        identity = analysis.identity() | {"steps": weights, "seed": seed}
-        saved = checkpoint.resume(identity) or saved
+        same = identity(layout.dataset, analysis, analysis.options)
+        saved = checkpoint.resume(same | {"steps": weights, "seed": seed}) or saved
     runs = _Runs(forward, layout, len(table), vectorized)
     runs.first_error = saved.learned["error"]
 
@@ -142,8 +144,7 @@ def history_match(
     stepper, state = Steps() if once else None, layout.dataset
     absent = ~np.isin(np.arange(state.sizes[layout.member_dim]), first.members)
     failed, misfits, statistics = absent.copy(), [], []
-    hidden = None if progress is None else not progress
-    for step in tqdm(range(len(weights) + 1), unit="run", disable=hidden):
+    for step in counted(0, len(weights) + 1, "run", progress):
         if step == len(saved.finished):
             saved.finished.append({"responses": runs(state, failed)})
             saved.learned["error"] = runs.first_error

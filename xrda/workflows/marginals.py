@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xrda.errors import InputError, require_count, require_share
-from xrda.labelled.ensemble import Ensemble, Gaps, load, present_in
+from xrda.labelled.ensemble import Ensemble, load, present_in
+from xrda.labelled.gaps import Gaps
 from xrda.labelled.layout import Layout
 from xrda.labelled.results import on_grid, without_diagnostics
 from xrda.linalg.memory import require_memory
@@ -43,11 +44,8 @@ def marginals(dataset: xr.Dataset, level: float, points: int) -> xr.Dataset:
             members = ensemble.values(name)
             found = np.full((3 + points, len(members)), np.nan)
             valid = ensemble.valid[layout.cells[name]]
-            for at in (
-                np.array_split(np.flatnonzero(valid), valid.sum() // 2000 + 1)
-                if valid.any()
-                else ()
-            ):
+            usable = np.flatnonzero(valid)
+            for at in (usable[start : start + 2000] for start in range(0, len(usable), 2000)):
                 found[:3, at] = on_own_grids(members[at], level)
                 found[3:, at] = densities(members[at], grid).T
             for row in range(len(found)):

@@ -63,9 +63,8 @@ def _checked(output: Any, state: xr.Dataset, layout: Layout) -> xr.Dataset:
         new, old = output.variables.get(name), before[name]
         if new is None or set(new.dims) != set(old.dims):
             raise InputError(f"The model must return {name!r} with the dimensions {old.dims}.")
-        values[name] = (new if new.dims == old.dims else new.transpose(*old.dims)).values.astype(
-            old.dtype
-        )
+        new = new if new.dims == old.dims else new.transpose(*old.dims)
+        values[name] = new.values.astype(old.dtype)
     grown = _grown(output, state, layout)
     indexed = state.xindexes
     changed = {

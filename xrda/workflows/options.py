@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from xrda.labelled.observations.table import Reading
 from xrda.labelled.transforms import resolve_transforms
 from xrda.methods.options import IEWPF, LETKF, AdaptiveEnKF, EnIF, EnKF, Method, Particle
 from xrda.methods.transforms import Simplex
+from xrda.workflows.settings import resolve_method
 
 
 def brief(value: Any) -> Any:
@@ -45,6 +46,11 @@ class Options:
     reading: Reading = field(default_factory=Reading)
     transform: Any = None
 
+    @classmethod
+    def of(cls, method: str | Method, *others: Any, **named: Any) -> Self:
+        """With the method as the user gave it, perhaps by name."""
+        return cls(resolve_method(method), *others, **named)
+
     @property
     def localises(self) -> bool:
         radii = (
@@ -71,13 +77,14 @@ class Options:
         return {"xrda_method": name, "xrda_settings": to_json(brief(settings))}
 
     def check(self, layout: Layout) -> None:
-        for message in (text for text, found in self._refusals(layout).items() if found):
+        for message in (text for found, text in self._refusals(layout) if found):
             raise InputError(message)
         check_superob(self.superob)
         if self.outlier_threshold is not None:
             require_positive("outlier_threshold", self.outlier_threshold, infinite=True)
 
-    def _refusals(self, layout: Layout) -> dict[str, Any]:
+    def _refusals(self, layout: Layout) -> list[tuple[Any, str]]:
+        """Whether each combination that cannot be honoured was given, and what to say if so."""
         method = self.method
         dataset = layout.dataset
         fields = layout.fields.values()
@@ -92,71 +99,110 @@ class Options:
         transforms = resolve_transforms(self.transform, layout)
         equal = isinstance(method, IEWPF)
         uncalibrate = f"remove the calibration with ds.drop_vars({CALIBRATION!r})"
-        return {
-            f"{name} cannot use the attached precision graph. Use method='enif', or remove the "
-            f"graph with ds.drop_vars({GRAPH!r}).": attached(dataset, GRAPH)
-            and not isinstance(method, EnIF),
-            f"{name} cannot use the attached covariance. Use method='enkf' or 'enif', or {drop}.": (
-                recipes and not isinstance(method, EnIF | EnKF)
+        return [
+            (
+                attached(dataset, GRAPH) and not isinstance(method, EnIF),
+                f"{name} cannot use the attached precision graph. Use method='enif', or remove the "
+                f"graph with ds.drop_vars({GRAPH!r}).",
             ),
-            f"EnIF cannot shrink towards an SPDE precision. Use method='enkf', or {drop}.": (
-                spde and isinstance(method, EnIF)
+            (
+                recipes and not isinstance(method, EnIF | EnKF),
+                f"{name} cannot use the attached covariance. Use method='enkf' or 'enif', or "
+                f"{drop}.",
             ),
-            "Localization tapers the sample covariance, not the attached one. Leave it out, "
-            f"or {drop}.": recipes and self.localises,
-            f"{name} needs a linear operator: 'linear', 'nearest' or a sparse matrix. For a "
-            "function or predicted observations use another method.": (
-                (adaptive or equal) and not linear
+            (
+                spde and isinstance(method, EnIF),
+                f"EnIF cannot shrink towards an SPDE precision. Use method='enkf', or {drop}.",
             ),
-            "guided= is for an operator that is learned, and this one is known. Leave it out.": (
-                getattr(method, "guided", False) and linear
+            (
+                recipes and self.localises,
+                "Localization tapers the sample covariance, not the attached one. Leave it out, "
+                f"or {drop}.",
             ),
-            "factors= averages orderings of the 'nearest' graph, and another is attached. Leave "
-            "it out.": graph["kind"] != "nearest" and getattr(method, "factors", None),
-            f"A known precision is not shrunk. Leave shrinkage out, and {drop}.": (
+            (
+                (adaptive or equal) and not linear,
+                f"{name} needs a linear operator: 'linear', 'nearest' or a sparse matrix. For a "
+                "function or predicted observations use another method.",
+            ),
+            (
+                getattr(method, "guided", False) and linear,
+                "guided= is for an operator that is learned, and this one is known. Leave it out.",
+            ),
+            (
+                graph["kind"] != "nearest" and getattr(method, "factors", None),
+                "factors= averages orderings of the 'nearest' graph, and another is attached. "
+                "Leave it out.",
+            ),
+            (
                 graph["kind"] == "precision"
-                and (recipes or getattr(method, "shrinkage", None) is not None)
+                and (recipes or getattr(method, "shrinkage", None) is not None),
+                f"A known precision is not shrunk. Leave shrinkage out, and {drop}.",
             ),
-            f"A graph that includes global parameters has no parametric target, so {drop}.": (
-                graph.get("whole") and recipes and not all(one.horizontal for one in fields)
+            (
+                graph.get("whole") and recipes and not all(one.horizontal for one in fields),
+                f"A graph that includes global parameters has no parametric target, so {drop}.",
             ),
-            f"A calibration needs a linear operator. Give a matrix, or {uncalibrate}.": (
-                calibrated and not linear
+            (
+                calibrated and not linear,
+                f"A calibration needs a linear operator. Give a matrix, or {uncalibrate}.",
             ),
-            f"{name} has its own errors, so {uncalibrate}.": calibrated and (adaptive or equal),
-            f"{name} cannot use a transform. Leave it out, or use another method.": transforms
-            and (adaptive or equal),
-            f"A calibrated Particle takes no transform. Leave it out, or {uncalibrate}.": (
-                transforms and calibrated and isinstance(method, Particle)
+            (
+                calibrated and (adaptive or equal),
+                f"{name} has its own errors, so {uncalibrate}.",
             ),
-            "IEWPF needs the model error. Give cycle(model_error=...), or "
-            "method=xrda.IEWPF(model_error=...).": equal
-            and getattr(method, "model_error", None) is None,
-            "A known precision is that of the members as they are. Leave transform out, or "
-            "transform them yourself.": transforms and graph["kind"] == "precision",
-            "superob cannot merge proportions, or transformed observations for the particle "
-            "filter. Leave it out.": self.superob
-            and any(
-                isinstance(one, Simplex) or isinstance(method, Particle)
-                for one in transforms.values()
+            (
+                transforms and (adaptive or equal),
+                f"{name} cannot use a transform. Leave it out, or use another method.",
             ),
-            "AdaptiveEnKF has its own obs_error or operator, and another was given beside it. "
-            "Leave one out.": adaptive
-            and (
-                (adaptive.obs_error and self.obs_error is not None)
-                or (
-                    adaptive.operator
-                    and not (isinstance(self.operator, str) and self.operator == "linear")
-                )
+            (
+                transforms and calibrated and isinstance(method, Particle),
+                f"A calibrated Particle takes no transform. Leave it out, or {uncalibrate}.",
             ),
-            "vertical_localization was given, but no variable has levels. Leave it out, or name "
-            "the coordinate with ds.da.configure(coords={'vertical': ...}).": (
+            (
+                equal and getattr(method, "model_error", None) is None,
+                "IEWPF needs the model error. Give cycle(model_error=...), or "
+                "method=xrda.IEWPF(model_error=...).",
+            ),
+            (
+                transforms and graph["kind"] == "precision",
+                "A known precision is that of the members as they are. Leave transform out, or "
+                "transform them yourself.",
+            ),
+            (
+                self.superob
+                and any(
+                    isinstance(one, Simplex) or isinstance(method, Particle)
+                    for one in transforms.values()
+                ),
+                "superob cannot merge proportions, or transformed observations for the particle "
+                "filter. Leave it out.",
+            ),
+            (
+                adaptive
+                and (
+                    (adaptive.obs_error and self.obs_error is not None)
+                    or (
+                        adaptive.operator
+                        and (not (isinstance(self.operator, str) and self.operator == "linear"))
+                    )
+                ),
+                "AdaptiveEnKF has its own obs_error or operator, and another was given beside it. "
+                "Leave one out.",
+            ),
+            (
                 getattr(method, "vertical_localization", None)
-                and not any(one.vertical for one in fields)
+                and not any(one.vertical for one in fields),
+                "vertical_localization was given, but no variable has levels. Leave it out, or "
+                "name the coordinate with ds.da.configure(coords={'vertical': ...}).",
             ),
-            "Localization needs positions, and no variable has any. Use method='etkf' or 'enkf'.": (
-                self.localises and not any(one.horizontal for one in fields)
+            (
+                self.localises and not any(one.horizontal for one in fields),
+                "Localization needs positions, and no variable has any. Use method='etkf' or "
+                "'enkf'.",
             ),
-            "superob merges interpolated observations of known error, which these are not. "
-            "Leave it out.": self.superob and (adaptive or not is_interpolation(self.operator)),
-        }
+            (
+                self.superob and (adaptive or not is_interpolation(self.operator)),
+                "superob merges interpolated observations of known error, which these are not. "
+                "Leave it out.",
+            ),
+        ]

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xrda.errors import InputError, require_count
+from xrda.errors import InputError, refuse_clashes, require_count
 from xrda.labelled import graphs
 from xrda.labelled.adjacency import symmetric
 from xrda.labelled.attachments import GRAPH, attach
@@ -37,8 +37,7 @@ def precision_graph(
         "neighbors= with any graph but 'nearest'": neighbors is not None and not nearest,
         "order= with the 'nearest' graph": order is not None and nearest,
     }
-    for clash in (text for text, found in clashes.items() if found):
-        raise InputError(f"Cannot honour {clash}. Leave one of the two out.")
+    refuse_clashes(clashes)
     if order is not None and not (isinstance(order, str) and order == "auto"):
         require_count("order (or 'auto')", order)
 

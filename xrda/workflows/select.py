@@ -12,7 +12,8 @@ from xrda.arrays import FloatArray, IntArray
 from xrda.errors import InputError, require_count, warn
 from xrda.labelled import fits
 from xrda.labelled.attachments import SELECTION, attached
-from xrda.labelled.ensemble import Ensemble, Gaps, load
+from xrda.labelled.ensemble import Ensemble, load
+from xrda.labelled.gaps import Gaps
 from xrda.labelled.layout import Layout
 from xrda.labelled.random_fields import completed
 from xrda.labelled.results import MARK, STATISTICS, with_members, without_diagnostics
@@ -48,7 +49,7 @@ def _structured(
     first = layout.dataset.variables[f"{name}_selection_mean"].isel(
         ensemble.batch, missing_dims="ignore"
     )
-    centre = first.set_dims(dict(zip(field.dims, field.shape, strict=True))).values.ravel()
+    centre = first.set_dims(field.ordered_sizes).values.ravel()
     expected = model["auxiliary_mean"] + slope * (ensemble.values(name) - centre[:, None])
     # Updates from few members shift each cell's white noise, but neither widen it nor bias it.
     white = ensemble.values(f"{name}_auxiliary") - expected

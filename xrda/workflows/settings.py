@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from xrda.arrays import FloatArray
-from xrda.errors import InputError, require_count, require_positive
+from xrda.errors import InputError, require_count, require_positive, require_variables
 from xrda.methods.options import METHODS, RTPP, RTPS, Method
 
 # Verbs draw from different streams, so that one seed can safely serve them all.
@@ -52,17 +52,15 @@ def resolve_inflation(inflation: Any, names: list[str]) -> tuple[FloatArray, RTP
         )
     given = factors[0] if factors else 1.0
     given = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
-    if unknown := sorted(set(given) - set(names)):
-        raise InputError(f"inflation names {unknown}, but the state variables are {names}.")
+    require_variables("inflation", given, names)
     for factor in given.values():
         if isinstance(factor, str) and factor == "adaptive":
             raise InputError(
                 "inflation='adaptive' learns over time, in cycle. For one analysis use calibrate."
             )
         require_positive("inflation", factor)
-    return np.array([given.get(name, 1.0) for name in names], dtype=float), next(
-        iter(relaxations), None
-    )
+    by_variable = np.array([given.get(name, 1.0) for name in names], dtype=float)
+    return by_variable, relaxations[0] if relaxations else None
 
 
 def is_neutral(inflation: Any, names: list[str]) -> bool:

@@ -12,7 +12,8 @@ from xrda.errors import InputError
 from xrda.labelled import fits, graphs
 from xrda.labelled.adjacency import markov_of, symmetric
 from xrda.labelled.attachments import graph_of
-from xrda.labelled.ensemble import Ensemble, Gaps, load
+from xrda.labelled.ensemble import Ensemble, load
+from xrda.labelled.gaps import Gaps
 from xrda.labelled.layout import Layout
 from xrda.labelled.results import without_diagnostics
 from xrda.linalg.elimination import within_hops

@@ -79,13 +79,9 @@ class Timetable:
     def native(self, times: Any) -> np.ndarray:
         """Times in the prior's own type, if it can hold them all."""
         values = self._clock.times(np.asarray(times, dtype=float))
-        if self._whole:
+        if self._whole or (values.dtype.kind in "mM" and self._fine):
             return values.astype(self._source.dtype)
-        return (
-            values.astype(self._source.dtype)
-            if values.dtype.kind in "mM" and self._fine
-            else values
-        )
+        return values
 
     @property
     def _fine(self) -> bool:

@@ -12,26 +12,22 @@ import xarray as xr
 from xrda.covariance.graph import groups
 from xrda.errors import InputError, require_share, warn
 from xrda.labelled.calibrations import Calibration
-from xrda.labelled.chunked import (
-    Arrays,
-    ensemble_of,
-    lazy_entry,
-    over_members,
-    task_bytes,
-)
+from xrda.labelled.chunked import ensemble_of
 from xrda.labelled.ensemble import load
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.network import Network
 from xrda.labelled.observations.noise import Noise
 from xrda.labelled.observations.operators import is_interpolation
+from xrda.labelled.observations.reading import read_table
 from xrda.labelled.observations.sources import open_file
-from xrda.labelled.observations.table import Reading, Status, Table, read_table
+from xrda.labelled.observations.table import Reading, Status, Table
 from xrda.labelled.results import without_diagnostics
+from xrda.labelled.tasks import Arrays, lazy_entry, over_members, task_bytes
 from xrda.labelled.transforms import Transforms, resolve_transforms
 from xrda.labelled.truths import gridded_truth
 from xrda.linalg.rows import as_rows
 from xrda.methods.scores import Scorecard
-from xrda.workflows.analysis import warn_if_none_used
+from xrda.workflows.alerts import warn_if_none_used
 from xrda.workflows.settings import VERIFY, stream
 
 _MEANINGS = {
@@ -63,9 +59,8 @@ def _against_grid(
             known = np.flatnonzero(ensemble.valid[cells] & np.isfinite(truth))
             departure = truth - ensemble.mean[cells]
             card, row = cards[name], np.cumsum(active) - 1
-            for at in np.array_split(
-                known, 8 * len(known) * rows.shape[1] // (task_bytes() // 2) + 1
-            ):
+            pieces = 8 * len(known) * rows.shape[1] // (task_bytes() // 2) + 1
+            for at in np.array_split(known, pieces):
                 anomalies = np.zeros((len(at), rows.shape[1]))
                 anomalies[active[at]] = rows[row[at[active[at]]]]
                 card.add(anomalies, departure[at])
@@ -130,10 +125,9 @@ def verify(
     require_share("level", level)
     layout = Layout(without_diagnostics(dataset))
     transforms = resolve_transforms(transform, layout)
-    if isinstance(truth, str | os.PathLike) and isinstance(
-        opened := open_file(Path(truth).expanduser()), xr.Dataset
-    ):
-        truth = opened
+    if isinstance(truth, str | os.PathLike):
+        opened = open_file(Path(truth).expanduser())
+        truth = opened if isinstance(opened, xr.Dataset) else truth
     plain = obs_error is None and isinstance(operator, str) and operator in ("linear", "nearest")
     against: Arrays | Table | None = gridded_truth(truth, layout, reading) if plain else None
     if against is None:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import FloatArray, IntArray, row_spread
 from xrda.labelled.observations.network import Network, View
 from xrda.labelled.observations.table import Status
-from xrda.labelled.results import MARK, spread_of
+from xrda.labelled.results import MARK
 
 _MEANINGS = {
     "value": "observed value, in the units of its variable",
@@ -26,7 +26,7 @@ class AtObservations:
 
     def add(self, view: View, increments: FloatArray) -> None:
         shift = increments.sum(axis=1) / max(increments.shape[1], 1)
-        after = spread_of(view.anomalies + increments - shift[:, None])
+        after = row_spread(view.anomalies + increments - shift[:, None])
         self.sums[:, view.rows] += [
             np.ones(len(shift)),
             view.mean,

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xrda.arrays import BoolArray, FloatArray, IntArray, row_variance
+from xrda.arrays import BoolArray, FloatArray, IntArray, row_spread
 from xrda.covariance.graph import groups, inverse
 from xrda.errors import warn
 from xrda.geometry.sites import Sites
@@ -27,6 +27,8 @@ from xrda.labelled.observations.screening import CLEARLY_FINE, duplicates, outli
 from xrda.labelled.observations.table import Status, Table
 from xrda.linalg.rows import product
 from xrda.methods.problem import Cache
+
+_LEFT_OUT = " They were left out as outliers; outlier_threshold=None keeps them."
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class View:
 
     @cached_property
     def spread(self) -> FloatArray:
-        return np.sqrt(row_variance(self.anomalies))
+        return row_spread(self.anomalies)
 
     def places(self, cells: Sites) -> Sites:
         """Where the entries are; any site if they have no position."""
@@ -92,9 +94,8 @@ class Network:
         self._interpolates = is_interpolation(operator)
         self._nearest = self._interpolates and operator == "nearest"
         self._on_grid = self._interpolates or (placed and not self.linear)
-        self._given = np.where(np.isnan(table.values), Status.MISSING_VALUE, Status.USED).astype(
-            np.int8
-        )
+        missing = np.isnan(table.values)
+        self._given = np.where(missing, Status.MISSING_VALUE, Status.USED).astype(np.int8)
         self.early = self._given.copy()  # the reasons known before any member is read
         # An entry that several analyses could use counts as used if any of them does.
         self.later = np.full(len(table), Status.MASKED_CELL, dtype=np.int8)
@@ -115,16 +116,15 @@ class Network:
         self.layout, self.early[rows], table = layout, self._given[rows], self.table
         self._weights: sparse.csr_array | None = None
         if self._on_grid:
-            self._weights = Placement(
-                table, layout, self.early, rows, self._nearest, not self.linear
-            ).weights
+            placement = Placement(table, layout, self.early, rows, self._nearest, not self.linear)
+            self._weights = placement.weights
         elif self.linear:
             self._weights = in_state_order(self.operator, layout, len(table))
         # Sorted so that the random draws do not depend on the order of the table.
         keys = [np.nan_to_num(table.numbers("error")[rows]), table.values[rows]]
         if self._weights is not None:
             places = layout.sites.seen_by(self._weights[rows])
-            points = np.nan_to_num(places.points(np.ones(places.axes.shape[1])))
+            points = np.nan_to_num(places.points())
             # Rounded, because one place spelled in two ways differs in its last digits.
             keys += [*np.rint(points.T / (np.abs(points).max(initial=0.0) or 1.0) * 2**22)]
             self._signature = self._weights @ np.random.default_rng(0).random(layout.size)
@@ -206,14 +206,12 @@ class Network:
                 at: IntArray = np.flatnonzero(np.isin(view.rows, rows))
                 if mistake := units_mistake(values[at], view.mean[at], expected[at]):
                     rejected[at] = threshold is not None
-                    outcome = " They were left out as outliers; outlier_threshold=None keeps them."
+                    outcome = _LEFT_OUT if threshold is not None else ""
                     warn(
                         f"The values of {table.names[variable]!r} in "
                         f"{table.sheets[sheet].label} are off by "
                         f"{np.median(values[at] - view.mean[at]):.5g}, which looks like a units "
-                        f"mistake: {mistake}. State their units with obs_units=."
-                        + outcome
-                        * (threshold is not None)
+                        f"mistake: {mistake}. State their units with obs_units=.{outcome}"
                     )
             for at in groups(table.variable[view.rows]).values() if threshold else ():
                 at = at[~rejected[at]]

@@ -12,12 +12,13 @@ from xrda.covariance.graph import groups
 from xrda.covariance.models import CovarianceModel
 from xrda.covariance.operators import Covariance, Dense, Diagonal, Sum, embedded
 from xrda.covariance.stationary import at_observations
-from xrda.errors import InputError, require_positive
+from xrda.errors import InputError, require_positive, require_variables
 from xrda.geometry.sites import Sites
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.sources import Sheet
 from xrda.labelled.observations.table import Table
 from xrda.linalg.memory import require_memory
+from xrda.linalg.rows import as_dense
 
 
 def has_errors(sheet: Sheet, name: str) -> bool:
@@ -49,11 +50,7 @@ class Noise:
             self.error[rows] = self.error[rows] * (factor or 1.0) if stated else size
         variables = {table.names[key]: rows for key, rows in groups(table.variable).items()}
         if isinstance(obs_error, Mapping):
-            if unknown := set(obs_error) - {*layout.fields, *variables}:
-                raise InputError(
-                    f"obs_error names {sorted(unknown)}, but the variables are "
-                    f"{list(layout.fields)}."
-                )
+            require_variables("obs_error", obs_error.keys() - variables.keys(), layout.fields)
             for name in sorted(obs_error.keys() & variables.keys()):
                 self._set(name, variables[name], obs_error[name])
         elif sparse.issparse(obs_error) or np.ndim(obs_error) > 0:
@@ -69,9 +66,8 @@ class Noise:
             if given.variance is None:  # the column gives the sizes, the model the correlation
                 return
             given = np.sqrt(given.variance)
-        given = (
-            np.asarray(given).item() if hasattr(given, "dtype") and np.ndim(given) == 0 else given
-        )
+        if hasattr(given, "dtype") and np.ndim(given) == 0:
+            given = np.asarray(given).item()
         require_positive("obs_error", given)
         self.error[rows] = given * self._table.numbers("scale")[rows]
 
@@ -93,7 +89,7 @@ class Noise:
             f"A dense error covariance of {count:,} observations",
             "Give a model instead, such as obs_error=xrda.Exponential(range=..., variance=...).",
         )
-        matrix = np.asarray(given.toarray() if sparse.issparse(given) else given, dtype=float)
+        matrix = as_dense(given)
         self._matrix = matrix * scale * scale[:, None]
         self.error = np.sqrt(np.maximum(np.diag(self._matrix), 0.0))
 
@@ -115,9 +111,8 @@ class Noise:
                 "obs_error=."
             )
         if self._matrix is not None and needed.any():
-            part = self._matrix[np.ix_(needed, needed)] / np.outer(
-                self.error[needed], self.error[needed]
-            )
+            error = self.error[needed]
+            part = self._matrix[np.ix_(needed, needed)] / np.outer(error, error)
             if not np.allclose(part, part.T, atol=1e-6) or scipy.linalg.lapack.dpotrf(part)[1]:
                 raise InputError(
                     "The obs_error matrix must be a covariance: symmetric and positive definite."

@@ -82,10 +82,9 @@ def read_text(path: Path, recognised: Callable[[Sequence[str]], int]) -> tuple[p
     lines = text.split("\n", _HEAD)
     number, delimiter = _find_header(lines[:_HEAD], recognised)
     names = _split(lines[number], delimiter)
-    body = (
-        re.sub(r"(?m)^#(?!N/A).*\n?", "", "\n".join(lines[number + 1 :])) if "#" in text else None
-    )
-    body = "\n".join(lines[number + 1 :]) if body is None else body
+    body = "\n".join(lines[number + 1 :])
+    if "#" in body:
+        body = re.sub(r"(?m)^#(?!N/A).*\n?", "", body)
     spare = max((len(_split(line, delimiter)) for line in lines[number:_HEAD]), default=0) + 1
     try:
         with warnings.catch_warnings():
