@@ -1,6 +1,8 @@
 """A program outside Python as the forward model of history matching."""
 
 import os
+import re
+import signal
 import subprocess
 import threading
 from collections.abc import Callable, Sequence
@@ -23,7 +25,33 @@ def _write_parameters(member: xr.Dataset, folder: Path) -> None:
 
 
 def _read_responses(folder: Path) -> ArrayLike:
-    return np.array((folder / "responses.txt").read_text("utf-8-sig").split(), dtype=float)
+    text = (folder / "responses.txt").read_text("utf-8-sig")
+    return np.array(re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", text).split(), dtype=float)
+
+
+def _execute(command: list[str], folder: Path, timeout: float | None) -> None:
+    # In a process group of its own, a wrapper script can be stopped with all that it started.
+    grouped = timeout is not None and os.name == "posix"
+    with (
+        (folder / "output.txt").open("wb") as log,
+        subprocess.Popen(
+            command,
+            cwd=folder,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            start_new_session=grouped,
+        ) as process,
+    ):
+        try:
+            status = process.wait(timeout)
+        except BaseException:
+            if grouped:
+                os.killpg(process.pid, signal.SIGKILL)
+            process.kill()
+            raise
+    if status:
+        raise subprocess.CalledProcessError(status, command)
 
 
 @dataclass(frozen=True)
@@ -45,7 +73,7 @@ class ExternalProgram:
     read
         ``read(folder)`` returns the responses; by default the numbers in ``responses.txt``.
     timeout
-        Seconds after which a run is stopped, and counts as failed.
+        Seconds after which a run is stopped, with the programs it started, and counts as failed.
     """
 
     command: Sequence[str | os.PathLike[str]]
@@ -70,16 +98,7 @@ class ExternalProgram:
         with _FILES:
             self.write(member, folder)
         try:
-            with (folder / "output.txt").open("wb") as log:
-                subprocess.run(
-                    command,
-                    cwd=folder,
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=log,
-                    timeout=self.timeout,
-                    check=True,
-                )
+            _execute(command, folder, self.timeout)
             with _FILES:
                 return np.ravel(np.asarray(self.read(folder), dtype=float))
         except Exception as error:  # one member's failure, of whatever kind, must not end the run

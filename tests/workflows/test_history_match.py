@@ -1,3 +1,5 @@
+import os
+import select
 import sys
 
 import numpy as np
@@ -141,6 +143,23 @@ def test_a_checkpoint_repeats_no_run(prior, tmp_path, capsys):
         prior.da.history_match(forward, TABLE, steps=2, checkpoint=tmp_path)
 
 
+def test_a_checkpoint_is_not_resumed_without_its_transform(prior, tmp_path):
+    prior.da.history_match(picked, TABLE, "enkf", steps=1, transform="log", checkpoint=tmp_path)
+    with pytest.raises(xrda.InputError, match="other settings: transform"):
+        prior.da.history_match(picked, TABLE, "enkf", steps=1, checkpoint=tmp_path)
+
+
+def test_a_run_resumes_from_the_members_that_gave_its_responses(prior, tmp_path, monkeypatch):
+    """Another release, or another computer, need not repeat the updates to the last digit."""
+    first = prior.da.history_match(picked, TABLE, steps=2, checkpoint=tmp_path)
+    monkeypatch.setattr("xrda.methods.enif._TARGET_SUFFICES", 2.0)
+    assert not prior.da.history_match(picked, TABLE, steps=2, seed=first.xrda_seed).t.equals(
+        first.t
+    )
+    again = prior.da.history_match(picked, TABLE, steps=2, checkpoint=tmp_path)
+    xr.testing.assert_identical(again.t, first.t)
+
+
 SCRIPT = """
 import pathlib, sys
 values = pathlib.Path("field.txt").read_text().split()
@@ -170,3 +189,23 @@ def test_an_external_program_runs_in_a_folder_for_each_member(tmp_path):
     xr.testing.assert_equal(
         xr.load_dataset(tmp_path / "run-000/member-0001/parameters.nc"), prior.isel(member=1)
     )
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="process groups are POSIX")
+def test_a_timeout_also_stops_what_the_program_started(tmp_path):
+    """The simulator, started by a wrapper, holds a pipe open for as long as it lives."""
+    os.mkfifo(pipe := tmp_path / "pipe")
+    reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+    wrapper = ["sh", "-c", '(echo started; sleep 60) > "$0" & wait', pipe]
+    program = xrda.ExternalProgram(wrapper, tmp_path / "runs", timeout=2)
+    with pytest.raises(xrda.InputError, match="timed out"):
+        program(cases.planar(members=2))
+    with os.fdopen(reader, "rb", buffering=0) as stream:
+        assert b"started" in stream.read()
+        assert select.select([stream], [], [], 20)[0] and stream.read() == b""
+
+
+def test_responses_may_have_fortran_exponents(tmp_path):
+    script = "open('responses.txt', 'w').write('0.25D+01 -1.5d-1\\n3')"
+    program = xrda.ExternalProgram([sys.executable, "-S", "-c", script], tmp_path)
+    np.testing.assert_array_equal(program(cases.planar(members=2)), [[2.5, -0.15, 3]] * 2)

@@ -96,9 +96,8 @@ class Checkpoint:
         if not self.run:
             self.run = {"format": FORMAT, "identity": identity}
             return None
-        if changed := [
-            key for key, value in identity.items() if self.run["identity"].get(key) != value
-        ]:
+        saved = self.run["identity"]
+        if changed := [key for key in identity | saved if saved.get(key) != identity.get(key)]:
             raise InputError(
                 f"The checkpoint in {self._folder} was made with other settings: "
                 f"{', '.join(changed)}. Repeat the original call to resume, or give another folder "

@@ -131,7 +131,7 @@ def history_match(
     gaps.note(first := analysis.ensemble(layout, load(layout), {}))
     gaps.report()
 
-    # Only the responses are saved: the updates are cheap, and are made again on resuming.
+    # The updates are cheap, and are made again on resuming, since each builds on those before.
     checkpoint, seed = open_checkpoint(folder, seed)
     saved = Progress(xr.Dataset(), [], [], {"error": ""})
     if checkpoint:
@@ -145,9 +145,12 @@ def history_match(
     absent = ~np.isin(np.arange(state.sizes[layout.member_dim]), first.members)
     failed, misfits, statistics = absent.copy(), [], []
     for step in counted(0, len(weights) + 1, "run", progress):
-        if step == len(saved.finished):
+        if new := step == len(saved.finished):
             saved.finished.append({"responses": runs(state, failed)})
             saved.learned["error"] = runs.first_error
+        elif step == len(saved.finished) - 1:
+            # These gave the responses, and another release might not arrive at quite the same.
+            state = with_members(state, {str(k): one.values for k, one in saved.state.items()})
         responses = saved.finished[step]["responses"]
         failed |= _failures(responses, network.early == Status.USED)
         if np.count_nonzero(~failed) < 2:
@@ -155,8 +158,9 @@ def history_match(
                 f"The forward model failed for {failed.sum()} of {len(failed)} members by run "
                 f"{step}: {runs.first_error or 'their responses are not finite'}."
             )
-        if checkpoint:
-            checkpoint.save(saved, saved.state)
+        if checkpoint and new:
+            bare = {name: (dims, state[name].values) for name, dims in layout.dims.items()}
+            checkpoint.save(saved, xr.Dataset(bare))
         responses = np.where(present_in(responses) & ~failed, responses, np.nan)
         ensemble = analysis.ensemble(layout, _blanked(layout, state, failed), {})
         view = network.view(ensemble, rows, responses)
