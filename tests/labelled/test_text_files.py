@@ -101,6 +101,13 @@ def test_every_form_gives_the_same_analysis(analyse, form):
     xr.testing.assert_equal(analyse(FORMS[form]), analyse(CLEAN))
 
 
+@pytest.mark.parametrize("code", ["#N/A", "#DIV/0!", "#VALUE!", "#NAME?"])
+def test_a_spreadsheets_error_in_the_first_column_is_no_remark(code, tmp_path):
+    (path := tmp_path / "obs.csv").write_text(f"t,x,y\n{code},1,1\n# a remark\n280,2,2\n")
+    result = cases.planar().da.assimilate(path, "etkf", obs_error=1.0)
+    assert cases.reasons(result) == ["missing_value", "used"]
+
+
 def test_day_and_month_are_not_guessed(analyse):
     unclear = FORMS["day first"].replace("25/03", "05/03")
     with pytest.raises(xrda.InputError, match=r"ambiguous.*time_format='%d/%m/%Y %H:%M'"):

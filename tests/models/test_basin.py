@@ -134,12 +134,21 @@ def test_localisation_in_time_spares_old_layers_and_distant_knots():
         "~V\nVERS. 2.0 :\nWRAP. NO :\n~W\nNULL. -1 :\n~C\nDEPT.F :\nGR.GAPI :\n~A\n10 50.5\n5 -1\n",
     ],
 )
-def test_logs_as_people_save_them(text, tmp_path):
-    (path := tmp_path / "log.txt").write_text(text, "utf-8")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_logs_as_people_save_them(text, encoding, tmp_path):
+    (path := tmp_path / "log.txt").write_text(
+        text.lstrip("\ufeff" * (encoding != "utf-8")), encoding
+    )
     log = read_well_log(path)
     np.testing.assert_allclose([log.depth, log], [[1.524, 3.048], [np.nan, 50.5]])
     with pytest.raises(xrda.InputError, match="named sonic"):
         read_well_log(path, "sonic")
+
+
+def test_a_value_without_a_depth_is_named(tmp_path):
+    (path := tmp_path / "log.csv").write_text("z,gr\n1,50\n#REF!,60\n")
+    with pytest.raises(xrda.InputError, match=r"row 1 .* no depth"):
+        read_well_log(path)
 
 
 def test_undeclared_nulls_are_masked(data):

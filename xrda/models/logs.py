@@ -13,7 +13,7 @@ from xrda.labelled.observations.columns import split_header
 from xrda.labelled.observations.numbers import decimal_mark, to_numbers
 from xrda.labelled.observations.sources import units_row
 from xrda.labelled.observations.table import coded_missing
-from xrda.labelled.observations.text import read_text
+from xrda.labelled.observations.text import decode, read_text
 
 _DEPTHS = ("depth", "dept", "md", "z", "tvd")
 _METRES = {"": 1.0, "m": 1.0, "f": 0.3048, "ft": 0.3048, "feet": 0.3048} | dict.fromkeys(
@@ -74,7 +74,7 @@ def read_well_log(path: str | os.PathLike[str], curve: str = "GR") -> xr.DataArr
     path, name = Path(path).expanduser(), split_header(curve)[0]
     if not path.is_file():
         raise InputError(f"There is no file at {str(path)!r}. Check the path.")
-    text = path.read_text("utf-8-sig", errors="replace")
+    text = "\n".join(decode(path.read_bytes()).splitlines())
     sections = any(line.lstrip().upper().startswith("~V") for line in text[:10_000].splitlines())
     (depth, length), (values, units) = (
         _from_las(text, name, path) if sections else _from_table(path, name)
@@ -84,8 +84,13 @@ def read_well_log(path: str | os.PathLike[str], curve: str = "GR") -> xr.DataArr
     depth, values = (np.asarray(one, dtype=float) for one in (depth, values))
     known = ~coded_missing(depth)
     values = np.where(coded_missing(values), np.nan, values)
-    if np.isnan(values[known]).all() or not np.isnan(values[~known]).all():
-        raise InputError(f"{path.name} has no values of {curve}, or some without a depth. Mend it.")
+    if (lost := np.flatnonzero(~known & ~np.isnan(values))).size:
+        raise InputError(
+            f"In {path.name}, row {lost[0]} (from 0) has a value of {curve} but no depth "
+            f"({lost.size} such rows in all). Give their depths, or delete them."
+        )
+    if np.isnan(values).all():
+        raise InputError(f"{path.name} has no values of {curve}. Name another with curve=.")
     along = "depth", depth[known] * _METRES[length.lower()], {"units": "m", "positive": "down"}
     attrs = {"units": units} if units else {}
     return xr.DataArray(values[known], {"depth": along}, "depth", curve, attrs).sortby("depth")

@@ -12,6 +12,7 @@ from xrda.errors import InputError
 MISSING_WORDS = {
     *("", "-", "--", "---", "?", ".", "m", "mm", "na", "n/a", "n.a.", "nan", "nat", "nd", "null"),
     *("none", "missing", "<na>", "\N{EM DASH}", "#n/a", "#value!", "#div/0!", "#num!", "#ref!"),
+    *("#name?", "#null!"),
 }
 _NUMBER = re.compile(r"([-+]?)\s*([\d.,][\d.,' ]*(?:[eEdD][-+]?\d+)?)(-?)\s*(.*)")
 _ANGLE = re.compile(

@@ -21,10 +21,12 @@ _MARKS = (
 )
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _RULE = r"[-=_*+| ]*|```\w*"  # lines drawn across a table
+# A spreadsheet's error in the first column begins like a remark, but its row is data.
+_REMARK = r"(?m)^#(?!N/A|(VALUE|DIV/0|NUM|REF|NULL)!|NAME\?).*\n?"
 _HEAD = 500  # lines searched for the header
 
 
-def _decode(raw: bytes) -> str:
+def decode(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding, errors="replace")
@@ -76,7 +78,7 @@ def read_text(path: Path, recognised: Callable[[Sequence[str]], int]) -> tuple[p
             f"{path} is not text, Parquet or NetCDF. Read it with pandas or xarray, and pass the "
             "DataFrame or Dataset."
         )
-    text = _decode(raw).replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
+    text = decode(raw).replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
     if not text.strip():
         raise InputError(f"{path} is empty. It needs at least a line of column names.")
     lines = text.split("\n", _HEAD)
@@ -84,7 +86,7 @@ def read_text(path: Path, recognised: Callable[[Sequence[str]], int]) -> tuple[p
     names = _split(lines[number], delimiter)
     body = "\n".join(lines[number + 1 :])
     if "#" in body:
-        body = re.sub(r"(?m)^#(?!N/A).*\n?", "", body)
+        body = re.sub(_REMARK, "", body)
     spare = max((len(_split(line, delimiter)) for line in lines[number:_HEAD]), default=0) + 1
     try:
         with warnings.catch_warnings():
