@@ -108,6 +108,12 @@ def test_a_spreadsheets_error_in_the_first_column_is_no_remark(code, tmp_path):
     assert cases.reasons(result) == ["missing_value", "used"]
 
 
+def test_a_first_row_of_ones_is_no_row_of_units(tmp_path):
+    (path := tmp_path / "obs.csv").write_text("t,x,y\n1,1,1\n0,2,2\n")
+    result = (cases.planar() - 280).da.assimilate(path, "etkf", obs_error=1.0)
+    assert result.obs_value.values.tolist() == [1.0, 0.0]
+
+
 def test_day_and_month_are_not_guessed(analyse):
     unclear = FORMS["day first"].replace("25/03", "05/03")
     with pytest.raises(xrda.InputError, match=r"ambiguous.*time_format='%d/%m/%Y %H:%M'"):

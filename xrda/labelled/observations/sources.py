@@ -83,7 +83,8 @@ def units_row(frame: pd.DataFrame, found: Mapping[str, int]) -> dict[int, str] |
         return None
     cells = {at: as_text(frame.iloc[:1, at]).iloc[0] for at in numeric}
     words = [cell for cell in cells.values() if cell.lower() not in MISSING_WORDS - {"m", "mm"}]
-    if not words or any(cell.lstrip("+-(\u2212.,")[:1].isdigit() for cell in words if cell != "1"):
+    words = [cell for cell in words if cell != "1"]  # a unit in CF, but no sign of a row of them
+    if not words or any(cell.lstrip("+-(\u2212.,")[:1].isdigit() for cell in words):
         return None
     return {at: cell.strip("()[] ") for at, cell in cells.items()}
 
