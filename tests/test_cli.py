@@ -90,6 +90,9 @@ def test_variables_not_named_pass_through(run, prior):
         ("assimilate m00.nc obs.csv -o out.nc", "--member-dim"),
         ("assimilate m00.nc m00.nc obs.csv -o out.nc", "given twice"),
         ("assimilate m00.nc shifted.nc obs.csv -o out.nc", "another 'x'"),
+        ("assimilate m00.nc celsius.nc obs.csv -o out.nc", "but in 'degC'"),
+        ("assimilate prior.nc obs.csv -o o{member}.nc --lazy", "--lazy with {member}"),
+        ("assimilate prior.nc obs.csv -o o{member:s}.nc", "cannot spell"),
         ("assimilate prior.nc obs.csv -o out.nc --localization 3", "takes no --localization"),
         ("assimilate prior.nc obs.csv -o out.nc --obs-error much", "needs a number"),
         ("assimilate prior.nc obs.csv", "required"),
@@ -99,10 +102,18 @@ def test_errors_are_one_line_and_change_nothing(run, line, message):
     Path("link.nc").symlink_to("prior.nc")
     member = xr.load_dataset("m01.nc")
     member.assign_coords(x=member.x + 1).to_netcdf("shifted.nc")
+    member.assign(t=member.t.assign_attrs(units="degC")).to_netcdf("celsius.nc")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     status, out, err = run(f"{line} -q")
     assert status and not out and err.count("\n") == 1 and message in err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_member_in_the_observations_place_is_pointed_out(run):
+    status, _, err = run("assimilate m*.nc --obs-error 1 --method etkf -o out{member:03d}.nc")
+    assert not status and "m19.nc is named like the members" in err and Path("out018.nc").exists()
+    assert "named like" not in run("verify m*.nc obs.csv")[2]
+    assert "will be NetCDF" in run("verify m*.nc obs.csv -o scores.csv")[2]
 
 
 def test_a_failed_write_leaves_the_old_file(run, monkeypatch):

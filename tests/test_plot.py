@@ -52,6 +52,7 @@ def test_every_picture_on_every_grid(kind):
         marked = {line.get_label(): line.get_xdata() for line in ax.lines}
         assert (len(marked["used"]), len(marked["rejected"])) == (24, 1)
         assert ax.get_xlim()[0] <= marked["used"].min() <= marked["used"].max() <= ax.get_xlim()[1]
+    assert result.da.plot.increment(robust=True, figsize=(4, 3)).figure.get_figwidth() == 4
     for name in ("correlation", "graph", "influence", "spread"):
         ax = plt.figure().subplots()
         getattr(prior.da.plot, name)(ax=ax)
@@ -114,5 +115,51 @@ def test_a_cycles_series_and_posteriors(keep):
     (density,) = result.da.plot.posterior("sd")
     assert density.get_ydata() @ np.gradient(density.get_xdata()) == pytest.approx(1)
     assert result.da.plot.posterior("forcing") and len(result.da.plot().axes) == 6
-    with pytest.raises(xrda.InputError, match="Select a cell"):
+    with pytest.raises(xrda.InputError, match="Select along"):
         result.da.plot.series("u")
+
+
+def circles(artist):
+    return sum(len(line.get_xdata()) for line in artist.axes.lines if line.get_label() == "used")
+
+
+def test_a_map_has_the_observations_of_its_own_time(prior, obs):
+    days = pd.date_range("2024-01-01", periods=3)
+    both = prior.expand_dims(time=days, step=pd.to_timedelta([0], "h"))
+    result = both.da.assimilate(obs.assign(time=days[[0] * 5 + [2] * 20]), "etkf")
+    assert circles(result.da.plot.increment(figsize=(3, 3))) == 20
+    assert circles(result.isel(time=0).da.plot.increment(figsize=(3, 3))) == 5
+    assert circles(result.isel(time=1).da.plot.increment(figsize=(3, 3))) == 0
+
+
+@pytest.mark.parametrize("keep", ["members", "last"])
+def test_a_cycles_map_has_the_observations_of_its_last_analysis(prior, obs, keep):
+    obs = obs.assign(time=[1.0] * 10 + [1.5] * 8 + [2.0] * 7)
+    start = prior.assign_coords(time=0.0)
+    result = start.da.cycle(lambda state, *_: state, obs, "etkf", times=[1, 2], keep=keep)
+    assert circles(result.da.plot.analysis()) == 15
+    assert result.da.plot().axes
+
+
+def test_a_summary_of_times_and_steps(prior, obs):
+    steps = pd.to_timedelta(np.arange(7), "D")
+    both = prior.expand_dims(time=pd.date_range("2024-01-01", periods=2), step=steps)
+    both = both.assign_coords(valid_time=both.time + both.step)
+    figure = both.da.assimilate(obs.assign(time="2024-01-08"), "etkf").da.plot()
+    before, after = (
+        ax.collections[0]
+        for ax in figure.axes
+        if "Prior" in ax.get_title() or "Analysis" in ax.get_title()
+    )
+    assert before.get_clim() == after.get_clim() and circles(after) == 25
+
+
+def test_influence_finds_a_longitude_on_any_branch():
+    prior = cases.globe()
+    west, east = (
+        prior.da.plot.influence(at={"lat": 20, "lon": lon}, method="enkf", figsize=(3, 3))
+        for lon in (-120, 240)
+    )
+    np.testing.assert_array_equal(west.get_array(), east.get_array())
+    with pytest.raises(xrda.InputError, match="x=400"):
+        cases.planar().da.plot.influence(at={"x": 400, "y": 1})

@@ -117,7 +117,14 @@ class ExternalProgram:
 
         from xrda.labelled.layout import Layout
 
-        dim, run = Layout(parameters).member_dim, self._new_run()
+        try:
+            dim = Layout(parameters).member_dim
+        except InputError as error:
+            raise InputError(
+                "ExternalProgram takes all members at once, and runs them one by one itself. "
+                "Leave vectorized=False out."
+            ) from error
+        run = self._new_run()
         command = [str(part) for part in self.command]
         if os.sep in command[0]:
             command[0] = str(Path(command[0]).absolute())

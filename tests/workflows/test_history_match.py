@@ -123,6 +123,24 @@ def test_failed_members_are_reported_and_left_out(prior):
         prior.da.history_match(lambda parameters: picked(parameters) * np.nan, TABLE)
 
 
+def test_a_code_for_a_missing_response_is_a_failure(prior):
+    with pytest.warns(xrda.XrdaWarning, match=r"member=\[3\]"):
+        prior.da.history_match(lambda one: picked(one).where(np.arange(20) != 3, -9999), TABLE)
+
+
+def test_a_run_that_leaves_too_few_members_is_named_and_not_saved(prior, tmp_path):
+    with pytest.raises(xrda.InputError, match="failed for 16 of 20"):
+        prior.da.history_match(
+            lambda one: picked(one).where(np.arange(20) < 4), TABLE, checkpoint=tmp_path
+        )
+    assert not prior.da.history_match(picked, TABLE, checkpoint=tmp_path).member_failed.any()
+
+
+def test_whole_numbers_are_said_not_to_be_updated(prior):
+    with pytest.warns(xrda.XrdaWarning, match=r"\['wells'\] hold whole numbers"):
+        prior.assign(wells=("member", np.arange(20))).da.history_match(picked, TABLE, steps=1)
+
+
 def test_a_checkpoint_repeats_no_run(prior, tmp_path, capsys):
     calls = []
 

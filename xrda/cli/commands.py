@@ -16,7 +16,7 @@ import xrda
 from xrda.cli import files
 from xrda.cli.arguments import build_parser
 from xrda.cli.reports import findings, scorecard
-from xrda.errors import InputError, require_variables
+from xrda.errors import InputError, refuse_clashes, require_variables
 from xrda.labelled.calibrations import Calibration
 from xrda.labelled.layout import Layout
 from xrda.labelled.results import scored_variables, without_diagnostics
@@ -99,8 +99,13 @@ def _assimilate(options: Namespace) -> None:
     dim = Layout(without_diagnostics(prior)).member_dim
     paths = files.targets(options.output, prior[dim].values.tolist())
     files.check_targets(paths, [*options.ensemble, options.obs])
-    if options.lazy and (options.calibrate or len(paths) > 1):
-        raise InputError("--lazy writes one file, and cannot --calibrate. Leave one of them out.")
+    files.warn_if_a_member(options.obs, options.ensemble, "the observations")
+    refuse_clashes(
+        {
+            "--lazy with --calibrate": options.lazy and options.calibrate,
+            "--lazy with {member} in the output": options.lazy and len(paths) > 1,
+        }
+    )
     reading["outlier_threshold"], inflation = options.outlier_threshold, options.inflation
     if options.calibrate:
         stage("Calibrating")
@@ -126,6 +131,7 @@ def _verify(options: Namespace) -> None:
     files.check_targets(
         [options.output] if options.output else [], [*options.ensemble, options.obs]
     )
+    files.warn_if_a_member(options.obs, options.ensemble, "the truth")
     truth = files.open_one(options.obs, False) if options.obs.is_dir() else options.obs
     scores = _opened(options)[0].da.verify(truth, **_reading(options))
     if not any(scores[f"{name}_count"] for name in scored_variables(scores)):

@@ -5,15 +5,19 @@ import re
 import tempfile
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from xrda.errors import InputError
+from xrda.errors import InputError, warn
 from xrda.labelled.roles import member_dimension, names_members, supporting_variables
+from xrda.labelled.units import same_units, stated
 
-MEMBER = "{member}"
+_MEMBER = re.compile(r"\{member(?::([^{}]*))?\}")
+_TABLES = (".csv", ".tsv", ".txt", ".json", ".parquet", ".xlsx")
 
 
 def open_one(path: Path, lazy: bool) -> xr.Dataset:
@@ -44,6 +48,13 @@ def _varying(parts: Mapping[Path, xr.Dataset], dim: str) -> list[Hashable]:
             )
     support, varying = supporting_variables(first), []
     for name, one in first.variables.items():
+        for path, part in others:
+            ours, theirs = (stated(v.attrs.get("units")) for v in (one, part.variables[name]))
+            if not same_units(ours, theirs):
+                raise InputError(
+                    f"{name!r} is in {ours!r} in {origin}, but in {theirs!r} in {path}. "
+                    "Convert the members to the same units."
+                )
         if name == dim or dim in one.dims:
             continue
         differs = next(
@@ -83,16 +94,30 @@ def open_ensemble(paths: Sequence[Path], member_dim: str | None, lazy: bool) -> 
     return joined if distinct else joined.assign_coords({dim: np.arange(joined.sizes[dim])})
 
 
+def warn_if_a_member(last: Path, members: Sequence[Path], role: str) -> None:
+    """A wildcard with nothing after it leaves its last file in the observations' place."""
+    if len(members) > 1 and len({re.sub(r"\d+", "0", str(path)) for path in (*members, last)}) == 1:
+        warn(f"{last} is named like the members, but comes last and so is taken as {role}.")
+
+
+def _spelled(label: object, place: re.Match[str]) -> str:
+    try:
+        text = format(label, place[1]) if place[1] else str(label)
+    except (TypeError, ValueError):
+        raise InputError(f"{place[0]} cannot spell the label {label!r}. Use {{member}}.") from None
+    return re.sub(r"[^\w.+-]", "_", text).replace("..", "__")
+
+
 def targets(output: Path, labels: Sequence[object]) -> list[Path]:
     """One file, or one for each member if the name has a place for its label."""
-    if MEMBER not in str(output):
+    if not _MEMBER.search(str(output)):
         return [output]
-    texts = [re.sub(r"[^\w.+-]", "_", str(label)).replace("..", "__") for label in labels]
-    if len(set(texts)) < len(texts):
+    paths = [Path(_MEMBER.sub(partial(_spelled, label), str(output))) for label in labels]
+    if len(set(paths)) < len(paths):
         raise InputError(
-            f"The members' labels repeat, so {MEMBER} cannot name their files. Write one file."
+            "The members' labels repeat, so {member} cannot name their files. Write one file."
         )
-    return [Path(str(output).replace(MEMBER, text)) for text in texts]
+    return paths
 
 
 def check_targets(paths: Sequence[Path], inputs: Sequence[Path]) -> None:
@@ -111,6 +136,10 @@ def check_targets(paths: Sequence[Path], inputs: Sequence[Path]) -> None:
         store = any((path / name).exists() for name in ("zarr.json", ".zgroup"))
         if path.is_dir() and not (store and path.suffix == ".zarr"):
             raise InputError(f"{path} is a folder. Give the name of a file.")
+        if path.suffix == ".zarr" and find_spec("zarr") is None:
+            raise InputError(f"Writing {path} needs zarr: pip install zarr.")
+    if tables := [path for path in paths if path.suffix.lower() in _TABLES]:
+        warn(f"{tables[0]} will be NetCDF, whatever its name says. End it in .nc or .zarr.")
 
 
 def write_all(results: Mapping[Path, xr.Dataset]) -> None:

@@ -65,3 +65,11 @@ def conversion(source: str | None, target: str | None, what: str) -> tuple[float
             "the values yourself, or correct the units with obs_units={column: units}."
         ) from None
     return float(f"{one - zero:.13g}"), float(zero)
+
+
+def same_units(first: str | None, second: str | None) -> bool:
+    """Whether they are spellings of one unit, or either is not stated."""
+    try:
+        return conversion(first, second, "") == (1.0, 0.0)
+    except InputError:
+        return False

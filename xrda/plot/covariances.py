@@ -78,20 +78,9 @@ def influence(
     part = _Slice(dataset, name)
     scene, sites = part.scene, part.ensemble.sites[part.rows].horizontal
     if at is None:
-        distance = np.linalg.norm(sites - np.median(sites, axis=0), axis=1)
+        source = int(np.argmin(np.linalg.norm(sites - np.median(sites, axis=0), axis=1)))
     else:
-        known = [
-            str(key)
-            for key, one in scene.members.coords.items()
-            if one.ndim and set(one.dims) <= set(scene.dims)
-        ]
-        if not at or set(at) - set(known):
-            raise InputError(f"at must give a place by the coordinates {known}, not {at!r}.")
-        like = scene.members.isel({scene.layout.member_dim: 0})
-        distance = sum(
-            (scene.flat(like[key].broadcast_like(like)) - value) ** 2 for key, value in at.items()
-        )[part.active]  # type: ignore[index]
-    source = int(np.argmin(distance))
+        source = scene.cell_at(at, part.active)
     values = np.full(len(part.cells), np.nan)
     values[part.active] = part.correlations(method, np.array([source]))[:, 0]
     field = xr.DataArray(values.reshape(scene.points[0].shape), dims=scene.dims, name="correlation")
@@ -107,7 +96,7 @@ def influence(
 
 
 def correlation(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
-    part, ax = _Slice(dataset, name), axes_for(ax)
+    part, ax = _Slice(dataset, name), axes_for(ax, style)
     sites = part.ensemble.sites[part.rows]
     rng = np.random.default_rng(0)
     sources = rng.permutation(len(sites))[:_SOURCES]
@@ -140,8 +129,19 @@ def correlation(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str,
     return lines
 
 
+def _faint(segments: np.ndarray, ax: Any) -> dict[str, Any]:
+    """Long edges are fainter, and all are thinner the more of the picture they would cover."""
+    if not len(segments):
+        return {}
+    ends = ax.transData.transform(segments[:, [0, -1]].reshape(-1, 2)).reshape(-1, 2, 2)
+    length = np.maximum(np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1), 1e-9)  # pixels
+    opacity = np.minimum(np.median(length) / length, 1) ** 1.5
+    covered = length @ opacity * ax.figure.dpi / 72 / np.prod(ax.get_window_extent().size)
+    return {"linewidths": min(0.5, 0.4 / covered), "colors": "k", "alpha": opacity}
+
+
 def graph(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
-    part, ax = _Slice(dataset, name), axes_for(ax)
+    part, ax = _Slice(dataset, name), axes_for(ax, style)
     scene, single = part.scene, part.layout.dataset
     if not graph_of(single).get("whole"):
         single = single.drop_vars(
@@ -159,13 +159,12 @@ def graph(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any])
         segments = np.transpose([[a, 0 * a], [(a + b) / 2, abs(a - b)], [b, 0 * b]], (2, 0, 1))
     else:
         segments = np.stack([points[first], points[second]], axis=1)
-    length = np.linalg.norm(segments[:, 0] - segments[:, -1], axis=1)
-    opacity = (
-        np.minimum(np.median(length) / np.maximum(length, 1e-30), 1) ** 1.5 if len(first) else 1
-    )
-    faint: dict[str, Any] = {"linewidths": 0.5, "colors": "k", "alpha": opacity}
-    lines = LineCollection(list(segments), **faint | style)
-    ax.add_collection(lines)
+    ax.update_datalim(segments.reshape(-1, 2) if len(first) else np.zeros((1, 2)))
     ax.autoscale_view()
+    lines = LineCollection(list(segments), **_faint(segments, ax) | style)
+    ax.add_collection(lines)
+    central = np.argmin(np.linalg.norm(points - np.median(points, axis=0), axis=1))
+    own = segments[(first == central) | (second == central)]
+    ax.add_collection(LineCollection(list(own), colors="tab:red", linewidths=0.8))
     scene.label(ax, f"Precision graph of {scene.name}")
     return lines

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.dates import ConciseDateFormatter
 
 from xrda.errors import InputError
 from xrda.labelled.layout import Layout
@@ -22,7 +23,7 @@ def rank_histogram(scores: xr.Dataset, name: str | None, ax: Any, style: dict[st
     if name not in names and (name or len(names) > 1):
         raise InputError(f"Name the variable to draw, one of {names}.")
     counts = scores[f"{name or names[0]}_rank_histogram"]
-    ax = axes_for(ax)
+    ax = axes_for(ax, style)
     bars = ax.bar(counts["rank"], counts.values, **{"width": 1.0} | style)
     ax.axhline(float(counts.mean()), color="k", linestyle=":")
     ax.set(
@@ -33,7 +34,7 @@ def rank_histogram(scores: xr.Dataset, name: str | None, ax: Any, style: dict[st
 
 def innovations(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
     require_result(result, "obs_status", "obs_prior_mean")
-    of, ax = result["obs_variable"].values, axes_for(ax)
+    of, ax = result["obs_variable"].values, axes_for(ax, style)
     if name is not None and name not in of:
         raise InputError(f"No observation is of {name!r}; they are of {sorted(set(of))}.")
     used = (result["obs_status"].values == 0) & (of == name if name else True)
@@ -66,6 +67,12 @@ def time_dimension(dataset: xr.Dataset) -> str | None:
     return next((dim for dim in dims if role_of(dim, dataset[dim].variable) == "time"), None)
 
 
+def has_one_series(result: xr.Dataset) -> bool:
+    """Whether the misfit runs along a time, and along nothing else."""
+    misfit = result.get("misfit", result.get("innovation_chi2"))
+    return bool(time_dimension(result)) and misfit is not None and misfit.squeeze().ndim == 1
+
+
 def _bands(result: xr.Dataset, name: str, time: str) -> list[xr.DataArray]:
     """The middle and the ends of an interval, from whatever the result holds of ``name``."""
     if f"{name}_lower" in result.data_vars:
@@ -92,13 +99,13 @@ def series(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any])
     name = name or next((key for key in ("misfit", "innovation_chi2") if key in result), None)
     name = name or variable_of(Layout(without_diagnostics(result)), None, located=False)
     (middle, *ends) = _bands(result, name, time)
-    ax = axes_for(ax)
+    ax = axes_for(ax, style)
     columns = [
         one.transpose(time, ...).values.reshape(one.sizes[time], -1) for one in (middle, *ends)
     ]
     if columns[0].shape[1] > _MOST_SERIES:
         rest = [dim for dim in middle.dims if dim != time]
-        raise InputError(f"{name!r} also runs along {rest}. Select a cell first, with sel or isel.")
+        raise InputError(f"{name!r} also runs along {rest}. Select along those first.")
     times = result[time].values
     times = np.arange(len(times)) if times.dtype.kind == "O" else times
     lines = ax.plot(times, columns[0], **style)
@@ -106,6 +113,8 @@ def series(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any])
         ax.fill_between(
             times, columns[1][:, at], columns[2][:, at], color=line.get_color(), alpha=0.3
         )
+    if times.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     if name in ("misfit", "innovation_chi2"):
         ax.axhline(1, color="k", linestyle=":")
         ax.set_yscale("log")
@@ -114,7 +123,7 @@ def series(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any])
 
 
 def posterior(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
-    ax, time = axes_for(ax), time_dimension(result)
+    ax, time = axes_for(ax, style), time_dimension(result)
     if "posterior" in result and name in result["posterior"].dims and name != time:
         joint = result["posterior"]
         others = [dim for dim in joint.dims if dim not in (name, time)]

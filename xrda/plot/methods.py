@@ -13,7 +13,20 @@ from xrda.labelled.ensemble import present_in
 from xrda.labelled.layout import Layout
 from xrda.labelled.results import without_diagnostics
 from xrda.plot import covariances, diagnostics
+from xrda.plot.observations import mark_observations
 from xrda.plot.scene import Scene, literal, require_result, variable_of
+
+
+def _share_scale(prior: Any, analysis: Any) -> None:
+    if hasattr(prior, "get_clim"):
+        ends = [*prior.get_clim(), *analysis.get_clim()]
+        analysis.set_cmap(prior.get_cmap())
+        for artist in (prior, analysis):
+            artist.set_clim(min(ends), max(ends))
+    else:
+        ends = [*prior.axes.get_ylim(), *analysis.axes.get_ylim()]
+        for line in (prior, analysis):
+            line.axes.set_ylim(min(ends), max(ends))
 
 
 class Plots:
@@ -52,7 +65,7 @@ class Plots:
         field = field.rename(name).drop_attrs(deep=False).assign_attrs(members.attrs)
         artist = scene.draw(field, ax, f"{kind.capitalize()} of {name}", **style)
         if observations:
-            scene.mark_observations(artist.axes)
+            mark_observations(scene, artist.axes, at_values=kind in ("prior", "analysis"))
         return artist
 
     def prior(
@@ -124,7 +137,7 @@ class Plots:
         return covariances.correlation(self._dataset, variable, ax, style)
 
     def graph(self, variable: str | None = None, *, ax: Axes | None = None, **style: Any) -> Any:
-        """The edges of the precision graph within one level. Long ones are fainter."""
+        """The precision graph within one level. Long edges are fainter, and one cell's are red."""
         return covariances.graph(self._dataset, variable, ax, style)
 
     def influence(
@@ -178,14 +191,17 @@ class Plots:
         panels.append(self.innovations)
         if truth is not None:
             panels.append(partial(self.rank_histogram, name, truth=truth))
-        elif diagnostics.time_dimension(dataset):
+        elif diagnostics.has_one_series(dataset):
             panels.append(self.series)
         elif name in located:
             panels.append(partial(self.correlation, name))
         rows, columns = -(-len(panels) // 3), min(len(panels), 3)
         figure = plt.figure(figsize=(5 * columns, 4 * rows), layout="constrained")
-        for number, draw in enumerate(panels, 1):
-            draw(ax=figure.add_subplot(rows, columns, number))
+        artists = [
+            draw(ax=figure.add_subplot(rows, columns, at)) for at, draw in enumerate(panels, 1)
+        ]
+        if name in located and f"{name}_increment" in dataset:
+            _share_scale(*artists[:2])
         used = int((dataset["obs_status"] == 0).sum())
         method = dataset.attrs.get("xrda_method", "analysis")
         figure.suptitle(

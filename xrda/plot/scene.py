@@ -11,13 +11,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from xarray.plot.utils import label_from_attrs
 
-from xrda.errors import InputError
+from xrda.errors import InputError, refuse_clashes
 from xrda.labelled.layout import Layout
 from xrda.labelled.results import without_diagnostics
-from xrda.labelled.roles import as_numbers
-
-_REJECTED = {"marker": "x", "color": "red", "linestyle": "", "label": "rejected"}
-_USED = {"marker": "o", "color": "k", "markerfacecolor": "none", "linestyle": "", "label": "used"}
+from xrda.labelled.roles import as_numbers, role_of
 
 
 def literal(text: object) -> str:
@@ -34,8 +31,12 @@ def label_of(array: xr.DataArray) -> str:
     return literal(label_from_attrs(array))
 
 
-def axes_for(ax: Axes | None) -> Any:
-    return plt.gca() if ax is None else ax
+def axes_for(ax: Axes | None, style: dict[str, Any]) -> Any:
+    """Takes ``figsize`` out of ``style``."""
+    if (size := style.pop("figsize", None)) is None:
+        return plt.gca() if ax is None else ax
+    refuse_clashes({"figsize= with ax=": ax is not None})
+    return plt.subplots(figsize=size)[1]
 
 
 def variable_of(layout: Layout, name: str | None, located: bool = True) -> str:
@@ -74,7 +75,8 @@ class Scene:
     dataset: xr.Dataset
     layout: Layout
     name: str
-    chosen: Mapping[str, Any]
+    at: Mapping[str, int]  # the index drawn along each of the others
+    whole: xr.Dataset
 
     @classmethod
     def of(cls, dataset: xr.Dataset, name: str | None) -> "Scene":
@@ -88,13 +90,7 @@ class Scene:
         spread = dataset.variables.get(f"{name}_spread")
         later = set(map(str, spread.dims)) - set(layout.dims[name]) if spread is not None else set()
         at = {dim: -1 if dim in timelike | later else 0 for dim in sorted(others | later)}
-        sliced = dataset.isel(at)
-        return cls(
-            sliced,
-            layout,
-            name,
-            {dim: sliced[dim].values[()] for dim in at if dim in sliced.coords},
-        )
+        return cls(dataset.isel(at), layout, name, at, dataset)
 
     @property
     def members(self) -> xr.DataArray:
@@ -111,7 +107,7 @@ class Scene:
         return self._chart.dims
 
     @cached_property
-    def _axes(self) -> list[tuple[str, xr.Variable]]:
+    def axes(self) -> list[tuple[str, xr.Variable]]:
         """The coordinates drawn along x, and along y unless the grid is a line."""
         pairs = list(zip(self._chart.names, self._chart.variables, strict=True))
         pairs = [pair for pair in pairs[:: -1 if self._chart.spherical else 1] if pair[1].size > 1]
@@ -126,29 +122,32 @@ class Scene:
     def points(self) -> list[np.ndarray]:
         """Each cell's place in the picture, as one array over `dims` for each axis."""
         sizes = {dim: self.members.sizes[dim] for dim in self.dims}
-        found = [as_numbers(one.set_dims(sizes), self._chart.spherical) for _, one in self._axes]
+        found = [as_numbers(one.set_dims(sizes), self._chart.spherical) for _, one in self.axes]
         if self._is_longitude:
             found[0] = _longitudes(found[0], found[0])
         return found
 
     @property
     def _is_longitude(self) -> bool:
-        return self._chart.spherical and self._axes[0][0] == self._chart.names[1]
+        return self._chart.spherical and self.axes[0][0] == self._chart.names[1]
 
     def flat(self, field: xr.DataArray) -> np.ndarray:
         return field.transpose(*self.dims).values.astype(float).ravel()
 
     def label(self, ax: Any, title: str) -> None:
-        for set_label, (name, one) in zip((ax.set_xlabel, ax.set_ylabel), self._axes, strict=False):
+        for set_label, (name, one) in zip((ax.set_xlabel, ax.set_ylabel), self.axes, strict=False):
             radians = self._chart.spherical and str(one.attrs.get("units")).startswith("rad")
             attrs = one.attrs | ({"units": "degrees"} if radians else {})
             set_label(label_of(xr.DataArray(0, name=name, attrs=attrs)))
-        where = ", ".join(f"{dim} = {short(value)}" for dim, value in self.chosen.items())
+        chosen = (dim for dim in self.at if dim in self.dataset.coords)
+        where = ", ".join(f"{dim} = {short(self.dataset[dim].values[()])}" for dim in chosen)
         ax.set_title(literal(f"{title}\n{where}" if where else title), fontsize="medium")
 
     def draw(self, field: xr.DataArray, ax: Axes | None, title: str, **style: Any) -> Any:
         """A line, a mesh, or a dot for each cell, as the grid allows."""
-        ax, values = axes_for(ax), self.flat(field)
+        if {"x", "y"} & set(style):
+            raise InputError("A map's axes are the grid's own. Leave x= and y= out.")
+        ax, values = axes_for(ax, style), self.flat(field)
         if len(self.points) == 1:
             order = np.argsort(along := self.points[0].ravel())
             for key in ("cmap", "center", "robust", "add_colorbar"):
@@ -172,7 +171,7 @@ class Scene:
         if len(self.dims) == 2 and self._chart.rectilinear:
             lines = {
                 key: plain[key].isel({dim: 0 for dim in self.dims if dim not in one.dims}).variable
-                for key, (_, one) in zip(("across", "up"), self._axes, strict=True)
+                for key, (_, one) in zip(("across", "up"), self.axes, strict=True)
             }
             plain = plain.assign_coords(lines).swap_dims(
                 {one.dims[0]: key for key, one in lines.items()}
@@ -185,9 +184,13 @@ class Scene:
         ):
             return plain.plot.pcolormesh(x="across", y="up", ax=ax, **style)
         # Cells that wrap round or have no neighbours in order are drawn one by one.
+        robust = style.pop("robust", False)
         if (centre := style.pop("center", None)) is not None and not {"vmin", "vmax"} & set(style):
-            reach = float(abs(plain - centre).max())
+            reach = float(abs(plain - centre).quantile(0.98 if robust else 1.0))
             style = {"cmap": "RdBu_r", "vmin": centre - reach, "vmax": centre + reach} | style
+        elif robust:
+            low, high = plain.quantile([0.02, 0.98]).values
+            style = {"vmin": low, "vmax": high} | style
         dots: Any = xr.Dataset(
             {
                 key: ("cell", one.ravel())
@@ -203,56 +206,33 @@ class Scene:
         } | style
         return dots.plot.scatter(x="x", y="y", hue="v", ax=ax, **style)
 
-    def _observed_at(self) -> list[np.ndarray] | None:
-        grid, variables = self.layout.fields[self.name].horizontal, self.dataset.variables
-        assert grid is not None
-        names = [name for name, _ in self._axes]
-        if grid.chart is grid.geographic:
-            names = [("latitude", "longitude")[grid.chart.names.index(name)] for name in names]
-        if all(f"obs_{name}" in variables for name in names):
-            found = [variables[f"obs_{name}"].values for name in names]
-        elif at := grid.position_columns(
-            [key[4:] for key in map(str, variables) if key.startswith("obs_")]
-        ):
-            # Given in other coordinates than the picture's, each is drawn at its nearest cell.
-            columns = {key: variables[f"obs_{key}"].values for key in at}
-            with np.errstate(invalid="ignore"):
-                stencil = grid.locate(columns, self.dataset.sizes["obs"], True)
-            cells = stencil.cells[np.arange(len(stencil.cells)), stencil.weights.argmax(axis=1)]
-            return [
-                np.where(stencil.inside, one.ravel().take(cells, mode="clip"), np.nan)
-                for one in self.points
-            ]
-        else:
-            return None
-        return [_longitudes(found[0], self.points[0]), *found[1:]] if self._is_longitude else found
+    def on_branch(self, across: np.ndarray) -> np.ndarray:
+        """Places along the first axis as they are drawn, if that is a longitude."""
+        return _longitudes(across, self.points[0]) if self._is_longitude else across
 
-    def mark_observations(self, ax: Any) -> None:
-        """Those of this variable and time, at any level."""
-        if (
-            "obs_status" not in self.dataset
-            or not self.dataset.sizes["obs"]
-            or not (places := self._observed_at())
-        ):
-            return
-        mine = np.isin(self.dataset["obs_variable"].values, [self.name, ""])
-        if {"obs_time", "time"} <= set(self.dataset.coords) and "member_failed" in self.dataset:
-            mine &= self.dataset["obs_time"].values == self.dataset["time"].values
-        used = self.dataset["obs_status"].values == 0
-        limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-        size = float(np.clip(40 / np.sqrt(mine.sum() + 1), 1.5, 5))
-        for which, style, larger in ((mine & used, _USED, 1), (mine & ~used, _REJECTED, 2)):
-            if which.any():
-                y = places[1][which] if len(places) > 1 else np.full(which.sum(), 0.03)
-                frame = ax.transData if len(places) > 1 else ax.get_xaxis_transform()
-                ax.plot(
-                    places[0][which],
-                    y,
-                    transform=frame,
-                    markersize=size * larger,
-                    markeredgewidth=0.6 * larger,
-                    **style,
+    def cell_at(self, place: Mapping[str, float], among: np.ndarray) -> int:
+        """Which of the cells ``among`` is nearest to a place."""
+        like = self.members.isel({self.layout.member_dim: 0})
+        known = [str(key) for key, one in like.coords.items() if one.ndim]
+        if not place or set(place) - set(known):
+            raise InputError(f"at must give a place by the coordinates {known}, not {place!r}.")
+        squares = np.zeros(like.size)
+        for key, value in place.items():
+            cells, period = self.flat(like[key].broadcast_like(like)), self._period(key)
+            gaps = (cells - value + period / 2) % period - period / 2 if period else cells - value
+            levels = np.unique(cells[np.isfinite(cells)])
+            step = np.diff(levels).max(initial=0.0)
+            if not np.nanmin(np.abs(gaps)) <= step:
+                raise InputError(
+                    f"at has {key}={value}, but the grid runs from {levels[0]:g} to "
+                    f"{levels[-1]:g}. Give a place on it."
                 )
-        ax.set(**limits)
-        if np.any(mine & ~used):
-            ax.legend(fontsize="x-small", loc="upper right")
+            squares += gaps**2
+        return int(np.nanargmin(squares[among]))
+
+    def _period(self, key: str) -> float | None:
+        variable = self.dataset.variables[key]
+        own = self._chart.spherical and key == self._chart.names[1]
+        if own or role_of(key, variable) == "longitude":
+            return 2 * np.pi if str(variable.attrs.get("units")).startswith("rad") else 360.0
+        return self._chart.periods.get(key)

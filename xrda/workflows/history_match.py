@@ -9,15 +9,16 @@ import numpy as np
 import xarray as xr
 
 from xrda.arrays import BoolArray, FloatArray
+from xrda.covariance.blend import FEWEST_TO_VALIDATE
 from xrda.errors import InputError, require_count, warn
 from xrda.labelled import fits
 from xrda.labelled.checkpoints import Progress
-from xrda.labelled.ensemble import load, present_in
+from xrda.labelled.ensemble import load
 from xrda.labelled.gaps import Gaps
 from xrda.labelled.layout import Layout
 from xrda.labelled.observations.operators import predict
 from xrda.labelled.observations.reading import read_table
-from xrda.labelled.observations.table import Status
+from xrda.labelled.observations.table import Status, coded_missing
 from xrda.labelled.results import MARK, changes, stacked, with_members, without_diagnostics
 from xrda.linalg.parallel import serial_blas
 from xrda.methods.multiple import Steps
@@ -83,7 +84,7 @@ class _Runs:
 
 def _failures(responses: FloatArray, wanted: BoolArray) -> BoolArray:
     """Members without a response that most of those which ran at all have."""
-    present = present_in(responses[wanted])
+    present = np.isfinite(responses[wanted])
     ran = present.any(axis=0) | (not wanted.any())
     common = present.sum(axis=1) >= ran.sum() / 2
     return ~ran | ~present[common].all(axis=0)
@@ -103,6 +104,17 @@ def _joint_layout(dataset: xr.Dataset) -> Layout:
         return layout
     joined = configure(layout.dataset, member_dim=None, coords=None, periodic=None, batch_dims=())
     return Layout(joined)
+
+
+def _warn_of_whole_numbers(layout: Layout) -> None:
+    variables = layout.dataset.data_vars.items()
+    if names := [
+        k for k, one in variables if layout.member_dim in one.dims and one.dtype.kind in "iu"
+    ]:
+        warn(
+            f"{names} hold whole numbers, and so are not updated. Convert parameters with "
+            "astype(float), and make labels coordinates with set_coords."
+        )
 
 
 def history_match(
@@ -130,6 +142,7 @@ def history_match(
     rows = np.arange(len(table))
     gaps.note(first := analysis.ensemble(layout, load(layout), {}))
     gaps.report()
+    _warn_of_whole_numbers(layout)
 
     # The updates are cheap, and are made again on resuming, since each builds on those before.
     checkpoint, seed = open_checkpoint(folder, seed)
@@ -142,6 +155,7 @@ def history_match(
 
     once = isinstance(options.method, EnIF) or fits.recipes_of(layout.dataset)
     stepper, state = Steps() if once else None, layout.dataset
+    fewest = FEWEST_TO_VALIDATE if once else 2  # members; the former learn an operator
     absent = ~np.isin(np.arange(state.sizes[layout.member_dim]), first.members)
     failed, misfits, statistics = absent.copy(), [], []
     for step in counted(0, len(weights) + 1, "run", progress):
@@ -152,16 +166,18 @@ def history_match(
             # These gave the responses, and another release might not arrive at quite the same.
             state = with_members(state, {str(k): one.values for k, one in saved.state.items()})
         responses = saved.finished[step]["responses"]
+        responses = np.where(coded_missing(responses), np.nan, responses)
         failed |= _failures(responses, network.early == Status.USED)
-        if np.count_nonzero(~failed) < 2:
+        if np.count_nonzero(~failed) < (fewest if np.any(failed & ~absent) else 2):
             raise InputError(
                 f"The forward model failed for {failed.sum()} of {len(failed)} members by run "
-                f"{step}: {runs.first_error or 'their responses are not finite'}."
+                f"{step}: {runs.first_error or 'their responses are missing'}. The update needs "
+                f"{fewest}. Mend the model, and call again."
             )
         if checkpoint and new:
             bare = {name: (dims, state[name].values) for name, dims in layout.dims.items()}
             checkpoint.save(saved, xr.Dataset(bare))
-        responses = np.where(present_in(responses) & ~failed, responses, np.nan)
+        responses = np.where(failed, np.nan, responses)
         ensemble = analysis.ensemble(layout, _blanked(layout, state, failed), {})
         view = network.view(ensemble, rows, responses)
         scaled = (table.values[view.rows, None] - responses[view.rows]).T
