@@ -75,6 +75,17 @@ def test_columns_share_what_they_find():
     assert iterations <= 4
 
 
+def test_conjugate_gradients_take_a_few_huge_directions_in_every_column():
+    rng = np.random.default_rng(0)
+    broad, faint = 100 * rng.standard_normal((1500, 6)), 0.1 * rng.standard_normal((1500, 200))
+    matrix = np.eye(1500) + broad @ broad.T + faint @ faint.T
+    right = broad @ rng.standard_normal((6, 100))
+    right[750:] += 1e-3 * rng.standard_normal((750, 100))
+    right -= right.mean(axis=1, keepdims=True)
+    solution, _ = conjugate_gradients(matrix.__matmul__, np.copy, right, tolerance=1e-9, limit=15)
+    np.testing.assert_allclose(matrix @ solution, right, atol=1e-5)
+
+
 def test_sparse_cholesky(backend):
     links = sparse.random_array((50, 50), density=0.1, random_state=0)
     matrix = links @ links.T + sparse.eye_array(50)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import xrda
@@ -178,3 +179,20 @@ def test_default_comes_close_to_kriging():
         increment
     )
     assert float((result.t_spread**2).mean()) == pytest.approx(np.diag(posterior).mean(), rel=0.05)
+
+
+def test_a_solve_that_stalls_is_made_directly():
+    """Scattered sums have no neighbours to precondition by, and these are nearly exact."""
+    prior, rng = cases.planar(25, 25, members=5), np.random.default_rng(0)
+    operator = sparse.random_array((600, 625), density=0.03, format="csr", random_state=rng)
+    points = cases.grid_points(range(25), range(25))
+    covariance = np.exp(-3 * (np.linalg.norm(points[:, None] - points, axis=2) / 12) ** 2)
+    mean = cases.matrix(prior).mean(axis=1)
+    departure = operator @ covariance @ rng.standard_normal(625) / 10
+    obs = pd.DataFrame({"value": operator @ mean + departure, "error": 1e-3})
+    fitted = prior.da.fit_covariance(xrda.Gaussian(12.0, variance=1.0))
+    result = fitted.da.assimilate(obs, "enkf", operator=operator, seed=0)
+    cross = covariance @ operator.T
+    exact = cross @ np.linalg.solve(operator @ cross + 1e-6 * np.eye(600), departure)
+    assert result.solver_iterations == 0
+    np.testing.assert_allclose(result.t_increment.values.ravel(), exact, atol=1e-3)

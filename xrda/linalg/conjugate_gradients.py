@@ -6,53 +6,86 @@ import numpy as np
 
 from xrda.arrays import FloatArray
 from xrda.errors import InputError
+from xrda.linalg.parallel import over_slices
 
 Product = Callable[[FloatArray], FloatArray]
 
 _WIDEST = 128  # columns solved together; the cost of sharing grows with their square
-_DEPENDENT = 1e-12
+_ROWS = 4096
+_ROUNDING = 1e-15
+_ONE_PASS = 1e-6  # the least eigenvalue at which one pass of orthogonalisation is enough
 
 
-def _dots(first: FloatArray, second: FloatArray) -> FloatArray:
-    return np.einsum("ij,ij->j", first, second)
+def _inner(first: FloatArray, second: FloatArray) -> FloatArray:
+    return np.sum(over_slices(lambda at: first[at].T @ second[at], len(first), _ROWS), axis=0)
 
 
-def _whitener(products: FloatArray) -> FloatArray:
-    """Combinations of some vectors that are orthonormal, given their inner ``products``.
+def _combined(block: FloatArray, mixing: FloatArray) -> FloatArray:
+    out = np.empty(block.shape)
+    over_slices(lambda at: np.matmul(block[at], mixing, out=out[at]), len(block), _ROWS)
+    return out
 
-    There are fewer where the vectors depend on one another, as centred members do.
-    """
+
+def _add(target: FloatArray, block: FloatArray, mixing: FloatArray) -> None:
+    over_slices(lambda at: np.add(target[at], block[at] @ mixing, target[at]), len(block), _ROWS)
+
+
+def _spectrum(products: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Some vectors' lengths, and the eigenvalues and vectors of their cosines."""
     lengths = np.sqrt(np.maximum(np.diag(products), 0.0))
-    scale = np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-    values, basis = np.linalg.eigh(products * scale * scale[:, None])
-    kept = values > _DEPENDENT
-    return scale[:, None] * basis[:, kept] / np.sqrt(values[kept])
+    lengths[lengths == 0] = 1.0
+    return lengths[:, None], *np.linalg.eigh(products / lengths / lengths[:, None])
+
+
+def _orthonormal(
+    block: FloatArray, precondition: Product
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """A basis for ``block``, that basis preconditioned, and the block's coordinates in it.
+
+    Where columns nearly depend on one another, as centred members do, rounding errors fill the
+    basis up, and it takes further passes. Dropping such columns instead would stall the solver.
+    """
+    coordinates = np.eye(block.shape[1])
+    for _ in range(3):
+        smoothed = precondition(block)
+        lengths, values, vectors = _spectrum(_inner(block, smoothed))
+        roots = np.sqrt(np.maximum(values, _ROUNDING))
+        mixing = vectors / roots / lengths
+        block, smoothed = _combined(block, mixing), _combined(smoothed, mixing)
+        coordinates = (vectors * roots * lengths).T @ coordinates
+        if values[0] > _ONE_PASS:
+            break
+    return block, smoothed, coordinates
+
+
+def _pseudo_inverse(products: FloatArray) -> FloatArray:
+    lengths, values, vectors = _spectrum(products)
+    root = vectors[:, values > _ROUNDING] / np.sqrt(values[values > _ROUNDING]) / lengths
+    return root @ root.T
 
 
 def _solve_together(
     apply: Product, precondition: Product, right: FloatArray, tolerance: float, limit: int
 ) -> tuple[FloatArray, int]:
-    solution = np.zeros(right.shape)
-    residual = np.array(right, order="C")
-    directions = precondition(residual)
-    size = start = _dots(residual, directions)
+    """The residuals are ``basis @ left``, and the basis is kept orthonormal."""
+    solution, right = np.zeros(right.shape), np.ascontiguousarray(right)
+    basis, directions, left = _orthonormal(right, precondition)
+    start = np.linalg.norm(left, axis=0)
     for iteration in range(limit):
-        if np.all(size <= tolerance**2 * start):
+        if (worst := np.max(np.linalg.norm(left, axis=0) / start)) <= tolerance:
             return solution, iteration
         images = apply(directions)
-        if not np.isfinite(products := directions.T @ images).all():
+        if not np.isfinite(products := _inner(directions, images)).all():
             break
-        white = _whitener(products)
-        steps = white @ (white.T @ (directions.T @ residual))
-        solution += directions @ steps
-        residual -= images @ steps
-        smoothed = precondition(residual)
-        size = _dots(residual, smoothed)
-        directions = smoothed - directions @ (white @ (white.T @ (images.T @ smoothed)))
-    left = np.sqrt(np.max(size / np.where(start > 0, start, 1.0)))
+        steps = _pseudo_inverse(products)
+        _add(solution, directions, steps @ left)
+        _add(basis, images, -steps)
+        basis, smoothed, change = _orthonormal(basis, precondition)
+        _add(smoothed, directions, change.T)
+        directions, left = smoothed, change @ left
     raise InputError(
         f"The solver did not converge: after {iteration + 1} iterations the relative residual is "
-        f"{left:.1e}, above the tolerance {tolerance:.1e}. "
+        f"{worst:.1e}, above the tolerance {tolerance:.1e}. "
         "Observation errors far below the ensemble's spread cause this: check their units, "
         "raise them, or merge close observations with superob=."
     )
@@ -72,9 +105,14 @@ def conjugate_gradients(
     found only once. Residuals are measured in the preconditioner's norm, which makes the stopping
     rule independent of units.
     """
-    blocks = np.array_split(right, -(-right.shape[1] // _WIDEST), axis=1)
+    if not (live := right.any(axis=0)).any():
+        return np.zeros(right.shape), 0
+    widest = min(_WIDEST, max(len(right) // 4, 1))
+    blocks = np.array_split(right[:, live], -(-live.sum() // widest), axis=1)
     solutions, iterations = zip(
         *(_solve_together(apply, precondition, block, tolerance, limit) for block in blocks),
         strict=True,
     )
-    return np.hstack(solutions), max(iterations)
+    solution = np.zeros(right.shape)
+    solution[:, live] = np.hstack(solutions)
+    return solution, max(iterations)

@@ -23,10 +23,13 @@ from xrda.covariance.operators import (
 )
 from xrda.errors import InputError
 from xrda.geometry.sites import Sites
-from xrda.linalg.conjugate_gradients import conjugate_gradients
+from xrda.linalg.conjugate_gradients import Product, conjugate_gradients
+from xrda.linalg.lanes import WIDTH
 from xrda.methods.problem import Problem, Update, innovation_statistics
 
 _DIRECT_UP_TO = 500  # observations
+_DIRECT_IF_STALLED = 6000
+_FEWEST_ITERATIONS = 40
 _NEIGHBORS = 30
 _PROBES = 8
 _SINGLE_FROM = 2_000_000  # increments; from here on they are stored in single precision
@@ -47,30 +50,43 @@ class Inverse:
         if isinstance(covariance, Diagonal):
             variance = covariance.variance
             self.approximate = lambda right: right / variance[:, None]
+            self.log_determinant = float(np.log(variance).sum())
         elif covariance.size <= _DIRECT_UP_TO:
-            root, failed = scipy.linalg.lapack.dpotrf(covariance.dense(), lower=True)
-            if failed:
-                raise InputError(
-                    "The observations' covariance is singular to machine precision. Observation "
-                    "errors far below the ensemble's spread cause this: check their units, raise "
-                    "them, or merge close observations with superob=."
-                )
-            variance, self._root = np.diag(root) ** 2, root
-            self.approximate = lambda right: scipy.linalg.cho_solve((root, True), right)
+            self._factorise()
         else:
             sketch = covariance.sketch(sparse.eye_array(covariance.size, format="csr"))
-            factor = ApproximateInverse(observation_graph(places(), stretch), sketch)
-            self.approximate, variance, self._exact = factor, factor.variance, False
-            self._factor = factor
-        self.log_determinant = float(np.log(variance).sum())
+            self._factor = ApproximateInverse(observation_graph(places(), stretch), sketch)
+            self.approximate, self._exact = self._factor, False
+            self.log_determinant = float(np.log(self._factor.variance).sum())
 
-    def solve(self, right: FloatArray, tolerance: float) -> tuple[FloatArray, int]:
+    def _factorise(self) -> None:
+        root, failed = scipy.linalg.lapack.dpotrf(self._covariance.dense(), lower=True)
+        if failed:
+            raise InputError(
+                "The observations' covariance is singular to machine precision. Observation "
+                "errors far below the ensemble's spread cause this: check their units, raise "
+                "them, or merge close observations with superob=."
+            )
+        self._root, self._exact = root, True
+        self.approximate = lambda right: scipy.linalg.cho_solve((root, True), right)
+        self.log_determinant = float(np.log(np.diag(root) ** 2).sum())
+
+    def solve(
+        self, right: FloatArray, tolerance: float, precondition: Product | None = None
+    ) -> tuple[FloatArray, int]:
         """The solution, and the iterations taken."""
         if self._exact:
             return self.approximate(right), 0
-        return conjugate_gradients(
-            self._covariance.apply, self.approximate, right, tolerance=tolerance
-        )
+        system, size = (self._covariance.apply, precondition or self.approximate), len(right)
+        if size > _DIRECT_IF_STALLED:
+            return conjugate_gradients(*system, right, tolerance=tolerance)
+        # Iterating is given up once it has cost about twice as much as the direct solve.
+        limit = max(2 * size // max(right.shape[1], WIDTH), _FEWEST_ITERATIONS)
+        try:
+            return conjugate_gradients(*system, right, tolerance=tolerance, limit=limit)
+        except InputError:
+            self._factorise()
+            return self.approximate(right), 0
 
     def reduced(self, problem: Problem) -> FloatArray:
         """``(I + R^1/2 S^-1/2)^-1 Y``: with the gain applied to this, not to ``Y``, the anomalies
@@ -104,6 +120,19 @@ def observation_graph(sites: Sites, stretch: FloatArray | None) -> Graph:
     return nearest_graph(points, sites.component, _NEIGHBORS)
 
 
+def _by_errors(problem: Problem) -> Product | None:
+    """A preconditioner for observations that read global parameters, and so have no neighbours.
+
+    Few parameters add only a low rank to the errors, which the solver then finds at once.
+    """
+    count = problem.noise.size
+    if count <= _DIRECT_UP_TO or problem.obs_sites.located.mean() >= 0.5:
+        return None
+    sketch = problem.misfit.sketch(sparse.eye_array(count, format="csr"))
+    variance = sketch(np.arange(count, dtype=np.int32)[:, None]).T
+    return lambda right: right / variance
+
+
 def gain_weights(
     problem: Problem,
     covariance: Covariance,
@@ -118,7 +147,8 @@ def gain_weights(
     total = Sum([Mapped(problem.operator, covariance), problem.misfit])
     inverse = Inverse(total, lambda: problem.obs_sites, stretch)
     own = -inverse.reduced(problem) if departures is None else departures
-    solution, iterations = inverse.solve(np.column_stack([problem.innovation, own]), tolerance)
+    right = np.column_stack([problem.innovation, own])
+    solution, iterations = inverse.solve(right, tolerance, _by_errors(problem))
     shared, own = solution[:, :1], solution[:, 1:]
     statistics = inverse.statistics(problem, shared[:, 0], iterations)
     return shared + own - own.mean(axis=1, keepdims=True), statistics
