@@ -46,6 +46,15 @@ def match(prior, folder, runs=9):
     return prior.da.history_match(forward, OBS, "enkf", steps=3, seed=0, checkpoint=folder)
 
 
+def learned_match(prior, folder, forward=None):
+    options = {"steps": 3, "transform": "anamorphosis", "seed": 0, "checkpoint": folder}
+    return prior.da.history_match(forward or row_means, OBS, **options)
+
+
+def row_means(parameters):
+    return parameters.t[:, :3].mean("x") ** 2 / 280
+
+
 def selection(prior):
     model = xrda.SelectionGaussian(xrda.Gaussian(2.0), coupling=0.8, intervals=[(0.5, np.inf)])
     return prior.mean("member").da.sample(model, members=12, seed=0)
@@ -64,10 +73,13 @@ MAKERS = {
     "selection.nc": selection,
     "cycle": lambda prior: cycle(prior, FOLDER / "cycle", stop=3),
     "match": lambda prior: match(prior, FOLDER / "match", runs=2),
+    "learned_match": lambda prior: learned_match(prior, FOLDER / "learned_match"),
 }
 
 if __name__ == "__main__":
     first = xr.load_dataset(FOLDER / "prior.nc")
     for name in (name for name in sys.argv[1:] or MAKERS if not (FOLDER / name).exists()):
         with suppress(KeyboardInterrupt):
-            MAKERS[name](first).to_netcdf(FOLDER / name)
+            made = MAKERS[name](first)
+            if name.endswith(".nc"):
+                made.to_netcdf(FOLDER / name)

@@ -51,3 +51,13 @@ def test_checkpoints_resume(name, limit, tmp_path):
     run, prior = getattr(stored, name), sample("prior.nc")
     resumed = run(prior, shutil.copytree(stored.FOLDER / name, tmp_path / name), **limit)
     xr.testing.assert_allclose(resumed, run(prior, None))
+
+
+def test_a_match_saved_without_members_arrives_at_those_that_gave_its_responses(tmp_path):
+    def never(parameters):
+        raise AssertionError("every run was saved")
+
+    folder = shutil.copytree(stored.FOLDER / "learned_match", tmp_path / "match")
+    result = stored.learned_match(sample("prior.nc"), folder, never)
+    saved = np.load(folder / "record-0000003.npz")["responses"]
+    np.testing.assert_allclose(stored.row_means(result).T, saved, rtol=1e-9)

@@ -123,6 +123,54 @@ def test_failed_members_are_reported_and_left_out(prior):
         prior.da.history_match(lambda parameters: picked(parameters) * np.nan, TABLE)
 
 
+def linear_match(operator, error, members, field=None, **options):
+    """The responses' variance over the exact, and their mean's error in exact spreads.
+
+    The prior is white, or a ``field`` with its covariance.
+    """
+    rng, size = np.random.default_rng(0), operator.shape[1]
+    if field is None:
+        names = {"name": [f"p{at}" for at in range(size)]}
+        prior = xr.Dataset({"t": (("member", "name"), rng.standard_normal((members, size)))}, names)
+        prior, covariance = prior - prior.mean("member"), np.eye(size)
+    else:
+        prior, covariance = field
+    seen = operator @ covariance @ operator.T
+    total = seen + error**2 * np.eye(len(seen))
+    values = np.linalg.cholesky(total) @ rng.standard_normal(len(seen))
+
+    def forward(parameters):
+        return xr.DataArray(operator @ cases.matrix(parameters), dims=("obs", "member"))
+
+    table = pd.DataFrame({"value": values, "error": error})
+    responses = forward(prior.da.history_match(forward, table, seed=0, **options)).values
+    variance = np.diag(seen - seen @ np.linalg.solve(total, seen))
+    miss = responses.mean(axis=1) - seen @ np.linalg.solve(total, values)
+    return np.mean(responses.var(axis=1, ddof=1) / variance), np.sqrt(np.mean(miss**2 / variance))
+
+
+@pytest.mark.parametrize(("count", "size", "error"), [(10, 40, 0.1), (200, 6, 0.01)])
+def test_responses_that_read_every_parameter(count, size, error):
+    operator = np.cos(np.outer(np.linspace(0, 3, count), np.arange(size))) / np.sqrt(size)
+    ratio, miss = linear_match(operator, error, 100)
+    assert 0.8 < ratio < 1.25 and miss < 0.3
+
+
+def test_responses_that_read_many_cells_are_matched_through_all_the_steps():
+    points = cases.grid_points(range(12), range(12))
+    zero = xr.Dataset({"t": (("y", "x"), np.zeros((12, 12)))})
+    prior = zero.da.sample(xrda.Exponential(8.0), members=100, seed=0, centered=True)
+    covariance = np.exp(-3 * np.linalg.norm(points[:, None] - points, axis=2) / 8)
+    quarters = (points // 6 @ [1, 2] == np.arange(4)[:, None]) / 36
+    ratio, miss = linear_match(quarters, 0.05, 100, (prior, covariance))
+    assert 0.8 < ratio < 1.25 and miss < 0.4
+
+
+def test_an_anamorphosis_of_a_normal_prior_changes_nothing():
+    ratio, miss = linear_match(np.eye(1, 2), 0.1, 2000, transform="anamorphosis")
+    assert 0.8 < ratio < 1.25 and miss < 0.3
+
+
 def test_a_code_for_a_missing_response_is_a_failure(prior):
     with pytest.warns(xrda.XrdaWarning, match=r"member=\[3\]"):
         prior.da.history_match(lambda one: picked(one).where(np.arange(20) != 3, -9999), TABLE)

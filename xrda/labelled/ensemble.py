@@ -34,7 +34,7 @@ class Ensemble:
     """Cells are ``valid`` if every member in use has a value, and ``active`` if those differ.
 
     A member that is missing throughout a variable is not in use. With ``transforms``, the mean and
-    the anomalies are those of the scores.
+    the anomalies are those of the scores, under any ``maps`` that were fitted before.
     """
 
     def __init__(
@@ -44,10 +44,11 @@ class Ensemble:
         batch: Batch,
         all_active: bool = False,
         transforms: Transforms | None = None,
+        maps: Mapping[str, Map] | None = None,
     ) -> None:
         self.layout, self.batch, self._arrays = layout, batch, arrays
         self.transforms = transforms or {}
-        self.maps = dict[str, Map]()
+        self.maps = dict(maps or {})
         size = layout.dataset.sizes[layout.member_dim]
         values = np.empty((layout.size, size))
         if self.transforms or not self._read_complete(values, all_active):
@@ -130,7 +131,8 @@ class Ensemble:
         if not valid.any():
             return
         values[~valid] = np.nan
-        self.maps[name] = fitted = fitted_map(transform, self.layout.fields[name], values)
+        fitted = self.maps.get(name) or fitted_map(transform, self.layout.fields[name], values)
+        self.maps[name] = fitted
         if fitted.groups is not None and np.ptp(1 * valid[fitted.groups], axis=1).any():
             raise InputError(
                 f"{name!r} is missing at some places along the dimension of {transform!r} but not "

@@ -83,7 +83,9 @@ def learn(
             choice = _validated(blend, graphs, options, neighbors)
             if options.shrinkage is None and not _suffices(choice.blend):
                 operator = problem.operator[:, cells]
-                plan = Rehearsal.plan(anomalies, sites, stretch, operator, problem.error)
+                plan = Rehearsal.plan(
+                    anomalies, sites, stretch, operator, problem.error, memory.thorough
+                )
                 if plan is not None and anomalies.shape[1] >= FEWEST_TO_VALIDATE:
                     choice = _rehearsed(choice, plan, anomalies, graphs, neighbors is None)
             noisy = options.factors is None and choice.factors > 1 and _little_shrunk(choice.blend)

@@ -117,7 +117,8 @@ def choose_radii(problem: Problem, vertical: float | None) -> FloatArray:
         return np.array([radius, *([vertical] if vertical else others[:1]), *others[1:]])
 
     fitted = float(np.exp(np.mean([np.log(model.range or 1.0) for model in models])))
-    plan = Rehearsal.plan(anomalies, sites, stretch, problem.operator[:, cells], problem.error)
+    operator, thorough = problem.operator[:, cells], problem.memory.thorough
+    plan = Rehearsal.plan(anomalies, sites, stretch, operator, problem.error, thorough)
     if plan is None or anomalies.shape[1] < FEWEST_TO_VALIDATE:
         return radii(fitted)
     rounds = list(plan.rounds(anomalies))

@@ -13,6 +13,7 @@ from xrda.covariance.operators import Covariance, Sum, embedded
 from xrda.methods.enif import Learned, learn, widen
 from xrda.methods.enkf import prior_covariance
 from xrda.methods.gain import gain_update
+from xrda.methods.learned_operator import Learner
 from xrda.methods.options import EnIF, EnKF
 from xrda.methods.problem import Memory, Problem, Update
 from xrda.methods.update import Settings
@@ -20,6 +21,7 @@ from xrda.methods.update import Settings
 
 class Steps:
     def __init__(self) -> None:
+        self.learner = Learner()
         self._learned: Learned | None = None
         self._earlier: list[tuple[sparse.csr_array, Covariance]] = []
 

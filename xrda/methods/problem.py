@@ -45,6 +45,7 @@ class Memory:
     choices: dict[str, Any] = field(default_factory=dict)
     rechoose: bool = True
     cycling: bool = False
+    thorough: bool = False  # whether time is no object, as beside the runs of a history match
     inflated: bool = False  # whether the cycle makes up for lost spread by itself
 
 

@@ -40,6 +40,7 @@ class Rehearsal:
     error: FloatArray
     targets: IntArray
     weights: FloatArray  # of the targets' scores, so that every variable counts alike
+    thorough: bool  # whether every fold is played, however many members there are
 
     @classmethod
     def plan(
@@ -49,6 +50,7 @@ class Rehearsal:
         stretch: FloatArray,
         operator: sparse.csr_array,
         error: FloatArray,
+        thorough: bool,
     ) -> Self | None:
         """Keep a patch of the network at its full density. None if it sees none of the cells."""
         points = sites.points(stretch)
@@ -81,7 +83,9 @@ class Rehearsal:
                 np.full(len(chosen), np.sqrt(anomalies.squares[chosen].mean() / anomalies.shape[1]))
             )
         scale = np.concatenate(scales)
-        return cls(observed, precision[observed] ** -0.5, np.concatenate(targets), 1 / scale)
+        return cls(
+            observed, precision[observed] ** -0.5, np.concatenate(targets), 1 / scale, thorough
+        )
 
     @property
     def cells(self) -> IntArray:
@@ -92,7 +96,7 @@ class Rehearsal:
         rng, count = np.random.default_rng(0), len(self.observed)
         values, played = anomalies[self.cells], 0
         for learn, held in folds(anomalies.shape[1]):
-            if played >= _TRUTHS:
+            if played >= _TRUTHS and not self.thorough:
                 return
             played += len(held)
             mean = values[:, learn].mean(axis=1, keepdims=True)

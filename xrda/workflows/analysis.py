@@ -34,7 +34,8 @@ from xrda.labelled.transforms import resolve_transforms
 from xrda.linalg.rows import Rows, cells_read, product
 from xrda.methods.adaptive_enkf import Belief
 from xrda.methods.equal_weights import equal_weights
-from xrda.methods.learned_operator import with_learned_operator
+from xrda.methods.learned_operator import Learner
+from xrda.methods.maps import Map
 from xrda.methods.multiple import Steps
 from xrda.methods.options import IEWPF, LETKF, AdaptiveEnKF, EnIF, Particle
 from xrda.methods.piecewise import Piecewise, piecewise
@@ -111,10 +112,16 @@ class Analysis:
         fork.fitter = self.fitter and Fitter(self._first, self.fitter.recipes)
         return fork
 
-    def ensemble(self, layout: Layout, arrays: Mapping[str, np.ndarray], batch: Batch) -> Ensemble:
+    def ensemble(
+        self,
+        layout: Layout,
+        arrays: Mapping[str, np.ndarray],
+        batch: Batch,
+        maps: Mapping[str, Map] | None = None,
+    ) -> Ensemble:
         """Under a method's own model error, even a cell with no spread is uncertain."""
         noisy = getattr(self.options.method, "model_error", None) is not None
-        return Ensemble(layout, arrays, batch, noisy, self.transforms)
+        return Ensemble(layout, arrays, batch, noisy, self.transforms, maps)
 
     def _model_error_root(self, ensemble: Ensemble, given: Any) -> Any:
         self._root.valid_for(ensemble.key)
@@ -208,7 +215,9 @@ class Analysis:
         if learned:
             guided = getattr(method, "guided", False) and ensemble.sites.located.any()
             near = used.places(ensemble.layout.sites) if guided else None
-            problem, more = with_learned_operator(problem, used.anomalies, near)
+            learner = steps.learner if steps else Learner()
+            key = used.rows.tobytes(), ensemble.key
+            problem, more = learner(problem, used.anomalies, near, key)
         if isinstance(method, IEWPF):
             if size < method.stages:
                 raise InputError("The second stage needs two or more cells. Use IEWPF(stages=1).")

@@ -152,6 +152,8 @@ def history_match(
         saved = checkpoint.resume(same | {"steps": weights, "seed": seed}) or saved
     runs = _Runs(forward, layout, len(table), vectorized)
     runs.first_error = saved.learned["error"]
+    # A checkpoint without members needs its updates made as they were, to arrive at them.
+    plain = saved.learned.setdefault("plain_steps", max(len(saved.finished) - 1, 0))
 
     once = isinstance(options.method, EnIF) or fits.recipes_of(layout.dataset)
     stepper, state = Steps() if once else None, layout.dataset
@@ -178,7 +180,11 @@ def history_match(
             bare = {name: (dims, state[name].values) for name, dims in layout.dims.items()}
             checkpoint.save(saved, xr.Dataset(bare))
         responses = np.where(failed, np.nan, responses)
-        ensemble = analysis.ensemble(layout, _blanked(layout, state, failed), {})
+        # Scores must mean the same at every step, since the precision is carried along.
+        maps = None if step < plain else first.maps
+        ensemble = analysis.ensemble(layout, _blanked(layout, state, failed), {}, maps)
+        if stepper:
+            stepper.learner.boost_only = step < plain
         view = network.view(ensemble, rows, responses)
         scaled = (table.values[view.rows, None] - responses[view.rows]).T
         scaled /= analysis.noise.error[view.rows]
@@ -187,7 +193,7 @@ def history_match(
             analysis.at_observations.set_analysis(rows, responses)
             continue
 
-        analysis.memory = Memory()
+        analysis.memory = Memory(thorough=True)
         before = analysis.at_observations.sums.copy()
         with serial_blas():
             rng = stream(seed, MATCH, step)
@@ -220,10 +226,10 @@ def history_match(
         name: (dims, values, {"long_name": text, MARK: 1})
         for name, (dims, values, text) in extra.items()
     }
-    numbers = {
-        key: value
-        for key, value in stacked(statistics[:1] or [{}], ()).items()
-        if not key.startswith(_OF_ONE_STEP)
-    }
+    numbers = stacked(statistics[:1] or [{}], ())
+    numbers = {key: one for key, one in numbers.items() if not key.startswith(_OF_ONE_STEP)}
+    numbers["solver_iterations"][...] = max(
+        (one.get("solver_iterations", 0) for one in statistics), default=0
+    )
     attrs = replace(options, operator=forward).record(steps=weights) | {"xrda_seed": seed}
     return analysis.finish(with_members(state, members), variables, numbers, (), attrs)
