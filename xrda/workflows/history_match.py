@@ -107,14 +107,32 @@ def _joint_layout(dataset: xr.Dataset) -> Layout:
 
 
 def _warn_of_whole_numbers(layout: Layout) -> None:
-    variables = layout.dataset.data_vars.items()
-    if names := [
-        k for k, one in variables if layout.member_dim in one.dims and one.dtype.kind in "iu"
-    ]:
+    own = {k: one for k, one in layout.dataset.items() if layout.member_dim in one.dims}
+    if names := [name for name, one in own.items() if one.dtype.kind in "iu"]:
         warn(
             f"{names} hold whole numbers, and so are not updated. Convert parameters with "
             "astype(float), and make labels coordinates with set_coords."
         )
+
+
+def _of_members(
+    dim: str, misfits: FloatArray, failed: BoolArray, absent: BoolArray
+) -> dict[str, Any]:
+    misfit = {"long_name": "mean squared residual of the responses, in observation errors", MARK: 1}
+    failure = {"long_name": "whether the member's forward run failed", MARK: 1}
+    return {
+        "misfit": ("step", misfits[:, ~(failed | absent)].mean(axis=1), misfit),
+        "member_misfit": (("step", dim), misfits, misfit),
+        "member_failed": (dim, failed, failure),
+    }
+
+
+def _numbers(statistics: list[dict[str, Any]]) -> dict[str, Any]:
+    """What was learned at the first step, and the most iterations of any."""
+    numbers = stacked(statistics[:1] or [{}], ())
+    iterations = (one.get("solver_iterations", 0) for one in statistics)
+    numbers["solver_iterations"][...] = max(iterations, default=0)
+    return {key: one for key, one in numbers.items() if not key.startswith(_OF_ONE_STEP)}
 
 
 def history_match(
@@ -215,21 +233,8 @@ def history_match(
             f"They were left out from then on, and are NaN in the result.{cause}"
         )
     members = _blanked(layout, state, failed)
-    per_member = np.array(misfits)
-    meaning = "mean squared residual of the responses, in observation errors"
-    extra = {
-        "misfit": ("step", per_member[:, ~(failed | absent)].mean(axis=1), meaning),
-        "member_misfit": (("step", dim), per_member, meaning),
-        "member_failed": (dim, failed, "whether the member's forward run failed"),
-    }
-    variables = changes(layout, load(layout), members) | {
-        name: (dims, values, {"long_name": text, MARK: 1})
-        for name, (dims, values, text) in extra.items()
-    }
-    numbers = stacked(statistics[:1] or [{}], ())
-    numbers = {key: one for key, one in numbers.items() if not key.startswith(_OF_ONE_STEP)}
-    numbers["solver_iterations"][...] = max(
-        (one.get("solver_iterations", 0) for one in statistics), default=0
-    )
+    variables = changes(layout, load(layout), members)
+    variables |= _of_members(dim, np.array(misfits), failed, absent)
+    numbers = _numbers(statistics)
     attrs = replace(options, operator=forward).record(steps=weights) | {"xrda_seed": seed}
     return analysis.finish(with_members(state, members), variables, numbers, (), attrs)
