@@ -15,7 +15,7 @@ from xrda.geometry.sites import Sites
 POINTS = grid_points(range(16), range(18))
 SITES, RNG = Sites.of(POINTS), np.random.default_rng(0)
 VECTORS = RNG.standard_normal((288, 6)) / 3
-MAP = sparse.random_array((40, 288), density=0.01, rng=0).tocsr()
+MAP = sparse.random_array((40, 288), density=0.01, random_state=0).tocsr()
 MODELS = [xrda.Exponential(7), xrda.Gaussian(7), xrda.Spherical(7), xrda.Matern(7, smoothness=1.5)]
 
 
