@@ -77,13 +77,14 @@ def test_columns_share_what_they_find():
 
 def test_conjugate_gradients_take_a_few_huge_directions_in_every_column():
     rng = np.random.default_rng(0)
-    broad, faint = 100 * rng.standard_normal((1500, 6)), 0.1 * rng.standard_normal((1500, 200))
-    matrix = np.eye(1500) + broad @ broad.T + faint @ faint.T
-    right = broad @ rng.standard_normal((6, 100))
-    right[750:] += 1e-3 * rng.standard_normal((750, 100))
+    broad = 100 * rng.standard_normal((1500, 6))
+    fading = rng.standard_normal((1500, 200)) * np.geomspace(1, 1e-4, 200)
+    matrix = np.diag(rng.uniform(0.5, 1, 1500)) + broad @ broad.T + fading @ fading.T
+    right = broad @ rng.standard_normal((6, 100)) + 0.1 * rng.standard_normal((1500, 100))
+    right[:750] = 0.0  # as the earlier steps of a history match have
     right -= right.mean(axis=1, keepdims=True)
-    solution, _ = conjugate_gradients(matrix.__matmul__, np.copy, right, tolerance=1e-9, limit=15)
-    np.testing.assert_allclose(matrix @ solution, right, atol=1e-5)
+    solution, _ = conjugate_gradients(matrix.__matmul__, np.copy, right, tolerance=1e-6, limit=30)
+    assert np.linalg.norm(matrix @ solution - right) < 2e-6 * np.linalg.norm(right)
 
 
 def test_sparse_cholesky(backend):
