@@ -17,6 +17,11 @@ _NULL_DRAWS = 5
 _GATE = 0.75  # of what the best of all cells scores against pure noise; a new cell must beat that
 
 
+def standardised(values: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """`unit_rows` about the rows' own means."""
+    return unit_rows(values - values.mean(axis=1, keepdims=True))
+
+
 @kernel
 def _boost(
     vectors: FloatArray,
@@ -80,7 +85,7 @@ class _Regressions:
         size = vectors.shape[1]
         # The draws are part of the rule, so they do not follow the user's seed.
         noise = np.random.default_rng(0).standard_normal((_NULL_DRAWS, size))
-        nulls = unit_rows(noise - noise.mean(axis=1, keepdims=True))[0]
+        nulls = standardised(noise)[0]
         self._null = (nulls.astype(np.float32) @ self._single.T) ** 2
         self._most = min(max(size // 2, 1), _MOST_CELLS)
 
@@ -136,9 +141,7 @@ class _Regressions:
 def boosted_rows(
     anomalies: FloatArray, responses: FloatArray, near: Callable[[slice], FloatArray] | None
 ) -> sparse.csr_array:
-    (vectors, scale), (targets, size) = (
-        unit_rows(one - one.mean(axis=1, keepdims=True)) for one in (anomalies, responses)
-    )
+    (vectors, scale), (targets, size) = standardised(anomalies), standardised(responses)
     regressions = _Regressions(vectors)
 
     def fit(part: slice) -> list[tuple[IntArray, FloatArray]]:

@@ -38,7 +38,8 @@ _SINGLE_FROM = 2_000_000  # increments; from here on they are stored in single p
 class Inverse:
     """The inverse of a covariance of observations: direct if they are few, else iterative.
 
-    ``approximate`` and ``log_determinant`` are exact for few, and else the preconditioner's.
+    ``approximate`` and ``log_determinant`` are exact after a direct solve, which also takes over
+    where iterating stalls, and else the preconditioner's.
     """
 
     approximate: Callable[[FloatArray], FloatArray]

@@ -14,7 +14,7 @@ from xrda.covariance.metric import even_stretch
 from xrda.covariance.operators import Diagonal, LowRank, Sum
 from xrda.errors import InputError
 from xrda.geometry.sites import Sites
-from xrda.methods.boosting import SMALLEST_STEP, boosted_rows
+from xrda.methods.boosting import SMALLEST_STEP, boosted_rows, standardised
 from xrda.methods.problem import Problem
 
 Fits = list[sparse.csr_array]  # an operator learned without each fold of the members
@@ -102,10 +102,8 @@ def _least_squares(anomalies: FloatArray, responses: FloatArray) -> Fits:
     """On all entries at once, which boosting is slow to match where a response reads most."""
     fits = []
     for held in _held_out(responses.shape[1]):
-        (vectors, scale), (targets, size) = (
-            unit_rows(one - one.mean(axis=1, keepdims=True))
-            for one in (anomalies[:, ~held], responses[:, ~held])
-        )
+        vectors, scale = standardised(anomalies[:, ~held])
+        targets, size = standardised(responses[:, ~held])
         weights = np.linalg.lstsq(vectors.T, targets.T, 1e-8)[0].T
         weights[np.abs(weights) <= SMALLEST_STEP] = 0.0
         fits.append(sparse.csr_array(weights * size[:, None] / np.where(scale > 0, scale, 1.0)))
