@@ -5,6 +5,7 @@ python -m tests.promises.stored [NAME ...]
 
 import sys
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,13 +27,29 @@ def adaptive():
     )
 
 
-def cycle(prior, folder, stop=None):
+def cycle(prior, folder, stop=None, method="etkf", **options):
     def model(state, start, end, rng):
         if end == stop:
             raise KeyboardInterrupt
         return state.assign(t=28 + 0.9 * state.t)
 
-    return prior.da.cycle(model, TIMED, "etkf", lag=1, seed=0, checkpoint=folder)
+    options = {"lag": 1} | options
+    return prior.da.cycle(model, TIMED, method, seed=0, checkpoint=folder, **options)
+
+
+# Each is interrupted before its third analysis, at which no choice is made anew.
+CYCLES = {
+    "cycle_enif": partial(cycle, method=xrda.EnIF(), lag=1, inflation="adaptive"),
+    "cycle_markov": lambda prior, **more: cycle(
+        prior.da.precision_graph("lattice", order="auto").da.fit_covariance("exponential"),
+        **{"method": "enif", "lag": 0, "transform": xrda.Log(200.0)} | more,
+    ),
+    "cycle_letkf": partial(
+        cycle, method="letkf", inflation=(1.1, xrda.RTPS(0.3)), obs_units={"t": "K"}, keep="mean"
+    ),
+    "cycle_iewpf": partial(cycle, method="iewpf", lag=0, model_error=0.3),
+    "cycle_adaptive": partial(cycle, method=adaptive(), lag=0),
+}
 
 
 def match(prior, folder, runs=9):
@@ -74,7 +91,12 @@ MAKERS = {
     "cycle": lambda prior: cycle(prior, FOLDER / "cycle", stop=3),
     "match": lambda prior: match(prior, FOLDER / "match", runs=2),
     "learned_match": lambda prior: learned_match(prior, FOLDER / "learned_match"),
+    "match_with_members": lambda prior: learned_match(prior, FOLDER / "match_with_members"),
+    "calibrated.nc": lambda prior: prior.da.calibrate(OBS, transform=xrda.Logit(270, 290)),
 }
+for name, run in CYCLES.items():
+    MAKERS[name] = partial(run, folder=FOLDER / name, stop=3)
+    MAKERS[f"{name}.nc"] = partial(run, folder=None)
 
 if __name__ == "__main__":
     first = xr.load_dataset(FOLDER / "prior.nc")

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xrda
 from tests import cases
 from tests.promises import stored
 
@@ -53,11 +54,31 @@ def test_checkpoints_resume(name, limit, tmp_path):
     xr.testing.assert_allclose(resumed, run(prior, None))
 
 
-def test_a_match_saved_without_members_arrives_at_those_that_gave_its_responses(tmp_path):
+@pytest.mark.parametrize("name", stored.CYCLES)
+def test_each_methods_cycle_resumes_to_the_releases_result(name, tmp_path):
+    """The third analysis rests on what the first two chose and learned."""
+    folder = shutil.copytree(stored.FOLDER / name, tmp_path / name)
+    resumed = stored.CYCLES[name](sample("prior.nc"), folder=folder, stop=2)
+    expected = sample(f"{name}.nc")
+    xr.testing.assert_allclose(resumed[list(expected)], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["learned_match", "match_with_members"])
+def test_a_finished_match_repeats_no_run(name, tmp_path):
     def never(parameters):
         raise AssertionError("every run was saved")
 
-    folder = shutil.copytree(stored.FOLDER / "learned_match", tmp_path / "match")
+    folder = shutil.copytree(stored.FOLDER / name, tmp_path / "match")
     result = stored.learned_match(sample("prior.nc"), folder, never)
     saved = np.load(folder / "record-0000003.npz")["responses"]
-    np.testing.assert_allclose(stored.row_means(result).T, saved, rtol=1e-9)
+    np.testing.assert_allclose(result.obs_analysis_mean, saved.mean(axis=1))
+    if name == "match_with_members":
+        np.testing.assert_allclose(stored.row_means(result).T, saved, rtol=1e-9)
+
+
+def test_a_calibration_knows_its_transform():
+    calibrated = sample("calibrated.nc")
+    result = calibrated.da.assimilate(stored.OBS, transform=xrda.Logit(270, 290), seed=0)
+    assert cases.reasons(result) == ["used"] * 3
+    with pytest.raises(xrda.InputError, match=r"calibrated with Logit\(lower=270, upper=290\)"):
+        calibrated.da.assimilate(stored.OBS, transform=xrda.Logit(270, 291))
