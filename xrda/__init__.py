@@ -3,12 +3,18 @@
 from importlib import import_module as _import_module
 
 from xrda import accessor as _accessor  # noqa: F401
-from xrda.covariance.models import CovarianceModel, Exponential, Gaussian, Matern, Spherical
-from xrda.covariance.selection import SelectionGaussian
+from xrda.covariance.correlation_models import (
+    CovarianceModel,
+    Exponential,
+    Gaussian,
+    Matern,
+    Spherical,
+)
 from xrda.errors import InputError, XrdaWarning
 from xrda.external import ExternalProgram
 from xrda.methods.options import ETKF, IEWPF, LETKF, RTPP, RTPS, AdaptiveEnKF, EnIF, EnKF, Particle
-from xrda.methods.transforms import Anamorphosis, Log, Logit, Ordered, Simplex
+from xrda.stats.selection_gaussian import SelectionGaussian
+from xrda.transforms.kinds import Anamorphosis, Log, Logit, Ordered, Simplex
 
 __version__ = "0.1.0"
 __all__ = [

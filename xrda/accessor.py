@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrda.covariance.models import CovarianceModel
-from xrda.covariance.selection import SelectionGaussian
+from xrda.covariance.correlation_models import CovarianceModel
 from xrda.errors import InputError
 from xrda.methods.options import RTPP, RTPS, AdaptiveEnKF, Method
-from xrda.methods.transforms import Transform
+from xrda.stats.selection_gaussian import SelectionGaussian
+from xrda.transforms.kinds import Transform
 
 if TYPE_CHECKING:
-    from xrda.plot.methods import Plots
+    from xrda.plot.plots import Plots
     from xrda.workflows.sparse_precision import SparsePrecision
 
 Source: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray | str | os.PathLike[str]
@@ -56,7 +56,7 @@ class DataAssimilation:
         """Pictures, such as ``ds.da.plot.increment()``. ``ds.da.plot()`` is a summary."""
         if find_spec("matplotlib") is None:
             raise InputError("Plots need matplotlib: pip install 'xrda[plot]'.")
-        from xrda.plot.methods import Plots
+        from xrda.plot.plots import Plots
 
         return Plots(self._dataset)
 
@@ -243,13 +243,13 @@ class DataAssimilation:
         superob
             Merge observations that share a nearest cell (True) or a box of this width.
         """
-        from xrda.labelled.layout import Layout
-        from xrda.labelled.observations.table import Reading
-        from xrda.labelled.results import without_diagnostics
-        from xrda.workflows.analysis import table_for
+        from xrda.grid.layout import Layout
+        from xrda.observations.table import Reading
+        from xrda.pipeline.request import Options
+        from xrda.pipeline.settings import resolve_seed
+        from xrda.pipeline.step import table_for
+        from xrda.storage.results import without_diagnostics
         from xrda.workflows.assimilate import assimilate
-        from xrda.workflows.options import Options
-        from xrda.workflows.settings import resolve_seed
 
         reading = Reading(columns, obs_units, time_format, time_window)
         options = Options.of(
@@ -308,9 +308,9 @@ class DataAssimilation:
             Standard deviation of the observation error. If it is left out and the table has an
             error column, a factor on that column is learned: ``<var>_obs_error_factor``.
         """
-        from xrda.labelled.observations.table import Reading
+        from xrda.observations.table import Reading
+        from xrda.pipeline.request import Options
         from xrda.workflows.calibrate import calibrate
-        from xrda.workflows.options import Options
 
         reading = Reading(columns, obs_units, time_format, time_window)
         options = Options.of(
@@ -382,9 +382,9 @@ class DataAssimilation:
         obs, method, obs_error, seed, columns, obs_units, time_format, outlier_threshold, superob
             As for `assimilate`.
         """
-        from xrda.labelled.observations.table import Reading
-        from xrda.workflows.cycle import Plan, cycle
-        from xrda.workflows.options import Options
+        from xrda.observations.table import Reading
+        from xrda.pipeline.request import Options
+        from xrda.workflows.cycling.cycle import Plan, cycle
 
         reading = Reading(columns, obs_units, time_format)
         options = Options.of(
@@ -436,9 +436,9 @@ class DataAssimilation:
         obs_error, transform, seed, columns
             As for `assimilate`.
         """
-        from xrda.labelled.observations.table import Reading
+        from xrda.observations.table import Reading
+        from xrda.pipeline.request import Options
         from xrda.workflows.history_match import history_match
-        from xrda.workflows.options import Options
 
         return history_match(
             self._dataset,
@@ -478,8 +478,8 @@ class DataAssimilation:
         transform
             As for `assimilate`. The covariance is of the transformed field.
         """
+        from xrda.pipeline.settings import resolve_seed
         from xrda.workflows.sample import sample
-        from xrda.workflows.settings import resolve_seed
 
         return sample(self._dataset, covariance, members, resolve_seed(seed), centered, transform)
 
@@ -511,9 +511,9 @@ class DataAssimilation:
         seed
             Fixes the draws. The one used is recorded as the attribute ``xrda_seed``.
         """
-        from xrda.methods.selection import Sampler
+        from xrda.pipeline.settings import resolve_seed
+        from xrda.stats.selection_sampler import Sampler
         from xrda.workflows.select import select
-        from xrda.workflows.settings import resolve_seed
 
         sampler = Sampler(chains, sweeps, block)
         return select(self._dataset, members, structured, sampler, resolve_seed(seed))
@@ -568,7 +568,7 @@ class DataAssimilation:
         operator, columns, obs_units, time_format, time_window
             As for `assimilate`.
         """
-        from xrda.labelled.observations.table import Reading
+        from xrda.observations.table import Reading
         from xrda.workflows.verify import verify
 
         reading = Reading(columns, obs_units, time_format, time_window)

@@ -21,3 +21,18 @@ def row_variance(anomalies: FloatArray) -> FloatArray:
 
 def row_spread(anomalies: FloatArray) -> FloatArray:
     return np.sqrt(row_variance(anomalies))
+
+
+def inverse(order: IntArray) -> IntArray:
+    ranks = np.empty(len(order), dtype=np.int32)
+    ranks[order] = np.arange(len(order))
+    return ranks
+
+
+def groups(labels: IntArray) -> dict[int, IntArray]:
+    """The positions that hold each label."""
+    if len(labels) and labels.min() == labels.max():
+        return {int(labels[0]): np.arange(len(labels))}
+    order = np.argsort(labels, kind="stable")
+    parts = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    return {int(labels[part[0]]): part for part in parts if part.size}

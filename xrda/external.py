@@ -115,7 +115,7 @@ class ExternalProgram:
     def __call__(self, parameters: xr.Dataset) -> xr.DataArray:
         import dask
 
-        from xrda.labelled.layout import Layout
+        from xrda.grid.layout import Layout
 
         try:
             dim = Layout(parameters).member_dim

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests import cases
-from xrda.covariance.graph import Field, nearest_graph
+from xrda.geometry.graph import Ordering, nearest_graph
 from xrda.linalg.triangular import ancestors
 
 
@@ -26,6 +26,6 @@ def test_parents_of_a_large_field_are_the_nearest_earlier_cells(kind, turn):
 def test_a_region_has_few_ancestors_outside_it():
     """Blocks of a large analysis are cheap only if so."""
     points = cases.grid_points(range(200), range(200))
-    field = Field(points)
+    field = Ordering(points)
     region = np.flatnonzero(np.all(abs(points[field.order] - 150) < 20, axis=1))
     assert len(ancestors(field.parents(np.arange(len(points)), 12), region)) < 4 * len(region)

@@ -6,9 +6,9 @@ from scipy.spatial.distance import cdist
 import xrda
 from tests.cases import exponential, grid_points, taper
 from xrda.covariance import stationary as module
+from xrda.covariance.correlation_table import correlations, table_of
 from xrda.covariance.operators import Diagonal, LowRank, Mapped, Sum
 from xrda.covariance.stationary import stationary
-from xrda.covariance.table import correlations, table_of
 from xrda.covariance.taper import Tapered, in_radii
 from xrda.geometry.sites import Sites
 

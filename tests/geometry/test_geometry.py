@@ -6,7 +6,7 @@ from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial.distance import cdist
 
 from tests.cases import grid_points
-from xrda.covariance.graph import nearest_graph
+from xrda.geometry.graph import nearest_graph
 from xrda.geometry.interpolation import along, on_quadrilaterals, on_triangles
 from xrda.geometry.mesh import laplacian
 

@@ -9,7 +9,7 @@ from scipy import stats
 import xrda
 from examples.papers import particle_filters
 from tests import cases
-from xrda.methods.equal_weights import shrinkage
+from xrda.methods.iewpf import shrinkage
 from xrda.methods.particle import systematic
 
 

@@ -7,7 +7,7 @@ import xrda
 import xrda.models
 from xrda.accessor import DataAssimilation
 from xrda.cli.arguments import build_parser
-from xrda.plot.methods import Plots
+from xrda.plot.plots import Plots
 
 
 def described(name, function):

@@ -143,7 +143,7 @@ def test_a_fit_is_never_stale(prior, obs, change):
 
 def test_a_current_fit_is_not_repeated(prior, obs, monkeypatch):
     fitted = prior.da.fit_covariance()
-    monkeypatch.setattr("xrda.workflows.fitter.fit_model", None)
+    monkeypatch.setattr("xrda.pipeline.fitter.fit_model", None)
     result = (fitted.transpose("x", "y", "member") + 0.5).da.assimilate(obs, "enkf")
     assert result.t_covariance_range == fitted.t_covariance_range
 

@@ -6,8 +6,8 @@ from scipy import stats
 
 import xrda
 from tests import cases
-from xrda.methods.selection import Sampler
 from xrda.models import Diffusion, metropolis_hastings, rejection_abc
+from xrda.stats.selection_sampler import Sampler
 
 GAP = [(-np.inf, -0.3), (0.5, np.inf)]
 SMOOTH = xrda.Gaussian(range=2 * 3**0.5, variance=4.0)

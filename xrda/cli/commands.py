@@ -17,9 +17,9 @@ from xrda.cli import files
 from xrda.cli.arguments import build_parser
 from xrda.cli.reports import findings, scorecard
 from xrda.errors import InputError, refuse_clashes, require_variables
-from xrda.labelled.calibrations import Calibration
-from xrda.labelled.layout import Layout
-from xrda.labelled.results import scored_variables, without_diagnostics
+from xrda.grid.layout import Layout
+from xrda.storage.calibrations import Calibration
+from xrda.storage.results import scored_variables, without_diagnostics
 
 # Messages name the accessor's options, which are spelled otherwise here.
 _SPELLINGS = {

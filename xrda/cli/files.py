@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 
 from xrda.errors import InputError, warn
-from xrda.labelled.roles import member_dimension, names_members, supporting_variables
-from xrda.labelled.units import same_units, stated
+from xrda.grid.roles import member_dimension, names_members, supporting_variables
+from xrda.grid.units import same_units, stated
 
 _MEMBER = re.compile(r"\{member(?::([^{}]*))?\}")
 _TABLES = (".csv", ".tsv", ".txt", ".json", ".parquet", ".xlsx")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from xrda.labelled.results import scored_variables
+from xrda.storage.results import scored_variables
 
 _SCORES = ("rmse", "bias", "spread", "crps", "coverage")
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from xrda.arrays import BoolArray, FloatArray, IntArray
-from xrda.covariance.blend import unit_rows
-from xrda.covariance.graph import Field, groups
+from xrda.arrays import BoolArray, FloatArray, IntArray, groups
+from xrda.covariance.shrinkage import unit_rows
+from xrda.geometry.graph import Ordering
 from xrda.geometry.sites import Sites
 from xrda.linalg.rows import Rows
 
@@ -42,7 +42,9 @@ def pooled_correlation(vectors: Rows, points: FloatArray, component: IntArray) -
     matrix = np.eye(int(component.max()) + 1)
     if len(members) == 1 or size < 3:
         return matrix
-    fields = {label: Field(points[cells], vectors.first[cells]) for label, cells in members.items()}
+    fields = {
+        label: Ordering(points[cells], vectors.first[cells]) for label, cells in members.items()
+    }
     for small, large in _pairs({label: len(cells) for label, cells in members.items()}):
         first = members[small][fields[small].order[:_POOLED_CELLS]]
         second = members[large][fields[large].order[fields[large].nearest(points[first])]]

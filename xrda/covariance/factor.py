@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.graph import Graph, inverse
-from xrda.covariance.operators import Covariance, Sketch, selection
+from xrda.arrays import FloatArray, IntArray, inverse
+from xrda.covariance.operators import Covariance, LocalEntries, selection
+from xrda.geometry.graph import Graph
 from xrda.linalg.lanes import WIDTH, new_panel, scratch_panel
 from xrda.linalg.parallel import over_slices, thread_count, thread_map
 from xrda.linalg.regression import regress
@@ -57,10 +57,10 @@ class SparseFactor(Covariance):
         variance: FloatArray,
         rows: IntArray,
         scale: FloatArray,
-        sketch: Callable[[sparse.csr_array], Sketch],
+        local_entries: Callable[[sparse.csr_array], LocalEntries],
     ) -> None:
         self._parents, self._weights, self._variance = parents, weights, variance
-        self._rows, self._scale, self._sketch = rows, scale, sketch
+        self._rows, self._scale, self._local_entries = rows, scale, local_entries
         self.size = len(rows)
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
@@ -94,18 +94,18 @@ class SparseFactor(Covariance):
     def restrict(self, cells: IntArray) -> "SparseFactor":
         # Rows that are no ancestor of these cells have no bearing on them.
         kept, renumber = ancestry(self._parents, self._rows[cells])
-        select, sketch = selection(cells, self.size), self._sketch
+        select, local_entries = selection(cells, self.size), self._local_entries
         return SparseFactor(
             renumber[self._parents[kept]],
             self._weights[kept],
             self._variance[kept],
             renumber[self._rows[cells]],
             self._scale[cells],
-            lambda operator: sketch(operator @ select),
+            lambda operator: local_entries(operator @ select),
         )
 
-    def sketch(self, operator: sparse.csr_array) -> Sketch:
-        return self._sketch(operator)
+    def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
+        return self._local_entries(operator)
 
     def precision(self) -> sparse.csr_array:
         """The inverse, for a factor that has not been restricted."""
@@ -127,18 +127,20 @@ def factor_on(
     graph: Graph,
     entries: Entries,
     scale: FloatArray,
-    sketch: Callable[[sparse.csr_array], Sketch],
+    local_entries: Callable[[sparse.csr_array], LocalEntries],
 ) -> SparseFactor:
     """The factor whose rows reproduce the packed covariances that ``entries`` gives."""
     weights, variance = fit_rows(graph, entries)
-    return SparseFactor(graph.parents, weights, variance, inverse(graph.order), scale, sketch)
+    return SparseFactor(
+        graph.parents, weights, variance, inverse(graph.order), scale, local_entries
+    )
 
 
 class ApproximateInverse:
-    """The sparse precision that a sketch implies on a graph."""
+    """The sparse precision that a local_entries implies on a graph."""
 
-    def __init__(self, graph: Graph, sketch: Sketch) -> None:
-        weights, self.variance = fit_rows(graph, lambda rows: sketch(graph.families(rows)))
+    def __init__(self, graph: Graph, local_entries: LocalEntries) -> None:
+        weights, self.variance = fit_rows(graph, lambda rows: local_entries(graph.families(rows)))
         self._graph, self._weights = graph, weights
 
     def __call__(self, block: FloatArray) -> FloatArray:

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.blend import Blend, folds
-from xrda.covariance.graph import inverse
-from xrda.covariance.operators import Covariance, Sketch, selection
+from xrda.arrays import FloatArray, IntArray, inverse
+from xrda.covariance.operators import Covariance, LocalEntries, selection
+from xrda.covariance.shrinkage import Shrunk, folds
 from xrda.errors import InputError
 from xrda.linalg.elimination import Elimination
 from xrda.linalg.parallel import over_slices, thread_map
@@ -25,7 +24,7 @@ class TriangularMap(Covariance):
     whitener: sparse.csr_array
     rows: IntArray
     scale: FloatArray
-    stand_in: Callable[[sparse.csr_array], Sketch]
+    stand_in: Callable[[sparse.csr_array], LocalEntries]
 
     def __post_init__(self) -> None:
         self.size = len(self.rows)
@@ -53,7 +52,7 @@ class TriangularMap(Covariance):
             stand_in=lambda operator: self.stand_in(operator @ select),
         )
 
-    def sketch(self, operator: sparse.csr_array) -> Sketch:
+    def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
         return self.stand_in(operator)
 
     def precision(self) -> sparse.csr_array:
@@ -75,10 +74,10 @@ def _own_rows(width: int, owned: IntArray) -> tuple[IntArray, ...]:
 
 
 def fit_map(
-    blend: Blend, pattern: Elimination, share: float
+    shrunk: Shrunk, pattern: Elimination, share: float
 ) -> tuple[TriangularMap, dict[str, float]]:
     """The map, and its log-likelihood, AIC and TIC. Shrunk weights count by their leverage."""
-    size, members = blend.vectors.shape
+    size, members = shrunk.vectors.shape
     if share == 0 and pattern.widths.max() >= members:
         raise InputError(
             f"With fill-in, a cell of this graph has {pattern.widths.max() - 1} parents, which "
@@ -88,8 +87,8 @@ def fit_map(
     def fit(front: tuple[IntArray, IntArray]) -> tuple[np.ndarray, ...]:
         rows, owned = front
         cells = pattern.order[rows]
-        vectors = blend.vectors[cells]
-        whiteners = _whiteners(vectors @ vectors.mT, blend.target.blocks(cells), share)
+        vectors = shrunk.vectors[cells]
+        whiteners = _whiteners(vectors @ vectors.mT, shrunk.target.blocks(cells), share)
         at, row = _own_rows(rows.shape[1], owned)
         squares = (whiteners @ vectors) ** 2
         leverage = (1 - share) * (np.cumsum(squares, axis=1) - squares)[at, row]
@@ -107,25 +106,27 @@ def fit_map(
     whitener = sparse.csr_array(entries, shape=(size, size))
     whitener.sort_indices()
     likelihood, akaike, takeuchi = np.sum(sums, axis=0)
-    likelihood -= members * np.log(blend.scale * np.sqrt(2 * np.pi)).sum()
+    likelihood -= members * np.log(shrunk.scale * np.sqrt(2 * np.pi)).sum()
     criteria = {
         "log_likelihood": likelihood,
         "aic": 2 * (akaike - likelihood),
         "tic": 2 * (takeuchi - likelihood),
     }
-    return TriangularMap(whitener, inverse(pattern.order), blend.scale, blend.sketch), criteria
+    return TriangularMap(
+        whitener, inverse(pattern.order), shrunk.scale, shrunk.local_entries
+    ), criteria
 
 
 def held_out_likelihood(
-    blend: Blend, cells: IntArray, pattern: Elimination, shares: Sequence[float]
+    shrunk: Shrunk, cells: IntArray, pattern: Elimination, shares: Sequence[float]
 ) -> FloatArray:
     """For each share, each held-out member's log-likelihood at ``cells``, less a constant."""
-    members = blend.vectors.shape[1]
+    members = shrunk.vectors.shape[1]
 
     def score(front: tuple[IntArray, IntArray]) -> FloatArray:
         family = cells[pattern.order[front[0]]]
-        vectors = blend.vectors[family]
-        target = blend.target.blocks(family)
+        vectors = shrunk.vectors[family]
+        target = shrunk.target.blocks(family)
         scores = []
         at, row = _own_rows(family.shape[1], front[1])
         for learn, held in folds(members):

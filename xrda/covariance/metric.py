@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from xrda.arrays import FloatArray
-from xrda.covariance.models import CovarianceModel
+from xrda.covariance.correlation_models import CovarianceModel
 from xrda.errors import InputError
 from xrda.geometry.sites import EARTH_RADIUS, Sites
 

@@ -13,7 +13,7 @@ from xrda.linalg.regression import gram, pairs
 from xrda.linalg.rows import as_rows, cells_read
 
 # Packed covariances within families (see linalg.regression), cheap and possibly approximate.
-Sketch = Callable[[IntArray], FloatArray]
+LocalEntries = Callable[[IntArray], FloatArray]
 
 
 class Covariance(ABC):
@@ -30,7 +30,7 @@ class Covariance(ABC):
         """``C[cells][:, cells]``, prepared for repeated use."""
 
     @abstractmethod
-    def sketch(self, operator: sparse.csr_array) -> Sketch:
+    def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
         """Local entries of ``H C H'``, good enough to precondition with."""
 
     def add_columns(self, cells: IntArray, block: FloatArray, out: FloatArray) -> None:
@@ -55,7 +55,7 @@ def pair_products(values: FloatArray, families: IntArray) -> FloatArray:
     return gathered[rows] * gathered[columns]
 
 
-def _matrix_sketch(matrix: FloatArray | sparse.csr_array) -> Sketch:
+def _matrix_entries(matrix: FloatArray | sparse.csr_array) -> LocalEntries:
     def entries(families: IntArray) -> FloatArray:
         rows, columns = pairs(families.shape[1])
         first, second = families.T[rows], families.T[columns]
@@ -77,7 +77,7 @@ class Diagonal(Covariance):
     def restrict(self, cells: IntArray) -> "Diagonal":
         return Diagonal(self.variance[cells])
 
-    def sketch(self, operator: sparse.csr_array) -> Sketch:
+    def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
         variance = operator.power(2) @ self.variance
 
         def entries(families: IntArray) -> FloatArray:
@@ -107,8 +107,8 @@ class Dense(Covariance):
     def restrict(self, cells: IntArray) -> "Dense":
         return Dense(self.matrix[np.ix_(cells, cells)])
 
-    def sketch(self, operator: sparse.csr_array) -> Sketch:
-        return _matrix_sketch(operator @ (operator @ self.matrix).T)
+    def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
+        return _matrix_entries(operator @ (operator @ self.matrix).T)
 
     @cached_property
     def root(self) -> FloatArray:
@@ -137,7 +137,7 @@ class LowRank(Covariance):
     def restrict(self, cells: IntArray) -> "LowRank":
         return LowRank(self.root[cells])
 
-    def sketch(self, operator: sparse.csr_array) -> Sketch:
+    def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
         seen = as_rows(operator @ self.root)
         return lambda families: gram(seen, families)
 
@@ -165,9 +165,9 @@ class Mapped(Covariance):
     def restrict(self, cells: IntArray) -> "Mapped":
         return Mapped(self._matrix[cells], self._inner)
 
-    def sketch(self, operator: sparse.csr_array) -> Sketch:
+    def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
         matrix, inner = self._original
-        return inner.sketch(operator @ matrix)
+        return inner.local_entries(operator @ matrix)
 
     def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
         return self._matrix @ self._inner.draw(count, rng)
@@ -199,9 +199,11 @@ class Sum(Covariance):
     def restrict(self, cells: IntArray) -> "Sum":
         return Sum([term.restrict(cells) for term in self.terms])
 
-    def sketch(self, operator: sparse.csr_array) -> Sketch:
-        first, *rest = (term.sketch(operator) for term in self.terms)
-        return lambda families: sum((sketch(families) for sketch in rest), first(families))
+    def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
+        first, *rest = (term.local_entries(operator) for term in self.terms)
+        return lambda families: sum(
+            (local_entries(families) for local_entries in rest), first(families)
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
         return self._total(lambda term: term.draw(count, rng))

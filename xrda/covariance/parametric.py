@@ -4,11 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from xrda.arrays import FloatArray
+from xrda.arrays import FloatArray, groups
+from xrda.covariance.correlation_models import CovarianceModel
 from xrda.covariance.coupling import pooled_correlation
-from xrda.covariance.graph import groups
 from xrda.covariance.metric import stretch_of
-from xrda.covariance.models import CovarianceModel
 from xrda.covariance.operators import Covariance, Sum, embedded
 from xrda.covariance.stationary import stationary
 from xrda.geometry.sites import Sites

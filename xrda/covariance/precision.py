@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.operators import Covariance, Sketch, selection
+from xrda.covariance.operators import Covariance, LocalEntries, selection
 
 
 class KnownPrecision(Covariance):
@@ -16,7 +16,7 @@ class KnownPrecision(Covariance):
         self,
         solve: Callable[[FloatArray], FloatArray],
         onto_cells: sparse.csr_array,
-        stand_in: Callable[[sparse.csr_array], Sketch],
+        stand_in: Callable[[sparse.csr_array], LocalEntries],
     ) -> None:
         self._solve, self._onto, self._stand_in = solve, onto_cells, stand_in
         self.size = onto_cells.shape[0]
@@ -34,5 +34,5 @@ class KnownPrecision(Covariance):
             self._solve, self._onto[cells], lambda operator: self._stand_in(operator @ select)
         )
 
-    def sketch(self, operator: sparse.csr_array) -> Sketch:
+    def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
         return self._stand_in(operator)

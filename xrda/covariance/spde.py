@@ -13,14 +13,13 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize
 
-from xrda.arrays import FloatArray, row_spread, row_variance
-from xrda.covariance.blend import unit_rows
-from xrda.covariance.graph import groups
-from xrda.covariance.models import Matern, matern_reach
-from xrda.covariance.operators import Sketch
+from xrda.arrays import FloatArray, groups, row_spread, row_variance
+from xrda.covariance.correlation_models import Matern, matern_reach
+from xrda.covariance.correlation_table import table_of
+from xrda.covariance.operators import LocalEntries
 from xrda.covariance.precision import KnownPrecision
-from xrda.covariance.stationary import sketch_of
-from xrda.covariance.table import table_of
+from xrda.covariance.shrinkage import unit_rows
+from xrda.covariance.stationary import local_entries_of
 from xrda.errors import InputError
 from xrda.geometry.mesh import laplacian
 from xrda.geometry.sites import Sites
@@ -157,8 +156,8 @@ class Precision(NamedTuple):
     table: FloatArray  # the correlation that the fields nearly have
 
     def covariance(self) -> KnownPrecision:
-        def stand_in(operator: sparse.csr_array) -> Sketch:
-            return sketch_of(self.table, self.points, operator @ self.onto_cells)
+        def stand_in(operator: sparse.csr_array) -> LocalEntries:
+            return local_entries_of(self.table, self.points, operator @ self.onto_cells)
 
         return KnownPrecision(cholesky(self.matrix).solve, self.onto_cells, stand_in)
 

@@ -8,22 +8,22 @@ import numpy as np
 import scipy.fft
 from scipy import sparse
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import FloatArray, IntArray, groups
+from xrda.covariance.correlation_models import CovarianceModel
+from xrda.covariance.correlation_table import correlations, family_correlations, look_up, table_of
 from xrda.covariance.factor import SparseFactor, factor_on
-from xrda.covariance.graph import groups, nearest_graph
 from xrda.covariance.metric import in_ranges, into_ranges
-from xrda.covariance.models import CovarianceModel
 from xrda.covariance.operators import (
     Covariance,
     Dense,
     Diagonal,
+    LocalEntries,
     Mapped,
-    Sketch,
     Sum,
     embedded,
     pair_products,
 )
-from xrda.covariance.table import correlations, family_correlations, look_up, table_of
+from xrda.geometry.graph import nearest_graph
 from xrda.geometry.lattice import Lattice, find_lattice
 from xrda.geometry.sites import Sites
 from xrda.geometry.tree import Tree
@@ -35,7 +35,9 @@ _NEIGHBORS = 30
 _LEAST_NUGGET = 1e-6
 
 
-def sketch_of(table: FloatArray, points: FloatArray, operator: sparse.csr_array) -> Sketch:
+def local_entries_of(
+    table: FloatArray, points: FloatArray, operator: sparse.csr_array
+) -> LocalEntries:
     scale = abs(operator).sum(axis=1)
     seen = Sites.of(points).seen_by(operator).horizontal
     return lambda families: (
@@ -49,7 +51,7 @@ def _factor(table: FloatArray, points: FloatArray) -> SparseFactor:
         graph,
         lambda rows: family_correlations(table, points, graph.families(rows)),
         np.ones(len(points)),
-        partial(sketch_of, table, points),
+        partial(local_entries_of, table, points),
     )
 
 
@@ -75,8 +77,8 @@ class Direct(Covariance):
         part = Direct(self._table, self._points[cells])
         return Dense(part.dense()) if len(cells) <= DENSE_UP_TO else part
 
-    def sketch(self, operator: sparse.csr_array) -> Sketch:
-        return sketch_of(self._table, self._points, operator)
+    def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
+        return local_entries_of(self._table, self._points, operator)
 
     def dense(self) -> FloatArray:
         return correlations(self._table, self._points, self._points)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.operators import Covariance, Sketch
-from xrda.covariance.table import family_correlations, tabulate
+from xrda.covariance.correlation_table import family_correlations, tabulate
+from xrda.covariance.operators import Covariance, LocalEntries
 from xrda.geometry.sites import Sites
 from xrda.geometry.tree import Boxes, Tree, scratch_stack, within
 from xrda.linalg.parallel import kernel, over_slices
@@ -82,7 +82,7 @@ class Tapered(Covariance):
     def restrict(self, cells: IntArray) -> "Tapered":
         return Tapered(self._vectors[cells], self._sites[cells])
 
-    def sketch(self, operator: sparse.csr_array) -> Sketch:
+    def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
         seen = Tapered(operator @ self._vectors, self._sites.seen_by(operator))
         rows = as_rows(seen._vectors)
         table = tabulate(np.vectorize(gaspari_cohn))

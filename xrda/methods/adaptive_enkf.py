@@ -12,11 +12,11 @@ from scipy.optimize import brentq
 from xrda.arrays import FloatArray
 from xrda.covariance.operators import Covariance, Dense, Mapped, cross_product
 from xrda.errors import InputError
+from xrda.kalman.problem import Problem, Update, innovation_statistics
+from xrda.learning.sample_estimator import prior_covariance
 from xrda.linalg.memory import require_memory
-from xrda.methods.enkf import prior_covariance
 from xrda.methods.options import AdaptiveEnKF, EnKF
-from xrda.methods.posterior import TAILS, Grid, Normal, laplace
-from xrda.methods.problem import Problem, Update, innovation_statistics
+from xrda.stats.posterior import TAILS, Grid, Normal, laplace
 
 Point = tuple[float, ...]
 

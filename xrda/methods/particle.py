@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.methods.gain import Inverse
-from xrda.methods.problem import Problem, Update
+from xrda.kalman.gain import Inverse
+from xrda.kalman.problem import Problem, Update
 
 _FEWEST_FOR_JITTER = 10.0  # effective particles behind the jitter's covariance
 

@@ -11,14 +11,14 @@ from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.operators import Covariance
 from xrda.covariance.taper import Tapered, in_radii
 from xrda.geometry.sites import Sites
+from xrda.kalman.ensemble_space import EnsembleSpace
+from xrda.kalman.gain import gain_weights
+from xrda.kalman.local_analysis import local_update, radii_of, tapered_statistics
+from xrda.kalman.problem import Problem, Update
+from xrda.learning.nearest_estimator import learn, widen
+from xrda.learning.sample_estimator import tapers
 from xrda.linalg.rows import cells_read
-from xrda.methods.enif import learn, widen
-from xrda.methods.enkf import tapers
-from xrda.methods.ensemble_space import EnsembleSpace
-from xrda.methods.gain import gain_weights
-from xrda.methods.letkf import local_update, radii_of, tapered_statistics
 from xrda.methods.options import ETKF, LETKF, EnIF, EnKF, Method
-from xrda.methods.problem import Problem, Update
 from xrda.methods.update import Settings, inflated, update
 
 # The increments at some cells, given those cells and a problem that holds only them.

@@ -11,15 +11,15 @@ from scipy import sparse
 from xrda.arrays import FloatArray
 from xrda.covariance.operators import Covariance
 from xrda.geometry.sites import Sites
+from xrda.kalman.ensemble_space import EnsembleSpace, rotated
+from xrda.kalman.local_analysis import letkf, radii_of
+from xrda.kalman.problem import Problem, Update
+from xrda.learning.markov_estimator import Markov
+from xrda.learning.nearest_estimator import enif, learn
+from xrda.learning.sample_estimator import enkf, prior_covariance
 from xrda.linalg.rows import Rows
-from xrda.methods.enif import enif, learn
-from xrda.methods.enif_markov import Markov
-from xrda.methods.enkf import enkf, prior_covariance
-from xrda.methods.ensemble_space import EnsembleSpace, rotated
-from xrda.methods.letkf import letkf, radii_of
 from xrda.methods.options import ETKF, LETKF, RTPP, RTPS, EnIF, EnKF, Method, Particle
 from xrda.methods.particle import particle
-from xrda.methods.problem import Problem, Update
 
 Past = tuple[FloatArray, Sites]  # the anomalies of earlier times, for a smoother
 

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xrda import InputError
-from xrda.labelled.observations.columns import split_header
-from xrda.labelled.observations.numbers import decimal_mark, to_numbers
-from xrda.labelled.observations.sources import units_row
-from xrda.labelled.observations.table import coded_missing
-from xrda.labelled.observations.text import decode, read_text
+from xrda.observations.io.columns import split_header
+from xrda.observations.io.numbers import decimal_mark, to_numbers
+from xrda.observations.io.sources import units_row
+from xrda.observations.io.text import decode, read_text
+from xrda.observations.table import coded_missing
 
 _DEPTHS = ("depth", "dept", "md", "z", "tvd")
 _METRES = {"": 1.0, "m": 1.0, "f": 0.3048, "ft": 0.3048, "feet": 0.3048} | dict.fromkeys(

@@ -9,22 +9,22 @@ from matplotlib.collections import LineCollection
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from xrda.covariance.graph import inverse
+from xrda.arrays import inverse
 from xrda.errors import InputError
-from xrda.labelled import fits
-from xrda.labelled.attachments import GRAPH, attached, graph_of
-from xrda.labelled.ensemble import Ensemble, load
-from xrda.labelled.gaps import Gaps
-from xrda.labelled.layout import Layout
-from xrda.labelled.observations.reading import read_table
-from xrda.labelled.results import without_diagnostics
+from xrda.grid.attachments import GRAPH, attached, graph_of
+from xrda.grid.layout import Layout
+from xrda.kalman.problem import Problem
 from xrda.linalg.parallel import serial_blas
 from xrda.linalg.rows import unit
-from xrda.methods.problem import Problem
 from xrda.methods.update import covariance_of
+from xrda.observations.io.reading import read_table
+from xrda.pipeline.request import Options
+from xrda.pipeline.step import Analysis
 from xrda.plot.scene import Scene, axes_for, literal
-from xrda.workflows.analysis import Analysis
-from xrda.workflows.options import Options
+from xrda.state.ensemble import Ensemble, load
+from xrda.state.gaps import Gaps
+from xrda.storage import fits
+from xrda.storage.results import without_diagnostics
 from xrda.workflows.sparse_precision import sparse_precision
 
 _SOURCES, _BINS = 48, 20

@@ -12,9 +12,9 @@ from matplotlib.axes import Axes
 from xarray.plot.utils import label_from_attrs
 
 from xrda.errors import InputError, refuse_clashes
-from xrda.labelled.layout import Layout
-from xrda.labelled.results import without_diagnostics
-from xrda.labelled.roles import as_numbers, role_of
+from xrda.grid.layout import Layout
+from xrda.grid.roles import as_numbers, role_of
+from xrda.storage.results import without_diagnostics
 
 
 def literal(text: object) -> str:

@@ -9,17 +9,17 @@ import xarray as xr
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.errors import warn
-from xrda.labelled.ensemble import Ensemble, load
-from xrda.labelled.gaps import Gaps
-from xrda.labelled.layout import Layout
-from xrda.labelled.observations.table import Table
-from xrda.labelled.results import Gridded, stacked, with_members
+from xrda.grid.layout import Layout
+from xrda.kalman.problem import Memory, Update
 from xrda.linalg.parallel import serial_blas
-from xrda.methods.problem import Memory, Update
-from xrda.workflows.alerts import warn_if_none_used
-from xrda.workflows.analysis import Analysis
-from xrda.workflows.options import Options
-from xrda.workflows.settings import ASSIMILATE, stream
+from xrda.observations.table import Table
+from xrda.pipeline.alerts import warn_if_none_used
+from xrda.pipeline.request import Options
+from xrda.pipeline.settings import ASSIMILATE, stream
+from xrda.pipeline.step import Analysis
+from xrda.state.ensemble import Ensemble, load
+from xrda.state.gaps import Gaps
+from xrda.storage.results import Gridded, stacked, with_members
 
 
 @dataclass(frozen=True)

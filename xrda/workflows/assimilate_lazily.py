@@ -16,18 +16,17 @@ import xarray as xr
 from dask.graph_manipulation import bind
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
-from xrda.labelled.attachments import graph_of
-from xrda.labelled.chunked import StreamedEnsemble, can_stream
-from xrda.labelled.layout import Batch, Layout
-from xrda.labelled.observations.table import Status, Table
-from xrda.labelled.results import (
-    ON_GRID,
-    Gridded,
-    on_grid,
-    summary,
-    with_members,
-)
-from xrda.labelled.tasks import (
+from xrda.grid.attachments import graph_of
+from xrda.grid.layout import Batch, Layout
+from xrda.linalg.parallel import serial_blas
+from xrda.methods.options import IEWPF, LETKF, EnIF, Particle
+from xrda.methods.piecewise import works_piecewise
+from xrda.observations.table import Status, Table
+from xrda.pipeline.alerts import warn_of_collapse
+from xrda.pipeline.request import Options
+from xrda.pipeline.step import Analysis
+from xrda.state.streamed import StreamedEnsemble, can_stream
+from xrda.state.tasks import (
     Arrays,
     bytes_of,
     lazy_entry,
@@ -37,13 +36,14 @@ from xrda.labelled.tasks import (
     task,
     task_bytes,
 )
-from xrda.linalg.parallel import serial_blas
-from xrda.methods.options import IEWPF, LETKF, EnIF, Particle
-from xrda.methods.piecewise import works_piecewise
-from xrda.workflows.alerts import warn_of_collapse
-from xrda.workflows.analysis import Analysis
+from xrda.storage.results import (
+    ON_GRID,
+    Gridded,
+    on_grid,
+    summary,
+    with_members,
+)
 from xrda.workflows.assimilate import analyse, report
-from xrda.workflows.options import Options
 
 
 def _prepare(dataset: xr.Dataset, table: Table, options: Options) -> Analysis:

@@ -10,33 +10,32 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.fitting import fit_matern
-from xrda.covariance.graph import groups
+from xrda.arrays import FloatArray, IntArray, groups
 from xrda.covariance.metric import stretch_of, varying_axes
 from xrda.errors import InputError, require_positive, require_variables
-from xrda.labelled.attachments import CALIBRATION
-from xrda.labelled.calibrations import Calibrated, Calibration, signature
-from xrda.labelled.ensemble import load
-from xrda.labelled.gaps import Gaps
-from xrda.labelled.layout import Layout
-from xrda.labelled.observations.noise import has_errors
-from xrda.labelled.observations.operators import is_linear
-from xrda.labelled.observations.problems import problem_of
-from xrda.labelled.observations.table import Table
-from xrda.labelled.results import without_diagnostics
-from xrda.labelled.transforms import resolve_transforms
+from xrda.grid.attachments import CALIBRATION
+from xrda.grid.layout import Layout
+from xrda.kalman.problem import Memory
+from xrda.learning.evidence import Evidence
+from xrda.learning.fitting import fit_matern
 from xrda.linalg.parallel import serial_blas
 from xrda.linalg.rows import unit
-from xrda.methods.calibration import Evidence
 from xrda.methods.options import IEWPF, AdaptiveEnKF, require_prior
-from xrda.methods.posterior import Normal, laplace
-from xrda.methods.problem import Memory
-from xrda.methods.transforms import Simplex
 from xrda.methods.update import covariance_of
-from xrda.workflows.alerts import warn_if_none_used
-from xrda.workflows.analysis import Analysis, table_for
-from xrda.workflows.options import Options
+from xrda.observations.noise import has_errors
+from xrda.observations.observation_operators import is_linear
+from xrda.observations.table import Table
+from xrda.pipeline.alerts import warn_if_none_used
+from xrda.pipeline.assembly import problem_of
+from xrda.pipeline.request import Options
+from xrda.pipeline.step import Analysis, table_for
+from xrda.state.ensemble import load
+from xrda.state.gaps import Gaps
+from xrda.state.variable_transforms import resolve_transforms
+from xrda.stats.posterior import Normal, laplace
+from xrda.storage.calibrations import Calibrated, Calibration, signature
+from xrda.storage.results import without_diagnostics
+from xrda.transforms.kinds import Simplex
 
 _SHARE = 0.3  # of the RMS innovation: the prior median of each kind of error
 

@@ -6,9 +6,9 @@ from typing import Any
 import xarray as xr
 
 from xrda.errors import InputError, require_positive
-from xrda.labelled.attachments import CONFIGURATION, attach, attached
-from xrda.labelled.layout import Layout
-from xrda.labelled.roles import ROLES, member_dimension, role_of
+from xrda.grid.attachments import CONFIGURATION, attach, attached
+from xrda.grid.layout import Layout
+from xrda.grid.roles import ROLES, member_dimension, role_of
 
 _ALIASES = {"lat": "latitude", "lon": "longitude", "z": "vertical", "t": "time"}
 

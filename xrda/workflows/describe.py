@@ -3,12 +3,12 @@
 import xarray as xr
 
 from xrda.errors import InputError
-from xrda.labelled import fits
-from xrda.labelled.attachments import GRAPH, POSTERIOR, SELECTION, attached
-from xrda.labelled.calibrations import Calibration
-from xrda.labelled.fields import Field
-from xrda.labelled.layout import Layout
-from xrda.labelled.results import without_diagnostics
+from xrda.grid.attachments import GRAPH, POSTERIOR, SELECTION, attached
+from xrda.grid.fields import Field
+from xrda.grid.layout import Layout
+from xrda.storage import fits
+from xrda.storage.calibrations import Calibration
+from xrda.storage.results import without_diagnostics
 
 
 def _field(field: Field, variable: xr.Variable, layout: Layout) -> list[str]:

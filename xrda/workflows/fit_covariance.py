@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrda.covariance.models import MODELS, CovarianceModel
+from xrda.covariance.correlation_models import MODELS, CovarianceModel
 from xrda.errors import InputError, refuse_clashes
-from xrda.labelled import fits
-from xrda.labelled.chunked import ensemble_of
-from xrda.labelled.ensemble import load
-from xrda.labelled.fits import EVERY_VARIABLE, Recipe
-from xrda.labelled.gaps import Gaps
-from xrda.labelled.layout import Layout
-from xrda.labelled.tasks import Arrays, over_members
-from xrda.labelled.transforms import Transforms, resolve_transforms
+from xrda.grid.layout import Layout
 from xrda.linalg.parallel import serial_blas
-from xrda.workflows.fitter import Fitter
+from xrda.pipeline.fitter import Fitter
+from xrda.state.ensemble import load
+from xrda.state.gaps import Gaps
+from xrda.state.streamed import ensemble_of
+from xrda.state.tasks import Arrays, over_members
+from xrda.state.variable_transforms import Transforms, resolve_transforms
+from xrda.storage import fits
+from xrda.storage.fits import EVERY_VARIABLE, Recipe
 
 
 def _recipe(

@@ -9,28 +9,28 @@ import numpy as np
 import xarray as xr
 
 from xrda.arrays import BoolArray, FloatArray
-from xrda.covariance.blend import FEWEST_TO_VALIDATE
+from xrda.covariance.shrinkage import FEWEST_TO_VALIDATE
 from xrda.errors import InputError, require_count, warn
-from xrda.labelled import fits
-from xrda.labelled.checkpoints import Progress
-from xrda.labelled.ensemble import load
-from xrda.labelled.gaps import Gaps
-from xrda.labelled.layout import Layout
-from xrda.labelled.observations.operators import predict
-from xrda.labelled.observations.reading import read_table
-from xrda.labelled.observations.table import Status, coded_missing
-from xrda.labelled.results import MARK, changes, stacked, with_members, without_diagnostics
+from xrda.grid.layout import Layout
+from xrda.kalman.problem import Memory
 from xrda.linalg.parallel import serial_blas
-from xrda.methods.multiple import Steps
+from xrda.methods.mda import Steps
 from xrda.methods.options import EnIF
-from xrda.methods.problem import Memory
-from xrda.workflows.alerts import warn_if_none_used
-from xrda.workflows.analysis import Analysis
+from xrda.observations.io.reading import read_table
+from xrda.observations.observation_operators import predict
+from xrda.observations.table import Status, coded_missing
+from xrda.pipeline.alerts import warn_if_none_used
+from xrda.pipeline.request import Options
+from xrda.pipeline.settings import MATCH, stream
+from xrda.pipeline.step import Analysis
+from xrda.state.ensemble import load
+from xrda.state.gaps import Gaps
+from xrda.storage import fits
+from xrda.storage.checkpoints import Progress
+from xrda.storage.results import MARK, changes, stacked, with_members, without_diagnostics
 from xrda.workflows.configure import configure
 from xrda.workflows.model_calls import each_member
-from xrda.workflows.options import Options
 from xrda.workflows.resuming import counted, identity, open_checkpoint
-from xrda.workflows.settings import MATCH, stream
 
 Forward = Callable[[xr.Dataset], Any]
 _OF_ONE_STEP = ("innovation_", "signal_")

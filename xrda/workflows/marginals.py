@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from xrda.errors import InputError, require_count, require_share
-from xrda.labelled.ensemble import Ensemble, load, present_in
-from xrda.labelled.gaps import Gaps
-from xrda.labelled.layout import Layout
-from xrda.labelled.results import on_grid, without_diagnostics
+from xrda.grid.layout import Layout
 from xrda.linalg.memory import require_memory
-from xrda.methods.marginals import densities, highest_density, on_own_grids
+from xrda.state.ensemble import Ensemble, load, present_in
+from xrda.state.gaps import Gaps
+from xrda.stats.densities import densities, highest_density, on_own_grids
+from xrda.storage.results import on_grid, without_diagnostics
 
 _MEANINGS = {
     "mode": "marginal mode (MMAP)",

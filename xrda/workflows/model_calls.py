@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xrda.errors import InputError
-from xrda.labelled.layout import Layout
+from xrda.grid.layout import Layout
 
 Model = Callable[[xr.Dataset, Any, Any, np.random.Generator], xr.Dataset]
 

@@ -9,14 +9,14 @@ import xarray as xr
 from scipy import sparse
 
 from xrda.errors import InputError, refuse_clashes, require_count
-from xrda.labelled import graphs
-from xrda.labelled.adjacency import symmetric
-from xrda.labelled.attachments import GRAPH, attach
-from xrda.labelled.fields import Field
-from xrda.labelled.layout import Layout
-from xrda.labelled.results import without_diagnostics
+from xrda.grid.attachments import GRAPH, attach
+from xrda.grid.fields import Field
+from xrda.grid.layout import Layout
 from xrda.linalg.cholesky import cholesky
 from xrda.linalg.memory import require_memory
+from xrda.pipeline.adjacency import symmetric
+from xrda.storage import attached_graphs
+from xrda.storage.results import without_diagnostics
 
 _RULES = ("nearest", "lattice", "mesh")
 
@@ -41,7 +41,7 @@ def precision_graph(
     if order is not None and not (isinstance(order, str) and order == "auto"):
         require_count("order (or 'auto')", order)
 
-    dataset = graphs.without_graph(dataset)
+    dataset = attached_graphs.without_graph(dataset)
     layout = Layout(without_diagnostics(dataset))
     settings = {"kind": rule, "order": order or 1}
     if nearest:
@@ -56,7 +56,7 @@ def precision_graph(
 
     adjacency = _adjacency(kind, layout)
     whole = adjacency.shape[0] == layout.size
-    settings |= {"kind": "adjacency", "whole": whole, "edges": graphs.packed(adjacency)}
+    settings |= {"kind": "adjacency", "whole": whole, "edges": attached_graphs.packed(adjacency)}
     return attach(_with_nodes(dataset, layout, whole), GRAPH, settings)
 
 
@@ -89,7 +89,7 @@ def _with_nodes(dataset: xr.Dataset, layout: Layout, whole: bool) -> xr.Dataset:
         else:
             numbers = np.arange(np.prod([*plane.values()]), dtype=np.int32)
             nodes = xr.Variable(list(plane), numbers.reshape([*plane.values()]))
-        dataset = graphs.with_part(dataset, field.name, "node", nodes)
+        dataset = attached_graphs.with_part(dataset, field.name, "node", nodes)
     return dataset
 
 
@@ -112,8 +112,15 @@ def _with_precision(dataset: xr.Dataset, layout: Layout, given: Any) -> xr.Datas
             "known, give it as the graph: precision_graph(matrix)."
         ) from None
     for name in layout.fields:
-        dataset = graphs.with_part(dataset, name, "spread", graphs.spread_of_members(layout, name))
-    settings = {"kind": "precision", "order": 1, "whole": True, "edges": graphs.packed(matrix)}
+        dataset = attached_graphs.with_part(
+            dataset, name, "spread", attached_graphs.spread_of_members(layout, name)
+        )
+    settings = {
+        "kind": "precision",
+        "order": 1,
+        "whole": True,
+        "edges": attached_graphs.packed(matrix),
+    }
     return attach(_with_nodes(dataset, layout, True), GRAPH, settings)
 
 

@@ -9,10 +9,10 @@ import xarray as xr
 from scipy import sparse
 from tqdm.auto import tqdm
 
-from xrda.labelled.checkpoints import Checkpoint, digest
-from xrda.workflows.analysis import Analysis
-from xrda.workflows.options import Options, brief
-from xrda.workflows.settings import resolve_seed
+from xrda.pipeline.request import Options, brief
+from xrda.pipeline.settings import resolve_seed
+from xrda.pipeline.step import Analysis
+from xrda.storage.checkpoints import Checkpoint, digest
 
 
 def open_checkpoint(folder: Any, seed: Any) -> tuple[Checkpoint | None, int]:

@@ -7,21 +7,21 @@ import numpy as np
 import xarray as xr
 
 from xrda.arrays import FloatArray
-from xrda.covariance.selection import SelectionGaussian
 from xrda.errors import InputError, require_count
-from xrda.labelled.attachments import CONFIGURATION, SELECTION, attach, attached
-from xrda.labelled.ensemble import present_in
-from xrda.labelled.fields import Field
-from xrda.labelled.fits import model_name
-from xrda.labelled.layout import Layout
-from xrda.labelled.random_fields import by_variable, field_covariance
-from xrda.labelled.results import with_values, without_diagnostics
-from xrda.labelled.roles import member_dimension
-from xrda.labelled.transforms import fitted_map, resolve_transforms
+from xrda.grid.attachments import CONFIGURATION, SELECTION, attach, attached
+from xrda.grid.fields import Field
+from xrda.grid.layout import Layout
+from xrda.grid.roles import member_dimension
 from xrda.linalg.memory import require_memory
 from xrda.linalg.parallel import serial_blas
-from xrda.methods.transforms import Transform
-from xrda.workflows.settings import SAMPLE, stream
+from xrda.pipeline.settings import SAMPLE, stream
+from xrda.state.ensemble import present_in
+from xrda.state.random_fields import by_variable, field_covariance
+from xrda.state.variable_transforms import fitted_map, resolve_transforms
+from xrda.stats.selection_gaussian import SelectionGaussian
+from xrda.storage.fits import model_name
+from xrda.storage.results import with_values, without_diagnostics
+from xrda.transforms.kinds import Transform
 
 
 def _stored(selection: SelectionGaussian, cells: int) -> dict[str, Any]:

@@ -10,19 +10,19 @@ import xarray as xr
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.errors import InputError, require_count, warn
-from xrda.labelled import fits
-from xrda.labelled.attachments import SELECTION, attached
-from xrda.labelled.ensemble import Ensemble, load
-from xrda.labelled.gaps import Gaps
-from xrda.labelled.layout import Layout
-from xrda.labelled.random_fields import completed
-from xrda.labelled.results import MARK, STATISTICS, with_members, without_diagnostics
+from xrda.grid.attachments import SELECTION, attached
+from xrda.grid.layout import Layout
+from xrda.kalman.problem import Problem
+from xrda.learning.nearest_estimator import learn
 from xrda.linalg.parallel import serial_blas
-from xrda.methods.enif import learn
 from xrda.methods.options import EnIF
-from xrda.methods.problem import Problem
-from xrda.methods.selection import Sampler
-from xrda.workflows.settings import SELECT, stream
+from xrda.pipeline.settings import SELECT, stream
+from xrda.state.ensemble import Ensemble, load
+from xrda.state.gaps import Gaps
+from xrda.state.random_fields import completed
+from xrda.stats.selection_sampler import Sampler
+from xrda.storage import fits
+from xrda.storage.results import MARK, STATISTICS, with_members, without_diagnostics
 
 _MOST_CELLS = 6000
 _PARENTS = 30

@@ -9,20 +9,20 @@ import xarray as xr
 from scipy import sparse
 
 from xrda.errors import InputError
-from xrda.labelled import fits, graphs
-from xrda.labelled.adjacency import markov_of, symmetric
-from xrda.labelled.attachments import graph_of
-from xrda.labelled.ensemble import Ensemble, load
-from xrda.labelled.gaps import Gaps
-from xrda.labelled.layout import Layout
-from xrda.labelled.results import without_diagnostics
+from xrda.grid.attachments import graph_of
+from xrda.grid.layout import Layout
+from xrda.kalman.problem import Problem
+from xrda.learning.nearest_estimator import learn
 from xrda.linalg.elimination import within_hops
 from xrda.linalg.parallel import serial_blas
-from xrda.methods.enif import learn
 from xrda.methods.options import EnIF
-from xrda.methods.problem import Problem
-from xrda.workflows.fitter import Fitter
-from xrda.workflows.options import Options
+from xrda.pipeline.adjacency import markov_of, symmetric
+from xrda.pipeline.fitter import Fitter
+from xrda.pipeline.request import Options
+from xrda.state.ensemble import Ensemble, load
+from xrda.state.gaps import Gaps
+from xrda.storage import attached_graphs, fits
+from xrda.storage.results import without_diagnostics
 
 
 class SparsePrecision(NamedTuple):
@@ -65,7 +65,7 @@ def sparse_precision(dataset: xr.Dataset, shrinkage: float | None) -> SparsePrec
         )
     statistics: dict[str, float] = {}
     if markov and markov.precision is not None and markov.onto_cells is not None:
-        graphs.require_same_members(layout)
+        attached_graphs.require_same_members(layout)
         if size < markov.precision.shape[0]:
             raise InputError(
                 "These are only some cells of the known precision, and theirs is not sparse. "

@@ -9,26 +9,26 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrda.covariance.graph import groups
+from xrda.arrays import groups
 from xrda.errors import InputError, require_share, warn
-from xrda.labelled.calibrations import Calibration
-from xrda.labelled.chunked import ensemble_of
-from xrda.labelled.ensemble import load
-from xrda.labelled.layout import Layout
-from xrda.labelled.observations.network import Network
-from xrda.labelled.observations.noise import Noise
-from xrda.labelled.observations.operators import is_interpolation
-from xrda.labelled.observations.reading import read_table
-from xrda.labelled.observations.sources import open_file
-from xrda.labelled.observations.table import Reading, Status, Table
-from xrda.labelled.results import without_diagnostics
-from xrda.labelled.tasks import Arrays, lazy_entry, over_members, task_bytes
-from xrda.labelled.transforms import Transforms, resolve_transforms
-from xrda.labelled.truths import gridded_truth
+from xrda.grid.layout import Layout
 from xrda.linalg.rows import as_rows
-from xrda.methods.scores import Scorecard
-from xrda.workflows.alerts import warn_if_none_used
-from xrda.workflows.settings import VERIFY, stream
+from xrda.observations.io.reading import read_table
+from xrda.observations.io.sources import open_file
+from xrda.observations.network import Network
+from xrda.observations.noise import Noise
+from xrda.observations.observation_operators import is_interpolation
+from xrda.observations.table import Reading, Status, Table
+from xrda.observations.truths import gridded_truth
+from xrda.pipeline.alerts import warn_if_none_used
+from xrda.pipeline.settings import VERIFY, stream
+from xrda.state.ensemble import load
+from xrda.state.streamed import ensemble_of
+from xrda.state.tasks import Arrays, lazy_entry, over_members, task_bytes
+from xrda.state.variable_transforms import Transforms, resolve_transforms
+from xrda.stats.scores import Scorecard
+from xrda.storage.calibrations import Calibration
+from xrda.storage.results import without_diagnostics
 
 _MEANINGS = {
     "rmse": "root mean square error of the ensemble mean",

@@ -1,0 +1,205 @@
+"""The horizontal grid of a variable: where its cells are, and how to find points on it."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrda.arrays import FloatArray
+from xrda.errors import InputError
+from xrda.geometry.interpolation import (
+    Stencil,
+    along,
+    exactly,
+    goes_round,
+    nearest_cells,
+    on_quadrilaterals,
+    on_triangles,
+)
+from xrda.geometry.sites import on_circle, on_sphere
+from xrda.grid.roles import as_numbers
+from xrda.grid.units import conversion, stated
+
+GEOGRAPHIC = ("latitude", "longitude")
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """Coordinates that together place every cell: (latitude, longitude), or planar axes."""
+
+    names: tuple[str, ...]
+    variables: tuple[xr.Variable, ...]
+    spherical: bool
+    periods: Mapping[str, float | None]
+
+    @cached_property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(str(dim) for one in self.variables for dim in one.dims))
+
+    @property
+    def rectilinear(self) -> bool:
+        return len(self.dims) == sum(one.ndim for one in self.variables) and all(
+            one.ndim <= 1 for one in self.variables
+        )
+
+    @cached_property
+    def closed(self) -> bool:
+        """Whether a latitude-longitude grid goes round the globe."""
+        if self.names[-1] in self.periods:
+            return self.periods[self.names[-1]] is not None
+        return goes_round(as_numbers(self.variables[-1], degrees=True))
+
+    def embed(self, coordinates: list[FloatArray]) -> FloatArray:
+        if self.spherical:
+            return on_sphere(*coordinates)
+        parts = []
+        for name, values in zip(self.names, np.broadcast_arrays(*coordinates), strict=True):
+            period = self.periods.get(name)
+            parts.append(on_circle(values, period) if period else values[..., None])
+        return np.concatenate(parts, axis=-1)
+
+    def positions(self, dims: tuple[str, ...]) -> FloatArray:
+        """Cartesian positions with shape (*dims, coordinate)."""
+        spread = [one.set_dims(dims) for one in self.variables]
+        return self.embed([as_numbers(one, degrees=self.spherical) for one in spread])
+
+    def locate(
+        self, points: list[FloatArray | None], dims: tuple[str, ...], count: int, nearest: bool
+    ) -> Stencil:
+        """Stencils over ``dims``. An axis that has a single value needs no points."""
+        if self.rectilinear:
+            parts = {
+                one.dims[0] if one.ndim else axis: self._along(axis, points[axis], count)
+                for axis, one in enumerate(self.variables)
+            }
+            sizes = {one.dims[0]: one.size for one in self.variables if one.ndim}
+            order = [*dims, *(key for key in parts if key not in dims)]
+            return reduce(
+                lambda total, key: total.crossed(parts[key], sizes.get(key, 1)),
+                order[1:],
+                parts[order[0]],
+            )
+        grid = self.positions(dims)
+        queries = self.embed([np.asarray(one) for one in points])
+        if queries.shape[1] != 2 + self.spherical:
+            raise InputError(
+                f"Cannot interpolate on the irregular coordinates {self.names}: that needs two "
+                "axes, neither periodic. Pass the observation operator as a matrix."
+            )
+        positions = grid.reshape(-1, grid.shape[-1])
+        if len(dims) == 2 and min(grid.shape[:2]) > 1:
+            stencil = on_quadrilaterals(grid, queries)
+        else:
+            stencil = on_triangles(positions, queries)
+        return nearest_cells(positions, queries, stencil.inside) if nearest else stencil
+
+    def _along(self, axis: int, points: FloatArray | None, count: int) -> Stencil:
+        if points is None:
+            return exactly(np.zeros(count, dtype=int))
+        coordinate = as_numbers(self.variables[axis], degrees=self.spherical).ravel()
+        if not self.spherical:
+            return along(coordinate, points, self.periods.get(self.names[axis]))
+        if axis == 1:
+            return along(coordinate, points, 360.0, self.closed)
+        if self.closed and len(coordinate) > 1:  # the last row stands for the polar cap
+            rows = np.sort(coordinate)
+            south = rows[0] if rows[0] + 90 <= 1.01 * (rows[1] - rows[0]) else -90
+            north = rows[-1] if 90 - rows[-1] <= 1.01 * (rows[-1] - rows[-2]) else 90
+            points = np.clip(points, south, north)
+        return along(coordinate, points)
+
+
+@dataclass(frozen=True, eq=False)
+class Horizontal:
+    """A grid's own coordinates, its latitudes and longitudes, or both."""
+
+    native: Chart | None
+    geographic: Chart | None
+    mapping: Mapping[str, Any] | None  # the attributes of its CF grid mapping
+
+    @property
+    def chart(self) -> Chart:
+        """The coordinates that distances are measured in."""
+        chart = self.native if self.mapping else self.geographic or self.native
+        assert chart is not None
+        return chart
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return self.chart.dims
+
+    @property
+    def surface(self) -> str:
+        if self.chart.spherical:
+            return "sphere"
+        return "ring" if any(map(self.chart.periods.get, self.chart.names)) else "plane"
+
+    def describe(self) -> str:
+        chart = self.chart
+        shape = "rectilinear" if chart.rectilinear else "curvilinear"
+        words = [f"{shape if chart.rectilinear or len(chart.dims) > 1 else 'unstructured'}"]
+        words[0] += f" ({', '.join(chart.names)})"
+        if self.mapping:
+            words.append(str(self.mapping.get("grid_mapping_name", "projected")))
+        if chart.spherical:
+            words += ["periodic in longitude"] * (chart.rectilinear and chart.closed)
+            return ", ".join([*words, "distances in km on the sphere"])
+        words += [
+            f"{name} has period {p:g}" for name in chart.names if (p := chart.periods.get(name))
+        ]
+        units = stated(chart.variables[0].attrs.get("units")) or "coordinate units"
+        return ", ".join([*words, f"distances in {units}"])
+
+    def position_columns(self, available: Collection[str]) -> list[str] | None:
+        """The columns that points will be placed by; None if those at hand do not suffice."""
+        for chart in filter(None, (self.native, self.geographic)):
+            keys = GEOGRAPHIC if chart is self.geographic else chart.names
+            needed = [key for key, one in zip(keys, chart.variables, strict=True) if one.size > 1]
+            if all(key in available for key in needed):
+                return [key for key in keys if key in available]
+        return [*GEOGRAPHIC] if self.mapping and {*GEOGRAPHIC} <= {*available} else None
+
+    def locate(self, columns: Mapping[str, FloatArray], count: int, nearest: bool) -> Stencil:
+        """Stencils from the `position_columns`."""
+        chart, keys = self.geographic, list[str](GEOGRAPHIC)
+        if self.native and set(columns) <= set(self.native.names):
+            chart, keys = self.native, list(self.native.names)
+        points = [columns.get(key) for key in keys]
+        if chart is None:
+            chart = self.chart
+            points = [*self._project(chart, *(columns[key] for key in GEOGRAPHIC))]
+        return chart.locate(points, self.dims, count, nearest)
+
+    def wanted(self) -> str:
+        ways = [" and ".join(self.native.names)] if self.native else []
+        if self.geographic or self.mapping:
+            ways.append("latitude and longitude")
+        return ", or ".join(ways)
+
+    def _project(
+        self, chart: Chart, latitude: FloatArray, longitude: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        import pyproj
+
+        try:
+            crs = pyproj.CRS.from_cf(dict(self.mapping or {}))
+        except (pyproj.exceptions.CRSError, KeyError) as error:
+            raise InputError(
+                f"The grid mapping cannot be read ({error}). Correct its attributes, or give "
+                f"positions as {' and '.join(chart.names)}."
+            ) from None
+        crs = crs.source_crs if crs.is_bound and crs.source_crs else crs
+        base = crs.source_crs if chart.spherical else crs.geodetic_crs
+        transformer = pyproj.Transformer.from_crs(base, crs, always_xy=True)
+        east = (np.mod(longitude + 180, 360) - 180).tolist()
+        x, y = np.nan_to_num(transformer.transform(east, latitude.tolist()), nan=1e30, posinf=1e30)
+        if chart.spherical:
+            return y, x
+        units = stated(chart.variables[0].attrs.get("units"))
+        if units is None:
+            return x, y
+        scale = crs.axis_info[0].unit_conversion_factor * conversion("m", units, "positions")[0]
+        return x * scale, y * scale

@@ -1,0 +1,245 @@
+"""What a Dataset holds: members, separate analyses, and state variables with their grids."""
+
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.errors import InputError
+from xrda.geometry.sites import Sites
+from xrda.grid.attachments import CONFIGURATION, attached
+from xrda.grid.clock import Clock, find_schedule
+from xrda.grid.fields import Axis, Field, GridFinder, vertical_kind
+from xrda.grid.roles import (
+    as_numbers,
+    member_dimension,
+    names_members,
+    role_by_attributes,
+    role_by_name,
+    role_of,
+    supporting_variables,
+)
+
+Batch = dict[str, int]
+_SCALE_HEIGHT = 7500.0  # m, to set pressure levels beside heights
+
+
+class Layout:
+    """The state vector of one analysis is the cells of ``fields``, one field after another."""
+
+    def __init__(self, dataset: xr.Dataset, *, ensemble: bool = True) -> None:
+        self.dataset = dataset
+        settings = attached(dataset, CONFIGURATION) or {}
+        self.member_dim = _require_members(dataset, settings) if ensemble else ""
+        names = _state_variables(dataset, self.member_dim)
+        self.batch_dims = _batch_dims(dataset, names, self.member_dim, settings)
+        finder = GridFinder(dataset, names, (self.member_dim, *self.batch_dims), settings)
+        fields = [finder.field(name) for name in names]
+        # A variable on fewer horizontal axes than the rest, such as a zonal mean, has no one place.
+        widest = max(map(_span, fields))
+        self.fields = {
+            field.name: field if _span(field) == widest else finder.field(field.name, located=False)
+            for field in fields
+        }
+        stops = np.cumsum([field.size for field in self.fields.values()]).tolist()
+        self.cells = dict(zip(names, map(slice, [0, *stops], stops), strict=False))
+        self.size = stops[-1]
+        self.dims = {name: tuple(map(str, dataset.variables[name].dims)) for name in names}
+        coords = settings.get("coords")
+        chosen = coords.get("time") if isinstance(coords, dict) else None
+        self.schedule = find_schedule(dataset, self.batch_dims, chosen)
+
+    @property
+    def chunked(self) -> bool:
+        return any(self.dataset.variables[name].chunks is not None for name in self.fields)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return tuple(self.dataset.sizes[dim] for dim in self.batch_dims)
+
+    def batches(self) -> list[Batch]:
+        return [dict(zip(self.batch_dims, at, strict=True)) for at in np.ndindex(self.batch_shape)]
+
+    @cached_property
+    def clock(self) -> Clock | None:
+        """How observation times are counted, if they matter."""
+        joint = [field.time for field in self.fields.values() if field.time]
+        if joint:
+            return Clock.of(joint[0].variable.values)
+        return self.schedule.clock if self.schedule else None
+
+    @cached_property
+    def single_values(self) -> list[str]:
+        """What selection left as scalar coordinates: observations from elsewhere do not belong.
+
+        Heights are not among them, since in a table that name is usually the station's elevation.
+        """
+        grids = {field.horizontal for field in self.fields.values() if field.horizontal}
+        charted = {
+            k for grid in grids for one in (grid.native, grid.geographic) if one for k in one.names
+        }
+        found = []
+        for name, one in self.dataset.coords.variables.items():
+            ours = any(str(key).startswith("xrda_") for key in (name, *one.attrs))
+            if one.ndim or ours or name in charted or names_members(name, one):
+                continue
+            role = role_of(name, one)
+            if role != "time" and (
+                role != "vertical" or vertical_kind(str(name), one) == "pressure"
+            ):
+                found.append(str(name))
+        return found
+
+    @cached_property
+    def stored_order(self) -> IntArray:
+        """The cells in the order of the Dataset's variables, each flattened as it is stored."""
+        parts = []
+        for name in (str(name) for name in self.dataset.data_vars if name in self.fields):
+            field, cells = self.fields[name], self.cells[name]
+            numbers = np.arange(cells.start, cells.stop).reshape(field.shape)
+            parts.append(numbers.transpose([field.dims.index(dim) for dim in field.sizes]).ravel())
+        return np.concatenate(parts)
+
+    def view(self, name: str, values: np.ndarray, batch: Batch) -> np.ndarray:
+        """One analysis of an array shaped like the variable ``name``, as (*field.dims, member).
+
+        It is a view, so writing to it fills ``values``. The member dimension may be absent, and
+        the batch dimensions may have been cut down to this analysis.
+        """
+        dims = list(self.dims[name])
+        if values.ndim < len(dims):
+            dims.remove(self.member_dim)
+        sizes = zip(dims, values.shape, strict=True)
+        part = values[(*(batch[d] % size if d in batch else slice(None) for d, size in sizes), ...)]
+        dims = [dim for dim in dims if dim not in batch]
+        order = (*self.fields[name].dims, self.member_dim)
+        return part.transpose([dims.index(dim) for dim in order if dim in dims])
+
+    @cached_property
+    def sites(self) -> Sites:
+        fields = list(self.fields.values())
+        grids = {
+            f.horizontal: f.horizontal.chart.positions(f.horizontal.dims)
+            for f in fields
+            if f.horizontal
+        }
+        flat = max((grid.shape[-1] for grid in grids.values()), default=1)
+        joint_time = any(field.time for field in fields)
+        levels = _levels(fields)
+        axes = 2 if joint_time else int(bool(levels))
+        horizontal = np.full((self.size, flat), np.nan)
+        extra = np.zeros((self.size, axes))
+        variable, component = np.empty((2, self.size), dtype=np.int32)
+        components = 0
+        for number, field in enumerate(fields):
+            cells = self.cells[field.name]
+            slices = int(np.prod([*map(len, field.labels.values())]))
+            variable[cells] = number
+            component[cells] = components + np.arange(slices).repeat(field.size // slices)
+            components += slices
+            if field.horizontal:
+                horizontal[cells].reshape(*field.shape, flat)[...] = grids[field.horizontal]
+            if levels:
+                extra[cells, 0] = _spread(field, levels[field.name], field.vertical)
+            if joint_time and self.clock:
+                timed = field.time or next(other.time for other in fields if other.time)
+                days = self.clock.numbers(timed.variable.values)
+                days = days - days.min() if field.time else np.array(np.ptp(days) / 2)
+                extra[cells, 1] = _spread(field, days, field.time)
+        return Sites(
+            horizontal, extra, variable, component, next(iter(grids)).surface if grids else "plane"
+        )
+
+
+def _span(field: Field) -> tuple[bool, int]:
+    chart = field.horizontal and field.horizontal.chart
+    return (chart.spherical, len(chart.names)) if chart else (False, 0)
+
+
+def _spread(field: Field, values: FloatArray, axis: Axis | None) -> FloatArray:
+    shape = [-1 if axis and dim == axis.dim else 1 for dim in field.dims]
+    return np.broadcast_to(np.reshape(values, shape), field.shape).ravel()
+
+
+def _levels(fields: list[Field]) -> dict[str, FloatArray]:
+    """Each field's levels on one vertical scale. A field without levels lies at the surface."""
+    axes = {field.name: field.vertical for field in fields if field.vertical}
+    if not axes:
+        return {}
+    levels = {name: axis.scaled(as_numbers(axis.variable)) for name, axis in axes.items()}
+    kinds = {axis.kind for axis in axes.values()}
+    if len(kinds) > 1:
+        for name, axis in axes.items():
+            if axis.kind == "pressure":
+                levels[name] = _SCALE_HEIGHT * (levels[name].max() - levels[name])
+            elif axis.kind == "depth":
+                levels[name] = -levels[name]
+    every = np.concatenate(list(levels.values()))
+    if not np.isfinite(every).all():
+        raise InputError("A vertical coordinate has missing values. Fill them, or drop the levels.")
+    surface = every.max() if kinds == {"pressure"} else every[np.argmin(np.abs(every))]
+    return {field.name: levels.get(field.name, surface) for field in fields}
+
+
+def _require_members(dataset: xr.Dataset, settings: dict) -> str:
+    member_dim = member_dimension(dataset, settings.get("member_dim"))
+    remedy = "To make members around a single field, use ds.da.sample(covariance, members=...)."
+    if member_dim is None:
+        raise InputError(
+            f"No ensemble dimension among {tuple(dataset.dims)}. "
+            f"Name it with ds.da.configure(member_dim=...). {remedy}"
+        )
+    if dataset.sizes[member_dim] < 2:
+        raise InputError(
+            f"An ensemble needs at least two members, and {member_dim!r} has "
+            f"{dataset.sizes[member_dim]}. {remedy}"
+        )
+    return member_dim
+
+
+def _state_variables(dataset: xr.Dataset, member_dim: str) -> list[str]:
+    """Sorted by name, so that the order of variables in a file changes nothing."""
+    supporting, names = supporting_variables(dataset), []
+    for name, variable in dataset.data_vars.variables.items():
+        if name in supporting or (member_dim and member_dim not in variable.dims):
+            continue
+        if {"scale_factor", "add_offset", "_FillValue"} & set(variable.attrs):
+            raise InputError(f"{name!r} is still encoded. Decode it with xr.decode_cf(ds).")
+        roles = role_by_attributes(variable.attrs), role_by_name(name)
+        if variable.dtype.kind == "f" and not {"latitude", "longitude"} & set(roles):
+            names.append(str(name))
+    if not names:
+        along = f" with the member dimension {member_dim!r}" if member_dim else ""
+        raise InputError(
+            f"There is no floating-point variable{along} among {list(dataset.data_vars)}. "
+            "Convert whole numbers with ds.astype(float)."
+        )
+    if empty := [name for name in names if not dataset.variables[name].size]:
+        raise InputError(
+            f"{empty[0]!r} is empty: its sizes are {dict(dataset[empty[0]].sizes)}. "
+            "Check the selection; a descending coordinate needs a descending slice."
+        )
+    return sorted(names)
+
+
+def _batch_dims(
+    dataset: xr.Dataset, names: list[str], member_dim: str, settings: dict
+) -> tuple[str, ...]:
+    dims = sorted({str(dim) for name in names for dim in dataset[name].dims} - {member_dim})
+    coords = settings.get("coords", {})
+    if "batch_dims" in settings:
+        batch = [dim for dim in dims if dim in settings["batch_dims"]]
+    else:
+        roles = coords if isinstance(coords, dict) else dict(enumerate(coords))
+        given = {name: role for role, name in roles.items()}
+        batch = [d for d in dims if given.get(d, role_of(d, dataset[d].variable)) == "time"]
+    for name in names if member_dim else ():
+        for dim in batch:
+            if dim not in dataset[name].dims and dataset.sizes[dim] > 1:
+                raise InputError(
+                    f"Each {dim!r} is a separate analysis, but {name!r} has no such dimension. "
+                    "Analyse all of them jointly with ds.da.configure(batch_dims=()), or "
+                    "select one."
+                )
+    return tuple(batch)

@@ -1,0 +1,65 @@
+"""Updates with the sample covariance, solved in the space that the members span."""
+
+import numpy as np
+import scipy.linalg
+
+from xrda.arrays import FloatArray
+from xrda.kalman.gain import Inverse
+from xrda.kalman.problem import Problem, Update, innovation_statistics
+
+_NOISE_TOLERANCE = 1e-8
+
+
+class EnsembleSpace:
+    """The eigenvectors of ``Y' R^-1 Y``, for predicted anomalies ``Y`` over ``sqrt(N - 1)``."""
+
+    def __init__(self, problem: Problem, tolerance: float = _NOISE_TOLERANCE) -> None:
+        count, size = problem.predicted.shape
+        self._problem, self._root = problem, np.sqrt(size - 1)
+        # With fewer observations than members, no member-by-member matrix is formed.
+        basis = np.linalg.qr(problem.predicted.T)[0] if count < size else np.eye(size)
+        seen = problem.predicted @ basis / self._root
+        right = np.column_stack([problem.innovation, seen])
+        inverse = Inverse(problem.noise, lambda: problem.obs_sites)
+        solved, iterations = inverse.solve(right, tolerance)
+        strength, rotation = np.linalg.eigh(seen.T @ solved[:, 1:])
+        self._strength = np.maximum(strength, 0.0)[:, None]
+        self._basis = basis @ rotation
+        self._weighted = solved[:, 1:] @ rotation
+        pull = self._weighted.T @ problem.innovation
+        strength = self._strength[:, 0]
+        self.statistics = innovation_statistics(
+            count,
+            problem.innovation @ solved[:, 0] - pull @ (pull / (1 + strength)),
+            inverse.log_determinant + np.log1p(strength).sum(),
+            np.sum(strength / (1 + strength)),
+            iterations,
+        )
+
+    def _gain(self, departures: FloatArray) -> FloatArray:
+        return self._weighted.T @ departures / (1 + self._strength) / self._root
+
+    def _update(self, weights: FloatArray, anomalies: FloatArray | None) -> Update:
+        anomalies = self._problem.anomalies if anomalies is None else anomalies
+        thin = 2 * self._basis.shape[1] < len(self._basis)
+        increments = (
+            (anomalies @ self._basis) @ weights if thin else anomalies @ (self._basis @ weights)
+        )
+        return Update(increments, dict(self.statistics))
+
+    def stochastic(self, departures: FloatArray, anomalies: FloatArray | None = None) -> Update:
+        return self._update(self._gain(self._problem.innovation[:, None] + departures), anomalies)
+
+    def transform(self, anomalies: FloatArray | None = None) -> Update:
+        """The symmetric square-root update, of the problem's anomalies or of others."""
+        shrink = (1 / np.sqrt(1 + self._strength) - 1) * self._basis.T
+        return self._update(self._gain(self._problem.innovation[:, None]) + shrink, anomalies)
+
+
+def rotated(update: Update, anomalies: FloatArray, rng: np.random.Generator) -> Update:
+    """Mix the analysis members by a uniformly random rotation that keeps their mean."""
+    size = anomalies.shape[1]
+    centred = scipy.linalg.helmert(size).T
+    turn, triangle = np.linalg.qr(rng.standard_normal((size - 1, size - 1)))
+    mixing = centred @ (turn * np.sign(np.diag(triangle))) @ centred.T + 1 / size
+    return Update((anomalies + update.increments) @ mixing - anomalies, update.statistics)

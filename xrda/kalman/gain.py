@@ -1,0 +1,191 @@
+"""The Kalman update for any covariance operator, solved in observation space."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from xrda.arrays import FloatArray, IntArray, row_spread
+from xrda.covariance.coupling import split_off_parameters
+from xrda.covariance.factor import ApproximateInverse
+from xrda.covariance.metric import even_stretch
+from xrda.covariance.operators import (
+    Covariance,
+    Diagonal,
+    LowRank,
+    Mapped,
+    Sum,
+    cross_product,
+    embedded,
+)
+from xrda.errors import InputError
+from xrda.geometry.graph import Graph, nearest_graph
+from xrda.geometry.sites import Sites
+from xrda.kalman.problem import Problem, Update, innovation_statistics
+from xrda.linalg.conjugate_gradients import Product, conjugate_gradients
+from xrda.linalg.lanes import WIDTH
+
+_DIRECT_UP_TO = 500  # observations
+_DIRECT_IF_STALLED = 6000
+_FEWEST_ITERATIONS = 40
+_NEIGHBORS = 30
+_PROBES = 8
+_SINGLE_FROM = 2_000_000  # increments; from here on they are stored in single precision
+
+
+class Inverse:
+    """The inverse of a covariance of observations: direct if they are few, else iterative.
+
+    ``approximate`` and ``log_determinant`` are exact after a direct solve, which also takes over
+    where iterating stalls, and else the preconditioner's.
+    """
+
+    approximate: Callable[[FloatArray], FloatArray]
+
+    def __init__(
+        self, covariance: Covariance, places: Callable[[], Sites], stretch: FloatArray | None = None
+    ) -> None:
+        self._covariance, self._exact = covariance, True
+        if isinstance(covariance, Diagonal):
+            variance = covariance.variance
+            self.approximate = lambda right: right / variance[:, None]
+            self.log_determinant = float(np.log(variance).sum())
+        elif covariance.size <= _DIRECT_UP_TO:
+            self._factorise()
+        else:
+            local_entries = covariance.local_entries(
+                sparse.eye_array(covariance.size, format="csr")
+            )
+            self._factor = ApproximateInverse(observation_graph(places(), stretch), local_entries)
+            self.approximate, self._exact = self._factor, False
+            self.log_determinant = float(np.log(self._factor.variance).sum())
+
+    def _factorise(self) -> None:
+        root, failed = scipy.linalg.lapack.dpotrf(self._covariance.dense(), lower=True)
+        if failed:
+            raise InputError(
+                "The observations' covariance is singular to machine precision. Observation "
+                "errors far below the ensemble's spread cause this: check their units, raise "
+                "them, or merge close observations with superob=."
+            )
+        self._root, self._exact = root, True
+        self.approximate = lambda right: scipy.linalg.cho_solve((root, True), right)
+        self.log_determinant = float(np.log(np.diag(root) ** 2).sum())
+
+    def solve(
+        self, right: FloatArray, tolerance: float, precondition: Product | None = None
+    ) -> tuple[FloatArray, int]:
+        """The solution, and the iterations taken."""
+        if self._exact:
+            return self.approximate(right), 0
+        system, size = (self._covariance.apply, precondition or self.approximate), len(right)
+        if size > _DIRECT_IF_STALLED:
+            return conjugate_gradients(*system, right, tolerance=tolerance)
+        # Iterating is given up once it has cost about twice as much as the direct solve.
+        limit = max(2 * size // max(right.shape[1], WIDTH), _FEWEST_ITERATIONS)
+        try:
+            return conjugate_gradients(*system, right, tolerance=tolerance, limit=limit)
+        except InputError:
+            self._factorise()
+            return self.approximate(right), 0
+
+    def reduced(self, problem: Problem) -> FloatArray:
+        """``(I + R^1/2 S^-1/2)^-1 Y``: with the gain applied to this, not to ``Y``, the anomalies
+        get the posterior covariance without any noise (Andrews, 1968)."""
+        if not self._exact:
+            return self._factor.damped(problem.error, problem.predicted)
+        both = self._root + np.linalg.cholesky(problem.noise.dense())
+        return self._root @ scipy.linalg.solve_triangular(both, problem.predicted, lower=True)
+
+    def statistics(self, problem: Problem, solved: FloatArray, iterations: int) -> dict[str, float]:
+        """Those of the innovation, given its ``solved`` form."""
+        count, noise = problem.noise.size, problem.misfit
+        if self._exact and count <= _DIRECT_UP_TO:
+            unexplained = np.trace(self.approximate(noise.dense()))
+        else:
+            draws = noise.draw(_PROBES, np.random.default_rng(0))
+            if isinstance(noise, Diagonal):  # signs alone estimate a trace with less scatter
+                draws = np.sign(draws) * problem.error[:, None]
+            # One product with the true matrix removes the preconditioner's first-order error.
+            guess = self.approximate(draws)
+            unexplained = np.sum(guess * (2 * draws - self._covariance.apply(guess))) / _PROBES
+        misfit = float(problem.innovation @ solved)
+        return innovation_statistics(
+            count, misfit, self.log_determinant, count - unexplained, iterations
+        )
+
+
+def observation_graph(sites: Sites, stretch: FloatArray | None) -> Graph:
+    placed = replace(sites, horizontal=np.nan_to_num(sites.horizontal))
+    points = placed.points(even_stretch(placed) if stretch is None else stretch)
+    return nearest_graph(points, sites.component, _NEIGHBORS)
+
+
+def _by_errors(problem: Problem) -> Product | None:
+    """A preconditioner for observations that read global parameters, and so have no neighbours.
+
+    Few parameters add only a low rank to the errors, which the solver then finds at once.
+    """
+    count = problem.noise.size
+    if count <= _DIRECT_UP_TO or problem.obs_sites.located.mean() >= 0.5:
+        return None
+    local_entries = problem.misfit.local_entries(sparse.eye_array(count, format="csr"))
+    variance = local_entries(np.arange(count, dtype=np.int32)[:, None]).T
+    return lambda right: right / variance
+
+
+def gain_weights(
+    problem: Problem,
+    covariance: Covariance,
+    departures: FloatArray | None,
+    tolerance: float,
+    stretch: FloatArray | None = None,
+) -> tuple[FloatArray, dict[str, float]]:
+    """``S^-1`` of the innovation plus each member's ``departures``, and the statistics.
+
+    With none, the anomalies get a square-root update.
+    """
+    total = Sum([Mapped(problem.operator, covariance), problem.misfit])
+    inverse = Inverse(total, lambda: problem.obs_sites, stretch)
+    own = -inverse.reduced(problem) if departures is None else departures
+    right = np.column_stack([problem.innovation, own])
+    solution, iterations = inverse.solve(right, tolerance, _by_errors(problem))
+    shared, own = solution[:, :1], solution[:, 1:]
+    statistics = inverse.statistics(problem, shared[:, 0], iterations)
+    return shared + own - own.mean(axis=1, keepdims=True), statistics
+
+
+def gain_update(
+    problem: Problem,
+    covariance: Covariance,
+    departures: FloatArray | None,
+    tolerance: float,
+    stretch: FloatArray | None = None,
+) -> Update:
+    if problem.model_error is not None:
+        covariance = Sum([covariance, problem.model_error])
+    weights, statistics = gain_weights(problem, covariance, departures, tolerance, stretch)
+    single = covariance.size * weights.shape[1] > _SINGLE_FROM and tolerance >= 1e-6
+    return Update(cross_product(covariance, problem.operator, weights, single), statistics)
+
+
+def with_parameters(
+    problem: Problem, spatial: Callable[[FloatArray, Sites, IntArray | slice], Covariance]
+) -> Covariance:
+    """The covariance of the whole state, given a way to build that of located anomalies.
+
+    Global parameters come first: they explain part of each field, and ``spatial`` gets the rest,
+    with the cells that it belongs to.
+    """
+    located, size = problem.sites.located, len(problem.sites)
+    if located.all():
+        return spatial(problem.anomalies, problem.sites, slice(None))
+    root, rest = split_off_parameters(problem.anomalies, located, problem.sites.component)
+    left = row_spread(rest) > 1e-7 * row_spread(problem.anomalies[located])
+    cells = np.flatnonzero(located)[left]
+    if not cells.size:
+        return LowRank(root)
+    fields = spatial(rest[left], problem.sites[cells], cells)
+    return Sum([LowRank(root), embedded(fields, cells, size, 1.0)])

@@ -1,1 +1,0 @@
-"""From Datasets and observation tables to arrays, and back."""

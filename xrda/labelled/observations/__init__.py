@@ -1,1 +1,0 @@
-"""Reading, placing and screening observations."""

@@ -1,0 +1,168 @@
+"""A sparse linear operator learned from predicted observations, and what it leaves unexplained."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from xrda.arrays import BoolArray, FloatArray, IntArray
+from xrda.covariance.metric import even_stretch
+from xrda.covariance.operators import Diagonal, LowRank, Sum
+from xrda.covariance.shrinkage import FEWEST_TO_VALIDATE, FOLDS, unit_rows
+from xrda.errors import InputError
+from xrda.geometry.sites import Sites
+from xrda.kalman.problem import Problem
+from xrda.learning.boosting import SMALLEST_STEP, boosted_rows, standardised
+
+Fits = list[sparse.csr_array]  # an operator learned without each fold of the members
+
+_FORESEEN = 0.03  # of the variance of a response's change; a fit that misses less still holds
+_LOST = 0.5  # of a response's variance; a fit that misses more has not found what it reads
+
+
+def _nearness(sites: Sites, places: Sites, part: slice) -> FloatArray:
+    """The penalty of a prior under which the k-th nearest cell matters with odds 1 / k."""
+    stretch = even_stretch(sites[sites.located])
+    points = sites.points(stretch)
+    flat = 1 if sites.horizontal.shape[1] == 1 else 2
+    spacing = (sites[sites.located].extent or 1.0) / (2 * len(sites)) ** (1 / flat)
+    distance = np.nan_to_num(cdist(places[part].points(stretch), points)) / spacing
+    return (2 * np.log1p(distance**flat)).astype(np.float32)
+
+
+def with_operator(
+    problem: Problem,
+    operator: sparse.csr_array,
+    responses: FloatArray,
+    missed: FloatArray | None = None,
+) -> Problem:
+    """The problem in which ``operator`` approximates the anomalies ``responses``.
+
+    Its error has the covariance of ``missed``, by default its own residuals, with the correlations
+    shrunk by the share of them that sampling noise would explain.
+    """
+    residual = responses - operator @ problem.anomalies
+    missed = residual if missed is None else missed - missed.mean(axis=1, keepdims=True)
+    (vectors, spread) = unit_rows(missed)
+    freedom = missed.shape[1] - 1
+    count = np.count_nonzero(spread)
+    narrow = min(vectors, vectors.T, key=len)
+    squares = np.sum((narrow @ narrow.T) ** 2) - count
+    share = float(np.clip(1 - count * (count - 1) / freedom / max(squares, 1e-9), 0.0, 0.95))
+    terms = [Diagonal((1 - share) * spread**2), LowRank(missed * np.sqrt(share / freedom))]
+    return replace(problem, operator=operator, residual=residual, unexplained=Sum(terms))
+
+
+def _held_out(size: int) -> list[BoolArray]:
+    return [np.arange(size) % FOLDS == at for at in range(FOLDS)]
+
+
+def _is_exact(missed: FloatArray, responses: FloatArray) -> BoolArray:
+    return missed.std(axis=1) <= 1e-4 * responses.std(axis=1)
+
+
+def _mean(fits: Fits) -> sparse.csr_array:
+    return sum(fits[1:], fits[0]) / len(fits)
+
+
+def _missed(fits: Fits, anomalies: FloatArray, responses: FloatArray) -> FloatArray:
+    """What each member's responses have beyond the fit that did not see it."""
+    missed = np.empty_like(responses)
+    for weights, held in zip(fits, _held_out(responses.shape[1]), strict=True):
+        residual = responses - weights @ anomalies
+        missed[:, held] = residual[:, held] - residual[:, ~held].mean(axis=1, keepdims=True)
+    return missed
+
+
+def _boosted(problem: Problem, responses: FloatArray, places: Sites | None, rows: IntArray) -> Fits:
+    """Only ``rows`` are fitted."""
+    anomalies, (count, size) = problem.anomalies, responses.shape
+    fits, settled = [], sparse.csr_array((count, len(anomalies)))
+    for held in _held_out(size):
+        fits.append(settled)
+        if not len(rows):
+            continue
+        near = partial(_nearness, problem.sites, places[rows]) if places else None
+        weights = boosted_rows(
+            anomalies.compress(~held, axis=1), responses[np.ix_(rows, ~held)], near
+        )
+        into_rows = sparse.eye_array(count, format="csr")[:, rows]
+        fits[-1] = settled + into_rows @ weights
+        if len(fits) == 1:  # a response that this predicts to rounding needs no other fit
+            exact = _is_exact(responses[rows] - weights @ anomalies, responses[rows])
+            settled = into_rows[:, exact] @ weights[np.flatnonzero(exact)]
+            rows = rows[~exact]
+    return fits
+
+
+def _least_squares(anomalies: FloatArray, responses: FloatArray) -> Fits:
+    """On all entries at once, which boosting is slow to match where a response reads most."""
+    fits = []
+    for held in _held_out(responses.shape[1]):
+        vectors, scale = standardised(anomalies[:, ~held])
+        targets, size = standardised(responses[:, ~held])
+        weights = np.linalg.lstsq(vectors.T, targets.T, 1e-8)[0].T
+        weights[np.abs(weights) <= SMALLEST_STEP] = 0.0
+        fits.append(sparse.csr_array(weights * size[:, None] / np.where(scale > 0, scale, 1.0)))
+    return fits
+
+
+@dataclass
+class Learner:
+    """Learns the operator of one update after another, of the same responses.
+
+    Each response takes the candidate that best predicts held-out members. But once an update has
+    pinned a response down, the members show little of what it reads. It then keeps its last fit,
+    if that foresaw what the update did to it.
+    """
+
+    boost_only: bool = False
+    _fits: Fits | None = None
+    _of: Any = None
+    _responses: Any = None
+    _residual: Any = None
+
+    def __call__(
+        self, problem: Problem, responses: FloatArray, places: Sites | None, key: Any
+    ) -> tuple[Problem, dict[str, float]]:
+        """``responses`` are anomalies, ``places`` guide the search, and ``key`` names the rows.
+
+        The operator is the mean of those learned without each fold of the members. The folds left
+        out show how much it misses, which residuals in the sample would understate.
+        """
+        anomalies, (count, size) = problem.anomalies, responses.shape
+        if size < FEWEST_TO_VALIDATE:
+            raise InputError(
+                f"An operator cannot be learned from {size} members. Give it as a sparse matrix, "
+                f"use method='etkf' or 'letkf', or take at least {FEWEST_TO_VALIDATE} members."
+            )
+        carried = self._fits if self._of == key and not self.boost_only else None
+        candidates = [carried] if carried else []
+        if len(anomalies) < size - -(-size // FOLDS) and not self.boost_only:
+            candidates.append(_least_squares(anomalies, responses))
+        misses = [_missed(fits, anomalies, responses) for fits in candidates]
+        exact = np.any([np.zeros(count), *(_is_exact(one, responses) for one in misses)], axis=0)
+        candidates.append(_boosted(problem, responses, places, np.flatnonzero(~exact)))
+        misses.append(_missed(candidates[-1], anomalies, responses))
+
+        variance = np.maximum(responses.var(axis=1), 1e-300)
+        shares = np.array([one.var(axis=1) for one in misses]) / variance
+        best = shares.argmin(axis=0)
+        if carried and self._responses.shape == responses.shape:
+            change = responses - self._responses
+            surprise = responses - _mean(carried) @ anomalies - self._residual
+            foreseen = surprise.var(axis=1) < _FORESEEN * change.var(axis=1)
+            best[foreseen & (shares.min(axis=0) > _LOST)] = 0
+        missed, rows = np.array(misses)[best, np.arange(count)], best * count + np.arange(count)
+        self._fits = [sparse.vstack(fold, "csr")[rows] for fold in zip(*candidates, strict=True)]
+        self._of = key
+        operator = _mean(self._fits)
+        self._responses, self._residual = responses, responses - operator @ anomalies
+        statistics = {
+            "operator_entries": operator.nnz,
+            "operator_unexplained": float(np.mean(missed.var(axis=1) / variance)),
+        }
+        return with_operator(problem, operator, responses, missed), statistics

@@ -1,0 +1,81 @@
+"""The forms that an observation operator can take."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.errors import InputError
+from xrda.grid.layout import Layout
+
+
+def is_interpolation(operator: Any) -> bool:
+    if isinstance(operator, str) and operator not in ("linear", "nearest"):
+        raise InputError(
+            f"Unknown operator {operator!r}. Use 'linear', 'nearest', a sparse matrix, a function "
+            "of the Dataset, or a DataArray of predicted observations."
+        )
+    return isinstance(operator, str)
+
+
+def is_linear(operator: Any) -> bool:
+    return is_interpolation(operator) or sparse.issparse(operator)
+
+
+def predict(operator: Any, dataset: xr.Dataset, member_dim: str, count: int) -> FloatArray:
+    """(observation, member) values from a function of the Dataset, or computed elsewhere."""
+    values = operator(dataset.copy(deep=True)) if callable(operator) else operator
+    size = dataset.sizes[member_dim]
+    if not isinstance(values, xr.DataArray) or values.ndim != 2 or member_dim not in values.dims:
+        raise InputError(
+            f"Predicted observations must be a DataArray over ({member_dim!r}, 'obs'), not "
+            f"{getattr(values, 'dims', type(values).__name__)}. For a linear operator given as a "
+            "matrix, use scipy.sparse.csr_array(matrix)."
+        )
+    values = values.transpose(..., member_dim)
+    if values.shape != (count, size):
+        raise InputError(
+            f"There are {count} observations and {size} members, but the predicted observations "
+            f"have the sizes {dict(values.sizes)}. Give one for each table entry, in order."
+        )
+    if member_dim in values.indexes and member_dim in dataset.indexes:
+        if set(values.indexes[member_dim]) != set(dataset.indexes[member_dim]):
+            raise InputError(
+                f"The predicted observations have other {member_dim!r} labels than the prior."
+            )
+        if not values.indexes[member_dim].equals(dataset.indexes[member_dim]):
+            values = values.sel({member_dim: dataset.indexes[member_dim]})
+    return np.asarray(values, dtype=float)
+
+
+def in_state_order(matrix: Any, layout: Layout, count: int) -> sparse.csr_array:
+    """Reorder columns that run over the Dataset's variables, each flattened as it is stored."""
+    matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+    if matrix.shape != (count, layout.size) or not np.isfinite(matrix.data).all():
+        sizes = {name: dict(field.sizes) for name, field in layout.fields.items()}
+        raise InputError(
+            f"The operator has shape {matrix.shape}. It must be finite, with a row for each of the "
+            f"{count} observations and a column for each of the {layout.size} cells of {sizes}."
+        )
+    matrix.eliminate_zeros()
+    entries = matrix.data, layout.stored_order[matrix.indices], matrix.indptr
+    return sparse.csr_array(entries, shape=matrix.shape)
+
+
+def repeated(matrix: Any, per_time: Sequence[IntArray], count: int) -> sparse.csr_array:
+    """A matrix for all ``count`` entries, from one for those of each time, or for all already."""
+    matrix = sparse.csr_array(matrix)
+    position = np.zeros(count, dtype=int)
+    if matrix.shape[0] == count:
+        return matrix
+    for rows in (rows for rows in per_time if len(rows)):
+        if len(rows) != matrix.shape[0]:
+            raise InputError(
+                f"The operator has {matrix.shape[0]} rows, but one time has {len(rows)} "
+                f"observations. For a changing network give it a row for each of all {count}."
+            )
+        position[rows] = np.arange(len(rows))
+    return matrix[position]

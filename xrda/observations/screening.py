@@ -1,0 +1,65 @@
+"""Checks of observations against each other and against the prior."""
+
+import numpy as np
+import pandas as pd
+
+from xrda.arrays import BoolArray, FloatArray
+from xrda.observations.table import Table
+
+FEWEST_TO_SCREEN = 5
+CLEARLY_FINE = 10.0  # standard deviations within which no mistake of units is suspected
+_QUANTILE, _NORMAL_QUANTILE = 0.85, 1.44  # of the absolute value of a standard normal
+_CELSIUS = 273.15
+# What the prior's values would be if the observations were in these units by mistake.
+_MISTAKES = {
+    "degC against the prior's K": (1.0, _CELSIUS),
+    "K against the prior's degC": (1.0, -_CELSIUS),
+    "degF against the prior's K": (1 / 1.8, _CELSIUS - 32 / 1.8),
+    "degF against the prior's degC": (1 / 1.8, -32 / 1.8),
+    "a height against the prior's geopotential": (9.80665, 0.0),
+    **{f"units {10.0**power:g} times the prior's": (10.0**power, 0.0) for power in (-3, -2, 2, 3)},
+}
+
+
+def duplicates(table: Table, among: BoolArray) -> BoolArray:
+    """Entries that repeat an earlier one in variable, place, time, station, value and error."""
+    same = [key for key in table.entries if key not in ("row", "source", "sheet", "scale")]
+    entries = table.entries.loc[among, same]
+    if "at:longitude" in entries:
+        entries = entries.assign(**{"at:longitude": entries["at:longitude"].mod(360).round(9)})
+    repeated = np.zeros(len(table), dtype=bool)
+    repeated[among] = pd.DataFrame.duplicated(entries).to_numpy()
+    return repeated
+
+
+def _typical(values: FloatArray) -> float:
+    return float(np.quantile(np.abs(values), _QUANTILE, method="lower")) / _NORMAL_QUANTILE
+
+
+def outliers(innovation: FloatArray, expected: FloatArray, threshold: float) -> BoolArray:
+    """Innovations far beyond both their ``expected`` size and what the others show.
+
+    The second measure is what keeps good data when the ensemble is too narrow, or biased.
+    """
+    if len(innovation) < FEWEST_TO_SCREEN:
+        return np.zeros(len(innovation), dtype=bool)
+    departure = innovation - np.median(innovation)
+    widening = max(1.0, _typical(departure / expected))
+    floor = max(_typical(departure), float(np.sqrt(np.mean(expected**2))))
+    limit = threshold * np.maximum(widening * expected, floor)
+    return np.minimum(np.abs(departure), np.abs(innovation)) > limit
+
+
+def units_mistake(values: FloatArray, predicted: FloatArray, expected: FloatArray) -> str | None:
+    """The mix-up that would explain nearly all of a large misfit, if there is one."""
+    misfit = np.median(np.abs(values - predicted))
+    if misfit < CLEARLY_FINE * np.median(expected):
+        return None
+    left = {
+        name: np.median(np.abs(values * factor + offset - predicted))
+        for name, (factor, offset) in _MISTAKES.items()
+    }
+    best = min(left, key=left.__getitem__)
+    # Shrinking the values to nothing explains nothing, so the rest must be small beside the prior.
+    yardstick = misfit if _MISTAKES[best][1] else min(misfit, np.median(np.abs(predicted)))
+    return best if left[best] < yardstick / 8 else None

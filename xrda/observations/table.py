@@ -1,0 +1,92 @@
+"""Observations as one long table, and what can become of each."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xrda.arrays import BoolArray, FloatArray, IntArray, groups
+from xrda.observations.io.sources import Sheet
+from xrda.state.ensemble import present_in
+
+MISSING_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32767, -32768)
+
+
+class Status(IntEnum):
+    """What became of an observation. The numbers are part of the stored format."""
+
+    USED = 0
+    MISSING_VALUE = 1
+    BAD_POSITION = 2
+    OUTSIDE_GRID = 3
+    MASKED_CELL = 4
+    OUTSIDE_TIME_WINDOW = 5
+    DUPLICATE = 6
+    OUTLIER = 7
+    UNKNOWN_VARIABLE = 8
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options of every verb that reads observations."""
+
+    columns: Mapping[str, str] | None = None
+    obs_units: Mapping[str, str] | str | None = None
+    time_format: str | None = None
+    time_window: Any = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """One entry for each input row and variable.
+
+    ``entries`` has the columns source, row, sheet, variable, value, error and scale (the factor
+    from the source's units to the prior's), then time, id and ``at:<coordinate>`` where given.
+    """
+
+    entries: pd.DataFrame
+    sheets: list[Sheet]
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def numbers(self, key: str) -> FloatArray:
+        return self.entries[key].to_numpy(dtype=float)
+
+    @cached_property
+    def values(self) -> FloatArray:
+        return self.numbers("value")
+
+    @cached_property
+    def _factorised(self) -> tuple[IntArray, list[str], IntArray]:
+        codes, names = self.entries["variable"].factorize(sort=True)
+        return codes, list(names), self.entries["sheet"].to_numpy()
+
+    @property
+    def variable(self) -> IntArray:
+        """Each entry's index in `names`."""
+        return self._factorised[0]
+
+    @property
+    def names(self) -> list[str]:
+        return self._factorised[1]
+
+    def parts(self, rows: IntArray) -> Iterator[tuple[int, int, IntArray]]:
+        """The ``rows`` of each sheet and variable."""
+        keys = self._factorised[2][rows] * len(self.names) + self.variable[rows]
+        for key, at in groups(keys).items():
+            yield *divmod(key, len(self.names)), rows[at]
+
+    def describe(self, entry: int) -> str:
+        one = self.entries.iloc[entry]
+        return f"row {one['row']} (from 0) of {self.sheets[one['sheet']].label}"
+
+
+def coded_missing(values: FloatArray) -> BoolArray:
+    huge = ~present_in(values)
+    single = np.where(huge, 0, values).astype(np.float32)
+    return huge | np.isin(single, np.array(MISSING_CODES, np.float32))

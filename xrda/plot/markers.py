@@ -1,0 +1,92 @@
+"""The observations on a map."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xrda.arrays import BoolArray
+from xrda.grid.clock import Clock, Schedule
+from xrda.observations.io.dates import to_times
+from xrda.plot.scene import Scene
+
+_REJECTED = {"marker": "x", "color": "red", "linestyle": "", "label": "rejected"}
+_USED = {"marker": "o", "color": "k", "markerfacecolor": "none", "linestyle": "", "label": "used"}
+
+
+def _places(scene: Scene) -> list[np.ndarray] | None:
+    grid, variables = scene.layout.fields[scene.name].horizontal, scene.dataset.variables
+    assert grid is not None
+    names = [name for name, _ in scene.axes]
+    if grid.chart is grid.geographic:
+        names = [("latitude", "longitude")[grid.chart.names.index(name)] for name in names]
+    if all(f"obs_{name}" in variables for name in names):
+        across, *up = (variables[f"obs_{name}"].values for name in names)
+        return [scene.on_branch(across), *up]
+    given = [key.removeprefix("obs_") for key in map(str, variables) if key.startswith("obs_")]
+    if not (keys := grid.position_columns(given)):
+        return None
+    # Given in other coordinates than the picture's, each is drawn at its nearest cell.
+    columns = {key: variables[f"obs_{key}"].values for key in keys}
+    with np.errstate(invalid="ignore"):
+        stencil = grid.locate(columns, scene.dataset.sizes["obs"], True)
+    cells = stencil.cells[np.arange(len(stencil.cells)), stencil.weights.argmax(axis=1)]
+    nearest = (one.ravel().take(cells, mode="clip") for one in scene.points)
+    return [np.where(stencil.inside, one, np.nan) for one in nearest]
+
+
+def _window(result: xr.Dataset, clock: Clock) -> Any:
+    window = json.loads(result.attrs.get("xrda_settings", "{}")).get("time_window")
+    return window if isinstance(window, str) or clock.kind == "number" or window == np.inf else None
+
+
+def _of_this_time(scene: Scene, used: BoolArray) -> BoolArray:
+    result, schedule = scene.whole, scene.layout.schedule
+    cycled = "member_failed" in result and result["member_failed"].ndim == 2
+    joint = scene.layout.fields[scene.name].time
+    if cycled or joint:
+        along = joint.variable if joint else result[result["member_failed"].dims[0]].variable
+        clock = Clock.of(along.values)
+        schedule = Schedule("", clock, xr.Variable(along.dims, clock.numbers(along.values)), None)
+    if schedule is None or "obs_time" not in result.coords:
+        return np.ones(len(used), dtype=bool)
+    made = to_times(pd.Series(result["obs_time"].values), schedule.clock, "obs_time")
+    valid = schedule.times.values
+    if cycled:  # an observation is used at the next analysis
+        return np.searchsorted(valid + 1e-7 * np.ptp(valid), made) == len(valid) - 1
+    belongs = schedule.nearest(made, np.inf if joint else _window(result, schedule.clock))
+    mine = np.isnan(made) | (belongs == schedule.times.isel(scene.at, missing_dims="ignore").values)
+    # If all that were used are of this time, there was no other, and the rest were rejected here.
+    return mine | (valid.size == 1 and mine[used].all())
+
+
+def mark_observations(scene: Scene, ax: Any, at_values: bool) -> None:
+    """Those of this variable and time, at any level.
+
+    Beside a line they stand ``at_values``, or else are ticks along the bottom.
+    """
+    result = scene.dataset
+    if "obs_status" not in result or not result.sizes["obs"] or not (places := _places(scene)):
+        return
+    of, used = result["obs_variable"].values, result["obs_status"].values == 0
+    mine = np.isin(of, [scene.name, ""]) & _of_this_time(scene, used)
+    limits, frame, shape = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}, ax.transData, {}
+    size = float(np.clip(40 / np.sqrt(mine.sum() + 1), 1.5, 5))
+    if len(places) == 1 and at_values and np.all(of[mine] == scene.name):
+        values = result["obs_value"].values
+        shown = [*limits["ylim"], *values[mine & used]]
+        margin = 0.03 * np.ptp(shown)
+        limits["ylim"] = min(shown) - margin, max(shown) + margin
+        places.append(np.clip(values, *limits["ylim"]))
+    elif len(places) == 1:
+        frame, shape, size = ax.get_xaxis_transform(), {"marker": "|"}, 8.0
+        places.append(np.full(len(used), 0.02))
+    for which, style, larger in ((mine & used, _USED, 1), (mine & ~used, _REJECTED, 2)):
+        if which.any():
+            sizes = {"markersize": size * larger, "markeredgewidth": 0.6 * larger}
+            ax.plot(*(one[which] for one in places), transform=frame, **style | shape | sizes)
+    ax.set(**limits)
+    if np.any(mine & ~used):
+        ax.legend(fontsize="x-small", loc="upper right")

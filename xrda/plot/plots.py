@@ -1,0 +1,212 @@
+"""``ds.da.plot``."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import matplotlib.pyplot as plt
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from xrda.grid.layout import Layout
+from xrda.plot import charts, covariances
+from xrda.plot.markers import mark_observations
+from xrda.plot.scene import Scene, literal, require_result, variable_of
+from xrda.state.ensemble import present_in
+from xrda.storage.results import without_diagnostics
+
+
+def _share_scale(prior: Any, analysis: Any) -> None:
+    if hasattr(prior, "get_clim"):
+        ends = [*prior.get_clim(), *analysis.get_clim()]
+        analysis.set_cmap(prior.get_cmap())
+        for artist in (prior, analysis):
+            artist.set_clim(min(ends), max(ends))
+    else:
+        ends = [*prior.axes.get_ylim(), *analysis.axes.get_ylim()]
+        for line in (prior, analysis):
+            line.axes.set_ylim(min(ends), max(ends))
+
+
+class Plots:
+    """Pictures of an ensemble or a result. Calling this draws the `summary`.
+
+    Each takes the ``variable``, which may be left out if there is only one, and ``ax``. Further
+    keywords go to xarray's or matplotlib's function, whose artist is returned. Maps show the last
+    time and the first level; select others beforehand with ``sel``.
+    """
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    def _map(
+        self,
+        kind: str,
+        variable: str | None,
+        ax: Axes | None,
+        observations: bool,
+        style: dict[str, Any],
+    ) -> Any:
+        scene = Scene.of(self._dataset, variable)
+        members = scene.members.compute()
+        dim = scene.layout.member_dim
+        name = scene.name
+        members = members.where(present_in(members.values)).astype(float, keep_attrs=True)
+        if kind == "increment":
+            require_result(scene.dataset, f"{name}_increment")
+            field, style = scene.dataset[f"{name}_increment"], {"center": 0} | style
+        elif kind == "spread":
+            field = members.std(dim, ddof=1)
+        else:
+            field = members.mean(dim)
+            if kind == "prior" and f"{name}_increment" in scene.dataset:
+                field = field - scene.dataset[f"{name}_increment"]
+        field = field.rename(name).drop_attrs(deep=False).assign_attrs(members.attrs)
+        artist = scene.draw(field, ax, f"{kind.capitalize()} of {name}", **style)
+        if observations:
+            mark_observations(scene, artist.axes, at_values=kind in ("prior", "analysis"))
+        return artist
+
+    def prior(
+        self,
+        variable: str | None = None,
+        *,
+        ax: Axes | None = None,
+        observations: bool = True,
+        **style: Any,
+    ) -> Any:
+        """The mean before the update, with the observations on it. Rejected ones are crosses."""
+        return self._map("prior", variable, ax, observations, style)
+
+    def analysis(
+        self,
+        variable: str | None = None,
+        *,
+        ax: Axes | None = None,
+        observations: bool = True,
+        **style: Any,
+    ) -> Any:
+        """The members' mean."""
+        return self._map("analysis", variable, ax, observations, style)
+
+    def increment(
+        self,
+        variable: str | None = None,
+        *,
+        ax: Axes | None = None,
+        observations: bool = True,
+        **style: Any,
+    ) -> Any:
+        """The analysis mean minus the prior mean."""
+        return self._map("increment", variable, ax, observations, style)
+
+    def spread(
+        self,
+        variable: str | None = None,
+        *,
+        ax: Axes | None = None,
+        observations: bool = True,
+        **style: Any,
+    ) -> Any:
+        """The members' standard deviation."""
+        return self._map("spread", variable, ax, observations, style)
+
+    def rank_histogram(
+        self,
+        variable: str | None = None,
+        *,
+        truth: Any = None,
+        ax: Axes | None = None,
+        **style: Any,
+    ) -> Any:
+        """The ranks of a ``truth`` among the members, or those in a result of `verify`."""
+        scores = self._dataset if truth is None else self._dataset.da.verify(truth)
+        return charts.rank_histogram(scores, variable, ax, style)
+
+    def innovations(
+        self, variable: str | None = None, *, ax: Axes | None = None, **style: Any
+    ) -> Any:
+        """The observations' departures from the prior and the analysis, against those expected."""
+        return charts.innovations(self._dataset, variable, ax, style)
+
+    def correlation(
+        self, variable: str | None = None, *, ax: Axes | None = None, **style: Any
+    ) -> Any:
+        """The members' correlation by distance, against the attached fit's or the default's."""
+        return covariances.correlation(self._dataset, variable, ax, style)
+
+    def graph(self, variable: str | None = None, *, ax: Axes | None = None, **style: Any) -> Any:
+        """The precision graph within one level. Long edges are fainter, and one cell's are red."""
+        return covariances.graph(self._dataset, variable, ax, style)
+
+    def influence(
+        self,
+        variable: str | None = None,
+        *,
+        at: Mapping[str, float] | None = None,
+        method: Any = "enif",
+        ax: Axes | None = None,
+        **style: Any,
+    ) -> Any:
+        """The correlation of the cell nearest ``at`` with the rest, as ``method`` sees it.
+
+        Drawn from the prior, it is the shape of the increment from one observation there.
+        """
+        return covariances.influence(self._dataset, variable, at, method, ax, style)
+
+    def series(self, variable: str | None = None, *, ax: Axes | None = None, **style: Any) -> Any:
+        """A parameter, a selected cell or a statistic along time; by default the misfit.
+
+        The band holds 80% of the members, or 95% of the adaptive filter's posterior.
+        """
+        return charts.series(self._dataset, variable, ax, style)
+
+    def posterior(
+        self, variable: str | None = None, *, ax: Axes | None = None, **style: Any
+    ) -> Any:
+        """The distribution of one parameter or selected cell, at the first and the last time."""
+        return charts.posterior(self._dataset, variable, ax, style)
+
+    def summary(self, variable: str | None = None, *, truth: Any = None) -> Figure:
+        """One page on a result: maps, innovations, and the ranks of a ``truth`` if it is given."""
+        dataset = self._dataset
+        require_result(dataset, "obs_status")
+        layout = Layout(without_diagnostics(dataset))
+        located = [name for name, field in layout.fields.items() if field.horizontal]
+        observed = [name for name in located if name in dataset["obs_variable"].values]
+        name = variable_of(
+            layout, variable or [*observed, *located, *layout.fields][0], located=False
+        )
+        panels: list[Any] = []
+        if name in located:
+            changed = (
+                [self.prior, self.analysis, self.increment]
+                if f"{name}_increment" in dataset
+                else [self.analysis]
+            )
+            panels += [partial(draw, name) for draw in (*changed, self.spread)]
+        elif layout.fields[name].size == 1:
+            panels.append(partial(self.posterior, name))
+        panels.append(self.innovations)
+        if truth is not None:
+            panels.append(partial(self.rank_histogram, name, truth=truth))
+        elif charts.has_one_series(dataset):
+            panels.append(self.series)
+        elif name in located:
+            panels.append(partial(self.correlation, name))
+        rows, columns = -(-len(panels) // 3), min(len(panels), 3)
+        figure = plt.figure(figsize=(5 * columns, 4 * rows), layout="constrained")
+        artists = [
+            draw(ax=figure.add_subplot(rows, columns, at)) for at, draw in enumerate(panels, 1)
+        ]
+        if name in located and f"{name}_increment" in dataset:
+            _share_scale(*artists[:2])
+        used = int((dataset["obs_status"] == 0).sum())
+        method = dataset.attrs.get("xrda_method", "analysis")
+        figure.suptitle(
+            literal(f"{method}: {used:,} of {dataset.sizes['obs']:,} observations used")
+        )
+        return figure
+
+    __call__ = summary

@@ -1,0 +1,214 @@
+"""The analysis as a Dataset: updated members and their diagnostics."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrda.arrays import FloatArray, row_spread
+from xrda.errors import InputError
+from xrda.grid.attachments import FORMAT, marked, require_readable
+from xrda.grid.layout import Layout
+from xrda.linalg.parallel import over_slices
+from xrda.state.ensemble import Ensemble, present_in
+
+MARK = "xrda_diagnostic"
+ON_GRID = {
+    "increment": "analysis mean minus prior mean",
+    "prior_spread": "prior standard deviation",
+    "spread": "analysis standard deviation",
+}
+STATISTICS = {
+    "innovation_chi2": "squared normalised innovation per observation; about 1 if consistent",
+    "innovation_log_likelihood": "log-likelihood of the innovations",
+    "signal_degrees_of_freedom": "degrees of freedom for signal, the trace of HK",
+    "adaptive_inflation": "factor on the analysis variance at observed cells",
+    "solver_iterations": "iterations of the solver; 0 for a direct solve",
+    "enif_shrinkage": "share of the parametric target in the sparse factor",
+    "enif_factors": "number of sparse factors averaged",
+    "enif_neighbors": "parents of each cell in its own field",
+    "enif_widening": "relative widening of the spread where the update removed all variance",
+    "enif_order": "Markov order of the graph",
+    "enif_log_likelihood": "log-likelihood of the members under the fitted precision",
+    "enif_aic": "Akaike's information criterion of the fitted precision",
+    "enif_tic": "Takeuchi's information criterion of the fitted precision",
+    "operator_entries": "entries of the learned observation operator that are not zero",
+    "operator_unexplained": "mean share of a response's variance that this operator misses",
+    "effective_sample_size": "effective number of particles before resampling",
+    "iewpf_alpha": "mean variance of the equal-weights draw, as a share of the proposal's",
+    "iewpf_beta": "variance of the second draw, as a share of the proposal's",
+    "selection_acceptance": "share of the sampler's blocks that were accepted",
+    "selection_rhat": "split R-hat of the cell that mixed worst; near 1 if the chains agree",
+    "letkf_localization": "distance at which an observation's weight reaches zero",
+    "letkf_vertical_localization": "vertical distance at which that weight reaches zero",
+}
+_ENDINGS = {
+    "_desroziers_prior_variance": "prior variance at the observations, by Desroziers's estimate",
+    "_desroziers_obs_variance": "observation error variance, by Desroziers's estimate",
+    "_mean": "posterior mean",
+    "_sd": "posterior standard deviation",
+    "_lower": "2.5% posterior quantile",
+    "_upper": "97.5% posterior quantile",
+}
+_PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_ROUNDING = ("least_significant_digit", "significant_digits", "quantize_mode")
+_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
+
+
+def without_diagnostics(dataset: xr.Dataset) -> xr.Dataset:
+    """A result as a plain prior. Diagnostics that lost their mark are known by name."""
+    require_readable(dataset.attrs.get("xrda_format", FORMAT), "This result")
+    names = marked(dataset, MARK)
+    if "obs_status" in dataset.variables:
+        names += [name for name, variable in dataset.variables.items() if "obs" in variable.dims]
+        names += [f"{name}_{kind}" for name in dataset.data_vars for kind in ON_GRID]
+        names += [name for name in dataset.data_vars if "_desroziers_" in str(name)]
+        names += STATISTICS
+    return dataset.drop_vars(names, errors="ignore") if names else dataset
+
+
+def with_values(variable: xr.Variable, values: Any, dims: Any = None) -> xr.Variable:
+    """New values under the old metadata, less any packing that they might not fit."""
+    attrs, encoding = dict(variable.attrs), dict(variable.encoding)
+    packed = np.dtype(encoding.get("dtype", float)).kind != "f" or "scale_factor" in encoding
+    for key in (*_ROUNDING, *(_PACKING if packed else ())):
+        encoding.pop(key, None)
+    for key in _RANGES if packed else ():  # they are in packed units
+        attrs.pop(key, None)
+    if dims is not None:
+        encoding = {key: encoding[key] for key in ("grid_mapping",) if key in encoding}
+    encoding.pop("coordinates", None)  # so that newly attached ones are listed too
+    return xr.Variable(dims or variable.dims, values, attrs, encoding)
+
+
+def summary(anomalies: FloatArray, increments: FloatArray | None) -> FloatArray:
+    """The diagnostics on the grid, as rows."""
+    found = np.zeros((len(ON_GRID), len(anomalies)))
+
+    def summarise(at: slice) -> None:
+        found[1:, at] = row_spread(anomalies[at])
+        if increments is not None:
+            after = anomalies[at] + increments[at]
+            found[0, at] = np.einsum("ij->i", increments[at], dtype=float) / increments.shape[1]
+            after -= found[0, at, None]
+            found[2, at] = row_spread(after)
+
+    over_slices(summarise, len(anomalies), 100_000 // max(anomalies.shape[1], 1))
+    return found
+
+
+def with_members(prior: xr.Dataset, members: Mapping[str, Any]) -> xr.Dataset:
+    return prior.assign(
+        {name: with_values(prior.variables[name], one) for name, one in members.items()}
+    )
+
+
+def on_grid(
+    layout: Layout, name: str, kind: str, values: Any, leading: tuple[str, ...] = ()
+) -> Any:
+    """A diagnostic shaped like one member of a variable."""
+    source = layout.dataset.variables[name]
+    kept = {key: source.attrs[key] for key in ("units", "grid_mapping") if key in source.attrs}
+    dims = [*leading, *(dim for dim in source.dims if dim != layout.member_dim)]
+    meaning = ON_GRID.get(kind, f"analysis {kind}")
+    return dims, values, {"long_name": f"{meaning} of {name}", MARK: 1} | kept
+
+
+def changes(
+    layout: Layout, before: Mapping[str, np.ndarray], after: Mapping[str, np.ndarray]
+) -> dict[str, Any]:
+    """The diagnostics on the grid, from the members themselves."""
+    variables = {}
+    for name, dims in layout.dims.items():
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # masked cells
+            old, new = (
+                xr.Variable(dims, np.where(present_in(one[name]), one[name].astype(float), np.nan))
+                for one in (before, after)
+            )
+            shift = new.mean(layout.member_dim) - old.mean(layout.member_dim)
+            found = shift, *(one.std(layout.member_dim, ddof=1) for one in (old, new))
+        for kind, one in zip(ON_GRID, found, strict=True):
+            values = one.values.astype(before[name].dtype)
+            variables[f"{name}_{kind}"] = on_grid(layout, name, kind, values)
+    return variables
+
+
+class Gridded:
+    """Collects the members and the diagnostics on the grid, batch by batch."""
+
+    def __init__(self, layout: Layout, arrays: Mapping[str, np.ndarray]) -> None:
+        self._layout, self._arrays = layout, arrays
+        self._grids: dict[tuple[str, str], np.ndarray] = {}
+        for name, values in arrays.items():
+            shape = np.delete(values.shape, layout.dims[name].index(layout.member_dim))
+            self._grids |= {(name, kind): np.empty(shape, values.dtype) for kind in ON_GRID}
+
+    @cached_property
+    def members(self) -> dict[str, np.ndarray]:
+        """Made only once the first update has freed its working memory."""
+        return {name: np.empty(one.shape, one.dtype) for name, one in self._arrays.items()}
+
+    def add(self, ensemble: Ensemble, increments: FloatArray | None) -> None:
+        plain = ensemble.physical
+        if increments is None:
+            ensemble.copy_to(self.members)
+        else:
+            ensemble.updated(increments, self.members)
+        if ensemble.maps and increments is not None:
+            plain = Ensemble(self._layout, self._arrays, ensemble.batch, all_active=True)
+            increments = ensemble.restored(increments)[plain.active] - plain.anomalies
+            increments -= plain.mean[plain.active, None]
+        for kind, values in zip(ON_GRID, summary(plain.anomalies, increments), strict=True):
+            whole = np.where(plain.valid, 0.0, np.nan)
+            whole[plain.active] = values
+            for name, cells in self._layout.cells.items():
+                target = self._layout.view(name, self._grids[name, kind], ensemble.batch)
+                target[...] = whole[cells].reshape(target.shape)
+
+    def variables(self) -> dict[str, Any]:
+        grids = self._grids.items()
+        return {
+            f"{name}_{kind}": on_grid(self._layout, name, kind, one) for (name, kind), one in grids
+        }
+
+
+def stacked(statistics: Sequence[Mapping[str, Any]], shape: tuple[int, ...]) -> dict[str, Any]:
+    """Each analysis's numbers as arrays of ``shape``, with NaN where an analysis has none."""
+    arrays = {"innovation_chi2": np.full(len(statistics), np.nan)}
+    arrays["solver_iterations"] = np.zeros(len(statistics), dtype=np.int32)
+    for at, numbers in enumerate(statistics):
+        for key, value in numbers.items():
+            if key not in arrays:
+                arrays[key] = np.full((len(statistics), *np.shape(value)), np.nan)
+            arrays[key][at] = value
+    return {key: values.reshape((*shape, *values.shape[1:])) for key, values in arrays.items()}
+
+
+def with_diagnostics(
+    dataset: xr.Dataset,
+    variables: Mapping[str, Any],
+    coords: Mapping[str, Any],
+    statistics: Mapping[str, Any],
+    dims: tuple[str, ...],
+    attrs: Mapping[str, Any],
+) -> xr.Dataset:
+    variables = dict(variables)
+    for key, values in statistics.items():
+        meaning = STATISTICS.get(key) or next(v for end, v in _ENDINGS.items() if key.endswith(end))
+        variables[key] = dims, values, {"long_name": meaning, MARK: 1}
+    taken = {*map(str, [*dataset.variables, *dataset.dims])}
+    if clash := sorted({"obs", *variables, *coords} & taken):
+        raise InputError(
+            f"The prior already has {clash}, which the result needs for its diagnostics. "
+            f"Rename first: ds.rename({{{clash[0]!r}: ...}})."
+        )
+    return dataset.assign(variables).assign_coords(coords).assign_attrs(attrs, xrda_format=FORMAT)
+
+
+def scored_variables(scores: xr.Dataset) -> list[str]:
+    """Those in a result of `verify`."""
+    ending = "_rank_histogram"
+    return [key.removesuffix(ending) for key in map(str, scores) if key.endswith(ending)]
