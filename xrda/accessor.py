@@ -11,7 +11,7 @@ import xarray as xr
 
 from xrda.covariance.correlation_models import CovarianceModel
 from xrda.errors import InputError
-from xrda.methods.options import RTPP, RTPS, AdaptiveEnKF, Method
+from xrda.methods.options import RTPP, RTPS, MethodOptions
 from xrda.stats.selection_gaussian import SelectionGaussian
 from xrda.transforms.kinds import Transform
 
@@ -191,7 +191,7 @@ class DataAssimilation:
     def assimilate(
         self,
         obs: Observations,
-        method: str | Method = "enif",
+        method: str | MethodOptions = "enif",
         *,
         obs_error: Any = None,
         operator: Any = "linear",
@@ -244,30 +244,30 @@ class DataAssimilation:
             Merge observations that share a nearest cell (True) or a box of this width.
         """
         from xrda.grid.layout import Layout
+        from xrda.methods.base import Feature
         from xrda.observations.table import Reading
-        from xrda.pipeline.request import Options
-        from xrda.pipeline.settings import resolve_seed
-        from xrda.pipeline.step import table_for
+        from xrda.pipeline.request import Request
+        from xrda.pipeline.seeds import resolve_seed
+        from xrda.pipeline.setup import Setup
         from xrda.storage.results import without_diagnostics
         from xrda.workflows.assimilate import assimilate
 
         reading = Reading(columns, obs_units, time_format, time_window)
-        options = Options.of(
+        request = Request(
             method, obs_error, operator, inflation, outlier_threshold, superob, reading, transform
         )
         layout = Layout(without_diagnostics(self._dataset))
-        table = table_for(obs, layout, options)
-        # The adaptive filter's posterior is text in an attribute, which cannot be lazy.
-        if layout.chunked and not isinstance(options.method, AdaptiveEnKF):
-            from xrda.workflows.assimilate_lazily import assimilate_lazily
+        setup = Setup(layout, request.table(obs, layout), request)
+        if layout.chunked and Feature.LAZY in setup.traits.accepts:
+            from xrda.workflows.lazy.task_graph import assimilate_lazily
 
-            return assimilate_lazily(layout, table, options, resolve_seed(seed))
-        return assimilate(layout, table, options, resolve_seed(seed))
+            return assimilate_lazily(setup, resolve_seed(seed))
+        return assimilate(setup, resolve_seed(seed))
 
     def calibrate(
         self,
         obs: Observations,
-        method: str | Method = "enif",
+        method: str | MethodOptions = "enif",
         *,
         inflation: Any = None,
         model_error: Any = None,
@@ -309,11 +309,11 @@ class DataAssimilation:
             error column, a factor on that column is learned: ``<var>_obs_error_factor``.
         """
         from xrda.observations.table import Reading
-        from xrda.pipeline.request import Options
+        from xrda.pipeline.request import Request
         from xrda.workflows.calibrate import calibrate
 
         reading = Reading(columns, obs_units, time_format, time_window)
-        options = Options.of(
+        request = Request(
             method, obs_error, operator, None, outlier_threshold, False, reading, transform
         )
         given = {
@@ -322,13 +322,13 @@ class DataAssimilation:
             "model_error_range": model_error_range,
             "model_bias": model_bias,
         }
-        return calibrate(self._dataset, obs, options, given)
+        return calibrate(self._dataset, obs, request, given)
 
     def cycle(
         self,
         model: Callable[[xr.Dataset, Any, Any, np.random.Generator], xr.Dataset],
         obs: Observations,
-        method: str | Method = "enif",
+        method: str | MethodOptions = "enif",
         *,
         times: Any = None,
         lag: int | Literal["full"] = 0,
@@ -383,21 +383,21 @@ class DataAssimilation:
             As for `assimilate`.
         """
         from xrda.observations.table import Reading
-        from xrda.pipeline.request import Options
+        from xrda.pipeline.request import Request
         from xrda.workflows.cycling.cycle import Plan, cycle
 
         reading = Reading(columns, obs_units, time_format)
-        options = Options.of(
+        request = Request(
             method, obs_error, operator, inflation, outlier_threshold, superob, reading, transform
         )
         plan = Plan(times, lag, model_error, vectorized, keep)
-        return cycle(self._dataset, model, obs, options, plan, seed, checkpoint, progress)
+        return cycle(self._dataset, model, obs, request, plan, seed, checkpoint, progress)
 
     def history_match(
         self,
         forward: Callable[[xr.Dataset], Any],
         obs: Observations,
-        method: str | Method = "enif",
+        method: str | MethodOptions = "enif",
         *,
         steps: int | Sequence[float] = 4,
         vectorized: bool = True,
@@ -437,14 +437,14 @@ class DataAssimilation:
             As for `assimilate`.
         """
         from xrda.observations.table import Reading
-        from xrda.pipeline.request import Options
+        from xrda.pipeline.request import Request
         from xrda.workflows.history_match import history_match
 
         return history_match(
             self._dataset,
             forward,
             obs,
-            Options.of(method, obs_error, reading=Reading(columns), transform=transform),
+            Request(method, obs_error, reading=Reading(columns), transform=transform),
             steps=steps,
             vectorized=vectorized,
             seed=seed,
@@ -478,7 +478,7 @@ class DataAssimilation:
         transform
             As for `assimilate`. The covariance is of the transformed field.
         """
-        from xrda.pipeline.settings import resolve_seed
+        from xrda.pipeline.seeds import resolve_seed
         from xrda.workflows.sample import sample
 
         return sample(self._dataset, covariance, members, resolve_seed(seed), centered, transform)
@@ -511,7 +511,7 @@ class DataAssimilation:
         seed
             Fixes the draws. The one used is recorded as the attribute ``xrda_seed``.
         """
-        from xrda.pipeline.settings import resolve_seed
+        from xrda.pipeline.seeds import resolve_seed
         from xrda.stats.selection_sampler import Sampler
         from xrda.workflows.select import select
 

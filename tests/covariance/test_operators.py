@@ -35,7 +35,7 @@ def check(covariance, expected, tolerance=1e-6):
 
 def test_tapered():
     expected = taper(cdist(POINTS, POINTS), 6.0) * (VECTORS @ VECTORS.T)
-    check(Tapered(VECTORS, in_radii(SITES, 6.0)), expected, 1e-9)
+    check(Tapered(VECTORS * np.sqrt(VECTORS.shape[1] - 1), in_radii(SITES, 6.0)), expected, 1e-9)
 
 
 def test_sums_and_maps():

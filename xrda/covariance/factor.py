@@ -137,7 +137,7 @@ def factor_on(
 
 
 class ApproximateInverse:
-    """The sparse precision that a local_entries implies on a graph."""
+    """The sparse precision that a covariance's local entries imply on a graph."""
 
     def __init__(self, graph: Graph, local_entries: LocalEntries) -> None:
         weights, self.variance = fit_rows(graph, lambda rows: local_entries(graph.families(rows)))

@@ -8,13 +8,36 @@ from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray, inverse
 from xrda.covariance.operators import Covariance, LocalEntries, selection
+from xrda.covariance.precision import KnownPrecision
 from xrda.covariance.shrinkage import Shrunk, folds
 from xrda.errors import InputError
+from xrda.linalg.cholesky import cholesky
 from xrda.linalg.elimination import Elimination
 from xrda.linalg.parallel import over_slices, thread_map
 from xrda.linalg.triangular import solve_columns, solve_rows
 
 _JITTER = 1e-11  # so that cells with equal members, as at a pole, leave a factor
+
+
+@dataclass(frozen=True)
+class Markov:
+    """A graph over the cells, in which those within ``order`` edges are neighbours."""
+
+    adjacency: sparse.csr_array
+    order: int | None  # None leaves it to be chosen
+    whole: bool = False  # whether it speaks of global parameters too
+    precision: sparse.csr_array | None = None  # a known one, over nodes of its own
+    onto_cells: sparse.csr_array | None = None
+
+    def among(self, cells: IntArray | slice) -> "Markov":
+        if isinstance(cells, slice):
+            return self
+        return replace(self, adjacency=self.adjacency[cells][:, cells])
+
+    def known(self, shrunk: Shrunk) -> KnownPrecision:
+        assert self.precision is not None and self.onto_cells is not None
+        shrunk = replace(shrunk, shrinkage=np.full_like(shrunk.shrinkage, 0.5))
+        return KnownPrecision(cholesky(self.precision).solve, self.onto_cells, shrunk.local_entries)
 
 
 @dataclass

@@ -14,6 +14,8 @@ from xrda.linalg.rows import as_rows, cells_read
 
 # Packed covariances within families (see linalg.regression), cheap and possibly approximate.
 LocalEntries = Callable[[IntArray], FloatArray]
+# The rows of a product at some cells, given those cells and their anomalies.
+ByRows = Callable[[IntArray, FloatArray], FloatArray]
 
 
 class Covariance(ABC):
@@ -36,6 +38,16 @@ class Covariance(ABC):
     def add_columns(self, cells: IntArray, block: FloatArray, out: FloatArray) -> None:
         """Add `columns` to ``out``."""
         out += self.columns(cells, block)
+
+    def by_rows(self, cells: IntArray, block: FloatArray) -> ByRows:
+        """`columns`, to be worked out a few rows at a time once the members are out of reach."""
+
+        def rows(wanted: IntArray, _: FloatArray) -> FloatArray:
+            both = np.union1d(wanted, cells)
+            product = self.restrict(both).columns(np.searchsorted(both, cells), block)
+            return product[np.searchsorted(both, wanted)]
+
+        return rows
 
     def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
         """``count`` independent draws, as columns."""

@@ -1,4 +1,4 @@
-"""Local covariances that shrunk the members' own with a parametric target."""
+"""Local covariances that shrink the members' own towards a parametric target."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -132,7 +132,7 @@ class Shrunk:
         return [np.arange(batch), *np.array_split(fine, 3 * len(fine) // (2 * batch) + 1)]
 
     def factor(self, graph: Graph, weight: float = 1.0) -> SparseFactor:
-        """``weight`` times the covariance that these candidates imply on ``graph``."""
+        """``weight`` times the covariance that these local entries imply on ``graph``."""
 
         def entries(vectors: Rows, rows: IntArray | slice) -> FloatArray:
             return self._entries(vectors, graph.families(rows), self.weights(graph, rows))
@@ -148,7 +148,7 @@ class Shrunk:
             for batch in self._batches(graph):
                 held = self.vectors.holding(graph.families(batch))
                 fit_rows(graph, partial(entries, held), batch, fitted)
-        # The factor keeps this for its local_entries, so it is one without the cached arrays.
+        # The factor keeps this for its local entries, so it is a copy without the cached arrays.
         scale = self.scale if weight == 1 else self.scale * np.sqrt(weight)
         weighted = Shrunk(replace(self.vectors), scale, replace(self.target), self.shrinkage)
         return SparseFactor(graph.parents, *fitted, rows, weighted.scale, weighted.local_entries)

@@ -7,12 +7,12 @@ from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.correlation_table import family_correlations, tabulate
-from xrda.covariance.operators import Covariance, LocalEntries
+from xrda.covariance.operators import ByRows, Covariance, LocalEntries
 from xrda.geometry.sites import Sites
 from xrda.geometry.tree import Boxes, Tree, scratch_stack, within
 from xrda.linalg.parallel import kernel, over_slices
 from xrda.linalg.regression import gram
-from xrda.linalg.rows import as_rows
+from xrda.linalg.rows import Matrix, as_rows, product
 
 
 @kernel
@@ -34,18 +34,18 @@ def _tapered_product(
     source_vectors: FloatArray,
     block: FloatArray,
     stack: IntArray,
-    product: FloatArray,
+    total: FloatArray,
 ) -> None:
     found, distances = np.empty(len(block), dtype=np.int32), np.empty(len(block))
     for cell in range(len(points)):
-        row = product[cell]
+        row = total[cell]
         for near in range(within(sources, points, cell, found, distances, stack)):
-            source, total = found[near], 0.0
+            source, entry = found[near], 0.0
             for member in range(vectors.shape[1]):
-                total += vectors[cell, member] * source_vectors[source, member]
-            total *= gaspari_cohn(distances[near])
+                entry += vectors[cell, member] * source_vectors[source, member]
+            entry *= gaspari_cohn(distances[near])
             for column in range(row.size):
-                row[column] += total * block[source, column]
+                row[column] += entry * block[source, column]
 
 
 def in_radii(sites: Sites, horizontal: float, *others: float) -> Sites:
@@ -55,37 +55,37 @@ def in_radii(sites: Sites, horizontal: float, *others: float) -> Sites:
 
 
 class Tapered(Covariance):
-    """``taper(distance) * (vectors @ vectors.T)``, with ``sites`` measured in taper radii."""
+    """``taper(distance)`` times the sample covariance, with ``sites`` measured in taper radii."""
 
-    def __init__(self, vectors: FloatArray, sites: Sites) -> None:
-        self._vectors = vectors
-        self._sites = sites
-        self.size = len(vectors)
-        self._points = np.ascontiguousarray(sites.points())
+    def __init__(self, anomalies: Matrix, sites: Sites) -> None:
+        self._anomalies, self._sites, self.size = anomalies, sites, len(anomalies)
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
-        return self.against(self.restrict(cells), block)
+        return self.restrict(cells)._onto(self._sites, self._anomalies[:], block)
 
-    def against(self, other: "Tapered", block: FloatArray) -> FloatArray:
-        """The covariance of these cells with the ``other``'s, times ``block``."""
-        tree = Tree(other._points)
-        sources = tree.boxes(other._points), other._vectors[tree.index]
-        block, product = block[tree.index], np.zeros((self.size, block.shape[1]))
+    def by_rows(self, cells: IntArray, block: FloatArray) -> ByRows:
+        sources, sites = self.restrict(cells), self._sites
+        return lambda wanted, anomalies: sources._onto(sites[wanted], anomalies, block)
 
-        def multiply(part: slice) -> None:
-            points, vectors = self._points[part], self._vectors[part]
-            _tapered_product(points, vectors, *sources, block, scratch_stack(), product[part])
+    def _onto(self, sites: Sites, anomalies: FloatArray, block: FloatArray) -> FloatArray:
+        """The covariance of other cells with these, times ``block``."""
+        own, points = (np.ascontiguousarray(one.points()) for one in (self._sites, sites))
+        tree = Tree(own)
+        sources = tree.boxes(own), self._anomalies[tree.index]
+        block = block[tree.index] / (anomalies.shape[1] - 1)
+        total = np.zeros((len(points), block.shape[1]))
 
-        over_slices(multiply, self.size, 256)
-        return product
+        def multiply(at: slice) -> None:
+            _tapered_product(points[at], anomalies[at], *sources, block, scratch_stack(), total[at])
+
+        over_slices(multiply, len(points), 256)
+        return total
 
     def restrict(self, cells: IntArray) -> "Tapered":
-        return Tapered(self._vectors[cells], self._sites[cells])
+        return Tapered(self._anomalies[cells], self._sites[cells])
 
     def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
-        seen = Tapered(operator @ self._vectors, self._sites.seen_by(operator))
-        rows = as_rows(seen._vectors)
+        rows = as_rows(product(operator, self._anomalies) / np.sqrt(self._anomalies.shape[1] - 1))
+        points = self._sites.seen_by(operator).points()
         table = tabulate(np.vectorize(gaspari_cohn))
-        return lambda families: (
-            gram(rows, families) * family_correlations(table, seen._points, families)
-        )
+        return lambda families: gram(rows, families) * family_correlations(table, points, families)

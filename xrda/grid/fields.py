@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrda.arrays import FloatArray
 from xrda.errors import InputError
 from xrda.grid.horizontal import Chart, Horizontal
 from xrda.grid.roles import (
-    PRESSURE_UNITS,
     as_numbers,
     role_by_attributes,
     role_by_name,
@@ -20,25 +18,19 @@ from xrda.grid.roles import (
     supporting_variables,
 )
 from xrda.grid.units import stated
+from xrda.grid.vertical import Levels, VerticalCoordinate
 
 
 @dataclass(frozen=True, eq=False)
-class Axis:
-    """A vertical or time coordinate along one dimension."""
+class TimeAxis:
+    """Times that are analysed together."""
 
     name: str
     variable: xr.Variable
-    kind: str  # pressure, depth, height or time
 
     @property
     def dim(self) -> str:
         return str(self.variable.dims[0])
-
-    def scaled(self, values: FloatArray) -> FloatArray:
-        """The values in which interpolation is linear and distance is measured."""
-        if self.kind != "pressure":
-            return values
-        return np.log(np.where(values > 0, values, np.nan))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +41,8 @@ class Field:
     attrs: Mapping[Any, Any]
     sizes: Mapping[str, int]
     labels: Mapping[str, np.ndarray]  # of the dimensions without a metric
-    time: Axis | None
-    vertical: Axis | None
+    time: TimeAxis | None
+    vertical: VerticalCoordinate | None
     horizontal: Horizontal | None  # None for a global parameter
 
     @cached_property
@@ -73,16 +65,6 @@ class Field:
     @property
     def units(self) -> str | None:
         return stated(self.attrs.get("units"))
-
-
-def vertical_kind(name: str, variable: xr.Variable) -> str:
-    words = f"{name} {variable.attrs.get('standard_name', '')}".lower()
-    if "depth" in words or "sea_water" in words:
-        return "depth"
-    units = str(variable.attrs.get("units")).lower()
-    if units in PRESSURE_UNITS or any(word in words for word in ("pres", "plev", "isobaric")):
-        return "pressure" if np.all(variable.values > 0) else "depth"
-    return "depth" if variable.attrs.get("positive") == "down" else "height"
 
 
 class GridFinder:
@@ -240,13 +222,12 @@ class GridFinder:
         sizes = {str(dim): size for dim, size in variable.sizes.items() if dim not in self._outer}
         horizontal = self._horizontal(name, set(sizes)) if located else None
         left = set(sizes) - set(horizontal.dims if horizontal else ())
-        axes: dict[str, Axis] = {}
+        axes: dict[str, tuple[str, xr.Variable]] = {}
         for role in ("time", "vertical"):
             key = self._pick(role, name, left, widest=1)
             if key and (coordinate := self._found[role][key]).ndim and coordinate.dtype.kind != "U":
-                kind = role if role == "time" else vertical_kind(key, coordinate)
-                axes[role] = Axis(key, coordinate, kind)
-                left.remove(axes[role].dim)
+                axes[role] = key, coordinate
+                left.remove(str(coordinate.dims[0]))
         for dim in left:
             if located and role_by_name(dim) in ("latitude", "longitude") and sizes[dim] > 1:
                 raise InputError(
@@ -254,6 +235,6 @@ class GridFinder:
                     "values, or name the coordinates with ds.da.configure(coords=...)."
                 )
         labels = {dim: self._dataset[dim].values for dim in sorted(left)}
-        return Field(
-            name, variable.attrs, sizes, labels, axes.get("time"), axes.get("vertical"), horizontal
-        )
+        time = TimeAxis(*axes["time"]) if "time" in axes else None
+        vertical = Levels(*axes["vertical"]) if "vertical" in axes else None
+        return Field(name, variable.attrs, sizes, labels, time, vertical, horizontal)

@@ -10,9 +10,8 @@ from xrda.errors import InputError
 from xrda.geometry.sites import Sites
 from xrda.grid.attachments import CONFIGURATION, attached
 from xrda.grid.clock import Clock, find_schedule
-from xrda.grid.fields import Axis, Field, GridFinder, vertical_kind
+from xrda.grid.fields import Field, GridFinder
 from xrda.grid.roles import (
-    as_numbers,
     member_dimension,
     names_members,
     role_by_attributes,
@@ -20,6 +19,7 @@ from xrda.grid.roles import (
     role_of,
     supporting_variables,
 )
+from xrda.grid.vertical import vertical_kind
 
 Batch = dict[str, int]
 _SCALE_HEIGHT = 7500.0  # m, to set pressure levels beside heights
@@ -141,12 +141,12 @@ class Layout:
             if field.horizontal:
                 horizontal[cells].reshape(*field.shape, flat)[...] = grids[field.horizontal]
             if levels:
-                extra[cells, 0] = _spread(field, levels[field.name], field.vertical)
+                extra[cells, 0] = _spread(field, levels[field.name])
             if joint_time and self.clock:
                 timed = field.time or next(other.time for other in fields if other.time)
                 days = self.clock.numbers(timed.variable.values)
-                days = days - days.min() if field.time else np.array(np.ptp(days) / 2)
-                extra[cells, 1] = _spread(field, days, field.time)
+                own = xr.Variable(timed.dim, days - days.min())
+                extra[cells, 1] = _spread(field, own) if field.time else np.ptp(days) / 2
         return Sites(
             horizontal, extra, variable, component, next(iter(grids)).surface if grids else "plane"
         )
@@ -157,17 +157,16 @@ def _span(field: Field) -> tuple[bool, int]:
     return (chart.spherical, len(chart.names)) if chart else (False, 0)
 
 
-def _spread(field: Field, values: FloatArray, axis: Axis | None) -> FloatArray:
-    shape = [-1 if axis and dim == axis.dim else 1 for dim in field.dims]
-    return np.broadcast_to(np.reshape(values, shape), field.shape).ravel()
+def _spread(field: Field, values: xr.Variable) -> FloatArray:
+    return values.set_dims(field.ordered_sizes).values.ravel()
 
 
-def _levels(fields: list[Field]) -> dict[str, FloatArray]:
+def _levels(fields: list[Field]) -> dict[str, xr.Variable]:
     """Each field's levels on one vertical scale. A field without levels lies at the surface."""
     axes = {field.name: field.vertical for field in fields if field.vertical}
     if not axes:
         return {}
-    levels = {name: axis.scaled(as_numbers(axis.variable)) for name, axis in axes.items()}
+    levels = {name: axis.positions() for name, axis in axes.items()}
     kinds = {axis.kind for axis in axes.values()}
     if len(kinds) > 1:
         for name, axis in axes.items():
@@ -175,11 +174,11 @@ def _levels(fields: list[Field]) -> dict[str, FloatArray]:
                 levels[name] = _SCALE_HEIGHT * (levels[name].max() - levels[name])
             elif axis.kind == "depth":
                 levels[name] = -levels[name]
-    every = np.concatenate(list(levels.values()))
+    every = np.concatenate([one.values.ravel() for one in levels.values()])
     if not np.isfinite(every).all():
         raise InputError("A vertical coordinate has missing values. Fill them, or drop the levels.")
     surface = every.max() if kinds == {"pressure"} else every[np.argmin(np.abs(every))]
-    return {field.name: levels.get(field.name, surface) for field in fields}
+    return {field.name: levels.get(field.name, xr.Variable((), surface)) for field in fields}
 
 
 def _require_members(dataset: xr.Dataset, settings: dict) -> str:

@@ -5,7 +5,7 @@ import scipy.linalg
 
 from xrda.arrays import FloatArray
 from xrda.kalman.gain import Inverse
-from xrda.kalman.problem import Problem, Update, innovation_statistics
+from xrda.kalman.problem import Problem, Solution, innovation_statistics
 
 _NOISE_TOLERANCE = 1e-8
 
@@ -15,7 +15,7 @@ class EnsembleSpace:
 
     def __init__(self, problem: Problem, tolerance: float = _NOISE_TOLERANCE) -> None:
         count, size = problem.predicted.shape
-        self._problem, self._root = problem, np.sqrt(size - 1)
+        self._innovation, self._root = problem.innovation[:, None], np.sqrt(size - 1)
         # With fewer observations than members, no member-by-member matrix is formed.
         basis = np.linalg.qr(problem.predicted.T)[0] if count < size else np.eye(size)
         seen = problem.predicted @ basis / self._root
@@ -39,27 +39,23 @@ class EnsembleSpace:
     def _gain(self, departures: FloatArray) -> FloatArray:
         return self._weighted.T @ departures / (1 + self._strength) / self._root
 
-    def _update(self, weights: FloatArray, anomalies: FloatArray | None) -> Update:
-        anomalies = self._problem.anomalies if anomalies is None else anomalies
-        thin = 2 * self._basis.shape[1] < len(self._basis)
-        increments = (
-            (anomalies @ self._basis) @ weights if thin else anomalies @ (self._basis @ weights)
-        )
-        return Update(increments, dict(self.statistics))
+    def _solution(self, weights: FloatArray) -> Solution:
+        basis = self._basis
+        if 2 * basis.shape[1] < len(basis):
+            return Solution(lambda _, anomalies: (anomalies @ basis) @ weights, self.statistics)
+        return Solution(lambda _, anomalies: anomalies @ (basis @ weights), self.statistics)
 
-    def stochastic(self, departures: FloatArray, anomalies: FloatArray | None = None) -> Update:
-        return self._update(self._gain(self._problem.innovation[:, None] + departures), anomalies)
+    def stochastic(self, departures: FloatArray) -> Solution:
+        return self._solution(self._gain(self._innovation + departures))
 
-    def transform(self, anomalies: FloatArray | None = None) -> Update:
-        """The symmetric square-root update, of the problem's anomalies or of others."""
+    def transform(self) -> Solution:
+        """The symmetric square-root update."""
         shrink = (1 / np.sqrt(1 + self._strength) - 1) * self._basis.T
-        return self._update(self._gain(self._problem.innovation[:, None]) + shrink, anomalies)
+        return self._solution(self._gain(self._innovation) + shrink)
 
 
-def rotated(update: Update, anomalies: FloatArray, rng: np.random.Generator) -> Update:
-    """Mix the analysis members by a uniformly random rotation that keeps their mean."""
-    size = anomalies.shape[1]
+def random_rotation(size: int, rng: np.random.Generator) -> FloatArray:
+    """A uniformly random mixing of the members that keeps their mean and covariance."""
     centred = scipy.linalg.helmert(size).T
     turn, triangle = np.linalg.qr(rng.standard_normal((size - 1, size - 1)))
-    mixing = centred @ (turn * np.sign(np.diag(triangle))) @ centred.T + 1 / size
-    return Update((anomalies + update.increments) @ mixing - anomalies, update.statistics)
+    return centred @ (turn * np.sign(np.diag(triangle))) @ centred.T + 1 / size

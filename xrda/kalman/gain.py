@@ -7,25 +7,23 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from xrda.arrays import FloatArray, IntArray, row_spread
-from xrda.covariance.coupling import split_off_parameters
+from xrda.arrays import FloatArray
 from xrda.covariance.factor import ApproximateInverse
 from xrda.covariance.metric import even_stretch
 from xrda.covariance.operators import (
     Covariance,
     Diagonal,
-    LowRank,
     Mapped,
     Sum,
     cross_product,
-    embedded,
 )
 from xrda.errors import InputError
 from xrda.geometry.graph import Graph, nearest_graph
 from xrda.geometry.sites import Sites
-from xrda.kalman.problem import Problem, Update, innovation_statistics
+from xrda.kalman.problem import Problem, Solution, innovation_statistics
 from xrda.linalg.conjugate_gradients import Product, conjugate_gradients
 from xrda.linalg.lanes import WIDTH
+from xrda.linalg.rows import Rows, cells_read
 
 _DIRECT_UP_TO = 500  # observations
 _DIRECT_IF_STALLED = 6000
@@ -157,35 +155,20 @@ def gain_weights(
     return shared + own - own.mean(axis=1, keepdims=True), statistics
 
 
-def gain_update(
+def gain_solution(
     problem: Problem,
     covariance: Covariance,
     departures: FloatArray | None,
     tolerance: float,
     stretch: FloatArray | None = None,
-) -> Update:
+) -> Solution:
     if problem.model_error is not None:
         covariance = Sum([covariance, problem.model_error])
     weights, statistics = gain_weights(problem, covariance, departures, tolerance, stretch)
+    operator = problem.operator
+    if isinstance(problem.anomalies, Rows):
+        observed = cells_read(operator)
+        by_rows = covariance.by_rows(observed, operator[:, observed].T @ weights)
+        return Solution(lambda cells, anomalies: by_rows(np.asarray(cells), anomalies), statistics)
     single = covariance.size * weights.shape[1] > _SINGLE_FROM and tolerance >= 1e-6
-    return Update(cross_product(covariance, problem.operator, weights, single), statistics)
-
-
-def with_parameters(
-    problem: Problem, spatial: Callable[[FloatArray, Sites, IntArray | slice], Covariance]
-) -> Covariance:
-    """The covariance of the whole state, given a way to build that of located anomalies.
-
-    Global parameters come first: they explain part of each field, and ``spatial`` gets the rest,
-    with the cells that it belongs to.
-    """
-    located, size = problem.sites.located, len(problem.sites)
-    if located.all():
-        return spatial(problem.anomalies, problem.sites, slice(None))
-    root, rest = split_off_parameters(problem.anomalies, located, problem.sites.component)
-    left = row_spread(rest) > 1e-7 * row_spread(problem.anomalies[located])
-    cells = np.flatnonzero(located)[left]
-    if not cells.size:
-        return LowRank(root)
-    fields = spatial(rest[left], problem.sites[cells], cells)
-    return Sum([LowRank(root), embedded(fields, cells, size, 1.0)])
+    return Solution(lambda *_: cross_product(covariance, operator, weights, single), statistics)

@@ -4,24 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from xrda.arrays import FloatArray, IntArray, groups, row_products
-from xrda.covariance.metric import stretch_of
+from xrda.arrays import FloatArray, IntArray, row_products
 from xrda.covariance.operators import Sum
-from xrda.covariance.shrinkage import FEWEST_TO_VALIDATE
 from xrda.covariance.taper import Tapered, gaspari_cohn, in_radii
 from xrda.errors import InputError
-from xrda.geometry.sites import Sites
 from xrda.geometry.tree import Boxes, Tree, scratch_stack, within
 from xrda.kalman.ensemble_space import EnsembleSpace
 from xrda.kalman.gain import Inverse
-from xrda.kalman.problem import Problem, Update
-from xrda.learning.fitting import fit_matern
-from xrda.learning.holdout import Holdout
+from xrda.kalman.problem import EVERY, Cells, Problem, Solution
 from xrda.linalg.local_transform import local_transform
 from xrda.linalg.parallel import kernel, over_slices
-from xrda.linalg.rows import as_rows, unit
-from xrda.methods.options import LETKF
-from xrda.stats.scores import mean_crps
 
 _SHARPEST = 1e7
 
@@ -65,7 +57,7 @@ def _analyse(
                 shifts[cell, column] += gain * weights[row] * innovations[found[row], column]
 
 
-def _local_analysis(
+def local_analysis(
     points: FloatArray,
     anomalies: FloatArray,
     obs_points: FloatArray,
@@ -97,102 +89,39 @@ def _local_analysis(
     return shifts, analysed
 
 
-def _points(sites: Sites, radii: FloatArray) -> FloatArray:
-    return in_radii(sites, *radii).points()
-
-
-def choose_radii(problem: Problem, vertical: float | None) -> FloatArray:
-    """The horizontal radius that scores best in a rehearsal, then one for each further axis."""
-    every = as_rows(problem.anomalies)
-    cells = np.flatnonzero(problem.sites.located & (every.squares > 0))
-    anomalies, sites = every.among(cells), problem.sites[cells]
-    vectors = unit(anomalies)[0]
-    models = [fit_matern(vectors.among(at), sites[at]) for at in groups(sites.variable).values()]
-    stretch = stretch_of(models, sites.axes.shape[1])
-
-    def radii(radius: float) -> FloatArray:
-        with np.errstate(divide="ignore"):
-            others = radius / stretch
-        return np.array([radius, *([vertical] if vertical else others[:1]), *others[1:]])
-
-    fitted = float(np.exp(np.mean([np.log(model.range or 1.0) for model in models])))
-    operator, thorough = problem.operator[:, cells], problem.memory.thorough
-    plan = Holdout.plan(anomalies, sites, stretch, operator, problem.error, thorough)
-    if plan is None or anomalies.shape[1] < FEWEST_TO_VALIDATE:
-        return radii(fitted)
-    rounds = list(plan.rounds(anomalies))
-    count = len(plan.observed)
-
-    def score(radius: float) -> float:
-        total = 0.0
-        points = _points(sites[plan.cells], radii(radius))
-        for fold in rounds:
-            state, seen = (
-                (points[at], fold.anomalies[at]) for at in (np.s_[count:], np.s_[:count])
-            )
-            shifts, members = _local_analysis(*state, *seen, fold.observed, plan.error)
-            total += float(mean_crps(members, fold.truths[count:] - shifts) @ plan.weights)
-        return total
-
-    # Walk downhill by factors of two from a radius that takes in a few observations.
-    longest = 4 * (sites.extent or 1.0)
-    radius = longest / 2 ** np.ceil(np.log2(longest / min(fitted, longest / np.sqrt(count))))
-    scores = {radius: score(radius)}
-    for factor in (2.0, 0.5, 2**0.5, 0.5**0.5):
-        trial = min(scores, key=scores.__getitem__) * factor
-        while trial not in scores and longest / len(sites) / 8 < trial <= longest:
-            best, scores[trial] = min(scores.values()), score(trial)
-            if scores[trial] < best and factor in (2.0, 0.5):
-                trial *= factor
-    return radii(min(scores, key=scores.__getitem__))
-
-
-def radii_of(problem: Problem, options: LETKF) -> FloatArray:
-    """The radii given; or those chosen, which a cycle keeps until it chooses again."""
-    if options.localization is not None:
-        return np.array([options.localization, options.vertical_localization or np.inf])
-    memory = problem.memory
-    if memory.rechoose or "radii" not in memory.choices:
-        if not problem.obs_sites.located.any():
-            return np.full(2, np.inf)
-        memory.choices["radii"] = choose_radii(problem, options.vertical_localization).tolist()
-    return np.array(memory.choices["radii"])
-
-
-def tapered_statistics(problem: Problem, radii: FloatArray) -> dict[str, float]:
+def _tapered_statistics(problem: Problem, radii: FloatArray) -> dict[str, float]:
     """The filter has no one covariance, so the innovations are judged by the tapered one."""
     sites = problem.obs_sites
     sites = replace(sites, horizontal=np.nan_to_num(sites.horizontal))
-    vectors = problem.predicted / np.sqrt(problem.anomalies.shape[1] - 1)
     inverse = Inverse(
-        Sum([Tapered(vectors, in_radii(sites, *radii)), problem.noise]), lambda: sites
+        Sum([Tapered(problem.predicted, in_radii(sites, *radii)), problem.noise]), lambda: sites
     )
     solved, _ = inverse.solve(problem.innovation[:, None], 1e-4)
     statistics = inverse.statistics(problem, solved[:, 0], 0) | {"letkf_localization": radii[0]}
     return statistics | ({"letkf_vertical_localization": radii[1]} if sites.axes.shape[1] else {})
 
 
-def local_update(
-    problem: Problem, radii: FloatArray, anomalies: FloatArray, sites: Sites
-) -> FloatArray:
-    """The increments that the problem's observations give to any located cells."""
-    seen = _points(problem.obs_sites, radii), problem.predicted, problem.innovation[:, None]
-    shifts, increments = _local_analysis(_points(sites, radii), anomalies, *seen, problem.error)
-    increments -= anomalies
-    increments += shifts
-    return increments
-
-
-def letkf(problem: Problem, radii: FloatArray) -> Update:
+def local_solution(problem: Problem, radii: FloatArray) -> Solution:
     """Global parameters see every observation, and observations of them count everywhere."""
-    located = problem.sites.located
     if not problem.obs_sites.located.any():
         return EnsembleSpace(problem).transform()
-    cells = slice(None) if located.all() else np.flatnonzero(located)
-    increments = local_update(problem, radii, problem.anomalies[cells], problem.sites[cells])
-    if not located.all():
-        fields = increments
-        increments = np.empty_like(problem.anomalies)
-        parameters = EnsembleSpace(problem).transform(problem.anomalies[~located])
-        increments[located], increments[~located] = fields, parameters.increments
-    return Update(increments, tapered_statistics(problem, radii))
+    sites, located = problem.sites, problem.sites.located
+    places = in_radii(problem.obs_sites, *radii).points()
+    seen = places, problem.predicted, problem.innovation[:, None], problem.error
+
+    def of_fields(cells: Cells, anomalies: FloatArray) -> FloatArray:
+        points = in_radii(sites[cells], *radii).points()
+        shifts, increments = local_analysis(points, anomalies, *seen)
+        increments -= anomalies
+        increments += shifts
+        return increments
+
+    def with_parameters(_: Cells, anomalies: FloatArray) -> FloatArray:
+        increments = np.empty_like(anomalies)
+        increments[located] = of_fields(np.flatnonzero(located), anomalies[located])
+        parameters = EnsembleSpace(problem).transform()
+        increments[~located] = parameters.increments(EVERY, anomalies[~located])
+        return increments
+
+    statistics = _tapered_statistics(problem, radii)
+    return Solution(of_fields if located.all() else with_parameters, statistics)

@@ -1,52 +1,51 @@
 """What every update takes and gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray, row_products, row_spread
+from xrda.covariance.correlation_models import CovarianceModel
+from xrda.covariance.markov import Markov
 from xrda.covariance.operators import Covariance, Diagonal, Sum
+from xrda.covariance.spde import Spde
 from xrda.geometry.sites import Sites
 from xrda.linalg.rows import product
 
-Value = TypeVar("Value")
+Cells = IntArray | slice
+EVERY = slice(None)
+Models = Mapping[int, CovarianceModel | Spde]  # by the variable's number
+Statistics = Mapping[str, float | FloatArray]
 
 
-class Cache:
-    """Results that stay right for as long as a key stays the same."""
+class Past(NamedTuple):
+    """The members at earlier times, which a smoother updates too."""
 
-    def __init__(self) -> None:
-        self._key: Any = None
-        self._values: dict[Any, Any] = {}
-
-    def valid_for(self, key: Any) -> None:
-        if key != self._key:
-            self._key, self._values = key, {}
-
-    def get(self, name: Any, compute: Callable[[], Value]) -> Value:
-        if name not in self._values:
-            self._values[name] = compute()
-        return self._values[name]
+    anomalies: FloatArray
+    sites: Sites
 
 
-@dataclass
-class Memory:
-    """What one analysis leaves to the next, when cycling.
+class UserInputs(Protocol):
+    """Turns a Q, R or H in any form that users may give into arrays for one analysis."""
 
-    The caches only save time. ``choices`` change results, so they are plain JSON for checkpoints.
-    """
+    @property
+    def key(self) -> object:
+        """Equal where `noise` and `weights` give the same."""
 
-    grid: Cache = field(default_factory=Cache)
-    network: Cache = field(default_factory=Cache)
-    choices: dict[str, Any] = field(default_factory=dict)
-    rechoose: bool = True
-    cycling: bool = False
-    thorough: bool = False  # whether time is no object, as beside the runs of a history match
-    inflated: bool = False  # whether the cycle makes up for lost spread by itself
+    def model_error(self, given: object, observed: int | None = None) -> Covariance: ...
+
+    def model_error_root(self, given: object) -> FloatArray | sparse.csr_array: ...
+
+    def noise(self, given: object, sites: Sites) -> FloatArray: ...
+
+    def weights(self, given: object) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """H over all cells, and over the rows of the problem's anomalies."""
+
+    def innovation(self, weights: sparse.csr_array) -> FloatArray: ...
 
 
 @dataclass(frozen=True)
@@ -63,12 +62,21 @@ class Problem:
     innovation: FloatArray  # observed minus the predicted mean
     noise: Covariance
     error: FloatArray  # the standard deviations in ``noise``
-    memory: Memory = field(default_factory=Memory)
     model_error: Covariance | None = None
     draws: FloatArray | None = None
     # Where ``operator`` only approximates: what it misses of each member, and its error.
     residual: FloatArray | None = None
     unexplained: Covariance | None = None
+    past: Past | None = None
+    models: Models | None = None  # those of an attached fit
+    graph: Markov | None = None  # an attached one
+    inputs: UserInputs | None = None
+    weight: float = 1.0  # the factor on R in this step of a history match; ``noise`` includes it
+    retune: bool = True  # whether to choose again what an earlier analysis chose
+    # For caches: equal while the cells stay the same, and while H and R do too.
+    cells_key: object = field(default_factory=object)
+    network_key: object = field(default_factory=object)
+    places: Callable[[], Sites] | None = None  # a quicker way to `obs_sites`
 
     @classmethod
     def unobserved(cls, anomalies: FloatArray, sites: Sites) -> Self:
@@ -93,11 +101,9 @@ class Problem:
         linear = product(self.operator, self.forecast)
         return linear if self.residual is None else linear + self.residual
 
-    @property
+    @cached_property
     def obs_sites(self) -> Sites:
-        if self.residual is not None:  # such an operator changes with the members
-            return self.sites.seen_by(self.operator)
-        return self.memory.network.get("sites", lambda: self.sites.seen_by(self.operator))
+        return self.places() if self.places else self.sites.seen_by(self.operator)
 
     def sampled(self) -> Self:
         """The problem in which model error is known by its draws alone."""
@@ -105,16 +111,27 @@ class Problem:
             return self
         return replace(self, anomalies=self.forecast, model_error=None, draws=None)
 
-    def carrying(self, anomalies: FloatArray, sites: Sites) -> Self:
-        """The `sampled` problem with further entries, which no observation reads."""
-        operator, size = self.operator, len(self.sites) + len(sites)
-        wider = sparse.csr_array(
-            (operator.data, operator.indices, operator.indptr), shape=(operator.shape[0], size)
-        )
-        joint = np.concatenate([self.forecast, anomalies])
+    @property
+    def joint(self) -> Self:
+        """The `sampled` problem, with the ``past`` as further entries that no observation reads."""
+        return self if self.past is None and self.draws is None else self._joint
+
+    @cached_property
+    def _joint(self) -> Self:
+        if self.past is None:
+            return self.sampled()
+        sites, operator = self.sites.joined(self.past.sites), self.operator.copy()
+        operator.resize((operator.shape[0], len(sites)))
+        anomalies = np.concatenate([self.forecast, self.past.anomalies])
         return replace(
-            self.sampled(), anomalies=joint, sites=self.sites.joined(sites), operator=wider
+            self.sampled(), anomalies=anomalies, sites=sites, operator=operator, past=None
         )
+
+    def drawn(self, rng: np.random.Generator) -> FloatArray:
+        """Model error for each member, with a mean of zero."""
+        assert self.model_error is not None
+        draws = self.model_error.draw(self.anomalies.shape[1], rng)
+        return draws - draws.mean(axis=1, keepdims=True)
 
     def departures(self, rng: np.random.Generator) -> FloatArray:
         """What each member's innovation has beyond the mean's, in a stochastic update."""
@@ -140,13 +157,28 @@ def exact_noise(noise: FloatArray, predicted: FloatArray, error: FloatArray) -> 
 
 
 @dataclass(frozen=True)
-class Update:
-    """What to add to each member, and numbers that describe how it was found."""
+class Solution:
+    """An update that has been solved among the observations.
 
-    increments: FloatArray
-    statistics: dict[str, Any] = field(default_factory=dict)
-    # In place of increments too many to hold: those of any cells, given their anomalies.
-    pieces: Callable[[IntArray, FloatArray], FloatArray] | None = None
+    ``increments(cells, anomalies)`` gives a new array of what to add to each member at some cells,
+    which have these anomalies. ``cells`` is `EVERY`, unless the members are streamed from dask.
+    """
+
+    increments: Callable[[Cells, FloatArray], FloatArray]
+    statistics: Statistics = field(default_factory=dict)
+    mixing: FloatArray | None = None  # a rotation of the analysis members, which is applied last
+
+    @classmethod
+    def of(cls, increments: FloatArray, statistics: Statistics | None = None) -> Self:
+        """From increments that are known at every cell already."""
+        return cls(lambda cells, _: increments[cells].copy(), statistics or {})
+
+
+INNOVATION_STATISTICS = {
+    "innovation_chi2": "squared normalised innovation per observation; about 1 if consistent",
+    "innovation_log_likelihood": "log-likelihood of the innovations",
+    "signal_degrees_of_freedom": "degrees of freedom for signal, the trace of HK",
+}
 
 
 def innovation_statistics(

@@ -32,10 +32,10 @@ def widening_of(before: FloatArray, after: FloatArray) -> FloatArray:
     return after * (np.maximum(prior - posterior, 0.0) / np.where(prior > 0, prior, 1.0))[:, None]
 
 
-def rehearse(
+def factor_scores(
     plan: Holdout, anomalies: Rows, candidates: list[Shrunk], graphs: list[Graph]
 ) -> FloatArray:
-    """The CRPS of each shrunk, averaged over ``graphs``, at each of the `WIDENINGS`."""
+    """The CRPS of each candidate, averaged over ``graphs``, at each of the `WIDENINGS`."""
     cells, back = np.unique(plan.cells, return_inverse=True)
     stage = partial(_Stage, anomalies, cells, candidates, 1 / len(graphs))
     in_memory = isinstance(anomalies.source, np.ndarray)  # others are read by this thread alone
@@ -71,11 +71,11 @@ class _Part(NamedTuple):
     rows: IntArray
     families: IntArray
     target: FloatArray
-    shares: list[FloatArray]  # the target's, under each shrunk
+    shares: list[FloatArray]  # the target's, under each candidate
 
 
 class _Stage:
-    """The part of one graph that bears on a rehearsal: its cells' ancestors."""
+    """The part of one graph that bears on the trial analyses: their cells' ancestors."""
 
     def __init__(
         self,
@@ -109,7 +109,7 @@ class _Stage:
         ]
 
     def factors(self, fold: Fold) -> list[SparseFactor]:
-        """For each shrunk, this graph's term of the cells' covariance, learned without the fold."""
+        """This graph's term of each candidate's covariance, learned without the fold."""
         members = self._members.take(fold.learn, axis=1)
         members -= members.mean(axis=1, keepdims=True)
         (vectors, scale) = unit(members)

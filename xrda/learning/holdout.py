@@ -1,4 +1,4 @@
-"""A small rehearsal of the analysis, in which held-out members play the truth.
+"""A small trial of the analysis, in which held-out members play the truth.
 
 It reads the observations' places and errors but not their values.
 """
@@ -40,7 +40,7 @@ class Holdout:
     error: FloatArray
     targets: IntArray
     weights: FloatArray  # of the targets' scores, so that every variable counts alike
-    thorough: bool  # whether every fold is played, however many members there are
+    thorough: bool  # use every fold, as where the forward runs dominate the cost
 
     @classmethod
     def plan(

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +18,10 @@ from xrda.learning.boosting import SMALLEST_STEP, boosted_rows, standardised
 
 Fits = list[sparse.csr_array]  # an operator learned without each fold of the members
 
+OPERATOR_STATISTICS = {
+    "operator_entries": "entries of the learned observation operator that are not zero",
+    "operator_unexplained": "mean share of a response's variance that this operator misses",
+}
 _FORESEEN = 0.03  # of the variance of a response's change; a fit that misses less still holds
 _LOST = 0.5  # of a response's variance; a fit that misses more has not found what it reads
 
@@ -53,7 +56,8 @@ def with_operator(
     squares = np.sum((narrow @ narrow.T) ** 2) - count
     share = float(np.clip(1 - count * (count - 1) / freedom / max(squares, 1e-9), 0.0, 0.95))
     terms = [Diagonal((1 - share) * spread**2), LowRank(missed * np.sqrt(share / freedom))]
-    return replace(problem, operator=operator, residual=residual, unexplained=Sum(terms))
+    approximate = replace(problem, operator=operator, places=None)  # it changes with the members
+    return replace(approximate, residual=residual, unexplained=Sum(terms))
 
 
 def _held_out(size: int) -> list[BoolArray]:
@@ -110,59 +114,60 @@ def _least_squares(anomalies: FloatArray, responses: FloatArray) -> Fits:
     return fits
 
 
-@dataclass
-class Learner:
-    """Learns the operator of one update after another, of the same responses.
+@dataclass(frozen=True)
+class LearnedOperator:
+    fits: Fits
+    key: object  # names the rows and the cells
+    responses: FloatArray
+    residual: FloatArray
+    statistics: dict[str, float]
+
+
+def learn_operator(
+    problem: Problem,
+    responses: FloatArray,
+    places: Sites | None,
+    key: object,
+    before: LearnedOperator | None,
+) -> tuple[Problem, LearnedOperator]:
+    """``responses`` are anomalies, and ``places`` guide the search.
+
+    The operator is the mean of those learned without each fold of the members. The folds left out
+    show how much it misses, which residuals in the sample would understate.
 
     Each response takes the candidate that best predicts held-out members. But once an update has
-    pinned a response down, the members show little of what it reads. It then keeps its last fit,
-    if that foresaw what the update did to it.
+    pinned a response down, the members show little of what it reads. It then keeps the fit from
+    ``before``, if that foresaw what the update did to it.
     """
+    anomalies, (count, size) = problem.anomalies, responses.shape
+    if size < FEWEST_TO_VALIDATE:
+        raise InputError(
+            f"An operator cannot be learned from {size} members. Give it as a sparse matrix, "
+            f"use method='etkf' or 'letkf', or take at least {FEWEST_TO_VALIDATE} members."
+        )
+    before = before if before and before.key == key else None
+    candidates = [before.fits] if before else []
+    if len(anomalies) < size - -(-size // FOLDS):
+        candidates.append(_least_squares(anomalies, responses))
+    misses = [_missed(fits, anomalies, responses) for fits in candidates]
+    exact = np.any([np.zeros(count), *(_is_exact(one, responses) for one in misses)], axis=0)
+    candidates.append(_boosted(problem, responses, places, np.flatnonzero(~exact)))
+    misses.append(_missed(candidates[-1], anomalies, responses))
 
-    boost_only: bool = False
-    _fits: Fits | None = None
-    _of: Any = None
-    _responses: Any = None
-    _residual: Any = None
-
-    def __call__(
-        self, problem: Problem, responses: FloatArray, places: Sites | None, key: Any
-    ) -> tuple[Problem, dict[str, float]]:
-        """``responses`` are anomalies, ``places`` guide the search, and ``key`` names the rows.
-
-        The operator is the mean of those learned without each fold of the members. The folds left
-        out show how much it misses, which residuals in the sample would understate.
-        """
-        anomalies, (count, size) = problem.anomalies, responses.shape
-        if size < FEWEST_TO_VALIDATE:
-            raise InputError(
-                f"An operator cannot be learned from {size} members. Give it as a sparse matrix, "
-                f"use method='etkf' or 'letkf', or take at least {FEWEST_TO_VALIDATE} members."
-            )
-        carried = self._fits if self._of == key and not self.boost_only else None
-        candidates = [carried] if carried else []
-        if len(anomalies) < size - -(-size // FOLDS) and not self.boost_only:
-            candidates.append(_least_squares(anomalies, responses))
-        misses = [_missed(fits, anomalies, responses) for fits in candidates]
-        exact = np.any([np.zeros(count), *(_is_exact(one, responses) for one in misses)], axis=0)
-        candidates.append(_boosted(problem, responses, places, np.flatnonzero(~exact)))
-        misses.append(_missed(candidates[-1], anomalies, responses))
-
-        variance = np.maximum(responses.var(axis=1), 1e-300)
-        shares = np.array([one.var(axis=1) for one in misses]) / variance
-        best = shares.argmin(axis=0)
-        if carried and self._responses.shape == responses.shape:
-            change = responses - self._responses
-            surprise = responses - _mean(carried) @ anomalies - self._residual
-            foreseen = surprise.var(axis=1) < _FORESEEN * change.var(axis=1)
-            best[foreseen & (shares.min(axis=0) > _LOST)] = 0
-        missed, rows = np.array(misses)[best, np.arange(count)], best * count + np.arange(count)
-        self._fits = [sparse.vstack(fold, "csr")[rows] for fold in zip(*candidates, strict=True)]
-        self._of = key
-        operator = _mean(self._fits)
-        self._responses, self._residual = responses, responses - operator @ anomalies
-        statistics = {
-            "operator_entries": operator.nnz,
-            "operator_unexplained": float(np.mean(missed.var(axis=1) / variance)),
-        }
-        return with_operator(problem, operator, responses, missed), statistics
+    variance = np.maximum(responses.var(axis=1), 1e-300)
+    shares = np.array([one.var(axis=1) for one in misses]) / variance
+    best = shares.argmin(axis=0)
+    if before and before.responses.shape == responses.shape:
+        change = responses - before.responses
+        surprise = responses - _mean(before.fits) @ anomalies - before.residual
+        foreseen = surprise.var(axis=1) < _FORESEEN * change.var(axis=1)
+        best[foreseen & (shares.min(axis=0) > _LOST)] = 0
+    missed, rows = np.array(misses)[best, np.arange(count)], best * count + np.arange(count)
+    fits = [sparse.vstack(fold, "csr")[rows] for fold in zip(*candidates, strict=True)]
+    operator = _mean(fits)
+    statistics = {
+        "operator_entries": operator.nnz,
+        "operator_unexplained": float(np.mean(missed.var(axis=1) / variance)),
+    }
+    learned = LearnedOperator(fits, key, responses, responses - operator @ anomalies, statistics)
+    return with_operator(problem, operator, responses, missed), learned

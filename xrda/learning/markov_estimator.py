@@ -1,43 +1,33 @@
 """The information filter's covariance on a Markov graph, or from a known precision."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.markov import TriangularMap, fit_map, held_out_likelihood
-from xrda.covariance.precision import KnownPrecision
+from xrda.cache import Cache
+from xrda.covariance.correlation_models import Exponential
+from xrda.covariance.markov import fit_map, held_out_likelihood
 from xrda.covariance.shrinkage import FEWEST_TO_VALIDATE, Shrunk
-from xrda.kalman.problem import Cache, Memory
-from xrda.linalg.cholesky import cholesky
+from xrda.geometry.sites import Sites
+from xrda.kalman.problem import Problem
+from xrda.learning.estimator import Fields, Fitted, Tuning
+from xrda.learning.targets import with_target
 from xrda.linalg.elimination import Elimination, eliminate, within_hops
 
 _SHRINKAGES = (0.001, 0.02, 0.1, 0.3, 0.6, 0.85, 1.0)
 _PATCH = 600  # cells on which the order and the shrinkage are chosen
 _HIGHEST_ORDER = 12
-
-
-@dataclass(frozen=True)
-class Markov:
-    """A graph over the cells, in which those within ``order`` edges are neighbours."""
-
-    adjacency: sparse.csr_array
-    order: int | None  # None leaves it to be chosen
-    whole: bool = False  # whether it speaks of global parameters too
-    precision: sparse.csr_array | None = None  # a known one, over nodes of its own
-    onto_cells: sparse.csr_array | None = None
-
-    def among(self, cells: IntArray | slice) -> "Markov":
-        if isinstance(cells, slice):
-            return self
-        return replace(self, adjacency=self.adjacency[cells][:, cells])
-
-    def known(self, shrunk: Shrunk) -> KnownPrecision:
-        assert self.precision is not None and self.onto_cells is not None
-        shrunk = replace(shrunk, shrinkage=np.full_like(shrunk.shrinkage, 0.5))
-        return KnownPrecision(cholesky(self.precision).solve, self.onto_cells, shrunk.local_entries)
+MARKOV_STATISTICS = {
+    "enif_log_likelihood": "log-likelihood of the members under the fitted precision",
+    "enif_aic": "Akaike's information criterion of the fitted precision",
+    "enif_tic": "Takeuchi's information criterion of the fitted precision",
+    "enif_order": "Markov order of the graph",
+    "enif_shrinkage": "share of the parametric target in the sparse factor",
+}
 
 
 def _patch(adjacency: sparse.csr_array) -> IntArray:
@@ -86,25 +76,45 @@ def _choose(
     return best[:2]
 
 
-def markov_covariance(
-    shrunk: Shrunk, graph: Markov, shrinkage: float | None, memory: Memory, fresh: bool
-) -> tuple[TriangularMap, dict[str, float]]:
-    sites = shrunk.target.sites
-    patterns = memory.grid.get("patterns", Cache)
-    patterns.valid_for(len(sites))
-    # Sorted by place, since the elimination breaks its ties by position in the list.
-    cells = np.lexsort((*sites.horizontal.T.astype(np.float32), *sites.axes.T, sites.component))
-    adjacency = graph.adjacency[cells][:, cells]
-    adjacency.sort_indices()
-    if fresh or "markov" not in memory.choices:
-        memory.choices["markov"] = _choose(shrunk, cells, adjacency, graph.order, shrinkage)
-    order, share = memory.choices["markov"]
+@dataclass(frozen=True)
+class MarkovEstimator:
+    """Works on the problem's ``graph``. A known precision has no ``statistics``."""
 
-    def pattern() -> Elimination:
-        found = eliminate(within_hops(adjacency, order))
-        return replace(found, order=cells[found.order])
+    shrinkage: float | None
+    statistics: Mapping[str, str]
+    _pattern: Cache[Elimination] = field(default_factory=Cache)
 
-    shrunk = replace(shrunk, shrinkage=np.full_like(shrunk.shrinkage, share))
-    fitted, criteria = fit_map(shrunk, patterns.get(order, pattern), share)
-    statistics = criteria | {"order": order, "shrinkage": share}
-    return fitted, {f"enif_{key}": value for key, value in statistics.items()}
+    def fit(self, problem: Problem, tuning: Tuning) -> tuple[Fitted, Tuning]:
+        graph = problem.graph
+        assert graph is not None
+        fields = Fields(problem.anomalies, problem.sites) if graph.whole else Fields.of(problem)
+        sites, models = fields.sites, problem.models
+        if not len(sites):
+            return Fitted(fields.completed(None)), tuning
+        if not sites.located.all():  # with no distances, the target is independence
+            sites, models = Sites.of(np.arange(len(sites) * 1.0)[:, None]), {0: Exponential(0.01)}
+        shrunk, _, tuning, retune = with_target(
+            fields.anomalies, sites, models, tuning, problem.retune
+        )
+        if graph.precision is not None:
+            return Fitted(graph.known(shrunk)), tuning
+
+        # Sorted by place, since the elimination breaks its ties by position in the list.
+        sites = shrunk.target.sites
+        cells = np.lexsort((*sites.horizontal.T.astype(np.float32), *sites.axes.T, sites.component))
+        adjacency = graph.among(fields.cells).adjacency[cells][:, cells]
+        adjacency.sort_indices()
+        chosen = None if retune else tuning.markov
+        order, share = chosen or _choose(shrunk, cells, adjacency, graph.order, self.shrinkage)
+
+        def pattern() -> Elimination:
+            found = eliminate(within_hops(adjacency, order))
+            return replace(found, order=cells[found.order])
+
+        shrunk = replace(shrunk, shrinkage=np.full_like(shrunk.shrinkage, share))
+        kept = self._pattern.get((problem.cells_key, len(sites), order), pattern)
+        covariance, criteria = fit_map(shrunk, kept, share)
+        numbers = criteria | {"order": order, "shrinkage": share}
+        statistics = {f"enif_{key}": value for key, value in numbers.items()}
+        fitted = Fitted(fields.completed(covariance), statistics=statistics)
+        return fitted, replace(tuning, markov=(order, share))

@@ -1,24 +1,25 @@
 """Algorithm 1 of Stroud, Katzfuss and Wikle (2018), with an inverse-gamma scale."""
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
-from scipy.optimize import brentq
+from scipy import sparse
 
 from xrda.arrays import FloatArray
+from xrda.cache import Cache
 from xrda.covariance.operators import Covariance, Dense, Mapped, cross_product
 from xrda.errors import InputError
-from xrda.kalman.problem import Problem, Update, innovation_statistics
-from xrda.learning.sample_estimator import prior_covariance
+from xrda.kalman.problem import Problem, Solution, innovation_statistics
+from xrda.learning.sample_estimator import SampleEstimator
 from xrda.linalg.memory import require_memory
-from xrda.methods.options import AdaptiveEnKF, EnKF
-from xrda.stats.posterior import TAILS, Grid, Normal, laplace
-
-Point = tuple[float, ...]
+from xrda.methods.base import USUAL, Context, Feature, Json, Method, Need, Part, Traits, taper_needs
+from xrda.methods.belief import Belief, Point
+from xrda.methods.options import AdaptiveEnKF
+from xrda.stats.posterior import Grid
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Errors:
     model_error: Covariance | None
     noise: Dense
     operator: sparse.csr_array  # over the entries that ``model_error`` covers
+    weights: sparse.csr_array | None = None  # over all cells, if H depends on the parameters
 
     @cached_property
     def added(self) -> FloatArray:
@@ -48,7 +50,8 @@ class _Forecast:
         innovation: Callable[[Point], FloatArray],
     ) -> None:
         self.errors, self.innovation, self._problem = errors, innovation, problem
-        self.covariance = prior_covariance(problem, EnKF(localization=options.localization), None)
+        self.standard = problem.anomalies
+        self.covariance = SampleEstimator(options.localization).covariance(problem)
         self._fixed = (
             None if options.operator else Mapped(problem.operator, self.covariance).dense()
         )
@@ -87,124 +90,7 @@ class _Forecast:
         return 2 * np.log(diagonals).sum(axis=1), np.sum(roots[:, -1, :-1] ** 2, axis=1)
 
 
-def _scale_prior(options: AdaptiveEnKF) -> tuple[float, float]:
-    """Its shape and rate; with no scale, zero and one."""
-    if options.scale is None:
-        return 0.0, 1.0
-    shape = float(options.scale.args[0] if options.scale.args else options.scale.kwds["a"])
-    return shape, float(options.scale.mean()) * (shape - 1)
-
-
-def _log_likelihood(count: int, log_determinant: Any, misfit: Any, shape: float, rate: Any) -> Any:
-    """Normal, or Student's t once the scale is integrated out."""
-    normal = -(log_determinant + count * np.log(2 * np.pi)) / 2
-    if not shape:
-        return normal - misfit / 2
-    after = shape + count / 2
-    gammas = special.gammaln(after) - special.gammaln(shape)
-    return normal + gammas + shape * np.log(rate) - after * np.log(rate + misfit / 2)
-
-
-def _scale_summary(shape: float, rates: FloatArray, weights: FloatArray) -> dict[str, float]:
-    rates, weights = rates[weights > 1e-9], weights[weights > 1e-9]
-    mean = float(weights @ rates) / (shape - 1)
-    square = float(weights @ rates**2) / ((shape - 1) * (shape - 2)) if shape > 2 else np.inf
-
-    def below(log_value: float, tail: float) -> float:
-        return weights @ special.gammaincc(shape, rates / np.exp(log_value)) - tail
-
-    ends = [
-        np.exp(brentq(below, np.log(mean) - 30, np.log(mean) + 30, (tail,), 1e-8)) for tail in TAILS
-    ]
-    numbers = mean, np.sqrt(max(square - mean**2, 0.0)), *ends
-    return dict(zip(("scale_mean", "scale_sd", "scale_lower", "scale_upper"), numbers, strict=True))
-
-
-class Belief:
-    """The posterior so far. ``state`` is plain JSON, and is updated in place."""
-
-    def __init__(self, options: AdaptiveEnKF, state: dict[str, Any]) -> None:
-        self._options, self.state = options, state
-        self.grid = None if options.grid is None else Grid.of(options.parameters, options.grid)
-        nodes = int(np.prod(self.grid.shape, dtype=float)) if self.grid else 1
-        require_memory(200.0 * nodes, f"A grid of {nodes:,} points", "Use grid=None.")
-        axes = self.grid and [axis.tolist() for axis in self.grid.axes.values()]
-        shape, rate = _scale_prior(options)
-        kind = [list(options.parameters), axes, bool(shape)]
-        if state.setdefault("kind", kind) != kind:
-            raise InputError(
-                "The attached posterior is of other parameters, or on another grid, than this "
-                "AdaptiveEnKF. To start afresh, use ds.drop_vars('xrda_posterior')."
-            )
-        state.setdefault("shape", shape)
-        state.setdefault("rates", [rate] * nodes)
-        if self.grid and "log_weights" not in state:
-            log_prior = self.grid.log_prior(options.parameters)
-            state["log_weights"] = (log_prior - special.logsumexp(log_prior)).tolist()
-
-    def member_scales(self, size: int) -> FloatArray:
-        """The scale that each member was drawn at; for new members, the expected one."""
-        state = self.state
-        if len(state.get("member_scales", ())) == size:
-            return np.array(state["member_scales"])
-        weights = np.exp(state.get("log_weights", [0.0]))
-        return np.full(
-            size, weights @ state["rates"] / (state["shape"] - 1) if state["shape"] else 1.0
-        )
-
-    def update(
-        self, forecast: _Forecast | None, count: int, size: int, rng: np.random.Generator
-    ) -> tuple[list[Point], FloatArray, dict[str, Any]]:
-        """Steps 3 and 4. Returns each member's parameters and scale, and summaries.
-
-        With no ``forecast`` there is no evidence, and the members keep their scales.
-        """
-        state = self.state
-        shape = self.state["shape"]
-        rates = np.array(self.state["rates"])
-
-        def weigh(points: list[Point]) -> tuple[FloatArray, FloatArray]:
-            """The log-likelihood and the misfit at each point."""
-            if forecast is None:
-                return np.zeros(len(points)), np.zeros(len(points))
-            step = max(2_000_000 // (count + 1) ** 2, 1)
-            parts = [
-                forecast.evidence(points[at : at + step]) for at in range(0, len(points), step)
-            ]
-            log_determinant, misfit = np.concatenate(parts, axis=1)
-            return _log_likelihood(count, log_determinant, misfit, shape, rates), misfit
-
-        if self.grid:
-            likelihood, misfit = weigh(self.grid.points)
-            evidence = special.logsumexp(state["log_weights"] + likelihood)
-            state["log_weights"] = (state["log_weights"] + likelihood - evidence).tolist()
-            weights = np.exp(state["log_weights"])
-            nodes = rng.choice(len(weights), size, p=weights)
-            points = [self.grid.points[node] for node in nodes]
-            summary = self.grid.summary(weights) | {"posterior": weights.reshape(self.grid.shape)}
-        else:
-            before = Normal(**state["normal"]) if "normal" in state else None
-            priors = dict.fromkeys(self._options.parameters) if before else self._options.parameters
-            normal = laplace(lambda values: -weigh([tuple(values.values())])[0][0], priors, before)
-            (evidence,), misfit = weigh([tuple(normal.values(normal.mean).values())])
-            state["normal"] = asdict(normal)
-            weights = np.ones(1)
-            nodes = np.zeros(size, dtype=int)
-            points = [*map(tuple, normal.draw(size, rng).tolist())]
-            summary = {**normal.summary()}
-        scales = self.member_scales(size)
-        if shape:
-            shape, rates = shape + count / 2, rates + misfit / 2
-            scales = rates[nodes] / rng.gamma(shape, size=size) if count else scales
-            state.update(shape=shape, rates=rates.tolist(), member_scales=scales.tolist())
-            summary |= _scale_summary(shape, rates, weights)
-        if count:
-            chi2 = weights @ misfit / count / scales.mean()
-            summary |= {"innovation_chi2": chi2, "innovation_log_likelihood": evidence}
-        return points, scales, summary
-
-
-def sharing(points: list[Point]) -> dict[Point, list[int]]:
+def _sharing(points: list[Point]) -> dict[Point, list[int]]:
     """The members that drew each point."""
     members: dict[Point, list[int]] = {}
     for member, point in enumerate(points):
@@ -212,29 +98,29 @@ def sharing(points: list[Point]) -> dict[Point, list[int]]:
     return members
 
 
-def adaptive_enkf(
+def _updated(
     problem: Problem,
     options: AdaptiveEnKF,
-    belief: Belief,
-    errors: Callable[[Point], Errors],
-    innovation: Callable[[Point], FloatArray],
+    forecast: _Forecast,
+    points: list[Point],
+    scales: FloatArray,
     rng: np.random.Generator,
-) -> Update:
+) -> tuple[FloatArray, float]:
+    """Each member's increments under its own parameters, and the degrees of freedom for signal."""
     count, size = problem.noise.size, problem.anomalies.shape[1]
-    standard = problem.anomalies / np.sqrt(belief.member_scales(size))
-    forecast = _Forecast(replace(problem, anomalies=standard), options, errors, innovation)
-    points, scales, summary = belief.update(forecast, count, size, rng)
-    increments = standard * np.sqrt(scales) - problem.anomalies
+    increments = forecast.standard * np.sqrt(scales) - problem.anomalies
     weights, freedom = np.empty((count, size)), 0.0
-    for point, members in sharing(points).items():
-        found = errors(point)
+    for point, members in _sharing(points).items():
+        found = forecast.errors(point)
         operator = forecast.operator(point)
         spread = np.sqrt(scales[members])
         model_error = found.model_error
         own = slice(found.operator.shape[1])
         if model_error is not None:
             increments[own, members] += spread * model_error.draw(len(members), rng)
-        departures = innovation(point)[:, None] + spread * found.noise.draw(len(members), rng)
+        departures = forecast.innovation(point)[:, None] + spread * found.noise.draw(
+            len(members), rng
+        )
         departures -= operator @ (problem.anomalies[:, members] + increments[:, members])
         solved = np.linalg.solve(
             forecast.total(point), np.column_stack([departures, found.noise.matrix])
@@ -251,4 +137,111 @@ def adaptive_enkf(
             )
     if not options.operator:
         increments += cross_product(forecast.covariance, problem.operator, weights)
-    return Update(increments, innovation_statistics(count, 0.0, 0.0, freedom) | summary)
+    return increments, freedom
+
+
+def _call(function: Callable[..., Any], values: Mapping[str, float]) -> Any:
+    """Give a function those of the parameters that it names."""
+    wanted = inspect.signature(function).parameters
+    if any(one.kind is one.VAR_KEYWORD for one in wanted.values()):
+        return function(**values)
+    if unknown := [k for k, one in wanted.items() if k not in values and one.default is one.empty]:
+        raise InputError(
+            f"A function of AdaptiveEnKF takes {unknown}, but its parameters are {list(values)}."
+        )
+    return function(**{name: value for name, value in values.items() if name in wanted})
+
+
+class AdaptiveFilter(Method[AdaptiveEnKF, Belief]):
+    def __init__(self, options: AdaptiveEnKF, context: Context) -> None:
+        super().__init__(options, context)
+        self._grid = None if options.grid is None else Grid.of(options.parameters, options.grid)
+        self._errors = Cache[dict[Point, Errors]]()
+        # The posterior is text in an attribute, which cannot be lazy.
+        refuses = Feature.NONLINEAR | Feature.CALIBRATION | Feature.TRANSFORM | Feature.SUPEROB
+        refuses, supplies = refuses | Feature.LAZY, Part.POSTERIOR
+        supplies |= Part.MODEL_ERROR if options.model_error else Part(0)
+        if options.obs_error:
+            refuses, supplies = refuses | Feature.OBS_ERROR, supplies | Part.OBS_ERROR
+        if options.operator:
+            refuses |= Feature.OPERATOR
+            medians = {name: float(prior.ppf(0.5)) for name, prior in options.parameters.items()}
+            self.typical_operator = sparse.csr_array(_call(options.operator, medians))
+        needs = Need.MATRIX | taper_needs(options.localization, None)
+        self.traits = Traits(USUAL & ~refuses, needs, supplies)
+
+    def start(self, saved: Json) -> Belief:
+        return Belief.of(self.options, self._grid, saved)
+
+    def _at(self, function: Callable[..., object], point: Point) -> object:
+        return _call(function, dict(zip(self.options.parameters, point, strict=True)))
+
+    def _errors_at(self, problem: Problem, point: Point) -> Errors:
+        options, inputs, model_error = self.options, problem.inputs, None
+        assert inputs is not None
+        if options.model_error:
+            given = self._at(options.model_error, point)
+            model_error = inputs.model_error(given, problem.noise.size)
+        if options.obs_error:
+            noise = Dense(inputs.noise(self._at(options.obs_error, point), problem.obs_sites))
+        else:
+            noise = Dense(problem.noise.dense())
+        if not options.operator:
+            return Errors(model_error, noise, problem.operator)
+        weights, operator = inputs.weights(self._at(options.operator, point))
+        return Errors(model_error, noise, operator, weights)
+
+    def idle(
+        self, problem: Problem, state: Belief, rng: np.random.Generator
+    ) -> tuple[Solution, Belief]:
+        increments, size = np.zeros_like(problem.anomalies), problem.anomalies.shape[1]
+        state, points, scales, summary = state.updated(self.options, self._grid, None, 0, size, rng)
+        for point, members in _sharing(points).items():
+            if self.options.model_error and problem.inputs:
+                covariance = problem.inputs.model_error(self._at(self.options.model_error, point))
+                draws = covariance.draw(len(members), rng)
+                increments[:, members] = np.sqrt(scales[members]) * draws
+        return Solution.of(increments, summary), state
+
+    def solve(
+        self, problem: Problem, state: Belief, rng: np.random.Generator
+    ) -> tuple[Solution, Belief]:
+        options, grid, inputs, joint = self.options, self._grid, problem.inputs, problem.joint
+        assert inputs is not None
+        count, size = problem.noise.size, problem.anomalies.shape[1]
+        require_memory(
+            4.0 * ((len(grid.points) if grid else size) + 4) * count**2,
+            f"AdaptiveEnKF with {count:,} observations",
+            "Use ds.da.calibrate(obs), which needs no dense matrix.",
+        )
+        # A grid's points come back at every cycle; a normal posterior's never do.
+        known = self._errors.get((problem.network_key, inputs.key), dict) if grid else {}
+
+        def errors(point: Point) -> Errors:
+            if point not in known:
+                known[point] = self._errors_at(problem, point)
+            return known[point]
+
+        @cache
+        def innovation(point: Point) -> FloatArray:
+            weights = errors(point).weights
+            return problem.innovation if weights is None else inputs.innovation(weights)
+
+        standard = replace(joint, anomalies=joint.anomalies / np.sqrt(state.scales(size)))
+        forecast = _Forecast(standard, options, errors, innovation)
+        state, points, scales, summary = state.updated(
+            options, grid, forecast.evidence, count, size, rng
+        )
+        increments, freedom = _updated(joint, options, forecast, points, scales, rng)
+        statistics = {**innovation_statistics(count, 0.0, 0.0, freedom), **summary}
+        return Solution.of(increments, statistics), state
+
+    def posterior_axes(self) -> Mapping[str, FloatArray]:
+        return self._grid.axes if self._grid else {}
+
+    def alerts(
+        self, statistics: Mapping[str, np.ndarray], state: Belief, members: int
+    ) -> Iterator[str]:
+        grid = self._grid if "posterior" in statistics else None
+        if grid and (edges := grid.at_edge(state.weights)):
+            yield f"The posterior of {edges} lies on the edge of its grid. Widen or refine grid=."

@@ -1,6 +1,7 @@
 """Inflation that follows the innovations, and acts only where the observations did."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,27 +12,34 @@ _LARGEST_STEP = 0.2
 _LARGEST = np.log(20.0)
 
 
+@dataclass(frozen=True)
+class AdaptiveInflation:
+    """Checkpoints store it under these names."""
+
+    log_inflation: float = 0.0
+    first_variance: Mapping[str, float] = field(default_factory=dict)  # by the variable's number
+
+
 def learn_inflation(
-    state: dict[str, Any], innovation: FloatArray, predicted: FloatArray, error: FloatArray
-) -> float:
+    state: AdaptiveInflation, innovation: FloatArray, predicted: FloatArray, error: FloatArray
+) -> AdaptiveInflation:
     """One scoring step on the innovations' likelihood, taken as independent, within a prior."""
     variance = row_variance(predicted)
     total = variance + error**2
     gradient = np.sum(variance * (innovation**2 - total) / total**2) / 2
     information = np.sum((variance / total) ** 2) / 2
     step = np.clip(gradient / (information + 1 / _DRIFT), -_LARGEST_STEP, _LARGEST_STEP)
-    state["log_inflation"] = float(np.clip(state.get("log_inflation", 0.0) + step, 0.0, _LARGEST))
-    return float(np.exp(state["log_inflation"]))
+    return replace(state, log_inflation=float(np.clip(state.log_inflation + step, 0.0, _LARGEST)))
 
 
 def inflate_analysis(
-    state: dict[str, Any],
+    state: AdaptiveInflation,
     anomalies: FloatArray,
     increments: FloatArray,
     variable: IntArray,
     observed: IntArray | None,
-) -> None:
-    """Widen each cell by the share of a typical ``observed`` cell's correction that it got.
+) -> tuple[FloatArray, AdaptiveInflation]:
+    """What widens each cell by the share of a typical ``observed`` cell's correction that it got.
 
     Spurious correlations correct even far cells a little. So no cell is widened beyond its
     variable's first variance, scaled by how far the observed cells have outgrown theirs.
@@ -39,7 +47,7 @@ def inflate_analysis(
     after = anomalies + increments - increments.mean(axis=1, keepdims=True)
     prior = row_variance(anomalies)
     posterior = np.maximum(row_variance(after), 1e-300)
-    first = state.setdefault("first_variance", {})
+    first = dict(state.first_variance)
     for key in np.unique(variable):
         first.setdefault(str(key), float(prior[variable == key].max()))
     start = np.array([first.get(str(key), np.inf) for key in range(variable.max() + 1)])[variable]
@@ -47,9 +55,9 @@ def inflate_analysis(
     if observed is None or not observed.size:  # an operator that names no cells
         observed = np.flatnonzero(removed >= np.quantile(removed, 0.9))
     typical = np.median(removed[observed])
-    factor = np.exp(state["log_inflation"])
+    factor = np.exp(state.log_inflation)
     influence = np.minimum(removed / typical, 1.0) if typical > 0 else np.zeros(len(prior))
     influence[observed] = 1.0
     ceiling = start * max(1.0, factor * np.max(posterior[observed] / start[observed]))
     growth = np.clip(ceiling / posterior, 1.0, 1 + (factor - 1) * influence)
-    increments += after * (np.sqrt(growth) - 1)[:, None]
+    return after * (np.sqrt(growth) - 1)[:, None], replace(state, first_variance=first)

@@ -1,6 +1,6 @@
 """The implicit equal-weights particle filter, in one stage (Zhu et al., 2016) or two."""
 
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -8,8 +8,11 @@ from scipy import sparse, special
 from scipy.optimize import brentq
 
 from xrda.arrays import FloatArray
-from xrda.kalman.problem import Problem, Update
+from xrda.cache import Cache
+from xrda.errors import InputError
+from xrda.kalman.problem import INNOVATION_STATISTICS, Problem, Solution
 from xrda.linalg.memory import require_memory
+from xrda.methods.base import USUAL, Context, Feature, Json, Method, Need, Part, Traits
 from xrda.methods.options import IEWPF
 
 _GAIN = 0.5  # change in log beta for a unit excess of the ranks' dispersion
@@ -57,49 +60,89 @@ class _Proposal:
         return self.root @ (noise + self.seen.T @ weights)
 
 
-def _tuned(state: dict[str, Any], departures: FloatArray, spread: FloatArray) -> float:
-    """Each observation's rank among the forecasts, which the last beta made, corrects it."""
-    if "beta" not in state:
-        state["beta"] = _FIRST_BETA
-        return state["beta"]
+def _tuned(beta: float | None, departures: FloatArray, spread: FloatArray) -> float:
+    """Each observation's rank among the forecasts, which the last ``beta`` made, corrects it."""
+    if beta is None:
+        return _FIRST_BETA
     ranks = special.ndtr(departures / spread[:, None]).mean(axis=1)
     excess = np.mean(special.ndtri(np.clip(ranks, 1e-4, 1 - 1e-4)) ** 2) - 1
     step = _GAIN * excess * len(ranks) / (len(ranks) + 50)
-    state["beta"] = float(np.clip(state["beta"] * np.exp(np.clip(step, -0.5, 0.5)), *_BETAS))
-    return state["beta"]
+    return float(np.clip(beta * np.exp(np.clip(step, -0.5, 0.5)), *_BETAS))
 
 
-def equal_weights(
-    problem: Problem,
-    rng: np.random.Generator,
-    options: IEWPF,
-    root: FloatArray | sparse.csr_array,
-) -> Update:
-    """The members are forecasts without model error, and ``root`` is a square root of that."""
-    size, members = problem.anomalies.shape
-    proposal = problem.memory.network.get("proposal", lambda: _Proposal(problem, root))
-    departures = problem.innovation[:, None] - problem.predicted
-    white = scipy.linalg.solve_triangular(proposal.lower, departures, lower=True)
-    costs = np.sum(white**2, axis=0)
-    noise = rng.standard_normal((size, members))
-    second: Any = 0.0
-    lengths, statistics = np.sum(noise**2, axis=0), {}
-    if options.stages == 2:
-        other = rng.standard_normal((size, members))
-        squares = np.sum(other**2, axis=0)
-        other -= noise * np.sum(other * noise, axis=0) / lengths
-        beta = options.beta
-        if beta is None:
-            spread = np.sqrt(np.diag(proposal.total))
-            beta = _tuned(problem.memory.choices, departures, spread)
-        second = other * np.sqrt(beta * squares / np.sum(other**2, axis=0))
-        costs, statistics = costs - (1 - beta) * squares, {"iewpf_beta": beta}
-    alpha = np.array(
-        [shrinkage(size, *one) for one in zip(lengths, costs.max() - costs, strict=True)]
-    )
-    variance = np.diag(proposal.total) + problem.predicted.var(axis=1, ddof=1)
-    statistics |= {
-        "iewpf_alpha": float(alpha.mean()),
-        "innovation_chi2": float(np.mean(problem.innovation**2 / variance)),
-    }
-    return Update(proposal.shifted(white, np.sqrt(alpha) * noise + second), statistics)
+@dataclass(frozen=True)
+class SecondStage:
+    beta: float | None = None
+
+
+class EqualWeightsFilter(Method[IEWPF, SecondStage]):
+    """The members are forecasts without model error, which the filter draws in its proposal."""
+
+    def __init__(self, options: IEWPF, context: Context) -> None:
+        if context.model_error is not None:
+            if options.model_error is not None:
+                raise InputError("IEWPF takes only one model_error. Leave the other out.")
+            options = replace(options, model_error=context.model_error)
+        if options.model_error is None:
+            raise InputError(
+                "IEWPF needs the model error. Give cycle(model_error=...), or "
+                "method=xrda.IEWPF(model_error=...)."
+            )
+        super().__init__(options, context)
+        self._roots, self._proposal = Cache[FloatArray | sparse.csr_array](), Cache[_Proposal]()
+        statistics = {
+            "innovation_chi2": INNOVATION_STATISTICS["innovation_chi2"],
+            "iewpf_alpha": "mean variance of the equal-weights draw, as a share of the proposal's",
+        }
+        if options.stages == 2:
+            statistics["iewpf_beta"] = "variance of the second draw, as a share of the proposal's"
+        refuses = Feature.NONLINEAR | Feature.CALIBRATION | Feature.TRANSFORM | Feature.LAG
+        supplies = Part.MODEL_ERROR | Part.FORECAST_NOISE
+        self.traits = Traits(USUAL & ~refuses, Need.MATRIX, supplies, statistics)
+
+    def start(self, saved: Json) -> SecondStage:
+        return SecondStage(**saved)
+
+    def _root(self, problem: Problem) -> FloatArray | sparse.csr_array:
+        inputs, given = problem.inputs, self.options.model_error
+        assert inputs is not None
+        return self._roots.get(problem.cells_key, lambda: inputs.model_error_root(given))
+
+    def idle(
+        self, problem: Problem, state: SecondStage, rng: np.random.Generator
+    ) -> tuple[Solution, SecondStage]:
+        noise = rng.standard_normal(problem.anomalies.shape)
+        return Solution.of(self._root(problem) @ noise), state
+
+    def solve(
+        self, problem: Problem, state: SecondStage, rng: np.random.Generator
+    ) -> tuple[Solution, SecondStage]:
+        size, members = problem.anomalies.shape
+        if size < self.options.stages:
+            raise InputError("The second stage needs two or more cells. Use IEWPF(stages=1).")
+        root = self._root(problem)
+        proposal = self._proposal.get(problem.network_key, lambda: _Proposal(problem, root))
+        departures = problem.innovation[:, None] - problem.predicted
+        white = scipy.linalg.solve_triangular(proposal.lower, departures, lower=True)
+        costs = np.sum(white**2, axis=0)
+        noise = rng.standard_normal((size, members))
+        second: FloatArray | float = 0.0
+        lengths, statistics = np.sum(noise**2, axis=0), {}
+        if self.options.stages == 2:
+            other = rng.standard_normal((size, members))
+            squares = np.sum(other**2, axis=0)
+            other -= noise * np.sum(other * noise, axis=0) / lengths
+            if (beta := self.options.beta) is None:
+                beta = _tuned(state.beta, departures, np.sqrt(np.diag(proposal.total)))
+                state = SecondStage(beta)
+            second = other * np.sqrt(beta * squares / np.sum(other**2, axis=0))
+            costs, statistics = costs - (1 - beta) * squares, {"iewpf_beta": beta}
+        offsets = costs.max() - costs
+        alpha = np.array([shrinkage(size, *one) for one in zip(lengths, offsets, strict=True)])
+        variance = np.diag(proposal.total) + problem.predicted.var(axis=1, ddof=1)
+        statistics |= {
+            "iewpf_alpha": float(alpha.mean()),
+            "innovation_chi2": float(np.mean(problem.innovation**2 / variance)),
+        }
+        increments = proposal.shifted(white, np.sqrt(alpha) * noise + second)
+        return Solution.of(increments, statistics), state

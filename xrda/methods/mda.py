@@ -4,43 +4,38 @@ Each step adds ``H' R^-1 H`` to the precision. In observation space that is the 
 the earlier steps' observations in the system, with departures of zero.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from xrda.covariance.operators import Covariance, Sum, embedded
-from xrda.kalman.gain import gain_update
-from xrda.kalman.problem import Memory, Problem, Update
-from xrda.learning.learned_operator import Learner
-from xrda.learning.nearest_estimator import Learned, learn, widen
-from xrda.learning.sample_estimator import prior_covariance
-from xrda.methods.options import EnIF, EnKF
-from xrda.methods.update import Settings
+from xrda.kalman.problem import Problem, Solution
+from xrda.learning.estimator import Fitted
+from xrda.methods.base import Method, Options
+from xrda.methods.gain_filter import GainFilter, fitted_solution
 
 
-class Steps:
-    def __init__(self) -> None:
-        self.learner = Learner()
-        self._learned: Learned | None = None
-        self._earlier: list[tuple[sparse.csr_array, Covariance]] = []
+@dataclass(frozen=True)
+class Assimilated:
+    """The steps so far. No checkpoint stores them, since a resumed match repeats its updates."""
 
-    def __call__(
-        self, problem: Problem, rng: np.random.Generator, settings: Settings, weight: float
-    ) -> Update:
-        method = settings.method
-        assert isinstance(method, EnIF | EnKF)
-        if self._learned is None or self._learned.covariance.size != len(problem.sites):
-            self._earlier = []
-            if isinstance(method, EnIF):
-                self._learned = learn(problem, method, settings.models, settings.graph)
-            else:
-                self._learned = Learned(
-                    prior_covariance(problem, method, settings.models), None, {}
-                )
-        covariance, stretch, statistics = self._learned
-        self._earlier.append((problem.operator, problem.misfit))
-        operators, noises = zip(*self._earlier, strict=True)
+    fitted: Fitted
+    steps: tuple[tuple[sparse.csr_array, Covariance], ...] = ()  # each one's H and R
+
+
+class MDA(Method[Options, Assimilated | None]):
+    def __init__(self, inner: GainFilter[Options]) -> None:
+        super().__init__(inner.options, inner.context)
+        self._inner, self.traits = inner, inner.traits
+
+    def solve(
+        self, problem: Problem, state: Assimilated | None, rng: np.random.Generator
+    ) -> tuple[Solution, Assimilated]:
+        if state is None or state.fitted.covariance.size != len(problem.sites):
+            state = Assimilated(self._inner.fit(problem))
+        state = replace(state, steps=(*state.steps, (problem.operator, problem.misfit)))
+        operators, noises = zip(*state.steps, strict=True)
         ends = np.cumsum([noise.size for noise in noises])
         parts = [
             embedded(noise, np.arange(end - noise.size, end), ends[-1], 1.0)
@@ -54,10 +49,9 @@ class Steps:
             np.pad(problem.innovation, before),
             Sum(parts),
             np.pad(problem.error, before),
-            Memory(),
+            weight=problem.weight,
         )
         departures = np.pad(problem.departures(rng), (before, (0, 0)))
-        update = gain_update(stacked, covariance, departures, method.tolerance, stretch)
-        widen(update.increments, problem.anomalies, statistics.get("enif_widening", 0.0) / weight)
-        iterations = {"solver_iterations": update.statistics["solver_iterations"]}
-        return replace(update, statistics=statistics | iterations)
+        solution = fitted_solution(stacked, state.fitted, departures, self._inner.tolerance)
+        iterations = {"solver_iterations": solution.statistics["solver_iterations"]}
+        return replace(solution, statistics={**state.fitted.statistics, **iterations}), state

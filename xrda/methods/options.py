@@ -251,12 +251,4 @@ class RTPS:
         require_share("alpha", self.alpha)
 
 
-Method = EnIF | EnKF | ETKF | LETKF | Particle | IEWPF | AdaptiveEnKF
-METHODS: dict[str, type[Method]] = {
-    "enif": EnIF,
-    "enkf": EnKF,
-    "etkf": ETKF,
-    "letkf": LETKF,
-    "particle": Particle,
-    "iewpf": IEWPF,
-}
+MethodOptions = EnIF | EnKF | ETKF | LETKF | Particle | IEWPF | AdaptiveEnKF

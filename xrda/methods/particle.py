@@ -1,11 +1,16 @@
 """The bootstrap particle filter: importance weights, systematic resampling and jitter."""
 
+from collections.abc import Iterator, Mapping
+
 import numpy as np
 from scipy import special
 
 from xrda.arrays import FloatArray, IntArray
+from xrda.errors import InputError
 from xrda.kalman.gain import Inverse
-from xrda.kalman.problem import Problem, Update
+from xrda.kalman.problem import INNOVATION_STATISTICS, Problem, Solution
+from xrda.methods.base import Context, Feature, Method, Part, Traits
+from xrda.methods.options import Particle
 
 _FEWEST_FOR_JITTER = 10.0  # effective particles behind the jitter's covariance
 
@@ -37,7 +42,9 @@ def _jitter(
     return root @ rng.standard_normal((root.shape[1], count))
 
 
-def particle(problem: Problem, jitter: float, dimension: int, rng: np.random.Generator) -> Update:
+def _resampled(
+    problem: Problem, jitter: float, dimension: int, rng: np.random.Generator
+) -> Solution:
     """``jitter`` multiplies Scott's bandwidth for a state of this ``dimension``."""
     anomalies, (count, size) = problem.anomalies, problem.predicted.shape
     inverse = Inverse(problem.noise, lambda: problem.obs_sites)
@@ -58,4 +65,41 @@ def particle(problem: Problem, jitter: float, dimension: int, rng: np.random.Gen
         "innovation_chi2": float(np.mean(problem.innovation**2 / variance)),
         "innovation_log_likelihood": evidence,
     }
-    return Update(members - anomalies, statistics)
+    return Solution.of(members - anomalies, statistics)
+
+
+class BootstrapFilter(Method[Particle, None]):
+    traits = Traits(
+        supplies=Part.LIKELIHOOD,
+        statistics={
+            "effective_sample_size": "effective number of particles before resampling",
+            **{k: one for k, one in INNOVATION_STATISTICS.items() if k.startswith("innovation")},
+        },
+    )
+
+    def __init__(self, options: Particle, context: Context) -> None:
+        if Feature.TRANSFORM | Feature.CALIBRATION in context.uses:
+            raise InputError(
+                "A calibrated Particle takes no transform. Leave it out, or remove the "
+                "calibration with ds.drop_vars('xrda_calibration')."
+            )
+        repeated = options.jitter is None and context.verb != "assimilate"
+        super().__init__(Particle(jitter=1.0) if repeated else options, context)
+
+    def solve(
+        self, problem: Problem, state: None, rng: np.random.Generator
+    ) -> tuple[Solution, None]:
+        jitter = self.options.jitter or 0.0
+        return _resampled(problem.joint, jitter, len(problem.sites), rng), state
+
+    def alerts(
+        self, statistics: Mapping[str, np.ndarray], state: None, members: int
+    ) -> Iterator[str]:
+        """A rare surprise in a long run is no collapse."""
+        effective = statistics.get("effective_sample_size", np.array(np.nan))
+        if np.mean(effective < max(members / 100, min(5.0, members / 4))) > 0.1:
+            yield (
+                f"The particle filter collapsed: as few as {np.nanmin(effective):.1f} of {members} "
+                "particles carried the weight. Use more particles or fewer observations, or "
+                "method='iewpf' or 'enif'."
+            )

@@ -1,13 +1,17 @@
-"""What the result says about each observation."""
+"""What became of each observation, and what the result says about it."""
 
-from typing import Any
+from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from xrda.arrays import FloatArray, IntArray, row_spread
-from xrda.observations.network import Network, Predicted
-from xrda.observations.table import Status
-from xrda.storage.results import MARK
+from xrda.arrays import BoolArray, FloatArray, IntArray, row_spread
+from xrda.errors import warn
+from xrda.observations.network import Network
+from xrda.observations.predicted import Predicted
+from xrda.observations.table import Status, reject
+from xrda.storage.results import MARK, Variables
 
 _MEANINGS = {
     "value": "observed value, in the units of its variable",
@@ -19,27 +23,71 @@ _MEANINGS = {
 }
 
 
-class AtObservations:
-    def __init__(self, network: Network) -> None:
-        self._network = network
-        self.sums = np.zeros((5, len(network.table)))  # analyses that saw each, and four sums
+class Report(NamedTuple):
+    """What one analysis did with the entries that it could predict."""
 
-    def add(self, view: Predicted, increments: FloatArray) -> None:
+    rows: IntArray
+    outlying: BoolArray
+    sums: FloatArray | float  # a count of one, then the mean and the spread before and after
+
+    @classmethod
+    def of(cls, predicted: Predicted, outlying: BoolArray, increments: FloatArray) -> Self:
         shift = increments.sum(axis=1) / max(increments.shape[1], 1)
-        after = row_spread(view.anomalies + increments - shift[:, None])
-        self.sums[:, view.rows] += [
-            np.ones(len(shift)),
-            view.mean,
-            view.spread,
-            view.mean + shift,
-            after,
-        ]
+        after = row_spread(predicted.anomalies + increments - shift[:, None])
+        numbers = predicted.mean, predicted.spread, predicted.mean + shift, after
+        return cls(predicted.rows, outlying, np.array([np.ones(len(shift)), *numbers]))
 
-    def set_analysis(self, rows: IntArray, predicted: FloatArray) -> None:
+
+class Ledger:
+    """The only owner of the statuses. An entry counts as used if any analysis used it."""
+
+    def __init__(self, network: Network) -> None:
+        self._network, self._early = network, network.status.copy()
+        self._later = np.full(len(network.table), Status.MASKED_CELL, dtype=np.int8)
+        self._sums = np.zeros((5, len(network.table)))
+
+    def add(self, report: Report) -> None:
+        outlying = report.outlying & (self._later[report.rows] != Status.USED)
+        self._later[report.rows] = np.where(outlying, Status.OUTLIER, Status.USED)
+        self._sums[:, report.rows] += report.sums
+
+    def placed(self, network: Network, rows: IntArray) -> None:
+        """These entries were set against another grid."""
+        self._early[rows] = network.status[rows]
+
+    def outside_run(self, which: BoolArray) -> None:
+        self._early[which & (self._early != Status.MISSING_VALUE)] = Status.OUTSIDE_TIME_WINDOW
+
+    @property
+    def status(self) -> IntArray:
+        status = self._early.copy()
+        reject(status, self._network.repeated, Status.DUPLICATE)
+        return np.where(status == Status.USED, self._later, status)
+
+    def record(self, rows: IntArray) -> dict[str, np.ndarray]:
+        """Some entries, for a checkpoint."""
+        status = np.array([self._early[rows], self._later[rows]])
+        return {"obs:rows": rows, "obs:status": status, "obs:sums": self._sums[:, rows]}
+
+    def restore(self, record: Mapping[str, np.ndarray]) -> None:
+        rows = record["obs:rows"]
+        self._early[rows], self._later[rows] = record["obs:status"]
+        self._sums[:, rows] = record["obs:sums"]
+
+    def warn_if_none_used(self, outcome: str) -> None:
+        if not np.any(self.status == Status.USED):
+            counts = Counter(Status(code).name.lower() for code in self.status.tolist())
+            reasons = ", ".join(f"{n} {name}" for name, n in counts.items()) or "none were given"
+            hint = " Widen time_window= to admit other times." * ("outside_time_window" in counts)
+            warn(f"No observations could be used ({reasons}), so {outcome}.{hint}")
+
+    def set_analysis(self, rows: IntArray, predicted: FloatArray | None) -> None:
         """Replace the linear estimate at the observations by a second run of the operator."""
+        if predicted is None:
+            return
         known = np.ma.masked_invalid(predicted)
         found = [known.mean(axis=1).filled(np.nan), known.std(axis=1, ddof=1).filled(np.nan)]
-        self.sums[3:, rows] = self.sums[0, rows] * np.array(found)
+        self._sums[3:, rows] = self._sums[0, rows] * np.array(found)
 
     def _origins(self) -> dict[str, np.ndarray]:
         entries, clock = self._network.table.entries, self._network.layout.clock
@@ -60,13 +108,13 @@ class AtObservations:
         # An empty array of text has no type that NetCDF could store.
         return found if len(entries) else {key: np.empty(0) for key in found}
 
-    def variables(self, error: FloatArray) -> tuple[dict[str, Any], dict[str, Any]]:
+    def variables(self, error: FloatArray) -> tuple[Variables, Variables]:
         """Data variables, and coordinates."""
         table, fields = self._network.table, self._network.layout.fields
-        means = self.sums[1:] / np.where(self.sums[0] > 0, self.sums[0], np.nan)
+        means = self._sums[1:] / np.where(self._sums[0] > 0, self._sums[0], np.nan)
         units = {fields[name].units if name in fields else None for name in table.names}
         shared = {"units": units.pop()} if len(units) == 1 and None not in units else {}
-        variables: dict[str, Any] = {
+        variables: Variables = {
             f"obs_{key}": ("obs", values.copy(), {"long_name": text, MARK: 1} | shared)
             for (key, text), values in zip(
                 _MEANINGS.items(), [table.values, error, *means], strict=True
@@ -77,8 +125,8 @@ class AtObservations:
             "flag_values": np.array(list(Status), dtype=np.int8),
             "flag_meanings": " ".join(status.name.lower() for status in Status),
         }
-        variables["obs_status"] = "obs", self._network.status.astype(np.int8), flags | {MARK: 1}
-        coords = {
+        variables["obs_status"] = "obs", self.status.astype(np.int8), flags | {MARK: 1}
+        coords: Variables = {
             f"obs_{key}": (
                 "obs",
                 values.copy(),

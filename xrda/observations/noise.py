@@ -68,11 +68,11 @@ class Noise:
         if hasattr(given, "dtype") and np.ndim(given) == 0:
             given = np.asarray(given).item()
         require_positive("obs_error", given)
-        self.error[rows] = given * self._table.numbers("scale")[rows]
+        self.error[rows] = given * self._table.scale[rows]
 
     def _set_each(self, given: Any) -> None:
         count = len(self._table)
-        scale = self._table.numbers("scale")
+        scale = self._table.scale
         shape = given.shape if sparse.issparse(given) else np.shape(given)
         if shape not in ((count,), (count, count)):
             raise InputError(
@@ -121,11 +121,13 @@ class Noise:
     def correlated(self) -> bool:
         return bool(self._models) or self._matrix is not None
 
-    def covariance(self, rows: IntArray, places: Callable[[], Sites]) -> Covariance:
-        """That of the entries ``rows``, which lie at ``sites``."""
+    def covariance(
+        self, rows: IntArray, error: FloatArray, places: Callable[[], Sites]
+    ) -> Covariance:
+        """That of the entries ``rows``, which have these standard deviations and ``places``."""
         if self._matrix is not None:
             return Dense(self._matrix[np.ix_(rows, rows)])
-        variance = self.error[rows] ** 2
+        variance = error**2
         terms: list[Covariance] = [Diagonal(variance)]
         for name, model in self._models.items():
             mine = np.flatnonzero(self._table.variable[rows] == self._table.names.index(name))

@@ -1,28 +1,118 @@
 """The forms that an observation operator can take."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import BoolArray, FloatArray, IntArray
+from xrda.covariance.operators import selection
 from xrda.errors import InputError
 from xrda.grid.layout import Layout
+from xrda.observations.placing import Placement, off_masked_cells
+from xrda.observations.table import Table
+from xrda.state.ensemble import Ensemble
 
 
-def is_interpolation(operator: Any) -> bool:
-    if isinstance(operator, str) and operator not in ("linear", "nearest"):
+class ObservationOperator(Protocol):
+    """H. It is ``linear`` if its weights give the predicted values, and ``pointwise`` if each entry
+    reads the variable that it names, at its own place."""
+
+    linear: bool
+    pointwise: bool
+
+    def place(
+        self, table: Table, layout: Layout, rows: IntArray, status: IntArray
+    ) -> sparse.csr_array | None:
+        """Weights over all cells, which must be right for ``rows``. Reasons go into ``status``."""
+
+    def readable(
+        self, weights: sparse.csr_array, ensemble: Ensemble
+    ) -> tuple[sparse.csr_array, BoolArray]:
+        """The weights to use where some cells are masked, and which rows can be used at all."""
+
+    def evaluate(self, dataset: xr.Dataset, member_dim: str, count: int) -> FloatArray | None:
+        """The (entry, member) values of an operator that is not linear."""
+
+
+@dataclass
+class Interpolation(ObservationOperator):
+    nearest: bool
+    linear = pointwise = True
+
+    def place(
+        self, table: Table, layout: Layout, rows: IntArray, status: IntArray
+    ) -> sparse.csr_array:
+        return Placement(table, layout, status, rows, self.nearest, anywhere=False).weights
+
+    def readable(
+        self, weights: sparse.csr_array, ensemble: Ensemble
+    ) -> tuple[sparse.csr_array, BoolArray]:
+        weights, usable = off_masked_cells(weights, ensemble.valid)
+        weights = weights[np.flatnonzero(usable)]
+        if self.nearest and weights.shape[0]:
+            weights = selection(ensemble.layout.sites.heaviest(weights), weights.shape[1])
+        return weights, usable
+
+    def evaluate(self, dataset: xr.Dataset, member_dim: str, count: int) -> None:
+        return None
+
+
+@dataclass
+class Matrix(ObservationOperator):
+    matrix: sparse.csr_array
+    linear, pointwise = True, False
+
+    def place(
+        self, table: Table, layout: Layout, rows: IntArray, status: IntArray
+    ) -> sparse.csr_array:
+        return in_state_order(self.matrix, layout, len(table))
+
+    def readable(
+        self, weights: sparse.csr_array, ensemble: Ensemble
+    ) -> tuple[sparse.csr_array, BoolArray]:
+        usable = (abs(weights) @ ~ensemble.valid == 0) & (len(ensemble.members) > 1)
+        return weights[np.flatnonzero(usable)], usable
+
+    def evaluate(self, dataset: xr.Dataset, member_dim: str, count: int) -> None:
+        return None
+
+
+@dataclass
+class Function(ObservationOperator):
+    """A function of the Dataset, or its values. Set ``placed`` if localisation needs positions."""
+
+    given: Callable[[xr.Dataset], xr.DataArray] | xr.DataArray
+    placed: bool
+    linear = pointwise = False
+
+    def place(
+        self, table: Table, layout: Layout, rows: IntArray, status: IntArray
+    ) -> sparse.csr_array | None:
+        return Placement(table, layout, status, rows, False, True).weights if self.placed else None
+
+    def readable(
+        self, weights: sparse.csr_array, ensemble: Ensemble
+    ) -> tuple[sparse.csr_array, BoolArray]:
+        return weights, np.ones(weights.shape[0], dtype=bool)
+
+    def evaluate(self, dataset: xr.Dataset, member_dim: str, count: int) -> FloatArray | None:
+        return predict(self.given, dataset, member_dim, count) if count else None
+
+
+def operator_of(given: Any, placed: bool = False) -> ObservationOperator:
+    """From the user's ``operator=``."""
+    if not isinstance(given, str):
+        return Matrix(given) if sparse.issparse(given) else Function(given, placed)
+    if given not in ("linear", "nearest"):
         raise InputError(
-            f"Unknown operator {operator!r}. Use 'linear', 'nearest', a sparse matrix, a function "
+            f"Unknown operator {given!r}. Use 'linear', 'nearest', a sparse matrix, a function "
             "of the Dataset, or a DataArray of predicted observations."
         )
-    return isinstance(operator, str)
-
-
-def is_linear(operator: Any) -> bool:
-    return is_interpolation(operator) or sparse.issparse(operator)
+    return Interpolation(given == "nearest")
 
 
 def predict(operator: Any, dataset: xr.Dataset, member_dim: str, count: int) -> FloatArray:

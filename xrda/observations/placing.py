@@ -1,4 +1,4 @@
-"""Where on the grid, and in which analysis, each observation belongs."""
+"""Where on the grid each observation belongs."""
 
 from collections.abc import Mapping
 
@@ -11,13 +11,12 @@ from xrda.errors import InputError
 from xrda.geometry.interpolation import Stencil, along, exactly
 from xrda.grid.clock import Clock
 from xrda.grid.fields import Field
-from xrda.grid.layout import Batch, Layout
-from xrda.grid.roles import holds_times
+from xrda.grid.layout import Layout
 from xrda.observations.io.numbers import as_text
-from xrda.observations.table import Status, Table
+from xrda.observations.table import Status, Table, reject
 
 
-def _label_positions(labels: np.ndarray, values: np.ndarray) -> IntArray:
+def label_positions(labels: np.ndarray, values: np.ndarray) -> IntArray:
     """The index of each value among the labels, or -1."""
     if labels.dtype.kind in "mM" or (labels.dtype.kind == "O" and hasattr(labels[0], "calendar")):
         labels = Clock.of(labels).numbers(labels)
@@ -29,11 +28,6 @@ def _label_positions(labels: np.ndarray, values: np.ndarray) -> IntArray:
     side = stencil.weights.argmax(axis=1)[:, None]
     hit = stencil.inside & (stencil.weights.max(axis=1) > 1 - 1e-3)
     return np.where(hit, np.take_along_axis(stencil.cells, side, axis=1)[:, 0], -1)
-
-
-def reject(status: IntArray, which: BoolArray | IntArray, reason: Status) -> None:
-    """Record a reason for the entries that have none yet."""
-    status[which] = np.where(status[which] == Status.USED, reason, status[which])
 
 
 class Placement:
@@ -90,33 +84,31 @@ class Placement:
                 f"{sheet.offered}. Add the columns, or rename them with columns={{old: new}}."
             )
 
-        axes = [(dim, dim, labels) for dim, labels in field.labels.items()]
-        stencil = exactly(np.zeros(len(rows), dtype=int))
-        for axis in filter(None, (field.time, field.vertical)):
-            axes.append(
-                ("time" if axis is field.time else axis.name, axis.dim, axis.variable.values)
-            )
-        for key, dim, coordinate in axes:
-            if key not in columns:
-                if len(coordinate) > 1 and not (self._anywhere and dim in field.labels):
-                    raise refuse(f"a position along {key!r}")
-                stencil = stencil.crossed(exactly(np.zeros(len(rows), dtype=int)), len(coordinate))
-                continue
-            self.reject(rows[pd.isna(columns[key])], Status.BAD_POSITION)
-            if dim in field.labels:
-                step = exactly(_label_positions(coordinate, columns[key]))
-            elif key == "time":
-                step = along(Clock.of(coordinate).numbers(coordinate), columns[key])
-                self.reject(rows[~step.inside], Status.OUTSIDE_TIME_WINDOW)
-            elif field.vertical:
-                step = along(
-                    field.vertical.scaled(coordinate.astype(float)),
-                    field.vertical.scaled(columns[key]),
-                )
-            stencil = stencil.crossed(step, len(coordinate))
+        first = exactly(np.zeros(len(rows), dtype=int))
+
+        def along_axis(key: str, dim: str) -> np.ndarray | None:
+            if key in columns:
+                self.reject(rows[pd.isna(columns[key])], Status.BAD_POSITION)
+            elif field.sizes[dim] > 1 and not (self._anywhere and dim in field.labels):
+                raise refuse(f"a position along {key!r}")
+            return columns.get(key)
+
+        outer = first
+        for dim, labels in field.labels.items():
+            given = along_axis(dim, dim)
+            step = first if given is None else exactly(label_positions(labels, given))
+            outer = outer.crossed(step, len(labels))
+        if field.time:
+            times, given = field.time.variable.values, along_axis("time", field.time.dim)
+            step = first if given is None else along(Clock.of(times).numbers(times), given)
+            self.reject(rows[~step.inside], Status.OUTSIDE_TIME_WINDOW)
+            outer = outer.crossed(step, len(times))
+        levels = along_axis(field.vertical.name, field.vertical.dim) if field.vertical else None
         for name in (name for name in self._layout.single_values if name in columns):
             only = np.ravel(self._layout.dataset.variables[name].values)
-            stencil = stencil.crossed(exactly(_label_positions(only, columns[name])), 1)
+            outer = outer.crossed(exactly(label_positions(only, columns[name])), 1)
+
+        inner, size = first, 1
         if grid := field.horizontal:
             keys = grid.position_columns(columns)
             if keys is None:
@@ -125,61 +117,12 @@ class Placement:
             live = self.status[rows] == Status.USED
             points = {key: np.where(live, columns[key], np.nan) for key in keys}
             with np.errstate(invalid="ignore"):
-                step = grid.locate(points, len(rows), self._nearest)
-            stencil = stencil.crossed(step, int(np.prod([field.sizes[dim] for dim in grid.dims])))
-        return stencil
-
-
-class Assignment:
-    """Which analyses each entry may join, by its time and its labels along batch dimensions."""
-
-    def __init__(self, table: Table, layout: Layout, status: IntArray, window: object) -> None:
-        entries, schedule = table.entries, layout.schedule
-        self._schedule, self._count = schedule, len(table)
-        self._keys: dict[str, FloatArray] = {}
-        for dim in layout.batch_dims:
-            if f"at:{dim}" in entries:
-                at = _label_positions(layout.dataset[dim].values, entries[f"at:{dim}"].to_numpy())
-                self._keys[dim] = at.astype(float)
-                timelike = holds_times(layout.dataset[dim].variable) or dim == "month"
-                reject(
-                    status, at < 0, Status.OUTSIDE_TIME_WINDOW if timelike else Status.OUTSIDE_GRID
-                )
-        covered = set(self._keys)
-        if schedule is None and window is not None and len(entries):
-            raise InputError(
-                "time_window= does not apply where times are analysed jointly: observations are "
-                "interpolated in time. Leave it out."
-            )
-        if schedule and "time" in entries:
-            times = table.numbers("time").copy()
-            if schedule.times.size == 1:  # a source with no time column is of the prior's time
-                timed = entries.groupby("sheet")["time"].transform("count").to_numpy() > 0
-                times[~timed] = schedule.times.values.item()
-            self._keys[""] = schedule.nearest(times, window)
-            reject(status, np.isnan(self._keys[""]), Status.OUTSIDE_TIME_WINDOW)
-            covered.update(map(str, schedule.times.dims))
-        for dim in layout.batch_dims:
-            if dim not in covered and layout.dataset.sizes[dim] > 1 and len(entries):
-                column = "time" if schedule and dim in schedule.times.dims else dim
-                raise InputError(
-                    f"Each {dim!r} of the prior is a separate analysis, but the observations do "
-                    f"not say which they belong to. Add a {column!r} column, or select one {dim!r}."
-                )
-        keys = pd.DataFrame(self._keys)
-        self._groups = keys.groupby(list(self._keys)).indices if self._keys else {}
-
-    def rows(self, batch: Batch) -> IntArray:
-        if not self._keys:
-            return np.arange(self._count)
-        schedule = self._schedule
-        key = tuple(
-            float(batch[dim])
-            if dim or not schedule
-            else schedule.times.isel(batch, missing_dims="ignore").values.item()
-            for dim in self._keys
-        )
-        return self._groups.get(key if len(key) > 1 else key[0], np.empty(0, dtype=int))
+                inner = grid.locate(points, len(rows), self._nearest)
+            size = int(np.prod([field.sizes[dim] for dim in grid.dims]))
+        if field.vertical and levels is not None:
+            inner = field.vertical.locate(inner, size, levels)
+            size *= field.sizes[field.vertical.dim]
+        return outer.crossed(inner, size)
 
 
 def _impossible(columns: Mapping[str, FloatArray]) -> BoolArray:

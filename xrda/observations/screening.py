@@ -3,9 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from xrda.arrays import BoolArray, FloatArray
-from xrda.observations.table import Table
+from xrda.arrays import BoolArray, FloatArray, IntArray, groups
+from xrda.errors import warn
+from xrda.observations.predicted import Predicted
+from xrda.observations.table import Status, Table, reject
 
+_LEFT_OUT = " They were left out as outliers; outlier_threshold=None keeps them."
 FEWEST_TO_SCREEN = 5
 CLEARLY_FINE = 10.0  # standard deviations within which no mistake of units is suspected
 _QUANTILE, _NORMAL_QUANTILE = 0.85, 1.44  # of the absolute value of a standard normal
@@ -19,6 +22,13 @@ _MISTAKES = {
     "a height against the prior's geopotential": (9.80665, 0.0),
     **{f"units {10.0**power:g} times the prior's": (10.0**power, 0.0) for power in (-3, -2, 2, 3)},
 }
+
+
+def table_status(table: Table) -> IntArray:
+    """The reasons against entries that the table itself gives."""
+    status = np.zeros(len(table), dtype=np.int8)
+    reject(status, np.isnan(table.values), Status.MISSING_VALUE)
+    return status
 
 
 def duplicates(table: Table, among: BoolArray) -> BoolArray:
@@ -63,3 +73,24 @@ def units_mistake(values: FloatArray, predicted: FloatArray, expected: FloatArra
     # Shrinking the values to nothing explains nothing, so the rest must be small beside the prior.
     yardstick = misfit if _MISTAKES[best][1] else min(misfit, np.median(np.abs(predicted)))
     return best if left[best] < yardstick / 8 else None
+
+
+def screen(table: Table, predicted: Predicted, threshold: float | None) -> BoolArray:
+    """Which entries are outliers. A likely mistake of units gets a warning."""
+    rejected = np.zeros(len(predicted.rows), dtype=bool)
+    innovation, expected = predicted.innovation, np.hypot(predicted.spread, predicted.error)
+    if not np.any(np.abs(innovation) > min(threshold or np.inf, CLEARLY_FINE) * expected):
+        return rejected
+    for sheet, variable, rows in table.parts(predicted.rows):
+        at: IntArray = np.flatnonzero(np.isin(predicted.rows, rows))
+        if mistake := units_mistake(predicted.values[at], predicted.mean[at], expected[at]):
+            rejected[at] = threshold is not None
+            warn(
+                f"The values of {table.names[variable]!r} in {table.sheets[sheet].label} are off "
+                f"by {np.median(innovation[at]):.5g}, which looks like a units mistake: {mistake}. "
+                f"State their units with obs_units=.{_LEFT_OUT if threshold is not None else ''}"
+            )
+    for at in groups(table.variable[predicted.rows]).values() if threshold else ():
+        at = at[~rejected[at]]
+        rejected[at] = outliers(innovation[at], expected[at], threshold or np.inf)
+    return rejected

@@ -62,6 +62,10 @@ class Table:
         return self.numbers("value")
 
     @cached_property
+    def scale(self) -> FloatArray:
+        return self.numbers("scale")
+
+    @cached_property
     def _factorised(self) -> tuple[IntArray, list[str], IntArray]:
         codes, names = self.entries["variable"].factorize(sort=True)
         return codes, list(names), self.entries["sheet"].to_numpy()
@@ -90,3 +94,8 @@ def coded_missing(values: FloatArray) -> BoolArray:
     huge = ~present_in(values)
     single = np.where(huge, 0, values).astype(np.float32)
     return huge | np.isin(single, np.array(MISSING_CODES, np.float32))
+
+
+def reject(status: IntArray, which: BoolArray | IntArray, reason: Status) -> None:
+    """Record a reason for the entries that have none yet."""
+    status[which] = np.where(status[which] == Status.USED, reason, status[which])

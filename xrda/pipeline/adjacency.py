@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from xrda.arrays import IntArray, groups
+from xrda.covariance.markov import Markov
 from xrda.covariance.metric import even_stretch
 from xrda.errors import InputError
 from xrda.geometry.graph import Ordering
 from xrda.geometry.mesh import mesh_edges
 from xrda.grid.fields import Field
 from xrda.grid.layout import Layout
-from xrda.learning.markov_estimator import Markov
 from xrda.state.ensemble import Ensemble
 from xrda.storage import attached_graphs
 
@@ -91,8 +91,8 @@ def _edges(layout: Layout, settings: Mapping[str, Any]) -> Iterator[IntArray]:
         outer = field.shape[: -len(field.horizontal.dims)]
         numbers = np.arange(layout.cells[name].start, layout.cells[name].stop).reshape(*outer, -1)
         yield _along(numbers, -1, _horizontal(layout, field, settings))
-        for axis in filter(None, (field.time, field.vertical)):
-            chain = _chain(np.argsort(axis.variable.values, kind="stable"))
+        for axis in (one for one in (field.time, field.vertical) if one):
+            chain = _chain(np.argsort(layout.dataset[axis.name].values, kind="stable"))
             yield _along(numbers, field.dims.index(axis.dim), chain)
 
 

@@ -1,80 +1,95 @@
-"""An ensemble and a view of it, as a problem for the array core."""
+"""An ensemble and its predicted observations, as a problem for the array core."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from xrda.arrays import IntArray
 from xrda.covariance.operators import Diagonal, Mapped, embedded
-from xrda.errors import require_positive
 from xrda.geometry.sites import Sites
-from xrda.kalman.problem import Memory, Problem
+from xrda.kalman.problem import Problem
 from xrda.learning.learned_operator import with_operator
-from xrda.observations.network import Predicted
-from xrda.observations.noise import Noise
-from xrda.observations.table import Table
+from xrda.observations.predicted import Predicted
+from xrda.observations.transformed import in_scores
+from xrda.pipeline.fitter import Fits, fitted_models
+from xrda.pipeline.inputs import Inputs
+from xrda.pipeline.setup import Setup
 from xrda.state.ensemble import Ensemble
 
 
-def check_superob(superob: Any) -> None:
-    if not isinstance(superob, bool):
-        require_positive("superob (True, or the width of a box)", superob)
+def unobserved(setup: Setup, ensemble: Ensemble, before: Fits) -> tuple[Problem, Fits]:
+    """The members, with the models and the graph that are attached for them."""
+    models, found = None, Fits()
+    if setup.recipes:
+        models, found = fitted_models(setup.layout.dataset, setup.recipes, ensemble, before)
+    problem = Problem.unobserved(ensemble.anomalies, ensemble.sites)
+    return replace(
+        problem, models=models, graph=setup.graph(ensemble), cells_key=ensemble.key
+    ), found
 
 
-def problem_of(
-    ensemble: Ensemble,
-    view: Predicted,
-    table: Table,
-    noise: Noise,
-    memory: Memory,
-    *,
-    by_values: bool = False,
-    learned: bool = False,
-    superob: bool | float = False,
-    weight: float = 1.0,
+def scored(setup: Setup, ensemble: Ensemble, used: Predicted, at_points: bool = True) -> Predicted:
+    """Where the members are transformed and the operator is linear, the prediction of scores."""
+    if not ensemble.maps or used.operator is None:
+        return used
+    return in_scores(used, ensemble, setup.table, at_points and setup.network.operator.pointwise)
+
+
+def observed(
+    problem: Problem, setup: Setup, ensemble: Ensemble, used: Predicted, by_values: bool = False
 ) -> Problem:
-    """With ``by_values``, or no linear operator, the predicted values join the state as further
-    entries, which the operator then picks; or the operator is left to be ``learned``.
+    """With ``by_values`` the predicted values join the state, and the operator picks them out.
 
-    ``weight`` multiplies the observations' variance.
+    Otherwise the operator of a function is left empty, to be learned.
     """
-    every = ensemble.layout.sites
-    count = len(view.rows)
-    error = noise.error[view.rows]
-    memory.grid.valid_for(ensemble.key)
-    factor = np.sqrt(weight) * view.error_factor
-    memory.network.valid_for((view.key, ensemble.key, by_values, (error * factor).tobytes()))
+    every, count = ensemble.layout.sites, len(used.rows)
+    factor = np.sqrt(problem.weight) * used.error_factor
+    error = used.error * factor
+    key = used.key, by_values, error.tobytes()
 
     def places() -> Sites:
-        return memory.network.get("places", lambda: view.places(every))
+        return setup.places.get(used.key, lambda: used.places(every))
 
-    anomalies, sites, operator = ensemble.anomalies, ensemble.sites, view.operator
-    if learned:
-        operator = sparse.csr_array((count, len(sites)))
-    elif by_values or operator is None:
+    anomalies, sites, operator = problem.anomalies, problem.sites, used.operator
+    if by_values:
         operator = sparse.eye_array(count, len(sites) + count, k=len(sites), format="csr")
-        anomalies = np.concatenate([anomalies, view.anomalies])
-        sites = sites.joined(places())
-    innovation = table.values[view.rows] - view.mean
-    covariance = noise.covariance(view.rows, places)
-    problem = Problem(anomalies, sites, operator, innovation, covariance, error, memory)
+        anomalies, sites = np.concatenate([anomalies, used.anomalies]), sites.joined(places())
+    elif operator is None:
+        operator = sparse.csr_array((count, len(sites)))
+    noise = setup.noise.covariance(used.rows, used.error, places)
     if np.any(factor != 1):
-        scaled = embedded(covariance, np.arange(count), count, factor)
-        plain = Diagonal((error * factor) ** 2) if isinstance(covariance, Diagonal) else scaled
-        problem = replace(problem, noise=plain, error=error * factor)
-    if view.linearised and not by_values:
-        return with_operator(problem, operator, view.anomalies)
-    if superob is False:
-        return problem
-    nearest = every.heaviest(view.weights)
-    cells = every[nearest]
-    where = cells.horizontal if superob is True else np.floor(places().horizontal / superob + 1e-9)
-    keys = [cells.component, cells.axes, np.where(cells.located[:, None], where, nearest[:, None])]
-    return _merged(
-        problem, np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+        independent = isinstance(noise, Diagonal)
+        noise = (
+            Diagonal(error**2) if independent else embedded(noise, np.arange(count), count, factor)
+        )
+    problem = replace(
+        problem,
+        anomalies=anomalies,
+        sites=sites,
+        operator=operator,
+        innovation=used.innovation,
+        noise=noise,
+        error=error,
+        inputs=Inputs(ensemble, setup.table, used.offered, used.rows),
+        network_key=key,
     )
+    if used.linearised and not by_values:
+        return with_operator(problem, operator, used.anomalies)
+    if (superob := setup.request.superob) is not False:
+        cells = every[nearest := every.heaviest(used.weights)]
+        box = (
+            cells.horizontal if superob is True else np.floor(places().horizontal / superob + 1e-9)
+        )
+        keys = [
+            cells.component,
+            cells.axes,
+            np.where(cells.located[:, None], box, nearest[:, None]),
+        ]
+        boxes = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+        problem = _merged(problem, boxes)
+    final = problem.operator
+    return replace(problem, places=lambda: setup.obs_sites.get(key, lambda: sites.seen_by(final)))
 
 
 def _merged(problem: Problem, box: IntArray) -> Problem:

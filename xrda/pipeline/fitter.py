@@ -1,20 +1,19 @@
 """Keeping an attached fit current for the members of each analysis."""
 
-from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import asdict, fields, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 
 import numpy as np
 import xarray as xr
 
 from xrda.arrays import FloatArray
-from xrda.covariance.correlation_models import MODELS
+from xrda.covariance.correlation_models import MODELS, CovarianceModel
 from xrda.covariance.metric import AXIS_RANGES
 from xrda.covariance.spde import Spde, fit_spde
 from xrda.errors import InputError, warn
 from xrda.geometry.sites import Sites
 from xrda.grid.layout import Layout
+from xrda.kalman.problem import Models
 from xrda.learning.fitting import THOROUGH, choose_model, fit_model, free_parameters
 from xrda.linalg.rows import Rows, as_rows, unit
 from xrda.state.ensemble import Ensemble
@@ -24,84 +23,82 @@ from xrda.storage.fits import EVERY_VARIABLE, Recipe
 _CHECKSUM_TOLERANCE = 1e-6
 
 
-class Fitter:
-    """Gives each analysis its models: those stored if the members are the same, else a new fit."""
+@dataclass(frozen=True)
+class Fits:
+    numbers: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # by variable
+    at_bound: frozenset[str] = frozenset()
 
-    def __init__(
-        self, layout: Layout, recipes: Mapping[str, Recipe], warm_from: xr.Dataset | None = None
-    ) -> None:
-        self._layout, self.recipes = layout, recipes
-        self._warm_from = layout.dataset if warm_from is None else warm_from
-        self._numbers: dict[str, dict[tuple[int, ...], dict[str, float]]] = defaultdict(dict)
-        self.latest: dict[str, dict[str, float]] = {}
-        self._at_bound: set[str] = set()
+    def __or__(self, later: "Fits") -> "Fits":
+        return Fits({**self.numbers, **later.numbers}, self.at_bound | later.at_bound)
 
-    def models(self, ensemble: Ensemble) -> dict[int, Any]:
-        """By variable number, for those that have positions and spread."""
-        models = {}
-        for number, (name, field) in enumerate(self._layout.fields.items()):
-            rows = ensemble.rows(name)
-            if not field.horizontal or rows.start == rows.stop:
-                continue
-            recipe = self.recipes.get(name) or self.recipes.get(EVERY_VARIABLE)
-            if recipe is None:
-                raise InputError(
-                    f"The attached covariance has no model for {name!r}. Call fit_covariance again."
-                )
-            anomalies = as_rows(ensemble.anomalies).among(rows)
-            sites = ensemble.sites[rows]
-            basis = self._basis(ensemble, name) if recipe.basis == "given" else None
-            numbers = fits.stored_numbers(self._layout.dataset, name, ensemble.batch)
-            checksum = fits.checksum(anomalies, sites)
-            if not abs(numbers.get("checksum", np.nan) - checksum) < _CHECKSUM_TOLERANCE:
-                start = self.latest.get(name) or fits.stored_numbers(
-                    self._warm_from, name, ensemble.batch
-                )
-                numbers, at_bound = _fit(recipe, anomalies, sites, basis, start)
-                self._at_bound.update(f"{name}_covariance_{key}" for key in at_bound)
-                numbers["checksum"] = checksum
-            self._numbers[name][tuple(ensemble.batch.values())] = self.latest[name] = numbers
-            models[number] = _model(recipe, numbers, basis)
-        return models
 
-    def restore(self, latest: dict[str, dict[str, float]]) -> None:
-        self.latest = latest
-        self._numbers.update({name: {(): numbers} for name, numbers in latest.items()})
-
-    def _basis(self, ensemble: Ensemble, name: str) -> FloatArray:
-        field = ensemble.layout.fields[name]
-        basis = fits.stored_basis(ensemble.layout.dataset, name).set_dims(field.ordered_sizes)
-        values = basis.values.astype(float).ravel()[ensemble.active[ensemble.layout.cells[name]]]
-        if not np.isfinite(values).all():
-            raise InputError(f"basis is missing where {name!r} is not. Fill it: basis.fillna(0).")
-        return values
-
-    def attach_lazily(self, dataset: xr.Dataset, numbers: Any) -> xr.Dataset:
-        """``numbers`` is a task that gives an array for each variable and parameter."""
-        from xrda.state.tasks import lazy_entry
-
-        layout, arrays = self._layout, {}
-        for name, field in layout.fields.items():
-            if field.horizontal and (
-                recipe := self.recipes.get(name) or self.recipes.get(EVERY_VARIABLE)
-            ):
-                for key in _keys(recipe, layout.sites[layout.cells[name]]):
-                    arrays[name, key] = lazy_entry(numbers, (name, key), layout.batch_shape)
-        return fits.with_arrays(fits.with_recipes(dataset, self.recipes), layout, arrays)
-
-    def attach_to(self, dataset: xr.Dataset) -> xr.Dataset:
-        if self._at_bound:
-            warn(
-                f"The fit of {sorted(self._at_bound)} ended on a bound of its search, so the model "
-                "describes these members poorly or they cannot tell its value. Try "
-                "fit_covariance('auto'), or fix that parameter in the model."
+def fitted_models(
+    dataset: xr.Dataset,
+    recipes: Mapping[str, Recipe],
+    ensemble: Ensemble,
+    before: Fits,
+    warm_from: xr.Dataset | None = None,
+) -> tuple[Models, Fits]:
+    """Those stored in ``dataset`` if the members are the same, and else a new fit."""
+    models, found, bounded = {}, {}, set[str]()
+    for number, (name, known) in enumerate(ensemble.layout.fields.items()):
+        rows = ensemble.rows(name)
+        if not known.horizontal or rows.start == rows.stop:
+            continue
+        if (recipe := recipes.get(name) or recipes.get(EVERY_VARIABLE)) is None:
+            raise InputError(
+                f"The attached covariance has no model for {name!r}. Call fit_covariance again."
             )
-        layout = self._layout
-        for name, numbers in self._numbers.items():  # an analysis that needed no fit keeps its own
-            for batch in layout.batches():
-                if (at := tuple(batch.values())) not in numbers:
-                    numbers[at] = fits.stored_numbers(layout.dataset, name, batch)
-        return fits.with_numbers(fits.with_recipes(dataset, self.recipes), layout, self._numbers)
+        anomalies, sites = as_rows(ensemble.anomalies).among(rows), ensemble.sites[rows]
+        basis = _basis(ensemble, name) if recipe.basis == "given" else None
+        numbers = fits.stored_numbers(dataset, name, ensemble.batch)
+        checksum = fits.checksum(anomalies, sites)
+        if not abs(numbers.get("checksum", np.nan) - checksum) < _CHECKSUM_TOLERANCE:
+            start = before.numbers.get(name) or fits.stored_numbers(
+                dataset if warm_from is None else warm_from, name, ensemble.batch
+            )
+            numbers, at_bound = _fit(recipe, anomalies, sites, basis, start)
+            bounded.update(f"{name}_covariance_{key}" for key in at_bound)
+            numbers["checksum"] = checksum
+        found[name], models[number] = numbers, _model(recipe, numbers, basis)
+    return models, Fits(found, frozenset(bounded))
+
+
+def _basis(ensemble: Ensemble, name: str) -> FloatArray:
+    layout = ensemble.layout
+    basis = fits.stored_basis(layout.dataset, name).set_dims(layout.fields[name].ordered_sizes)
+    values = basis.values.astype(float).ravel()[ensemble.active[layout.cells[name]]]
+    if not np.isfinite(values).all():
+        raise InputError(f"basis is missing where {name!r} is not. Fill it: basis.fillna(0).")
+    return values
+
+
+def fit_arrays(layout: Layout, by_batch: Sequence[Fits]) -> dict[tuple[str, str], FloatArray]:
+    """Each variable's parameters over the batches. One that needed no fit keeps its own."""
+    if at_bound := sorted(key for one in by_batch for key in one.at_bound):
+        warn(
+            f"The fit of {list(dict.fromkeys(at_bound))} ended on a bound of its search, so the "
+            "model describes these members poorly or they cannot tell its value. Try "
+            "fit_covariance('auto'), or fix that parameter in the model."
+        )
+    arrays: dict[tuple[str, str], FloatArray] = {}
+    for name in dict.fromkeys(name for one in by_batch for name in one.numbers):
+        for batch, one in zip(layout.batches(), by_batch, strict=True):
+            numbers = one.numbers.get(name) or fits.stored_numbers(layout.dataset, name, batch)
+            for key, value in numbers.items():
+                values = arrays.setdefault((name, key), np.full(layout.batch_shape, np.nan))
+                values[tuple(batch.values())] = value
+    return arrays
+
+
+def fit_keys(layout: Layout, recipes: Mapping[str, Recipe]) -> list[tuple[str, str]]:
+    """Those that `fit_arrays` may give, which a lazy result must know beforehand."""
+    return [
+        (name, key)
+        for name, known in layout.fields.items()
+        if known.horizontal and (recipe := recipes.get(name) or recipes.get(EVERY_VARIABLE))
+        for key in _keys(recipe, layout.sites[layout.cells[name]])
+    ]
 
 
 def _keys(recipe: Recipe, sites: Sites) -> list[str]:
@@ -124,7 +121,9 @@ def _keys(recipe: Recipe, sites: Sites) -> list[str]:
     ]
 
 
-def _model(recipe: Recipe, numbers: Mapping[str, float], basis: FloatArray | None = None) -> Any:
+def _model(
+    recipe: Recipe, numbers: Mapping[str, float], basis: FloatArray | None
+) -> CovarianceModel | Spde:
     local = recipe.variance == "local"
     if recipe.model == "spde":
         return Spde(
@@ -133,9 +132,7 @@ def _model(recipe: Recipe, numbers: Mapping[str, float], basis: FloatArray | Non
     kind = fits.model_class(
         [*MODELS][int(numbers["model"])] if recipe.model == "auto" else recipe.model
     )
-    model = kind(
-        **{field.name: numbers[field.name] for field in fields(kind) if field.name in numbers}
-    )
+    model = kind(**{one.name: numbers[one.name] for one in fields(kind) if one.name in numbers})
     return replace(model, variance=None) if local else model
 
 

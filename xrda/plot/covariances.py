@@ -13,17 +13,17 @@ from xrda.arrays import inverse
 from xrda.errors import InputError
 from xrda.grid.attachments import GRAPH, attached, graph_of
 from xrda.grid.layout import Layout
-from xrda.kalman.problem import Problem
 from xrda.linalg.parallel import serial_blas
 from xrda.linalg.rows import unit
-from xrda.methods.update import covariance_of
-from xrda.observations.io.reading import read_table
-from xrda.pipeline.request import Options
-from xrda.pipeline.step import Analysis
+from xrda.pipeline.assembly import unobserved
+from xrda.pipeline.fitter import Fits
+from xrda.pipeline.request import Request
+from xrda.pipeline.setup import Setup
 from xrda.plot.scene import Scene, axes_for, literal
 from xrda.state.ensemble import Ensemble, load
 from xrda.state.gaps import Gaps
 from xrda.storage import fits
+from xrda.storage.attached_graphs import require_same_members
 from xrda.storage.results import without_diagnostics
 from xrda.workflows.sparse_precision import sparse_precision
 
@@ -55,11 +55,10 @@ class _Slice:
 
     def correlations(self, method: Any, sources: np.ndarray) -> np.ndarray:
         """Of the slice's active cells with some of them, in units of the members' spread."""
-        options = Options.of(method)
-        analysis = Analysis(self.layout, read_table(None, self.layout, options.reading), options)
-        problem = Problem.unobserved(self.ensemble.anomalies, self.ensemble.sites)
+        setup = Setup(self.layout, Request(method).table(None, self.layout), Request(method))
+        require_same_members(self.layout)
         with serial_blas():
-            covariance = covariance_of(problem, analysis.settings(self.ensemble))
+            covariance = setup.method.fit(unobserved(setup, self.ensemble, Fits())[0]).covariance
             columns = covariance.columns(self.rows[sources], np.eye(len(sources)))[self.rows]
         spread = unit(self.ensemble.anomalies[self.rows])[1]
         # The method's own variance is known only at the sources; the members' gives its pattern.

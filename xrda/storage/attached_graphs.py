@@ -77,7 +77,7 @@ def spread_of_members(layout: Layout, name: str) -> xr.Variable:
 
 def require_same_members(layout: Layout) -> None:
     """A known precision describes the members that it was attached to, and no others."""
-    for name in layout.fields:
+    for name in layout.fields if graph_of(layout.dataset)["kind"] == "precision" else ():
         now = spread_of_members(layout, name)
         then = _part(layout, name, "spread")
         if not set(then.dims) <= set(now.dims) or (abs(now - then) > 1e-3 * then).any():

@@ -17,6 +17,7 @@ from xrda.grid.layout import Layout
 from xrda.state.ensemble import Ensemble
 from xrda.state.random_fields import field_covariance
 from xrda.stats.posterior import Normal
+from xrda.storage.format1 import spelled
 
 MEANINGS = {
     "inflation": "factor on the ensemble's variance",
@@ -66,7 +67,7 @@ class Calibrated:
 @dataclass(frozen=True)
 class Calibration:
     variables: Mapping[str, Calibrated] = field(default_factory=dict)
-    spent: bool = False  # an analysis has had its inflation and model error already
+    applied: bool = False  # an analysis has had its inflation and model error already
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> Self | None:
@@ -91,7 +92,11 @@ class Calibration:
             raise InputError(
                 f"The Dataset already has {clash}, which a calibration needs. Rename it first."
             )
-        return attach(dataset.assign_coords(coords), CALIBRATION, asdict(self))
+        return attach(
+            dataset.assign_coords(coords),
+            CALIBRATION,
+            {"variables": asdict(self)["variables"], "spent": self.applied},
+        )
 
     @property
     def errors(self) -> dict[str, tuple[float, float | None]]:
@@ -105,7 +110,7 @@ class Calibration:
         }
 
     def after_use(self) -> Self:
-        return replace(self, spent=True)
+        return replace(self, applied=True)
 
     def check(self, ensemble: Ensemble) -> None:
         """Refuse values that were learned in other units. Other members in the same are welcome."""
@@ -113,7 +118,7 @@ class Calibration:
             known = ensemble.layout.fields.get(name)
             if known is None or not ensemble.anomalies[ensemble.rows(name)].size:
                 continue
-            if str(ensemble.transforms.get(name, "")) != one.transform:
+            if spelled(ensemble.transforms.get(name, "")) != one.transform:
                 raise InputError(
                     f"{name!r} was calibrated with {one.transform or 'no transform'}. Give both "
                     "calls the same transform=."
@@ -124,7 +129,7 @@ class Calibration:
             unchanged = np.isclose(same[:, :2], now[:2], rtol=1e-3, atol=0).all(axis=1)
             rescaled = len(same) and not unchanged.any()
             nearest = np.abs(np.log(then[:, 0] / now[0])).min()
-            far = not self.spent and nearest > np.log(_OUT_OF_SCALE)
+            far = not self.applied and nearest > np.log(_OUT_OF_SCALE)
             if rescaled or far or (known.units and one.units and known.units != one.units):
                 raise InputError(
                     f"{name!r} or its coordinates have been rescaled since the calibration. Remove "
@@ -134,7 +139,7 @@ class Calibration:
     def inflation(self, layout: Layout) -> FloatArray:
         found = (self.variables.get(name) for name in layout.fields)
         return np.array(
-            [one.values["inflation"] if one and not self.spent else 1.0 for one in found]
+            [one.values["inflation"] if one and not self.applied else 1.0 for one in found]
         )
 
     def model_error(self, ensemble: Ensemble, observed: int) -> Covariance | None:
@@ -142,7 +147,7 @@ class Calibration:
         for name, known in ensemble.layout.fields.items():
             rows = np.arange(len(ensemble.sites))[ensemble.rows(name)]
             size = len(ensemble.sites)
-            if self.spent or name not in self.variables or not rows.size:
+            if self.applied or name not in self.variables or not rows.size:
                 continue
             one, sites = self.variables[name], ensemble.sites[rows]
             values = one.values

@@ -18,18 +18,19 @@ import xarray as xr
 
 from xrda.errors import InputError
 from xrda.grid.attachments import FORMAT, require_readable, to_json
+from xrda.storage.format1 import Learned
 
 Record = dict[str, np.ndarray]
 
 
 @dataclass
 class Progress:
-    """All that a cycle carries from one analysis to the next."""
+    """All that a run needs to go on from its latest analysis."""
 
     state: xr.Dataset
     finished: list[Record]
     window: list[Record]  # the latest analyses, which a smoother still updates
-    learned: dict[str, Any]  # plain JSON
+    learned: Learned
 
     @property
     def cycles(self) -> int:

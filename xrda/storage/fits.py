@@ -109,10 +109,6 @@ def with_basis(dataset: xr.Dataset, name: str, basis: xr.Variable) -> xr.Dataset
     )
 
 
-def with_recipes(dataset: xr.Dataset, recipes: Mapping[str, Recipe]) -> xr.Dataset:
-    return attach(dataset, COVARIANCE, {name: asdict(one) for name, one in recipes.items()})
-
-
 def _attributes(layout: Layout, name: str, key: str) -> dict[str, Any]:
     words = key.removesuffix("_error").replace("_", " ")
     if key.endswith("_error"):
@@ -130,24 +126,14 @@ def _attributes(layout: Layout, name: str, key: str) -> dict[str, Any]:
     return attrs
 
 
-def with_numbers(
+def with_fit(
     dataset: xr.Dataset,
     layout: Layout,
-    numbers: Mapping[str, Mapping[tuple[int, ...], Mapping[str, float]]],
-) -> xr.Dataset:
-    """Store ``numbers[variable][batch index][parameter]``."""
-    arrays: dict[tuple[str, str], Any] = {}
-    for name, batches in numbers.items():
-        for at, found in batches.items():
-            for key, value in found.items():
-                arrays.setdefault((name, key), np.full(layout.batch_shape, np.nan))[at] = value
-    return with_arrays(dataset, layout, arrays)
-
-
-def with_arrays(
-    dataset: xr.Dataset, layout: Layout, arrays: Mapping[tuple[str, str], Any]
+    recipes: Mapping[str, Recipe],
+    arrays: Mapping[tuple[str, str], Any],
 ) -> xr.Dataset:
     """Store ``arrays[variable, parameter]``, which run over the batch dimensions."""
+    dataset = attach(dataset, COVARIANCE, {name: asdict(one) for name, one in recipes.items()})
     coords = {
         f"{name}_covariance_{key}": (layout.batch_dims, values, _attributes(layout, name, key))
         for (name, key), values in arrays.items()

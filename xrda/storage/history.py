@@ -5,14 +5,13 @@ A record's keys are ``members:<variable>``, ``<diagnostic>:<variable>``, ``numbe
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xrda.grid.layout import Layout
 from xrda.storage.checkpoints import Record
-from xrda.storage.results import MARK, on_grid, with_values
+from xrda.storage.results import MARK, Variables, on_grid, with_values
 
 
 def part(record: Record, kind: str) -> dict[str, np.ndarray]:
@@ -58,9 +57,9 @@ def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 def as_dataset(
     layout: Layout, state: xr.Dataset, records: Sequence[Record], time: xr.Variable
-) -> tuple[xr.Dataset, dict[str, Any]]:
+) -> tuple[xr.Dataset, Variables]:
     """The members along ``time``, and the diagnostics on the grid."""
-    dim, diagnostics = str(time.dims[0]), dict[str, Any]()
+    dim, diagnostics = str(time.dims[0]), Variables()
     dataset = state.drop_vars(dim).assign_coords({dim: time})
     for key in records[-1]:
         kind, _, name = key.partition(":")

@@ -12,8 +12,12 @@ from xrda.arrays import FloatArray, row_spread
 from xrda.errors import InputError
 from xrda.grid.attachments import FORMAT, marked, require_readable
 from xrda.grid.layout import Layout
+from xrda.kalman.problem import INNOVATION_STATISTICS, Statistics
 from xrda.linalg.parallel import over_slices
 from xrda.state.ensemble import Ensemble, present_in
+from xrda.storage.format1 import STATISTIC_NAMES
+
+Variables = dict[str, tuple[str | tuple[str, ...], Any, dict[str, object]]]  # dims, data, attrs
 
 MARK = "xrda_diagnostic"
 ON_GRID = {
@@ -21,29 +25,9 @@ ON_GRID = {
     "prior_spread": "prior standard deviation",
     "spread": "analysis standard deviation",
 }
-STATISTICS = {
-    "innovation_chi2": "squared normalised innovation per observation; about 1 if consistent",
-    "innovation_log_likelihood": "log-likelihood of the innovations",
-    "signal_degrees_of_freedom": "degrees of freedom for signal, the trace of HK",
+_SHARED = {
     "adaptive_inflation": "factor on the analysis variance at observed cells",
     "solver_iterations": "iterations of the solver; 0 for a direct solve",
-    "enif_shrinkage": "share of the parametric target in the sparse factor",
-    "enif_factors": "number of sparse factors averaged",
-    "enif_neighbors": "parents of each cell in its own field",
-    "enif_widening": "relative widening of the spread where the update removed all variance",
-    "enif_order": "Markov order of the graph",
-    "enif_log_likelihood": "log-likelihood of the members under the fitted precision",
-    "enif_aic": "Akaike's information criterion of the fitted precision",
-    "enif_tic": "Takeuchi's information criterion of the fitted precision",
-    "operator_entries": "entries of the learned observation operator that are not zero",
-    "operator_unexplained": "mean share of a response's variance that this operator misses",
-    "effective_sample_size": "effective number of particles before resampling",
-    "iewpf_alpha": "mean variance of the equal-weights draw, as a share of the proposal's",
-    "iewpf_beta": "variance of the second draw, as a share of the proposal's",
-    "selection_acceptance": "share of the sampler's blocks that were accepted",
-    "selection_rhat": "split R-hat of the cell that mixed worst; near 1 if the chains agree",
-    "letkf_localization": "distance at which an observation's weight reaches zero",
-    "letkf_vertical_localization": "vertical distance at which that weight reaches zero",
 }
 _ENDINGS = {
     "_desroziers_prior_variance": "prior variance at the observations, by Desroziers's estimate",
@@ -66,7 +50,7 @@ def without_diagnostics(dataset: xr.Dataset) -> xr.Dataset:
         names += [name for name, variable in dataset.variables.items() if "obs" in variable.dims]
         names += [f"{name}_{kind}" for name in dataset.data_vars for kind in ON_GRID]
         names += [name for name in dataset.data_vars if "_desroziers_" in str(name)]
-        names += STATISTICS
+        names += STATISTIC_NAMES
     return dataset.drop_vars(names, errors="ignore") if names else dataset
 
 
@@ -119,7 +103,7 @@ def on_grid(
 
 def changes(
     layout: Layout, before: Mapping[str, np.ndarray], after: Mapping[str, np.ndarray]
-) -> dict[str, Any]:
+) -> Variables:
     """The diagnostics on the grid, from the members themselves."""
     variables = {}
     for name, dims in layout.dims.items():
@@ -168,14 +152,14 @@ class Gridded:
                 target = self._layout.view(name, self._grids[name, kind], ensemble.batch)
                 target[...] = whole[cells].reshape(target.shape)
 
-    def variables(self) -> dict[str, Any]:
+    def variables(self) -> Variables:
         grids = self._grids.items()
         return {
             f"{name}_{kind}": on_grid(self._layout, name, kind, one) for (name, kind), one in grids
         }
 
 
-def stacked(statistics: Sequence[Mapping[str, Any]], shape: tuple[int, ...]) -> dict[str, Any]:
+def stacked(statistics: Sequence[Statistics], shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     """Each analysis's numbers as arrays of ``shape``, with NaN where an analysis has none."""
     arrays = {"innovation_chi2": np.full(len(statistics), np.nan)}
     arrays["solver_iterations"] = np.zeros(len(statistics), dtype=np.int32)
@@ -187,18 +171,20 @@ def stacked(statistics: Sequence[Mapping[str, Any]], shape: tuple[int, ...]) -> 
     return {key: values.reshape((*shape, *values.shape[1:])) for key, values in arrays.items()}
 
 
-def with_diagnostics(
-    dataset: xr.Dataset,
-    variables: Mapping[str, Any],
-    coords: Mapping[str, Any],
-    statistics: Mapping[str, Any],
-    dims: tuple[str, ...],
-    attrs: Mapping[str, Any],
-) -> xr.Dataset:
-    variables = dict(variables)
+def described(
+    statistics: Mapping[str, np.ndarray], dims: tuple[str, ...], meanings: Mapping[str, str]
+) -> Variables:
+    known = {**_SHARED, **INNOVATION_STATISTICS, **meanings}
+    variables: Variables = {}
     for key, values in statistics.items():
-        meaning = STATISTICS.get(key) or next(v for end, v in _ENDINGS.items() if key.endswith(end))
+        meaning = known.get(key) or next(v for end, v in _ENDINGS.items() if key.endswith(end))
         variables[key] = dims, values, {"long_name": meaning, MARK: 1}
+    return variables
+
+
+def with_diagnostics(
+    dataset: xr.Dataset, variables: Variables, coords: Variables, attrs: Mapping[str, object]
+) -> xr.Dataset:
     taken = {*map(str, [*dataset.variables, *dataset.dims])}
     if clash := sorted({"obs", *variables, *coords} & taken):
         raise InputError(

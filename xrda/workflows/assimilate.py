@@ -1,24 +1,25 @@
-"""One analysis of a Dataset."""
+"""One analysis of a Dataset, or one for each of its batches."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import FloatArray
 from xrda.errors import warn
-from xrda.grid.layout import Layout
-from xrda.kalman.problem import Memory, Update
-from xrda.linalg.parallel import serial_blas
-from xrda.observations.table import Table
-from xrda.pipeline.alerts import warn_if_none_used
-from xrda.pipeline.request import Options
-from xrda.pipeline.settings import ASSIMILATE, stream
-from xrda.pipeline.step import Analysis
+from xrda.kalman.problem import Statistics
+from xrda.observations.ledger import Ledger, Report
+from xrda.observations.table import Status
+from xrda.pipeline.carry import Carry
+from xrda.pipeline.diagnostics import contradiction, finish
+from xrda.pipeline.fitter import Fits
+from xrda.pipeline.seeds import ASSIMILATE, stream
+from xrda.pipeline.setup import Setup
+from xrda.pipeline.step import StepResult, step
 from xrda.state.ensemble import Ensemble, load
 from xrda.state.gaps import Gaps
+from xrda.storage.attached_graphs import require_same_members
 from xrda.storage.results import Gridded, stacked, with_members
 
 
@@ -26,68 +27,65 @@ from xrda.storage.results import Gridded, stacked, with_members
 class Outcome:
     """What is kept of one batch, beside its members."""
 
-    statistics: dict[str, Any]
+    report: Report
+    statistics: Statistics
+    fits: Fits
     misfit: float | None
     gaps: Gaps
 
 
 def analyse(
-    analysis: Analysis,
+    setup: Setup,
     ensemble: Ensemble,
-    rows: IntArray,
-    predicted: FloatArray | None,
+    evaluated: FloatArray | None,
+    carry: Carry,
     seed: int,
     number: int,
-) -> tuple[Update | None, Outcome]:
-    """The update of the batch with this ``number``, by the table's ``rows``."""
+) -> tuple[StepResult, Outcome]:
+    """The update of the batch with this ``number``."""
     (gaps := Gaps(ensemble.layout)).note(ensemble)
-    if analysis.calibration:
-        analysis.calibration.check(ensemble)
-    view = analysis.network.view(ensemble, rows, None if predicted is None else predicted[rows])
-    with serial_blas():
-        found, used = analysis.run(ensemble, rows, view, stream(seed, ASSIMILATE, number))
-    analysis.memory = Memory()
-    if found is None:
-        return None, Outcome({}, None, gaps)
-    misfit = analysis.contradiction(used, found.statistics["innovation_chi2"])
-    return found, Outcome(found.statistics, misfit, gaps)
+    if setup.calibration:
+        setup.calibration.check(ensemble)
+    rng = stream(seed, ASSIMILATE, number)
+    result = step(setup, ensemble, setup.predict(ensemble, evaluated), carry, rng)
+    misfit = contradiction(setup, result)
+    return result, Outcome(result.report, dict(result.statistics), result.fits, misfit, gaps)
 
 
-def report(analysis: Analysis, outcomes: Sequence[Outcome]) -> dict[str, Any]:
-    """Warn once for all batches, and return their statistics."""
-    gaps = Gaps(layout := analysis.network.layout)
+def gathered(setup: Setup, outcomes: Sequence[Outcome]) -> tuple[Ledger, dict[str, np.ndarray]]:
+    """Warn once for all batches, and return their ledger and their statistics."""
+    gaps, ledger = Gaps(setup.layout), Ledger(setup.network)
     for outcome in outcomes:
         gaps.include(outcome.gaps)
+        ledger.add(outcome.report)
     gaps.report()
-    warn_if_none_used(analysis.network.status, "the prior is returned unchanged")
+    ledger.warn_if_none_used("the prior is returned unchanged")
     if misfits := [outcome.misfit for outcome in outcomes if outcome.misfit]:
         warn(
             f"The innovations contradict the spread: their mean square is {max(misfits):.3g} times "
             "what the ensemble and the observation errors predict. Learn inflation, model error "
             "and observation error first: ds.da.calibrate(obs).da.assimilate(obs)."
         )
-    return stacked([outcome.statistics for outcome in outcomes], layout.batch_shape)
+    return ledger, stacked([outcome.statistics for outcome in outcomes], setup.layout.batch_shape)
 
 
-def assimilate(layout: Layout, table: Table, options: Options, seed: int) -> xr.Dataset:
-    analysis = Analysis(layout, table, options)
-    network = analysis.network
-    arrays = load(layout)
-    outcomes = []
-    assignment = network.assign(options.reading.time_window)
-    count = len(table)
-    gridded = Gridded(layout, arrays)
-    predicted = network.predicted(layout.dataset, count)
+def assimilate(setup: Setup, seed: int) -> xr.Dataset:
+    layout, network, outcomes = setup.layout, setup.network, []
+    require_same_members(layout)
+    gridded, carry = Gridded(layout, arrays := load(layout)), setup.start()
+    evaluated = network.evaluate(layout.dataset)
     for number, batch in enumerate(layout.batches()):
-        ensemble = analysis.ensemble(layout, arrays, batch)
-        found, outcome = analyse(
-            analysis, ensemble, assignment.rows(batch), predicted, seed, number
-        )
-        gridded.add(ensemble, found.increments if found else None)
+        ensemble = setup.ensemble(layout, arrays, batch)
+        result, outcome = analyse(setup, ensemble, evaluated, carry, seed, number)
+        gridded.add(ensemble, result.increments)
         outcomes.append(outcome)
-    numbers = report(analysis, outcomes)
+        # Batches are separate, but a posterior goes on, and a fit starts from the last.
+        carry = result.carry if setup.has_posterior else Carry(carry.method, result.carry.fits)
+    ledger, numbers = gathered(setup, outcomes)
     members = with_members(layout.dataset, gridded.members)
-    if callable(options.operator) and (again := network.predicted(members, count)) is not None:
-        analysis.at_observations.set_analysis(np.arange(count), again)
-    attrs = options.record() | {"xrda_seed": seed}
-    return analysis.finish(members, gridded.variables(), numbers, layout.batch_dims, attrs)
+    if callable(setup.request.operator):
+        ledger.set_analysis(np.arange(len(setup.table)), network.evaluate(members))
+    if setup.calibration and np.any(ledger.status == Status.USED):
+        members = setup.calibration.after_use().attach_to(members)
+    described = gridded.variables(), numbers, layout.batch_dims, setup.request.attributes(seed)
+    return finish(setup, ledger, carry, members, *described, [one.fits for one in outcomes])

@@ -15,25 +15,29 @@ from xrda.covariance.metric import stretch_of, varying_axes
 from xrda.errors import InputError, require_positive, require_variables
 from xrda.grid.attachments import CALIBRATION
 from xrda.grid.layout import Layout
-from xrda.kalman.problem import Memory
 from xrda.learning.evidence import Evidence
 from xrda.learning.fitting import fit_matern
 from xrda.linalg.parallel import serial_blas
 from xrda.linalg.rows import unit
-from xrda.methods.options import IEWPF, AdaptiveEnKF, require_prior
-from xrda.methods.update import covariance_of
+from xrda.methods.base import Context, Feature
+from xrda.methods.options import require_prior
+from xrda.methods.registry import build
+from xrda.observations.ledger import Ledger, Report
 from xrda.observations.noise import has_errors
-from xrda.observations.observation_operators import is_linear
+from xrda.observations.observation_operators import operator_of
 from xrda.observations.table import Table
-from xrda.pipeline.alerts import warn_if_none_used
-from xrda.pipeline.assembly import problem_of
-from xrda.pipeline.request import Options
-from xrda.pipeline.step import Analysis, table_for
+from xrda.pipeline.assembly import observed, scored, unobserved
+from xrda.pipeline.fitter import Fits
+from xrda.pipeline.request import Request
+from xrda.pipeline.setup import Setup
+from xrda.pipeline.step import screened
 from xrda.state.ensemble import load
 from xrda.state.gaps import Gaps
 from xrda.state.variable_transforms import resolve_transforms
 from xrda.stats.posterior import Normal, laplace
+from xrda.storage.attached_graphs import require_same_members
 from xrda.storage.calibrations import Calibrated, Calibration, signature
+from xrda.storage.format1 import spelled
 from xrda.storage.results import without_diagnostics
 from xrda.transforms.kinds import Simplex
 
@@ -73,12 +77,11 @@ def _error_kinds(table: Table, obs_error: Any) -> dict[str, str | None]:
 
 
 def _collect(
-    analysis: Analysis, kinds: Mapping[str, str | None], before: Calibration | None
+    setup: Setup, ledger: Ledger, kinds: Mapping[str, str | None], before: Calibration | None
 ) -> dict[str, _Collected]:
-    network, error = analysis.network, analysis.noise.error
-    layout, table = network.layout, network.table
+    layout, table, latest = setup.layout, setup.table, Fits()
+    require_same_members(layout)
     collected: dict[str, _Collected] = defaultdict(_Collected)
-    assignment = network.assign(analysis.options.reading.time_window)
     arrays = load(layout)
     gaps = Gaps(layout)
 
@@ -87,21 +90,25 @@ def _collect(
         return {name: at for name, at in found.items() if name in layout.fields}
 
     for batch in layout.batches():
-        gaps.note(ensemble := analysis.ensemble(layout, arrays, batch))
+        gaps.note(ensemble := setup.ensemble(layout, arrays, batch))
         if before:
             before.check(ensemble)
-        view = network.view(ensemble, assignment.rows(batch))
-        for name, at in by_variable(view.rows).items():
+        predicted = setup.predict(ensemble)
+        error = predicted.error.copy()
+        for name, at in by_variable(predicted.rows).items():
             if kinds[name] == "obs_error":  # a first guess, for screening and the method's choices
-                size = np.quantile(np.abs(table.values[view.rows[at]] - view.mean[at]), 0.7)
-                error[view.rows[at]] = _SHARE * (size or view.spread[at].max() or 1.0)
-        used = analysis.screen(view)
+                size = np.quantile(np.abs(predicted.innovation[at]), 0.7)
+                error[at] = _SHARE * (size or predicted.spread[at].max() or 1.0)
+        used, outlying = screened(setup, replace(predicted, error=error))
+        ledger.add(Report(predicted.rows, outlying, 0.0))
         if not (len(used.rows) and len(ensemble.anomalies)):
             continue
-        problem = problem_of(
-            ensemble, analysis.scored(ensemble, used), table, analysis.noise, Memory()
+        problem, fits = unobserved(setup, ensemble, latest)
+        problem, latest = (
+            observed(problem, setup, ensemble, scored(setup, ensemble, used)),
+            latest | fits,
         )
-        covariance = covariance_of(problem, analysis.settings(ensemble))
+        covariance = setup.method.fit(problem).covariance
         for name, at in by_variable(used.rows).items():
             if not ensemble.anomalies[rows := ensemble.rows(name)].size:
                 continue
@@ -110,7 +117,7 @@ def _collect(
                 deep = layout.fields[name].horizontal and varying_axes(sites)
                 models = [fit_matern(unit(ensemble.anomalies[rows])[0], sites)] if deep else []
                 mine.stretch = stretch_of(models, sites.axes.shape[1])
-            assumed = error[used.rows[at[0]]] if kinds[name] == "obs_error" else 1.0
+            assumed = used.error[at[0]] if kinds[name] == "obs_error" else 1.0
             mine.evidence.append((Evidence(problem, covariance, at, mine.stretch), assumed))
             mine.innovations.append(problem.innovation[at])
             mine.signatures.append(signature(ensemble, name))
@@ -183,20 +190,21 @@ def _check_given(given: Mapping[str, Any], layout: Layout) -> None:
 
 
 def calibrate(
-    dataset: xr.Dataset, obs: Any, options: Options, given: Mapping[str, Any]
+    dataset: xr.Dataset, obs: Any, request: Request, given: Mapping[str, Any]
 ) -> xr.Dataset:
-    if isinstance(options.method, AdaptiveEnKF | IEWPF) or not is_linear(options.operator):
+    accepts = build(request.method, Context()).traits.accepts
+    if Feature.CALIBRATION not in accepts or not operator_of(request.operator).linear:
         raise InputError(
             "calibrate needs a linear operator, and a method other than AdaptiveEnKF and IEWPF, "
             "which have their own errors."
         )
     before = Calibration.of(dataset)
-    obs_error = options.obs_error
+    obs_error = request.obs_error
     layout = Layout(without_diagnostics(dataset).drop_vars(CALIBRATION, errors="ignore"))
     _check_given({**given, "obs_error": obs_error}, layout)
-    table = table_for(obs, layout, options)
+    table = request.table(obs, layout)
     kinds = _error_kinds(table, obs_error)
-    transforms = resolve_transforms(options.transform, layout)
+    transforms = resolve_transforms(request.transform, layout)
     for name in kinds.keys() & transforms.keys():
         if kinds[name] == "obs_error" or isinstance(transforms[name], Simplex):
             raise InputError(
@@ -209,13 +217,13 @@ def calibrate(
             name: 1.0 if kind == "obs_error" else _of(obs_error, name)
             for name, kind in kinds.items()
         }
-        options = replace(
-            options, obs_error={k: one for k, one in stand_ins.items() if one is not None}
+        request = replace(
+            request, obs_error={k: one for k, one in stand_ins.items() if one is not None}
         )
-    analysis = Analysis(layout, table, options)
+    ledger = Ledger((setup := Setup(layout, table, request)).network)
     variables = dict(before.variables if before else {})
     with serial_blas():
-        collected = _collect(analysis, kinds, before)
+        collected = _collect(setup, ledger, kinds, before)
         for name, mine in collected.items():
             known, kind = layout.fields[name], kinds[name]
             choices = {key: _of(one, name) for key, one in given.items()}
@@ -225,7 +233,7 @@ def calibrate(
             )
             if isinstance(choices["obs_error"], Real):  # remembered, in the prior's units
                 fixed["obs_error"] = float(
-                    analysis.noise.error[table.variable == table.names.index(name)][0]
+                    setup.noise.error[table.variable == table.names.index(name)][0]
                 )
             replaces = choices["obs_error"] is not None and (
                 kind is not None or "obs_error" in fixed
@@ -238,9 +246,9 @@ def calibrate(
                 None if name in transforms else known.units,
                 mine.signatures,
                 replaces,
-                str(transforms.get(name, "")),
+                spelled(transforms.get(name, "")),
             )
-    warn_if_none_used(analysis.network.status, "nothing was learned")
+    ledger.warn_if_none_used("nothing was learned")
     if not collected and len(table) and not set(table.names) & set(layout.fields):
         raise InputError(
             f"calibrate works by variable. Name one of {list(layout.fields)} in a "

@@ -19,7 +19,8 @@ def _field(field: Field, variable: xr.Variable, layout: Layout) -> list[str]:
     lines.append(
         field.horizontal.describe() if field.horizontal else "global parameter, no position"
     )
-    lines += [f"{axis.kind}: {axis.name}" for axis in (field.vertical, field.time) if axis]
+    lines += [f"{field.vertical.kind}: {field.vertical.name}"] if field.vertical else []
+    lines += [f"time: {field.time.name}"] if field.time else []
     lines += [f"one field for each {dim}" for dim in field.labels if field.horizontal]
     if variable.chunks is None:
         outer = [dim for dim in (layout.member_dim, *layout.batch_dims) if dim in variable.dims]
@@ -45,7 +46,7 @@ def _attachments(dataset: xr.Dataset, layout: Layout) -> list[str]:
     calibration = Calibration.of(dataset)
     for name, one in calibration.variables.items() if calibration else ():
         lines.append(f"  calibration of {name}: {one.describe()}")
-    if calibration and calibration.spent:
+    if calibration and calibration.applied:
         lines.append("    its inflation and model error are in these members already")
     if posterior := attached(dataset, POSTERIOR):
         lines.append(f"  posterior of AdaptiveEnKF: {', '.join(posterior['kind'][0]) or 'scale'}")

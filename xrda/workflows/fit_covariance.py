@@ -4,18 +4,18 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
+from xrda.arrays import FloatArray
 from xrda.covariance.correlation_models import MODELS, CovarianceModel
 from xrda.errors import InputError, refuse_clashes
 from xrda.grid.layout import Layout
 from xrda.linalg.parallel import serial_blas
-from xrda.pipeline.fitter import Fitter
+from xrda.pipeline.fitter import Fits, fit_arrays, fit_keys, fitted_models
 from xrda.state.ensemble import load
 from xrda.state.gaps import Gaps
 from xrda.state.streamed import ensemble_of
-from xrda.state.tasks import Arrays, over_members
+from xrda.state.tasks import Arrays, lazy_entry, over_members
 from xrda.state.variable_transforms import Transforms, resolve_transforms
 from xrda.storage import fits
 from xrda.storage.fits import EVERY_VARIABLE, Recipe
@@ -84,36 +84,28 @@ def fit_covariance(
     layout = Layout(bare)
     transforms = resolve_transforms(transform, layout)
     if layout.chunked:
-        numbers = over_members(_fit_lazily, layout, bare, recipes, transforms, dataset)
-        return Fitter(layout, recipes).attach_lazily(bare, numbers)
-    return _fit_all(layout, recipes, transforms, dataset, load(layout)).attach_to(bare)
+        numbers = over_members(_fit_all, layout, bare, recipes, transforms, dataset)
+        arrays = {k: lazy_entry(numbers, k, layout.batch_shape) for k in fit_keys(layout, recipes)}
+    else:
+        arrays = _fit_all(bare, recipes, transforms, dataset, load(layout))
+    return fits.with_fit(bare, layout, recipes, arrays)
 
 
+@serial_blas()
 def _fit_all(
-    layout: Layout,
+    dataset: xr.Dataset,
     recipes: Mapping[str, Recipe],
     transforms: Transforms,
     warm_from: xr.Dataset,
     arrays: Arrays,
-) -> Fitter:
-    fitter = Fitter(layout, recipes, warm_from)
-    gaps = Gaps(layout)
-    with serial_blas():
-        for batch in layout.batches():
-            gaps.note(ensemble := ensemble_of(layout, arrays, batch, transforms))
-            fitter.models(ensemble)
+) -> dict[tuple[str, str], FloatArray]:
+    gaps, latest, found = Gaps(layout := Layout(dataset)), Fits(), []
+    for batch in layout.batches():
+        gaps.note(ensemble := ensemble_of(layout, arrays, batch, transforms))
+        found.append(fitted_models(dataset, recipes, ensemble, latest, warm_from)[1])
+        latest |= found[-1]
     gaps.report()
-    return fitter
-
-
-def _fit_lazily(dataset: xr.Dataset, *arguments: Any) -> dict[tuple[str, str], np.ndarray]:
-    layout = Layout(dataset)
-    fitted = _fit_all(layout, *arguments).attach_to(dataset)
-    return {
-        (name, key): one.values
-        for name in layout.fields
-        for key, one in fits.parts_of(fitted, name).items()
-    }
+    return fit_arrays(layout, found)
 
 
 def _on_grid(basis: xr.DataArray, layout: Layout, name: str) -> xr.Variable:

@@ -12,22 +12,29 @@ from xrda.arrays import BoolArray, FloatArray
 from xrda.covariance.shrinkage import FEWEST_TO_VALIDATE
 from xrda.errors import InputError, require_count, warn
 from xrda.grid.layout import Layout
-from xrda.kalman.problem import Memory
-from xrda.linalg.parallel import serial_blas
-from xrda.methods.mda import Steps
-from xrda.methods.options import EnIF
+from xrda.kalman.problem import Statistics
+from xrda.methods.base import Need
 from xrda.observations.io.reading import read_table
+from xrda.observations.ledger import Ledger
 from xrda.observations.observation_operators import predict
 from xrda.observations.table import Status, coded_missing
-from xrda.pipeline.alerts import warn_if_none_used
-from xrda.pipeline.request import Options
-from xrda.pipeline.settings import MATCH, stream
-from xrda.pipeline.step import Analysis
+from xrda.pipeline.diagnostics import finish
+from xrda.pipeline.request import Request
+from xrda.pipeline.seeds import MATCH, stream
+from xrda.pipeline.setup import Setup
+from xrda.pipeline.step import step
 from xrda.state.ensemble import load
 from xrda.state.gaps import Gaps
-from xrda.storage import fits
+from xrda.storage.attached_graphs import require_same_members
 from xrda.storage.checkpoints import Progress
-from xrda.storage.results import MARK, changes, stacked, with_members, without_diagnostics
+from xrda.storage.results import (
+    MARK,
+    Variables,
+    changes,
+    stacked,
+    with_members,
+    without_diagnostics,
+)
 from xrda.workflows.configure import configure
 from xrda.workflows.model_calls import each_member
 from xrda.workflows.resuming import counted, identity, open_checkpoint
@@ -115,9 +122,7 @@ def _warn_of_whole_numbers(layout: Layout) -> None:
         )
 
 
-def _of_members(
-    dim: str, misfits: FloatArray, failed: BoolArray, absent: BoolArray
-) -> dict[str, Any]:
+def _of_members(dim: str, misfits: FloatArray, failed: BoolArray, absent: BoolArray) -> Variables:
     misfit = {"long_name": "mean squared residual of the responses, in observation errors", MARK: 1}
     failure = {"long_name": "whether the member's forward run failed", MARK: 1}
     return {
@@ -127,10 +132,10 @@ def _of_members(
     }
 
 
-def _numbers(statistics: list[dict[str, Any]]) -> dict[str, Any]:
+def _numbers(statistics: list[Statistics]) -> dict[str, np.ndarray]:
     """What was learned at the first step, and the most iterations of any."""
     numbers = stacked(statistics[:1] or [{}], ())
-    iterations = (one.get("solver_iterations", 0) for one in statistics)
+    iterations = (int(one.get("solver_iterations", 0)) for one in statistics)
     numbers["solver_iterations"][...] = max(iterations, default=0)
     return {key: one for key, one in numbers.items() if not key.startswith(_OF_ONE_STEP)}
 
@@ -139,7 +144,7 @@ def history_match(
     dataset: xr.Dataset,
     forward: Forward,
     obs: Any,
-    options: Options,
+    request: Request,
     *,
     steps: Any,
     vectorized: bool,
@@ -149,16 +154,13 @@ def history_match(
 ) -> xr.Dataset:
     if not callable(forward):
         raise InputError("forward must be a function: forward(parameters) -> responses.")
-    if getattr(options.method, "deterministic", None):
-        raise InputError("history_match perturbs the observations. Leave deterministic out.")
-    options = options.repeated()
     weights, layout = weights_of(steps), _joint_layout(dataset)
-    table = read_table(obs, layout, options.reading, anonymous=True, responses=True)
-    analysis = Analysis(layout, table, replace(options, operator=forward))
-    network = analysis.network
-    gaps = Gaps(layout)
-    rows = np.arange(len(table))
-    gaps.note(first := analysis.ensemble(layout, load(layout), {}))
+    table = read_table(obs, layout, request.reading, anonymous=True, responses=True)
+    setup = Setup(layout, table, replace(request, operator=forward), "history_match")
+    require_same_members(layout)
+    network, ledger, carry = setup.network, Ledger(setup.network), setup.start()
+    gaps, rows = Gaps(layout), np.arange(len(table))
+    gaps.note(first := setup.ensemble(layout, load(layout), {}))
     gaps.report()
     _warn_of_whole_numbers(layout)
 
@@ -166,32 +168,30 @@ def history_match(
     checkpoint, seed = open_checkpoint(folder, seed)
     saved = Progress(xr.Dataset(), [], [], {"error": ""})
     if checkpoint:
-        same = identity(layout.dataset, analysis, analysis.options)
+        same = identity(setup)
         saved = checkpoint.resume(same | {"steps": weights, "seed": seed}) or saved
     runs = _Runs(forward, layout, len(table), vectorized)
     runs.first_error = saved.learned["error"]
-    # A checkpoint without members needs its updates made as they were, to arrive at them.
-    plain = saved.learned.setdefault("plain_steps", max(len(saved.finished) - 1, 0))
 
-    once = isinstance(options.method, EnIF) or fits.recipes_of(layout.dataset)
-    stepper, state = Steps() if once else None, layout.dataset
-    fewest = FEWEST_TO_VALIDATE if once else 2  # members; the former learn an operator
+    state = layout.dataset
+    # Members; it takes more to learn an operator.
+    fewest = FEWEST_TO_VALIDATE if Need.MATRIX in setup.traits.needs else 2
     absent = ~np.isin(np.arange(state.sizes[layout.member_dim]), first.members)
     failed, misfits, statistics = absent.copy(), [], []
-    for step in counted(0, len(weights) + 1, "run", progress):
-        if new := step == len(saved.finished):
+    for run in counted(0, len(weights) + 1, "run", progress):
+        if new := run == len(saved.finished):
             saved.finished.append({"responses": runs(state, failed)})
             saved.learned["error"] = runs.first_error
-        elif step == len(saved.finished) - 1:
+        elif run == len(saved.finished) - 1:
             # These gave the responses, and another release might not arrive at quite the same.
             state = with_members(state, {str(k): one.values for k, one in saved.state.items()})
-        responses = saved.finished[step]["responses"]
+        responses = saved.finished[run]["responses"]
         responses = np.where(coded_missing(responses), np.nan, responses)
-        failed |= _failures(responses, network.early == Status.USED)
+        failed |= _failures(responses, network.status == Status.USED)
         if np.count_nonzero(~failed) < (fewest if np.any(failed & ~absent) else 2):
             raise InputError(
                 f"The forward model failed for {failed.sum()} of {len(failed)} members by run "
-                f"{step}: {runs.first_error or 'their responses are missing'}. The update needs "
+                f"{run}: {runs.first_error or 'their responses are missing'}. The update needs "
                 f"{fewest}. Mend the model, and call again."
             )
         if checkpoint and new:
@@ -199,32 +199,26 @@ def history_match(
             checkpoint.save(saved, xr.Dataset(bare))
         responses = np.where(failed, np.nan, responses)
         # Scores must mean the same at every step, since the precision is carried along.
-        maps = None if step < plain else first.maps
-        ensemble = analysis.ensemble(layout, _blanked(layout, state, failed), {}, maps)
-        if stepper:
-            stepper.learner.boost_only = step < plain
-        view = network.view(ensemble, rows, responses)
-        scaled = (table.values[view.rows, None] - responses[view.rows]).T
-        scaled /= analysis.noise.error[view.rows]
-        misfits.append(np.sum(scaled**2, axis=1) / (len(view.rows) or np.nan))
-        if step == len(weights):
-            analysis.at_observations.set_analysis(rows, responses)
+        ensemble = setup.ensemble(layout, _blanked(layout, state, failed), {}, first.maps)
+        predicted = network.predict(ensemble, rows, setup.noise.error, responses)
+        scaled = (predicted.values - responses[predicted.rows].T) / predicted.error
+        misfits.append(np.sum(scaled**2, axis=1) / (len(predicted.rows) or np.nan))
+        if run == len(weights):
+            ledger.set_analysis(rows, responses)
             continue
 
-        analysis.memory = Memory(thorough=True)
-        before = analysis.at_observations.sums.copy()
-        with serial_blas():
-            rng = stream(seed, MATCH, step)
-            found, _ = analysis.run(ensemble, rows, view, rng, weight=weights[step], steps=stepper)
-        if step:  # the prior at the observations is that of the first run
-            analysis.at_observations.sums = before
+        rng = stream(seed, MATCH, run)
+        result = step(setup, ensemble, predicted, carry, rng, weight=weights[run])
+        # The prior at the observations is that of the first run.
+        ledger.add(result.report._replace(sums=0.0) if run else result.report)
+        carry = result.carry
         arrays = {name: state.variables[name].values.copy() for name in layout.fields}
-        if found:
-            ensemble.add(found.increments, arrays)
-            statistics.append(found.statistics)
+        if result.increments is not None:
+            ensemble.add(result.increments, arrays)
+            statistics.append(result.statistics)
         state = with_members(state, arrays)
 
-    warn_if_none_used(network.status, "the prior is returned unchanged")
+    ledger.warn_if_none_used("the prior is returned unchanged")
     dim, failed = layout.member_dim, failed & ~absent
     if failed.any():
         cause = f" The first cause was {runs.first_error}." if runs.first_error else ""
@@ -235,6 +229,5 @@ def history_match(
     members = _blanked(layout, state, failed)
     variables = changes(layout, load(layout), members)
     variables |= _of_members(dim, np.array(misfits), failed, absent)
-    numbers = _numbers(statistics)
-    attrs = replace(options, operator=forward).record(steps=weights) | {"xrda_seed": seed}
-    return analysis.finish(with_members(state, members), variables, numbers, (), attrs)
+    described = variables, _numbers(statistics), (), setup.request.attributes(seed, steps=weights)
+    return finish(setup, ledger, carry, with_members(state, members), *described)

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import sparse
 from tqdm.auto import tqdm
 
-from xrda.pipeline.request import Options, brief
-from xrda.pipeline.settings import resolve_seed
-from xrda.pipeline.step import Analysis
+from xrda.pipeline.seeds import resolve_seed
+from xrda.pipeline.setup import Setup
 from xrda.storage.checkpoints import Checkpoint, digest
+from xrda.storage.format1 import brief, options_of
 
 
 def open_checkpoint(folder: Any, seed: Any) -> tuple[Checkpoint | None, int]:
@@ -21,28 +20,23 @@ def open_checkpoint(folder: Any, seed: Any) -> tuple[Checkpoint | None, int]:
     return checkpoint, resolve_seed(checkpoint.seed if checkpoint and seed is None else seed)
 
 
-def identity(
-    prior: xr.Dataset, analysis: Analysis, options: Options, **plan: Any
-) -> dict[str, Any]:
+def identity(setup: Setup, **plan: Any) -> dict[str, object]:
     """What a resumed run must share with the saved one. Functions cannot be checked."""
-    method = options.method
+    request, method, prior = setup.request, setup.request.method, setup.layout.dataset
     variables = [prior.variables[name] for name in sorted(prior.variables, key=str)]
-    errors = options.obs_error, plan.get("model_error", 0), getattr(method, "model_error", 0)
+    errors = request.obs_error, plan.get("model_error", 0), getattr(method, "model_error", 0)
     given = [
-        one for one in (options.operator, *errors) if sparse.issparse(one) or np.ndim(one) == 2
+        one for one in (request.operator, *errors) if sparse.issparse(one) or np.ndim(one) == 2
     ]
     matrices = map(sparse.csr_array, given)
-    table = pd.util.hash_pandas_object(analysis.network.table.entries)
-    # Options newer than the checkpoint format appear only when they are set.
-    chosen = {key: one for key, one in vars(method).items() if key != "guided" or one}
-    shared = {key: one for key, one in vars(options).items() if key != "transform" or one}
-    belief = analysis.belief and analysis.belief.state["kind"]
-    return brief(shared | plan) | {
-        "method": [type(method).__name__, brief(chosen), belief],
+    table = pd.util.hash_pandas_object(setup.table.entries)
+    posterior = setup.start().method_json.get("kind") if setup.has_posterior else None
+    return brief(options_of(request) | plan) | {
+        "method": [type(method).__name__, brief(options_of(method)), posterior],
         "prior": digest(
             part for one in variables for part in (one.values, one.attrs.get("settings", ""))
         ),
-        "observations": digest([table, analysis.noise.error]),
+        "observations": digest([table, setup.noise.error]),
         "matrices": digest(part for one in matrices for part in (one.data, one.indices)),
     }
 

@@ -14,7 +14,7 @@ from xrda.grid.layout import Layout
 from xrda.grid.roles import member_dimension
 from xrda.linalg.memory import require_memory
 from xrda.linalg.parallel import serial_blas
-from xrda.pipeline.settings import SAMPLE, stream
+from xrda.pipeline.seeds import SAMPLE, stream
 from xrda.state.ensemble import present_in
 from xrda.state.random_fields import by_variable, field_covariance
 from xrda.state.variable_transforms import fitted_map, resolve_transforms

@@ -13,20 +13,24 @@ from xrda.errors import InputError, require_count, warn
 from xrda.grid.attachments import SELECTION, attached
 from xrda.grid.layout import Layout
 from xrda.kalman.problem import Problem
-from xrda.learning.nearest_estimator import learn
+from xrda.learning.estimator import Tuning
+from xrda.learning.nearest_estimator import NearestEstimator
 from xrda.linalg.parallel import serial_blas
-from xrda.methods.options import EnIF
-from xrda.pipeline.settings import SELECT, stream
+from xrda.pipeline.seeds import SELECT, stream
 from xrda.state.ensemble import Ensemble, load
 from xrda.state.gaps import Gaps
 from xrda.state.random_fields import completed
 from xrda.stats.selection_sampler import Sampler
 from xrda.storage import fits
-from xrda.storage.results import MARK, STATISTICS, with_members, without_diagnostics
+from xrda.storage.results import described, with_members, without_diagnostics
 
 _MOST_CELLS = 6000
 _PARENTS = 30
 _UNMIXED = 1.2
+_MEANINGS = {
+    "selection_acceptance": "share of the sampler's blocks that were accepted",
+    "selection_rhat": "split R-hat of the cell that mixed worst; near 1 if the chains agree",
+}
 
 
 def _rows(ensemble: Ensemble, name: str) -> IntArray:
@@ -61,8 +65,9 @@ def _structured(
     anomalies, sites = ensemble.anomalies[rows], ensemble.sites[rows]
     if field.horizontal:
         target = {int(sites.variable[0]): replace(completed(given, field, sites), variance=None)}
-        problem = Problem.unobserved(anomalies, sites)
-        covariance = learn(problem, EnIF(factors=1), target, _PARENTS).covariance.dense()
+        problem = replace(Problem.unobserved(anomalies, sites), models=target)
+        fitted, _ = NearestEstimator(factors=1, neighbors=_PARENTS).fit(problem, Tuning())
+        covariance = fitted.covariance.dense()
     else:
         covariance = np.atleast_2d(np.cov(anomalies))
     members = slope * anomalies + np.sqrt(noise) * rng.standard_normal(anomalies.shape)
@@ -165,9 +170,6 @@ def select(
     result = with_members(result, outputs)
     if count > dataset.sizes[dim] and dim in result.coords:
         result = result.assign_coords({dim: (dim, np.arange(count), result[dim].attrs)})
-    spent = [SELECTION, *(f"{name}_selection_mean" for name in models)]
-    described = {
-        key: (layout.batch_dims, one, {"long_name": STATISTICS[key], MARK: 1})
-        for key, one in numbers.items()
-    }
-    return result.drop_vars(spent, errors="ignore").assign(described).assign_attrs(xrda_seed=seed)
+    applied = [SELECTION, *(f"{name}_selection_mean" for name in models)]
+    result = result.drop_vars(applied, errors="ignore").assign_attrs(xrda_seed=seed)
+    return result.assign(described(numbers, layout.batch_dims, _MEANINGS))

@@ -1,6 +1,5 @@
 """The information filter's graph and precision, as matrices with labels."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,17 +10,17 @@ from scipy import sparse
 from xrda.errors import InputError
 from xrda.grid.attachments import graph_of
 from xrda.grid.layout import Layout
-from xrda.kalman.problem import Problem
-from xrda.learning.nearest_estimator import learn
 from xrda.linalg.elimination import within_hops
 from xrda.linalg.parallel import serial_blas
 from xrda.methods.options import EnIF
-from xrda.pipeline.adjacency import markov_of, symmetric
-from xrda.pipeline.fitter import Fitter
-from xrda.pipeline.request import Options
+from xrda.pipeline.adjacency import symmetric
+from xrda.pipeline.assembly import unobserved
+from xrda.pipeline.fitter import Fits
+from xrda.pipeline.request import Request
+from xrda.pipeline.setup import Setup
 from xrda.state.ensemble import Ensemble, load
 from xrda.state.gaps import Gaps
-from xrda.storage import attached_graphs, fits
+from xrda.storage import attached_graphs
 from xrda.storage.results import without_diagnostics
 
 
@@ -44,8 +43,9 @@ def _labels(layout: Layout) -> pd.DataFrame:
 
 def sparse_precision(dataset: xr.Dataset, shrinkage: float | None) -> SparsePrecision:
     layout = Layout(without_diagnostics(dataset))
-    method = EnIF(shrinkage=shrinkage)
-    Options(method).check(layout)
+    nearest = graph_of(dataset)["kind"] == "nearest"
+    request = Request(EnIF(shrinkage=shrinkage, factors=1 if nearest else None))
+    setup = Setup(layout, request.table(None, layout), request)
     if len(layout.batches()) > 1:
         raise InputError(
             f"Each of {layout.batch_dims} has a precision of its own. Select one, or join them "
@@ -55,8 +55,7 @@ def sparse_precision(dataset: xr.Dataset, shrinkage: float | None) -> SparsePrec
     gaps = Gaps(layout)
     gaps.note(ensemble)
     gaps.report()
-    settings = graph_of(dataset)
-    markov = None if settings["kind"] == "nearest" else markov_of(ensemble, settings)
+    markov = setup.graph(ensemble)
     size = len(ensemble.anomalies)
     if not size or not (ensemble.sites.located.all() or (markov and markov.whole)):
         raise InputError(
@@ -73,15 +72,8 @@ def sparse_precision(dataset: xr.Dataset, shrinkage: float | None) -> SparsePrec
             )
         precision = markov.onto_cells @ markov.precision @ markov.onto_cells.T
     else:
-        recipes = fits.recipes_of(dataset)
         with serial_blas():
-            models = Fitter(layout, recipes).models(ensemble) if recipes else None
-            learned = learn(
-                Problem.unobserved(ensemble.anomalies, ensemble.sites),
-                method if markov else replace(method, factors=1),
-                models,
-                markov or settings.get("neighbors"),
-            )
+            learned = setup.method.fit(unobserved(setup, ensemble, Fits())[0])
         precision = learned.covariance.precision()  # type: ignore[attr-defined]
         statistics = {k.removeprefix("enif_"): float(v) for k, v in learned.statistics.items()}
     links = within_hops(markov.adjacency, int(statistics.get("order", 1))) if markov else precision

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrda.arrays import groups
+from xrda.arrays import FloatArray, groups
 from xrda.errors import InputError, require_share, warn
 from xrda.grid.layout import Layout
 from xrda.linalg.rows import as_rows
 from xrda.observations.io.reading import read_table
 from xrda.observations.io.sources import open_file
+from xrda.observations.ledger import Ledger, Report
 from xrda.observations.network import Network
 from xrda.observations.noise import Noise
-from xrda.observations.observation_operators import is_interpolation
+from xrda.observations.observation_operators import operator_of
 from xrda.observations.table import Reading, Status, Table
 from xrda.observations.truths import gridded_truth
-from xrda.pipeline.alerts import warn_if_none_used
-from xrda.pipeline.settings import VERIFY, stream
+from xrda.pipeline.seeds import VERIFY, stream
 from xrda.state.ensemble import load
 from xrda.state.streamed import ensemble_of
 from xrda.state.tasks import Arrays, lazy_entry, over_members, task_bytes
@@ -76,40 +76,44 @@ def _against_observations(
     window: Any,
     cards: dict[str, Scorecard],
     transforms: Transforms,
-) -> None:
+) -> Ledger:
     table = network.table
-    noise = None
+    error: FloatArray = np.zeros(len(table))
     if obs_error is not None:
         calibration = Calibration.of(layout.dataset)
         learned = calibration.errors if calibration else None
-        noise = Noise(
-            table, layout, None if obs_error is True else obs_error, network.candidates, learned
-        )
-    predicted = network.predicted(layout.dataset, len(table))
-    assignment = network.assign(window)
+        given = None if obs_error is True else obs_error
+        error = Noise(table, layout, given, network.candidates, learned).error
+    evaluated = network.evaluate(layout.dataset)
+    network, assignment = network.assigned(window)
+    ledger = Ledger(network)
     for number, batch in enumerate(layout.batches()):
         rows = assignment.rows(batch)
         ensemble = ensemble_of(layout, arrays, batch, transforms)
-        view = network.view(ensemble, rows, None if predicted is None else predicted[rows])
-        network.record(view.rows, np.zeros(len(view.rows), dtype=bool))
-        anomalies = view.anomalies
-        departure = table.numbers("value")[view.rows] - view.mean
-        if noise is not None:  # the draws are part of the score's definition, hence a fixed seed
+        seen = network.predict(
+            ensemble, rows, error, None if evaluated is None else evaluated[rows]
+        )
+        ledger.add(Report(seen.rows, np.zeros(len(seen.rows), dtype=bool), 0.0))
+        anomalies, departure = seen.anomalies, seen.innovation
+        if (
+            obs_error is not None
+        ):  # the draws are part of the score's definition, so the seed is fixed
             draws = stream(0, VERIFY, number).standard_normal(anomalies.shape)
-            anomalies = anomalies + noise.error[view.rows, None] * draws
-        for key, at in groups(table.variable[view.rows]).items():
+            anomalies = anomalies + seen.error[:, None] * draws
+        for key, at in groups(table.variable[seen.rows]).items():
             members, truth = anomalies[at], departure[at]
             if fitted := ensemble.maps.get(table.names[key]):
-                if fitted.groups is not None or not is_interpolation(network.operator):
+                if fitted.groups is not None or not network.operator.pointwise:
                     raise InputError(
                         "Observations are scored under a transform only where it acts cell by "
                         "cell, and the operator interpolates. Leave transform out."
                     )
-                scores = fitted.forward(np.column_stack([truth, members]) + view.mean[at, None])
+                scores = fitted.forward(np.column_stack([truth, members]) + seen.mean[at, None])
                 scores -= scores[:, 1:].mean(axis=1, keepdims=True)
                 members, truth = scores[:, 1:], scores[:, 0].astype(float)
             cards[table.names[key] or "value"].add(members, truth)
-    warn_if_none_used(network.status, "there is nothing to score")
+    ledger.warn_if_none_used("there is nothing to score")
+    return ledger
 
 
 def verify(
@@ -131,7 +135,7 @@ def verify(
     plain = obs_error is None and isinstance(operator, str) and operator in ("linear", "nearest")
     against: Arrays | Table | None = gridded_truth(truth, layout, reading) if plain else None
     if against is None:
-        against = read_table(truth, layout, reading, anonymous=not is_interpolation(operator))
+        against = read_table(truth, layout, reading, anonymous=not operator_of(operator).pointwise)
     settings = against, operator, obs_error, reading.time_window, transforms, level
     if not layout.chunked:
         scores, attrs = _scores(layout, *settings, load(layout))
@@ -140,8 +144,8 @@ def verify(
     names = (
         list(against) if isinstance(against, Mapping) else [one or "value" for one in against.names]
     )
-    if isinstance(against, Table) and is_interpolation(operator):
-        Network(against, layout, operator)  # so that its mistakes show at once
+    if isinstance(against, Table) and operator_of(operator).pointwise:
+        Network(against, layout, operator_of(operator))  # so that its mistakes show at once
         names = [name for name in names if name in layout.fields]
     found = over_members(_lazy_scores, layout, layout.dataset, *settings)
     lazy = {}
@@ -169,9 +173,11 @@ def _scores(
     cards: dict[str, Scorecard] = defaultdict(Scorecard)
     counts: Counter[int] = Counter()
     if isinstance(against, Table):
-        network = Network(against, layout, operator)
-        _against_observations(layout, arrays, network, obs_error, window, cards, transforms)
-        counts.update(network.status.tolist())
+        network = Network(against, layout, operator_of(operator))
+        ledger = _against_observations(
+            layout, arrays, network, obs_error, window, cards, transforms
+        )
+        counts.update(ledger.status.tolist())
     else:
         _against_grid(layout, arrays, against, cards, transforms)
     size = size or max((card.size for card in cards.values()), default=0)

@@ -93,7 +93,7 @@ class Vocabulary:
                     *(() if rotated else _POSITIONS.get(role, (role,))),
                 ]
             if axis := field.vertical:
-                standard = axis.variable.attrs.get("standard_name", axis.name)
+                standard = layout.dataset[axis.name].attrs.get("standard_name", axis.name)
                 self._names[f"at:{axis.name}"] = [
                     axis.name,
                     axis.dim,

@@ -13,31 +13,30 @@ from xrda.errors import InputError, require_count, warn
 from xrda.geometry.sites import Sites
 from xrda.grid.attachments import graph_of
 from xrda.grid.layout import Layout
-from xrda.kalman.problem import Memory
-from xrda.linalg.parallel import serial_blas
+from xrda.kalman.problem import Past
 from xrda.linalg.rows import cells_read
 from xrda.methods.adaptive_inflation import inflate_analysis, learn_inflation
-from xrda.methods.options import IEWPF, EnIF
-from xrda.methods.update import Past
-from xrda.observations.network import Predicted
-from xrda.observations.observation_operators import is_linear
-from xrda.observations.table import Status
-from xrda.pipeline.alerts import warn_if_none_used
-from xrda.pipeline.request import Options
-from xrda.pipeline.settings import FORECAST, is_neutral, stream
-from xrda.pipeline.step import Analysis, table_for
+from xrda.methods.base import Part
+from xrda.observations.ledger import Ledger
+from xrda.observations.observation_operators import operator_of
+from xrda.observations.predicted import Predicted
+from xrda.pipeline.carry import DIVERGED, Carry
+from xrda.pipeline.diagnostics import finish, misfit
+from xrda.pipeline.request import Request
+from xrda.pipeline.seeds import FORECAST, stream
+from xrda.pipeline.setup import Setup
+from xrda.pipeline.step import StepResult, idle_step, step
 from xrda.state.ensemble import Ensemble
-from xrda.state.variable_transforms import resolve_transforms
 from xrda.storage import history
-from xrda.storage.checkpoints import Progress, Record, digest
+from xrda.storage.checkpoints import Checkpoint, Progress, Record, digest
+from xrda.storage.format1 import options_of
 from xrda.storage.results import stacked, without_diagnostics
 from xrda.workflows.cycling.forecaster import Forecaster
 from xrda.workflows.cycling.timetable import Stop, Timetable
 from xrda.workflows.model_calls import Model, holding, with_variables
 from xrda.workflows.resuming import counted, identity, open_checkpoint
 
-_DIVERGED, _WATCHED = 5.0, 20  # times the expected squared innovation, over this many analyses
-_RECHOOSE_EVERY = 32
+_RETUNE_EVERY = 32
 
 
 @dataclass(frozen=True)
@@ -59,133 +58,125 @@ class Plan:
 
 class _Cycle:
     def __init__(
-        self, prior: xr.Dataset, model: Model, obs: Any, options: Options, plan: Plan, seed: int
+        self, prior: xr.Dataset, model: Model, obs: Any, request: Request, plan: Plan, seed: int
     ) -> None:
         continues = "member_failed" in prior
         prior = without_diagnostics(prior).compute()
         prior = prior.squeeze("time") if prior.sizes.get("time") == 1 else prior
-        layout, self._plan, self._seed = Layout(prior), plan, seed
-        table = table_for(obs, layout, options)
-        self.timetable = Timetable(layout, table, plan.times, continues)
-        self._forecaster = Forecaster(
-            model,
-            layout,
-            self.timetable,
-            plan.vectorized,
-            resolve_transforms(options.transform, layout),
-        )
-        self._adaptive = isinstance(options.inflation, str) and options.inflation == "adaptive"
-        inflated = self._adaptive or not is_neutral(options.inflation, list(layout.fields))
-        options = replace(options, inflation=None) if self._adaptive else options
+        table = request.table(obs, layout := Layout(prior))
+        self.timetable, self._seed = Timetable(layout, table, plan.times, continues), seed
         per_time = [rows for stops in self.timetable.cycles for _, rows in stops]
-        self.analysis = Analysis(layout, table, options, per_time)
-        self.analysis.memory = Memory(cycling=True, inflated=inflated)
-        if self.analysis.calibration:
-            self.analysis.calibration.check(
-                self.analysis.ensemble(layout, self._forecaster.arrays(prior), {})
-            )
-        learned: dict[str, Any] = {"choices": {}, "inflation": {}, "misfits": [], "diverged": []}
-        self.progress = Progress(prior, [], [], learned)
+        more = {"per_time": per_time, "lag": bool(plan.lag), "model_error": plan.model_error}
+        self.setup = setup = Setup(layout, table, request, "cycle", **more)
+        drawn = Part.FORECAST_NOISE in setup.traits.supplies
+        self.plan = replace(plan, model_error=None) if drawn else plan
+        self._forecaster = Forecaster(
+            model, layout, self.timetable, plan.vectorized, setup.transforms
+        )
+        if setup.calibration:
+            setup.calibration.check(setup.ensemble(layout, self._forecaster.arrays(prior), {}))
+        self._ledger, self._carry = Ledger(setup.network), setup.start()
+        self.progress = Progress(prior, [], [], {})
+
+    def _predict(
+        self, ensemble: Ensemble, rows: IntArray, evaluated: FloatArray | None
+    ) -> Predicted:
+        network = self.setup.network
+        if ensemble.layout is not network.layout:
+            self._ledger.placed(network := network.on(ensemble.layout, rows), rows)
+        return network.predict(ensemble, rows, self.setup.noise.error, evaluated)
 
     def _reach(
         self, stops: list[Stop], past: list[dict[str, np.ndarray]], rng: np.random.Generator
-    ) -> tuple[xr.Dataset, Ensemble, IntArray, Predicted, BoolArray]:
-        """Run to the analysis time, looking at each observation on the way."""
-        forecaster, network, number = self._forecaster, self.analysis.network, self.progress.cycles
+    ) -> tuple[xr.Dataset, Ensemble, Predicted, BoolArray]:
+        """Run to the analysis time, predicting each observation on the way."""
+        forecaster, setup, number = self._forecaster, self.setup, self.progress.cycles
         begun = start = self.timetable.analyses[number - 1] if number else self.timetable.start
-        state, views, failures = self.progress.state, [], []
-
-        def place(rows: IntArray) -> None:
-            if forecaster.layout is not forecaster.first:
-                network.place(forecaster.layout, rows)
-
+        state, seen, failures = self.progress.state, [], []
         for time, rows in stops:
             state, failed = forecaster.advance(state, start, time, past, rng)
-            if self._plan.model_error is not None and time == stops[-1][0] > begun:
-                forecaster.add_noise(state, self._plan.model_error, rng)
-            ensemble = self.analysis.ensemble(forecaster.layout, forecaster.arrays(state), {})
-            start = time
-            place(rows)
-            views.append(network.view(ensemble, rows, network.predicted(state, len(rows))))
+            if self.plan.model_error is not None and time == stops[-1][0] > begun:
+                forecaster.add_noise(state, self.plan.model_error, rng)
+            ensemble, start = setup.ensemble(forecaster.layout, forecaster.arrays(state), {}), time
+            seen.append(self._predict(ensemble, rows, setup.network.evaluate(state, len(rows))))
             failures.append(failed)
-        rows = np.sort(np.concatenate([rows for _, rows in stops]))
-        view = views[-1]
+        predicted = seen[-1]
         if len(stops) > 1:
-            place(rows)
+            rows = np.sort(np.concatenate([rows for _, rows in stops]))
             # The values seen on the way replace these, so a function need not be run for them.
             blank = np.zeros((len(rows), len(ensemble.members)))
-            view = network.view(ensemble, rows, blank).as_seen_in(views)
-        return state, ensemble, rows, view, np.any(failures, axis=0)
+            predicted = self._predict(ensemble, rows, blank).as_seen_in(seen)
+        return state, ensemble, predicted, np.any(failures, axis=0)
 
-    def step(self) -> None:
-        progress, analysis, forecaster = self.progress, self.analysis, self._forecaster
-        number, keep = progress.cycles, self._plan.keep
-        stops = self.timetable.cycles[number]
+    def advance(self) -> None:
+        progress, setup, forecaster = self.progress, self.setup, self._forecaster
+        number, keep = progress.cycles, self.plan.keep
         rng = stream(self._seed, FORECAST, number)
         past = [history.part(one, "members") for one in progress.window]
-        state, ensemble, rows, view, failed = self._reach(stops, past, rng)
-        earlier = [analysis.ensemble(forecaster.layout_of(one, state), one, {}) for one in past]
-        analysis.memory.choices = progress.learned["choices"]
-        analysis.memory.rechoose = number & (number - 1) == 0 or number % _RECHOOSE_EVERY == 0
-        with serial_blas():
-            found, used = analysis.run(ensemble, rows, view, rng, _joined(earlier), len(stops) > 1)
+        state, ensemble, predicted, failed = self._reach(self.timetable.cycles[number], past, rng)
+        earlier = [setup.ensemble(forecaster.layout_of(one, state), one, {}) for one in past]
+        retune = number & (number - 1) == 0 or number % _RETUNE_EVERY == 0
+        result = step(
+            setup, ensemble, predicted, self._carry, rng, past=_joined(earlier), retune=retune
+        )
+        if result.increments is not None:
+            result = self._watched(ensemble, result)
+        elif self.timetable.analyses[number] > self.timetable.start:
+            result = idle_step(setup, ensemble, result, rng)
+        self._carry, rows = replace(result.carry, operator=None), predicted.offered
+
         record = history.opened(forecaster.layout, forecaster.arrays(state), keep)
-        members = history.part(record, "members")
-        analysed = found is not None
-        if not analysed and self.timetable.analyses[number] > self.timetable.start:
-            found = analysis.idle(ensemble, rng)
-        if found and analysed:
-            _watch(progress, analysis.misfit(used, found.statistics["innovation_chi2"]))
-            if self._adaptive:
-                factor = self._inflate(ensemble, used, found.increments)
-                found.statistics["adaptive_inflation"] = factor
-        if found:
-            increments = found.increments
-            for one, arrays in zip((ensemble, *earlier), (members, *past), strict=True):
+        members, increments = history.part(record, "members"), result.increments
+        for one, arrays in zip((ensemble, *earlier), (members, *past), strict=True):
+            if increments is not None and len(increments) and len(one.anomalies):
                 own, increments = np.split(increments, [len(one.anomalies)])
-                if len(own):
-                    one.add(own, arrays)
-            record |= {f"number:{key}": np.asarray(one) for key, one in found.statistics.items()}
+                one.add(own, arrays)
+        record |= {f"number:{key}": np.asarray(one) for key, one in result.statistics.items()}
         progress.state = holding(state, {name: one.copy() for name, one in members.items()})
-        again = analysis.network.predicted(progress.state, len(rows)) if len(stops) == 1 else None
-        if again is not None:
-            analysis.at_observations.set_analysis(rows, again)
-        progress.window.append(record | {"failed": failed} | analysis.remembered(rows))
-        while len(progress.window) > (np.inf if self._plan.lag == "full" else self._plan.lag):
+        self._ledger.add(result.report)
+        if not predicted.asynchronous:
+            self._ledger.set_analysis(rows, setup.network.evaluate(progress.state, len(rows)))
+        progress.window.append(record | {"failed": failed} | self._ledger.record(rows))
+        while len(progress.window) > (np.inf if self.plan.lag == "full" else self.plan.lag):
             progress.finished.append(
                 history.closed(forecaster.layout, progress.window.pop(0), keep)
             )
-        progress.learned.update(analysis.learned(), error=forecaster.first_error)
 
-    def _inflate(self, ensemble: Ensemble, used: Predicted, increments: FloatArray) -> float:
-        analysis, state = self.analysis, self.progress.learned["inflation"]
-        innovation = analysis.network.table.values[used.rows] - used.mean
-        factor = learn_inflation(state, innovation, used.anomalies, analysis.error(used))
-        observed = None if used.operator is None else cells_read(used.operator)
-        own = increments[: len(ensemble.anomalies)]
-        inflate_analysis(state, ensemble.anomalies, own, ensemble.sites.variable, observed)
-        return factor
+    def _watched(self, ensemble: Ensemble, result: StepResult) -> StepResult:
+        """With what the innovations say of divergence, and with adaptive inflation."""
+        used, increments = result.used, result.increments
+        watch = result.carry.watch.after(self.progress.cycles, misfit(self.setup, result))
+        inflation, statistics = result.carry.inflation, dict(result.statistics)
+        if self.setup.adapts and increments is not None:
+            error, own = used.error * used.error_factor, increments[: len(ensemble.anomalies)]
+            inflation = learn_inflation(inflation, used.innovation, used.anomalies, error)
+            observed = None if used.operator is None else cells_read(used.operator)
+            wider, inflation = inflate_analysis(
+                inflation, ensemble.anomalies, own, ensemble.sites.variable, observed
+            )
+            own += wider
+            statistics["adaptive_inflation"] = float(np.exp(inflation.log_inflation))
+        carry = replace(result.carry, watch=watch, inflation=inflation)
+        return result._replace(carry=carry, statistics=statistics)
 
-    def identity(self, options: Options) -> dict[str, Any]:
-        """What a resumed run must share with the saved one. The model cannot be checked."""
+    def identity(self) -> dict[str, object]:
         more = {"seed": self._seed, "times": digest([self.timetable.analyses])}
-        return (
-            identity(self._forecaster.first.dataset, self.analysis, options, **vars(self._plan))
-            | more
-        )
+        return identity(self.setup, **options_of(self.plan)) | more
 
     def _grown(self, state: xr.Dataset) -> set[Hashable]:
         sizes = self._forecaster.first.dataset.sizes
         return {dim for dim, size in state.sizes.items() if size > sizes.get(dim, size)}
 
-    def changes(self) -> xr.Dataset:
-        """What may differ from the prior, without metadata that NetCDF might refuse."""
-        state = self.progress.state
+    def save(self, checkpoint: Checkpoint) -> None:
+        """Only what may differ from the prior, without metadata that NetCDF might refuse."""
+        state, learned = self.progress.state, self._carry.stored(self.setup.has_posterior)
+        learned["error"] = self._forecaster.first_error
         grown = self._grown(self.progress.state)
         fixed = [name for name in state.xindexes if not grown & set(state[name].dims)]
         state = state.drop_vars([*fixed, self.timetable.name])
         bare = {name: (one.dims, one.values) for name, one in state.variables.items()}
-        return xr.Dataset(bare).set_coords(list(state.coords))
+        changes = xr.Dataset(bare).set_coords(list(state.coords))
+        checkpoint.save(replace(self.progress, learned=learned), changes)
 
     def restore(self, progress: Progress) -> None:
         forecaster, prior, saved = self._forecaster, self._forecaster.first.dataset, progress.state
@@ -198,41 +189,42 @@ class _Cycle:
         )
         forecaster.layout = forecaster.layout_of(forecaster.arrays(progress.state), progress.state)
         forecaster.first_error, self.progress = progress.learned["error"], progress
-        self.analysis.restore(progress.learned, (*progress.finished, *progress.window))
+        self._carry = Carry.restored(self.setup.method, progress.learned)
+        for record in (*progress.finished, *progress.window):
+            self._ledger.restore(record)
 
-    def result(self, attrs: dict[str, Any]) -> xr.Dataset:
-        progress, analysis = self.progress, self.analysis
+    def result(self) -> xr.Dataset:
+        progress, setup = self.progress, self.setup
         records: list[Record] = [*progress.finished]
         records += [
-            history.closed(self._forecaster.layout, one, self._plan.keep) for one in progress.window
+            history.closed(self._forecaster.layout, one, self.plan.keep) for one in progress.window
         ]
-        early = analysis.network.early
-        early[self.timetable.outside & (early != Status.MISSING_VALUE)] = Status.OUTSIDE_TIME_WINDOW
+        self._ledger.outside_run(self.timetable.outside)
         self._report(np.array([record["failed"] for record in records]))
         time = self.timetable.coordinate()
         dataset, gridded = history.as_dataset(
             self._forecaster.layout, progress.state, records, time
         )
         numbers = stacked([history.part(record, "number") for record in records], time.shape)
-        return analysis.finish(
-            dataset, gridded, numbers, (self.timetable.name,), attrs, spends=False
-        )
+        attrs = setup.request.attributes(self._seed, **vars(self.plan))
+        described = gridded, numbers, (self.timetable.name,), attrs
+        return finish(setup, self._ledger, self._carry, dataset, *described)
 
     def _report(self, failed: BoolArray) -> None:
-        learned, dim = self.progress.learned, self._forecaster.layout.member_dim
-        if len(self.analysis.network.table):
-            warn_if_none_used(self.analysis.network.status, "the result is a free run")
+        error, dim = self._forecaster.first_error, self._forecaster.layout.member_dim
+        if len(self.setup.table):
+            self._ledger.warn_if_none_used("the result is a free run")
         if failed.any():
             labels = self._forecaster.layout.dataset[dim].values[failed.any(axis=0)].tolist()
-            cause = f" The first exception was {learned['error']}." if learned["error"] else ""
+            cause = f" The first exception was {error}." if error else ""
             warn(
                 f"The forecast of members {dim}={labels} failed, {failed.sum()} times in all; they "
                 f"were drawn anew from the others. `member_failed` says when.{cause}"
             )
-        if learned["diverged"]:
-            since = self.timetable.native(self.timetable.analyses[learned["diverged"][0]])
+        if diverged := self._carry.watch.diverged:
+            since = self.timetable.native(self.timetable.analyses[diverged[0]])
             warn(
-                f"Filter divergence: by {since} the squared innovations were over {_DIVERGED:g} "
+                f"Filter divergence: by {since} the squared innovations were over {DIVERGED:g} "
                 "times what the spread predicts. Use inflation='adaptive', model_error=, or more "
                 "members."
             )
@@ -242,25 +234,14 @@ def _joined(earlier: list[Ensemble]) -> Past | None:
     if not earlier:
         return None
     anomalies = np.concatenate([one.anomalies for one in earlier])
-    return anomalies, reduce(Sites.joined, [one.sites for one in earlier])
-
-
-def _watch(progress: Progress, misfit: float) -> None:
-    """Note the cycles at which the filter had diverged, unless it soon recovered."""
-    learned = progress.learned
-    learned["misfits"] = misfits = [*learned["misfits"][1 - _WATCHED :], float(misfit)]
-    # The median, so that a few rough cycles at the start are not taken for divergence.
-    if len(misfits) >= _WATCHED // 2 and sorted(misfits)[len(misfits) // 2] > _DIVERGED:
-        learned["diverged"] = [*learned["diverged"], progress.cycles][:_WATCHED]
-    elif len(learned["diverged"]) < _WATCHED:
-        learned["diverged"] = []
+    return Past(anomalies, reduce(Sites.joined, [one.sites for one in earlier]))
 
 
 def cycle(
     dataset: xr.Dataset,
     model: Model,
     obs: Any,
-    options: Options,
+    request: Request,
     plan: Plan,
     seed: Any,
     folder: Any,
@@ -268,7 +249,7 @@ def cycle(
 ) -> xr.Dataset:
     if not callable(model):
         raise InputError("model must be a function: model(state, start, end, rng) -> state.")
-    if not (is_linear(options.operator) or callable(options.operator)):
+    if not (operator_of(request.operator).linear or callable(request.operator)):
         raise InputError(
             "Predicted observations cannot be known beforehand in a cycle. Give a function, or a "
             "scipy.sparse matrix."
@@ -279,20 +260,11 @@ def cycle(
             "the graph, to be refitted at each cycle: precision_graph(matrix)."
         )
     checkpoint, seed = open_checkpoint(folder, seed)
-    if isinstance(options.method, EnIF) and options.method.deterministic is None:
-        options = replace(options, method=replace(options.method, deterministic=True))
-    if isinstance(method := options.method, IEWPF):
-        if plan.lag or (plan.model_error is not None and method.model_error is not None):
-            raise InputError("IEWPF takes no lag, and only one model_error. Leave the other out.")
-        if plan.model_error is not None:  # the filter draws it, as part of its proposal
-            options = replace(options, method=replace(method, model_error=plan.model_error))
-            plan = replace(plan, model_error=None)
-    options = options.repeated()
-    run = _Cycle(dataset, model, obs, options, plan, seed)
-    if checkpoint and (saved := checkpoint.resume(run.identity(options))):
+    run = _Cycle(dataset, model, obs, request, plan, seed)
+    if checkpoint and (saved := checkpoint.resume(run.identity())):
         run.restore(saved)
     for _ in counted(run.progress.cycles, len(run.timetable.cycles), "cycle", progress):
-        run.step()
+        run.advance()
         if checkpoint:
-            checkpoint.save(run.progress, run.changes())
-    return run.result(options.record(**vars(plan)) | {"xrda_seed": seed})
+            run.save(checkpoint)
+    return run.result()

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from xrda.arrays import BoolArray, FloatArray
+from xrda.cache import Cache
+from xrda.covariance.operators import Covariance
 from xrda.errors import InputError
 from xrda.grid.layout import Layout
-from xrda.kalman.problem import Cache
 from xrda.state.ensemble import Ensemble, present_in
 from xrda.state.random_fields import state_covariance
 from xrda.state.variable_transforms import Transforms
@@ -34,7 +35,7 @@ class Forecaster:
         self.first = self.layout = layout
         self._transforms = transforms
         self._layouts = {self._shapes(self.arrays(layout.dataset)): layout}
-        self._noise, self.first_error = Cache(), ""
+        self._noise, self.first_error = Cache[Covariance](), ""
 
     def arrays(self, state: xr.Dataset) -> dict[str, np.ndarray]:
         return {name: state.variables[name].values for name in self.layout.fields}
@@ -96,9 +97,8 @@ class Forecaster:
 
     def add_noise(self, state: xr.Dataset, given: Any, rng: np.random.Generator) -> None:
         layout, arrays = self.layout, self.arrays(state)
-        self._noise.valid_for(layout)
         every = np.ones(layout.size, dtype=bool)
-        covariance = self._noise.get("Q", lambda: state_covariance(given, layout, every))
+        covariance = self._noise.get(layout, lambda: state_covariance(given, layout, every))
         draws = covariance.draw(layout.dataset.sizes[layout.member_dim], rng)
         if self._transforms:
             ensemble = Ensemble(layout, arrays, {}, True, self._transforms)

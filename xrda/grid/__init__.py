@@ -1,0 +1,1 @@
+"""What a Dataset says about its members, grids, levels, times and units."""

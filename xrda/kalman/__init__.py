@@ -1,0 +1,1 @@
+"""The Kalman update of plain arrays, for any covariance."""

@@ -1,0 +1,1 @@
+"""Estimating covariances and operators from the members."""

@@ -1,0 +1,95 @@
+"""A Kalman update under the covariance that an estimator learns."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+
+from xrda.arrays import FloatArray
+from xrda.kalman.ensemble_space import EnsembleSpace
+from xrda.kalman.gain import gain_solution
+from xrda.kalman.local_analysis import local_solution
+from xrda.kalman.problem import EVERY, Cells, Problem, Solution
+from xrda.learning.estimator import Estimator, Fitted, Tuning
+from xrda.learning.factor_scores import widening_of
+from xrda.learning.radii import tuned_radii
+from xrda.learning.sample_estimator import SampleEstimator
+from xrda.linalg.parallel import over_slices
+from xrda.methods.base import Json, Method, Options
+
+_TOLERANCE = 1e-5
+
+
+def fitted_solution(
+    problem: Problem, fitted: Fitted, departures: FloatArray | None, tolerance: float
+) -> Solution:
+    solution = gain_solution(problem, fitted.covariance, departures, tolerance, fitted.stretch)
+    widening = fitted.widening / problem.weight
+
+    def increments(cells: Cells, anomalies: FloatArray) -> FloatArray:
+        found = solution.increments(cells, anomalies)
+
+        def widen(rows: slice) -> None:
+            after = anomalies[rows] + found[rows] - found[rows].mean(axis=1, keepdims=True)
+            found[rows] += widening * widening_of(anomalies[rows], after)
+
+        over_slices(widen, len(anomalies) if widening else 0, 4096)
+        return found
+
+    return Solution(increments, {**solution.statistics, **fitted.statistics})
+
+
+def sample_solution(
+    problem: Problem, sample: SampleEstimator, rng: np.random.Generator, tolerance: float
+) -> Solution:
+    """Perturbed observations under the sample covariance, for a problem without model error."""
+    departures = problem.departures(rng)
+    if min(sample.radii) == np.inf:
+        return EnsembleSpace(problem, tolerance).stochastic(departures)
+    return gain_solution(problem, sample.covariance(problem), departures, tolerance)
+
+
+def taper_like(radii: FloatArray) -> SampleEstimator:
+    """A taper on covariances acts like one about half as wide on observation weights."""
+    return SampleEstimator(*(2 * radii[:2]))
+
+
+class GainFilter(Method[Options, Tuning]):
+    estimator: Estimator
+    tolerance = _TOLERANCE
+    deterministic = False
+
+    def start(self, saved: Json) -> Tuning:
+        return Tuning(**saved)
+
+    def fit(self, problem: Problem) -> Fitted:
+        return self.estimator.fit(problem, Tuning())[0]
+
+    def present(
+        self, problem: Problem, state: Tuning, rng: np.random.Generator
+    ) -> tuple[Solution, Tuning]:
+        """The update of the latest time."""
+        fitted, state = self.estimator.fit(problem, state)
+        departures = None if self.deterministic else problem.departures(rng)
+        return fitted_solution(problem, fitted, departures, self.tolerance), state
+
+    def solve(
+        self, problem: Problem, state: Tuning, rng: np.random.Generator
+    ) -> tuple[Solution, Tuning]:
+        same_draws = deepcopy(rng) if problem.past else rng
+        present, state = self.present(problem, state, rng)
+        if problem.past is None:
+            return present, state
+        # A fitted covariance says nothing of other times, so those go by the localised sample one.
+        radii, state = tuned_radii(problem, state)
+        if self.deterministic:
+            earlier = local_solution(problem.joint, radii)
+        else:
+            earlier = sample_solution(problem.joint, taper_like(radii), same_draws, _TOLERANCE)
+
+        def increments(_: Cells, anomalies: FloatArray) -> FloatArray:
+            found = earlier.increments(EVERY, anomalies)
+            found[: len(problem.sites)] = present.increments(EVERY, problem.forecast)
+            return found
+
+        return replace(present, increments=increments), state

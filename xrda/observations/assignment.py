@@ -1,0 +1,64 @@
+"""Which of a Dataset's separate analyses each observation belongs to."""
+
+import numpy as np
+import pandas as pd
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.errors import InputError
+from xrda.grid.layout import Batch, Layout
+from xrda.grid.roles import holds_times
+from xrda.observations.placing import label_positions
+from xrda.observations.table import Status, Table, reject
+
+
+class Assignment:
+    """Which analyses each entry may join, by its time and its labels along batch dimensions."""
+
+    def __init__(self, table: Table, layout: Layout, window: object) -> None:
+        self.status = status = np.zeros(len(table), dtype=np.int8)  # why some join none
+        entries, schedule = table.entries, layout.schedule
+        self._schedule, self._count = schedule, len(table)
+        self._keys: dict[str, FloatArray] = {}
+        for dim in layout.batch_dims:
+            if f"at:{dim}" in entries:
+                at = label_positions(layout.dataset[dim].values, entries[f"at:{dim}"].to_numpy())
+                self._keys[dim] = at.astype(float)
+                timelike = holds_times(layout.dataset[dim].variable) or dim == "month"
+                reject(
+                    status, at < 0, Status.OUTSIDE_TIME_WINDOW if timelike else Status.OUTSIDE_GRID
+                )
+        covered = set(self._keys)
+        if schedule is None and window is not None and len(entries):
+            raise InputError(
+                "time_window= does not apply where times are analysed jointly: observations are "
+                "interpolated in time. Leave it out."
+            )
+        if schedule and "time" in entries:
+            times = table.numbers("time").copy()
+            if schedule.times.size == 1:  # a source with no time column is of the prior's time
+                timed = entries.groupby("sheet")["time"].transform("count").to_numpy() > 0
+                times[~timed] = schedule.times.values.item()
+            self._keys[""] = schedule.nearest(times, window)
+            reject(status, np.isnan(self._keys[""]), Status.OUTSIDE_TIME_WINDOW)
+            covered.update(map(str, schedule.times.dims))
+        for dim in layout.batch_dims:
+            if dim not in covered and layout.dataset.sizes[dim] > 1 and len(entries):
+                column = "time" if schedule and dim in schedule.times.dims else dim
+                raise InputError(
+                    f"Each {dim!r} of the prior is a separate analysis, but the observations do "
+                    f"not say which they belong to. Add a {column!r} column, or select one {dim!r}."
+                )
+        keys = pd.DataFrame(self._keys)
+        self._groups = keys.groupby(list(self._keys)).indices if self._keys else {}
+
+    def rows(self, batch: Batch) -> IntArray:
+        if not self._keys:
+            return np.arange(self._count)
+        schedule = self._schedule
+        key = tuple(
+            float(batch[dim])
+            if dim or not schedule
+            else schedule.times.isel(batch, missing_dims="ignore").values.item()
+            for dim in self._keys
+        )
+        return self._groups.get(key if len(key) > 1 else key[0], np.empty(0, dtype=int))

@@ -1,0 +1,59 @@
+"""The members at some observations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from xrda.arrays import BoolArray, FloatArray, IntArray, row_spread
+from xrda.geometry.sites import Sites
+
+
+@dataclass(frozen=True)
+class Predicted:
+    offered: IntArray  # all the table entries of this analysis
+    rows: IntArray  # the usable ones, in a fixed order
+    values: FloatArray
+    error: FloatArray  # the standard deviations of the ``values``
+    mean: FloatArray
+    anomalies: FloatArray
+    weights: sparse.csr_array | None  # over all cells; for a function, only the entries' places
+    operator: sparse.csr_array | None  # over the active cells, if the operator is linear
+    key: object  # equal where the weights are
+    error_factor: FloatArray | float = 1.0  # from the errors' units to those of ``anomalies``
+    linearised: bool = False  # whether ``operator`` only approximates ``anomalies``
+    asynchronous: bool = False  # whether some values were predicted at earlier times
+
+    def only(self, kept: BoolArray) -> Self:
+        if kept.all():
+            return self
+        at, names = np.flatnonzero(kept), "rows values error mean anomalies weights operator"
+        parts = {k: one[at] for k in names.split() if (one := getattr(self, k)) is not None}
+        return replace(self, key=(self.key, at.tobytes()), **parts)
+
+    @property
+    def innovation(self) -> FloatArray:
+        return self.values - self.mean
+
+    @cached_property
+    def spread(self) -> FloatArray:
+        return row_spread(self.anomalies)
+
+    def places(self, cells: Sites) -> Sites:
+        """Where the entries are; any site if they have no position."""
+        if self.weights is None:
+            return cells[np.zeros(len(self.rows), dtype=int)]
+        return cells.seen_by(self.weights)
+
+    def as_seen_in(self, earlier: Sequence["Predicted"]) -> Self:
+        """These entries, with the values that were predicted at their own times."""
+        rows, means, anomalies = (
+            np.concatenate([getattr(one, key) for one in earlier])
+            for key in ("rows", "mean", "anomalies")
+        )
+        known, order = self.only(np.isin(self.rows, rows)), np.argsort(rows)
+        at = order[np.searchsorted(rows[order], known.rows)]
+        return replace(known, mean=means[at], anomalies=anomalies[at], asynchronous=True)

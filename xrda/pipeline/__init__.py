@@ -1,0 +1,1 @@
+"""One analysis from request to report, shared by every verb."""

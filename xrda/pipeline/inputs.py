@@ -1,0 +1,67 @@
+"""A method's own Q, R and H, from the forms that users give them in."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.covariance.correlation_models import CovarianceModel
+from xrda.covariance.operators import Covariance
+from xrda.covariance.stationary import at_observations
+from xrda.errors import InputError, require_positive
+from xrda.geometry.sites import Sites
+from xrda.linalg.rows import as_dense
+from xrda.observations.observation_operators import in_state_order
+from xrda.observations.table import Table
+from xrda.state.ensemble import Ensemble
+from xrda.state.random_fields import covariance_root, state_covariance
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A user's matrix has a row for each ``offered`` entry, of which ``rows`` are used."""
+
+    ensemble: Ensemble
+    table: Table
+    offered: IntArray
+    rows: IntArray
+
+    @property
+    def _at(self) -> IntArray:
+        return np.searchsorted(self.offered, self.rows)
+
+    @property
+    def key(self) -> object:
+        return self._at.tobytes(), len(self.offered), self.table.scale[self.rows].tobytes()
+
+    def model_error(self, given: object, observed: int | None = None) -> Covariance:
+        return state_covariance(given, self.ensemble.layout, self.ensemble.active, observed)
+
+    def model_error_root(self, given: object) -> FloatArray | sparse.csr_array:
+        return covariance_root(given, self.ensemble.layout, self.ensemble.active)
+
+    def noise(self, given: Any, sites: Sites) -> FloatArray:
+        count, scale = len(self.offered), self.table.scale[self.rows]
+        if isinstance(given, CovarianceModel):
+            matrix = at_observations(
+                given, sites, np.full(len(scale), given.variance or 1.0)
+            ).dense()
+        elif sparse.issparse(given) or np.ndim(given) == 2:
+            if (matrix := as_dense(given)).shape != (count, count):
+                raise InputError(
+                    f"obs_error gave shape {matrix.shape}, but the analysis has {count} rows."
+                )
+            matrix = matrix[np.ix_(self._at, self._at)]
+        else:
+            require_positive("What obs_error gives", given)
+            matrix = np.square(as_dense(given)) * np.eye(len(scale))
+        return matrix * scale * scale[:, None]
+
+    def weights(self, given: object) -> tuple[sparse.csr_array, sparse.csr_array]:
+        weights = in_state_order(given, self.ensemble.layout, len(self.offered))[self._at]
+        return weights, weights[:, np.flatnonzero(self.ensemble.active)]
+
+    def innovation(self, weights: sparse.csr_array) -> FloatArray:
+        return self.table.values[self.rows] - weights @ self.ensemble.mean

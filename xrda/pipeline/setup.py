@@ -1,0 +1,119 @@
+"""All that is settled about a run before any member is read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.cache import Cache
+from xrda.covariance.correlation_models import CovarianceModel
+from xrda.covariance.markov import Markov
+from xrda.covariance.operators import Covariance
+from xrda.geometry.sites import Sites
+from xrda.grid.attachments import POSTERIOR, attached, graph_of
+from xrda.grid.layout import Batch, Layout
+from xrda.methods.base import Context, Feature, Need, Part, Verb
+from xrda.methods.registry import build
+from xrda.methods.update import Inflation
+from xrda.observations.network import Network
+from xrda.observations.noise import Noise
+from xrda.observations.observation_operators import operator_of, repeated
+from xrda.observations.predicted import Predicted
+from xrda.observations.table import Table
+from xrda.pipeline.adjacency import markov_of
+from xrda.pipeline.carry import Carry
+from xrda.pipeline.compatibility import features_of, require_accepted, require_compatible
+from xrda.pipeline.request import Request
+from xrda.state.ensemble import Ensemble
+from xrda.state.variable_transforms import resolve_transforms
+from xrda.storage import fits
+from xrda.storage.calibrations import Calibration
+from xrda.transforms.maps import Map
+
+
+class Setup:
+    """It never changes, so the tasks of a dask graph can share it.
+
+    In a cycle, ``per_time`` lists each time's entries, which a matrix operator is then for.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        table: Table,
+        request: Request,
+        verb: Verb = "assimilate",
+        *,
+        per_time: Sequence[IntArray] = (),
+        lag: bool = False,
+        model_error: object = None,
+    ) -> None:
+        self.layout, self.table, dataset = layout, table, layout.dataset
+        self.calibration, self.recipes = Calibration.of(dataset), fits.recipes_of(dataset)
+        self.transforms = resolve_transforms(request.transform, layout)
+        self._graph, given = graph_of(dataset), request.inflation
+        self.adapts = verb == "cycle" and isinstance(given, str) and given == "adaptive"
+        inflation = Inflation.of(None if self.adapts else given, list(layout.fields))
+        context = Context(
+            verb,
+            features_of(request, layout, self.transforms, lag),
+            self._graph["kind"],
+            self._graph.get("neighbors"),
+            axes=any(one.time or one.vertical for one in layout.fields.values()),
+            inflated=verb == "cycle" and (self.adapts or not inflation.neutral),
+            model_error=model_error,
+        )
+        self.method = method = build(request.method, context)
+        self.request, self.traits = replace(request, method=method.options), method.traits
+        require_compatible(method, request, layout, self.transforms)
+        learned = self.calibration.inflation(layout) if self.calibration else 1.0
+        self.inflation = replace(inflation, factors=inflation.factors * learned)
+
+        operator = request.operator if method.typical_operator is None else method.typical_operator
+        if per_time and sparse.issparse(operator):
+            operator = repeated(operator, per_time, len(table))
+        errors = 1.0 if Part.OBS_ERROR in self.traits.supplies else request.obs_error
+        parts = errors.values() if isinstance(errors, Mapping) else [errors]
+        modelled = any(isinstance(one, CovarianceModel) for one in parts)
+        placed = modelled or Need.OBS_POSITIONS in self.traits.needs
+        self.network = Network(table, layout, operator_of(operator, placed))
+        calibrated = self.calibration.errors if self.calibration else None
+        self.noise = Noise(table, layout, errors, self.network.candidates, calibrated)
+        if self.noise.correlated:
+            require_accepted(method, Feature.CORRELATED_ERRORS)
+        if verb == "assimilate":
+            self.network, self.assignment = self.network.assigned(request.reading.time_window)
+        self._markov, self.model_errors = Cache[Markov](), Cache[Covariance | None]()
+        self.places, self.obs_sites = Cache[Sites](), Cache[Sites]()
+
+    @property
+    def has_posterior(self) -> bool:
+        return Part.POSTERIOR in self.traits.supplies
+
+    def start(self) -> Carry:
+        posterior = attached(self.layout.dataset, POSTERIOR) if self.has_posterior else None
+        return Carry(self.method.start(posterior or {}))
+
+    def ensemble(
+        self,
+        layout: Layout,
+        arrays: Mapping[str, np.ndarray],
+        batch: Batch,
+        maps: Mapping[str, Map] | None = None,
+    ) -> Ensemble:
+        """Under a method's own model error, even a cell with no spread is uncertain."""
+        noisy = Part.MODEL_ERROR in self.traits.supplies
+        return Ensemble(layout, arrays, batch, noisy, self.transforms, maps)
+
+    def predict(self, ensemble: Ensemble, evaluated: FloatArray | None = None) -> Predicted:
+        """At the entries of one batch. ``evaluated`` is for the whole table."""
+        rows = self.assignment.rows(ensemble.batch)
+        own = None if evaluated is None else evaluated[rows]
+        return self.network.predict(ensemble, rows, self.noise.error, own)
+
+    def graph(self, ensemble: Ensemble) -> Markov | None:
+        if self._graph["kind"] == "nearest":
+            return None
+        return self._markov.get(ensemble.key, lambda: markov_of(ensemble, self._graph))

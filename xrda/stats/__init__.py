@@ -1,0 +1,1 @@
+"""Scores, densities and samplers."""

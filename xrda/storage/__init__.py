@@ -1,0 +1,1 @@
+"""What is written into results, attachments and checkpoints."""

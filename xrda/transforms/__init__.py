@@ -1,0 +1,1 @@
+"""Changes of variable for fields that are not Gaussian."""

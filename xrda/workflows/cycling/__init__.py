@@ -1,0 +1,1 @@
+"""Forecasts and analyses in turn."""

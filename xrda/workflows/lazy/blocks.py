@@ -1,0 +1,86 @@
+"""Applying a solved update to an ensemble that is too large for one task, block by block."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray as xr
+from dask.graph_manipulation import bind
+
+from xrda.arrays import BoolArray, IntArray
+from xrda.grid.layout import Batch, Layout
+from xrda.kalman.problem import Solution
+from xrda.linalg.parallel import serial_blas
+from xrda.state.tasks import Arrays, task_bytes
+from xrda.storage.results import ON_GRID, summary
+
+
+@dataclass(frozen=True)
+class Solved:
+    solution: Solution | None
+    valid: BoolArray
+    row: IntArray  # of each cell among the active ones, or -1
+    members: IntArray
+
+
+def _apply(block: np.ndarray, solved: Solved, start: int, block_info: Any = None) -> np.ndarray:
+    """A (*field.dims, member) block, updated, with the diagnostics as further members."""
+    place, size = block_info[0], block.shape[-1]
+    index = np.ix_(*(np.arange(*ends) for ends in place["array-location"][:-1]))
+    cells = start + np.ravel_multi_index(index, place["shape"][:-1]).ravel()
+    out = np.empty((*block.shape[:-1], size + len(ON_GRID)), block.dtype)
+    out[..., :size], flat = block, out.reshape(len(cells), -1)
+    flat[:, size:] = np.where(solved.valid[cells], 0.0, np.nan)[:, None]
+    if len(active := np.flatnonzero(solved.row[cells] >= 0)):
+        whole = len(active) == len(cells) and len(solved.members) == size
+        at: Any = np.s_[:, :size] if whole else np.ix_(active, solved.members)
+        anomalies, increments = flat[at].astype(float), None
+        anomalies -= anomalies.mean(axis=1, keepdims=True)
+        if solved.solution:
+            with serial_blas():
+                increments = solved.solution.increments(solved.row[cells[active]], anomalies)
+            flat[at] += increments
+        flat[active, size:] = summary(anomalies, increments).T
+    return out
+
+
+def _block_sizes(chunks: tuple[tuple[int, ...], ...]) -> tuple[tuple[int, ...], ...]:
+    """Blocks with all members, whose edges include the chunks', so that each needs few of them."""
+    (*cells, members) = chunks
+    room = max(task_bytes() // 16 // sum(chunks[-1]), 1)
+    for axis, sizes in enumerate(cells):
+        longest = max(
+            room // math.prod(map(max, cells[axis + 1 :])) // math.prod(map(max, cells[:axis])), 1
+        )
+        pieces: list[int] = []
+        for size in sizes:
+            if pieces and pieces[-1] + size <= longest:
+                pieces[-1] += size
+            else:
+                count = -(-size // longest)
+                pieces += [size // count + (at < size % count) for at in range(count)]
+        cells[axis] = tuple(pieces)
+    return *cells, (sum(members),)
+
+
+def in_blocks(layout: Layout, arrays: Arrays, batch: Batch, solved: Any) -> dict[str, Any]:
+    """The members and their diagnostics, shaped as `of_batch` gives them."""
+    found, solution, dim = {}, solved["solution"], layout.member_dim
+    for name, values in arrays.items():
+        # Unless the chunks wait for the solution, workers read them all first, and spill them.
+        part: Any = layout.view(name, bind(values, solved["outcome"]), batch)
+        part = part.rechunk(_block_sizes(part.chunks))
+        chunks = *part.chunks[:-1], (part.shape[-1] + len(ON_GRID),)
+        meta = np.empty((0,) * part.ndim, part.dtype)
+        both = dask.array.map_blocks(
+            _apply, part, solution, layout.cells[name].start, chunks=chunks, meta=meta
+        )
+        dims, stored = layout.fields[name].dims, layout.dims[name]
+        found[name] = xr.Variable((*dims, dim), both[..., : part.shape[-1]]).set_dims(stored).data
+        for at, kind in enumerate(ON_GRID, part.shape[-1]):
+            # Copied, since a view would keep the whole block.
+            one = xr.Variable(dims, both[..., at].map_blocks(np.copy))
+            found[f"{name}_{kind}"] = one.set_dims([d for d in stored if d != dim]).data
+    return found

@@ -1,0 +1,159 @@
+"""The analysis of a chunked Dataset as a dask graph.
+
+Each batch is one task. If its members are too many for that, the task only solves among the
+observations, and further tasks apply the solution block by block.
+"""
+
+from itertools import product
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from xrda.arrays import FloatArray
+from xrda.grid.layout import Batch, Layout
+from xrda.learning.learned_operator import OPERATOR_STATISTICS
+from xrda.methods.base import Feature, Need
+from xrda.observations.ledger import Ledger
+from xrda.observations.table import Table
+from xrda.pipeline.diagnostics import alert, finish
+from xrda.pipeline.fitter import fit_arrays, fit_keys
+from xrda.pipeline.request import Request
+from xrda.pipeline.setup import Setup
+from xrda.state.streamed import StreamedEnsemble, can_stream
+from xrda.state.tasks import (
+    Arrays,
+    bytes_of,
+    lazy_entry,
+    members_of,
+    of_batch,
+    require_one_task,
+    task,
+    task_bytes,
+)
+from xrda.storage import fits
+from xrda.storage.attached_graphs import require_same_members
+from xrda.storage.results import ON_GRID, Gridded, on_grid, with_members
+from xrda.workflows.assimilate import Outcome, analyse, gathered
+from xrda.workflows.lazy.blocks import Solved, in_blocks
+
+
+def _prepare(dataset: xr.Dataset, table: Table, request: Request) -> Setup:
+    require_same_members(layout := Layout(dataset))
+    return Setup(layout, table, request)
+
+
+def _evaluate(setup: Setup, state: xr.Dataset) -> FloatArray | None:
+    return setup.network.evaluate(state)
+
+
+def _solve(
+    batch: Batch, seed: int, number: int, arrays: Arrays, setup: Setup, evaluated: FloatArray | None
+) -> dict[str, object]:
+    streamed = not all(isinstance(one, np.ndarray) for one in arrays.values())
+    ensemble = (StreamedEnsemble if streamed else setup.ensemble)(setup.layout, arrays, batch)
+    result, outcome = analyse(setup, ensemble, evaluated, setup.start(), seed, number)
+    if streamed:
+        row = np.where(ensemble.active, np.cumsum(ensemble.active) - 1, -1).astype(np.int32)
+        solved = Solved(result.solution, ensemble.valid, row, ensemble.members)
+        return {"outcome": outcome, "solution": solved}
+    (gridded := Gridded(setup.layout, arrays)).add(ensemble, result.increments)
+    diagnostics = {key: one[1] for key, one in gridded.variables().items()}
+    return {"outcome": outcome, **gridded.members, **diagnostics}
+
+
+def _summarise(setup: Setup, outcomes: list[Outcome], again: FloatArray | None) -> dict[Any, Any]:
+    """Everything in the result that is not on the grid."""
+    ledger, numbers = gathered(setup, outcomes)
+    alert(setup, numbers, setup.start())
+    ledger.set_analysis(np.arange(len(setup.table)), again)
+    along = {key: one[1] for key, one in ledger.variables(setup.noise.error)[0].items()}
+    return numbers | along | fit_arrays(setup.layout, [one.fits for one in outcomes])
+
+
+def _statistics(setup: Setup) -> list[str]:
+    learns = Need.MATRIX in setup.traits.needs and not setup.network.operator.linear
+    observed = [name for name in setup.table.names if name in setup.layout.fields]
+    return [*setup.traits.statistics, *(OPERATOR_STATISTICS if learns else ())] + [
+        f"{name}_desroziers_{part}_variance" for name, part in product(observed, ("prior", "obs"))
+    ]
+
+
+def _streams(setup: Setup) -> bool:
+    if bytes_of(setup.layout) <= task_bytes():
+        return False
+    plain = setup.network.operator.linear and not setup.calibration
+    if (
+        plain
+        and can_stream(setup.layout, setup.transforms)
+        and Feature.TILES in setup.traits.accepts
+    ):
+        return True
+    require_one_task(setup.layout)
+    return False
+
+
+def _joined(layout: Layout, parts: list[Any], like: xr.Variable) -> Any:
+    """The batches' arrays as one, chunked as the input was."""
+    for dim in reversed(layout.batch_dims):
+        if dim in like.dims:
+            size, axis = layout.dataset.sizes[dim], like.dims.index(dim)
+            parts = [
+                dask.array.concatenate(parts[at : at + size], axis)
+                for at in range(0, len(parts), size)
+            ]
+    return parts[0].rechunk(like.chunks) if like.chunks else parts[0]
+
+
+def assimilate_lazily(setup: Setup, seed: int) -> xr.Dataset:
+    """``setup`` has found any mistakes, and gives the result its form. The tasks make their own."""
+    layout, dataset, streams = setup.layout, setup.layout.dataset, _streams(setup)
+    prepared = task(_prepare, dataset, setup.table, setup.request)()
+    arrays = members_of(layout)
+    evaluated = None if setup.network.operator.linear else task(_evaluate)(prepared, dataset)
+
+    like = {name: dataset.variables[name] for name in layout.fields}
+    for name, kind in product(layout.fields, ON_GRID):
+        like[f"{name}_{kind}"] = like[name].isel({layout.member_dim: 0})
+    outcomes, parts = [], []
+    for number, batch in enumerate(layout.batches()):
+        own = of_batch(layout, arrays, batch)
+        fixed = batch, seed, number
+        if streams:
+            solved = task(_solve, *fixed, own)(prepared, None)
+            parts.append(in_blocks(layout, own, batch, solved))
+        else:
+            solved = task(_solve, *fixed)(own, prepared, evaluated)
+            shapes = {
+                k: tuple(1 if d in batch else n for d, n in one.sizes.items())
+                for k, one in like.items()
+            }
+            parts.append(
+                {k: lazy_entry(solved, k, shapes[k], one.dtype) for k, one in like.items()}
+            )
+        outcomes.append(solved["outcome"])
+    whole = {key: _joined(layout, [part[key] for part in parts], one) for key, one in like.items()}
+    members = with_members(dataset, {name: whole[name] for name in layout.fields})
+    again = task(_evaluate)(prepared, members) if callable(setup.request.operator) else None
+    results = task(_summarise)(prepared, outcomes, again)
+    shape = layout.batch_shape
+
+    gridded = {
+        f"{name}_{kind}": on_grid(layout, name, kind, whole[f"{name}_{kind}"])
+        for name, kind in product(layout.fields, ON_GRID)
+    }
+    numbers = {key: np.full(shape, np.nan) for key in _statistics(setup)}
+    numbers["solver_iterations"] = np.zeros(shape, np.int32)
+    if setup.calibration:
+        members = setup.calibration.after_use().attach_to(members)
+    described = gridded, numbers, layout.batch_dims, setup.request.attributes(seed)
+    result = finish(setup, Ledger(setup.network), setup.start(), members, *described)
+    along = [key for key in result.data_vars if result[key].dims == ("obs",)]
+    for key in {*numbers, *along} - {"obs_value", "obs_error"}:
+        variable = result.variables[key]
+        variable.data = lazy_entry(results, key, variable.shape, variable.dtype)
+    if not setup.recipes:
+        return result
+    lazy = {key: lazy_entry(results, key, shape) for key in fit_keys(layout, setup.recipes)}
+    return fits.with_fit(result, layout, setup.recipes, lazy)
