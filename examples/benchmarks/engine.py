@@ -45,7 +45,7 @@ def layered_case(side: int, count: int) -> Case:
 
 
 def patterned_case(side: int, count: int) -> Case:
-    """A field that no stationary model describes, so that it is rehearsed and factors averaged."""
+    """A field that no stationary model describes, so that several factors are averaged."""
     prior, obs, truth = exponential_case(side, count)
     phase = xr.DataArray(np.random.default_rng(0).uniform(0, 2 * np.pi, 51), dims="member")
     waves = 2 * np.sin((truth.x + 2 * truth.y) / 5 + phase)

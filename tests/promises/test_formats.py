@@ -1,6 +1,7 @@
 """What earlier releases stored still opens, and means the same."""
 
 import shutil
+from dataclasses import make_dataclass
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import xarray as xr
 import xrda
 from tests import cases
 from tests.promises import stored
+from xrda.observations import table
 
 
 def sample(name):
@@ -82,3 +84,15 @@ def test_a_calibration_knows_its_transform():
     assert cases.reasons(result) == ["used"] * 3
     with pytest.raises(xrda.InputError, match=r"calibrated with Logit\(lower=270, upper=290\)"):
         calibrated.da.assimilate(stored.OBS, transform=xrda.Logit(270, 291))
+
+
+def test_a_new_option_at_its_default_blocks_no_checkpoint(tmp_path, monkeypatch):
+    later = make_dataclass("ETKF", [("extra", float, 1.0)], bases=(xrda.ETKF,), frozen=True)
+    extra = [("quality", str, "auto")]
+    monkeypatch.setattr(
+        table, "Reading", make_dataclass("Reading", extra, bases=(table.Reading,), frozen=True)
+    )
+    folder = shutil.copytree(stored.FOLDER / "cycle", tmp_path / "cycle")
+    with pytest.raises(xrda.InputError, match=r"other settings: method[.]"):
+        stored.cycle(sample("prior.nc"), folder, 2, later(extra=2.0))
+    assert stored.cycle(sample("prior.nc"), folder, 2, later()).sizes["time"] == 3

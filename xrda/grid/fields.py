@@ -11,6 +11,7 @@ import xarray as xr
 from xrda.errors import InputError
 from xrda.grid.horizontal import Chart, Horizontal
 from xrda.grid.roles import (
+    Axis,
     as_numbers,
     role_by_attributes,
     role_by_name,
@@ -22,18 +23,6 @@ from xrda.grid.vertical import Levels, VerticalCoordinate
 
 
 @dataclass(frozen=True, eq=False)
-class TimeAxis:
-    """Times that are analysed together."""
-
-    name: str
-    variable: xr.Variable
-
-    @property
-    def dim(self) -> str:
-        return str(self.variable.dims[0])
-
-
-@dataclass(frozen=True, eq=False)
 class Field:
     """A state variable. Its cells are numbered in the order of ``dims``."""
 
@@ -41,7 +30,7 @@ class Field:
     attrs: Mapping[Any, Any]
     sizes: Mapping[str, int]
     labels: Mapping[str, np.ndarray]  # of the dimensions without a metric
-    time: TimeAxis | None
+    time: Axis | None
     vertical: VerticalCoordinate | None
     horizontal: Horizontal | None  # None for a global parameter
 
@@ -235,6 +224,6 @@ class GridFinder:
                     "values, or name the coordinates with ds.da.configure(coords=...)."
                 )
         labels = {dim: self._dataset[dim].values for dim in sorted(left)}
-        time = TimeAxis(*axes["time"]) if "time" in axes else None
+        time = Axis(*axes["time"]) if "time" in axes else None
         vertical = Levels(*axes["vertical"]) if "vertical" in axes else None
         return Field(name, variable.attrs, sizes, labels, time, vertical, horizontal)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,18 @@ _MEMBER_NAMES = (
     r"(id|index|number|members?)|perturbation_?number|ensemble_?member_?\w*|sample"
 )
 PRESSURE_UNITS = {"pa", "hpa", "kpa", "mb", "mbar", "millibar", "millibars"}
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """A coordinate along one dimension."""
+
+    name: str
+    variable: xr.Variable
+
+    @property
+    def dim(self) -> str:
+        return str(self.variable.dims[0])
 
 
 def role_by_name(name: Hashable) -> str | None:

@@ -1,6 +1,5 @@
 """Vertical coordinates: how high each cell lies, and which cells a point lies between."""
 
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -8,7 +7,7 @@ import xarray as xr
 
 from xrda.arrays import FloatArray
 from xrda.geometry.interpolation import Stencil, along
-from xrda.grid.roles import PRESSURE_UNITS, as_numbers
+from xrda.grid.roles import PRESSURE_UNITS, Axis, as_numbers
 
 
 class VerticalCoordinate(Protocol):
@@ -40,16 +39,8 @@ def vertical_kind(name: str, variable: xr.Variable) -> str:
     return "depth" if variable.attrs.get("positive") == "down" else "height"
 
 
-@dataclass(frozen=True, eq=False)
-class Levels:
+class Levels(Axis):
     """Levels that are the same in every column. Pressure counts by its logarithm."""
-
-    name: str
-    variable: xr.Variable
-
-    @property
-    def dim(self) -> str:
-        return str(self.variable.dims[0])
 
     @property
     def kind(self) -> str:

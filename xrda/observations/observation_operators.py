@@ -32,10 +32,12 @@ class ObservationOperator(Protocol):
     def readable(
         self, weights: sparse.csr_array, ensemble: Ensemble
     ) -> tuple[sparse.csr_array, BoolArray]:
-        """The weights to use where some cells are masked, and which rows can be used at all."""
+        """The usable rows' weights where some cells are masked, and which rows those are."""
+        return weights, np.ones(weights.shape[0], dtype=bool)
 
     def evaluate(self, dataset: xr.Dataset, member_dim: str, count: int) -> FloatArray | None:
         """The (entry, member) values of an operator that is not linear."""
+        return None
 
 
 @dataclass
@@ -57,9 +59,6 @@ class Interpolation(ObservationOperator):
             weights = selection(ensemble.layout.sites.heaviest(weights), weights.shape[1])
         return weights, usable
 
-    def evaluate(self, dataset: xr.Dataset, member_dim: str, count: int) -> None:
-        return None
-
 
 @dataclass
 class Matrix(ObservationOperator):
@@ -77,9 +76,6 @@ class Matrix(ObservationOperator):
         usable = (abs(weights) @ ~ensemble.valid == 0) & (len(ensemble.members) > 1)
         return weights[np.flatnonzero(usable)], usable
 
-    def evaluate(self, dataset: xr.Dataset, member_dim: str, count: int) -> None:
-        return None
-
 
 @dataclass
 class Function(ObservationOperator):
@@ -93,11 +89,6 @@ class Function(ObservationOperator):
         self, table: Table, layout: Layout, rows: IntArray, status: IntArray
     ) -> sparse.csr_array | None:
         return Placement(table, layout, status, rows, False, True).weights if self.placed else None
-
-    def readable(
-        self, weights: sparse.csr_array, ensemble: Ensemble
-    ) -> tuple[sparse.csr_array, BoolArray]:
-        return weights, np.ones(weights.shape[0], dtype=bool)
 
     def evaluate(self, dataset: xr.Dataset, member_dim: str, count: int) -> FloatArray | None:
         return predict(self.given, dataset, member_dim, count) if count else None

@@ -38,10 +38,7 @@ class _Slice:
         self.scene = Scene.of(dataset, name)
         whole = self.scene.layout
         self.layout = Layout(without_diagnostics(dataset).isel(dict.fromkeys(whole.batch_dims, -1)))
-        self.ensemble = Ensemble(self.layout, load(self.layout), {})
-        gaps = Gaps(self.layout)
-        gaps.note(self.ensemble)
-        gaps.report()
+        self.ensemble = Gaps.checked(Ensemble(self.layout, load(self.layout), {}))
         field, cells = self.layout.fields[self.scene.name], self.layout.cells[self.scene.name]
         numbers = xr.Variable(field.dims, np.arange(cells.start, cells.stop).reshape(field.shape))
         outer = field.dims[: -len(self.scene.dims)]

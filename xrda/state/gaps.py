@@ -26,6 +26,13 @@ class Gaps:
         if len(ensemble.members):
             self._left_out |= ~np.isin(np.arange(len(self._left_out)), ensemble.members)
 
+    @classmethod
+    def checked(cls, ensemble: Ensemble) -> Ensemble:
+        """The ensemble of a run's only analysis, once its gaps have been reported."""
+        (gaps := cls(ensemble.layout)).note(ensemble)
+        gaps.report()
+        return ensemble
+
     def include(self, other: "Gaps") -> None:
         self._patchy, self._short = self._patchy + other._patchy, self._short + other._short
         self._usable |= other._usable

@@ -159,9 +159,7 @@ def history_match(
     setup = Setup(layout, table, replace(request, operator=forward), "history_match")
     require_same_members(layout)
     network, ledger, carry = setup.network, Ledger(setup.network), setup.start()
-    gaps, rows = Gaps(layout), np.arange(len(table))
-    gaps.note(first := setup.ensemble(layout, load(layout), {}))
-    gaps.report()
+    first, rows = Gaps.checked(setup.ensemble(layout, load(layout), {})), np.arange(len(table))
     _warn_of_whole_numbers(layout)
 
     # The updates are cheap, and are made again on resuming, since each builds on those before.

@@ -51,10 +51,7 @@ def sparse_precision(dataset: xr.Dataset, shrinkage: float | None) -> SparsePrec
             f"Each of {layout.batch_dims} has a precision of its own. Select one, or join them "
             "with ds.da.configure(batch_dims=())."
         )
-    ensemble = Ensemble(layout, load(layout), layout.batches()[0])
-    gaps = Gaps(layout)
-    gaps.note(ensemble)
-    gaps.report()
+    ensemble = Gaps.checked(Ensemble(layout, load(layout), layout.batches()[0]))
     markov = setup.graph(ensemble)
     size = len(ensemble.anomalies)
     if not size or not (ensemble.sites.located.all() or (markov and markov.whole)):
