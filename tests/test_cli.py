@@ -133,3 +133,44 @@ def test_the_module_runs():
     assert xrda.__version__ in subprocess.check_output(
         [sys.executable, "-m", "xrda", "--version"], text=True
     )
+
+
+@pytest.mark.parametrize("lazy", ["", "--lazy"])
+def test_what_passes_through_does_not_take_the_first_files_packing(run, prior, lazy):
+    for at in range(6):
+        member = prior.isel(member=at).assign(sp=1e5 + 900.0 * at + prior.t[at].drop_attrs())
+        packing = {"dtype": "int16", "scale_factor": 0.01, "add_offset": 100280 + 900.0 * at}
+        member.to_netcdf(f"p{at}.nc", encoding={"sp": packing | {"_FillValue": -32767}})
+    assert not run(f"assimilate p*[0-9].nc obs.csv --variable t --method etkf {lazy} -o out.nc")[0]
+    np.testing.assert_allclose(xr.load_dataset("out.nc").sp[5], member.sp, atol=0.01, rtol=0)
+
+
+def test_members_joined_in_python_are_written_whole(prior, obs, tmp_path):
+    prior["kind"] = (1000 * (prior.t - 280)).assign_attrs(standard_name="status_flag")
+    prior.kind.encoding = {"dtype": "int16", "scale_factor": 0.001, "_FillValue": -32767}
+    prior.da.assimilate(obs, "etkf").to_netcdf(tmp_path / "out.nc")
+    np.testing.assert_allclose(xr.load_dataset(tmp_path / "out.nc").kind, prior.kind)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("lazy", ["", "--lazy"])
+def test_zarr_goes_to_zarr_of_its_own_version(run, prior, version, lazy):
+    prior.chunk(member=5).to_zarr("prior.zarr", zarr_format=version)
+    assert not run(f"assimilate prior.zarr obs.csv --method etkf {lazy} -o out.zarr")[0]
+    assert Path("out.zarr/.zgroup").exists() == (version == 2)
+    expected = prior.da.assimilate("obs.csv", "etkf")
+    np.testing.assert_allclose(xr.open_zarr("out.zarr").t, expected.t)
+
+
+def test_a_fill_value_and_another_missing_value(run, prior):
+    prior.t[:, 0, 0], prior.t.attrs["missing_value"] = -999.0, -999.0
+    prior.to_netcdf("both.nc", encoding={"t": {"_FillValue": 1e20}})
+    assert not run("assimilate both.nc obs.csv --method etkf -o out.nc")[0]
+    assert xr.load_dataset("out.nc").t.isnull().sum() == prior.sizes["member"]
+
+
+def test_a_cut_member_is_refused(run, prior):
+    prior.isel(member=7).to_netcdf("m07.nc", format="NETCDF3_64BIT")
+    Path("m07.nc").write_bytes(Path("m07.nc").read_bytes()[:-200])
+    status, _, err = run("assimilate m*.nc obs.csv -o out.nc")
+    assert status == 1 and "m07.nc is cut short" in err

@@ -5,19 +5,27 @@ import re
 import signal
 import subprocess
 import threading
+import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xrda.errors import InputError, require_positive
+from xrda.interrupts import interruptible
 
 _FILES = threading.Lock()  # the NetCDF library is not safe under threads
+_STOPPED = "stopped"  # a file in the run's folder, which programs on other workers see too
+_POLL = 0.5  # seconds
+_running: dict[Path, subprocess.Popen[bytes]] = {}  # by the member's folder
+_starting = threading.Lock()
 
 
 def _write_parameters(member: xr.Dataset, folder: Path) -> None:
@@ -29,29 +37,49 @@ def _read_responses(folder: Path) -> ArrayLike:
     return np.array(re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", text).split(), dtype=float)
 
 
+def _kill(process: subprocess.Popen[bytes]) -> None:
+    """In a process group of its own, a wrapper script is stopped with all that it started."""
+    if os.name == "posix":
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+    process.kill()
+
+
+def _stop(run: Path) -> None:
+    with _starting:
+        with suppress(OSError):
+            (run / _STOPPED).touch()
+        for folder, process in list(_running.items()):
+            if folder.parent == run:
+                _kill(process)
+
+
+def _require_going(folder: Path) -> None:
+    if (folder.parent / _STOPPED).exists():
+        raise InterruptedError("The run was stopped")
+
+
 def _execute(command: list[str], folder: Path, timeout: float | None) -> None:
-    # In a process group of its own, a wrapper script can be stopped with all that it started.
-    grouped = timeout is not None and os.name == "posix"
-    with (
-        (folder / "output.txt").open("wb") as log,
-        subprocess.Popen(
-            command,
-            cwd=folder,
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-            start_new_session=grouped,
-        ) as process,
-    ):
-        try:
-            status = process.wait(timeout)
-        except BaseException:
-            if grouped:
-                os.killpg(process.pid, signal.SIGKILL)
-            process.kill()
-            raise
-    if status:
-        raise subprocess.CalledProcessError(status, command)
+    with (folder / "output.txt").open("wb") as log, _starting:
+        _require_going(folder)
+        streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+        process = subprocess.Popen(command, cwd=folder, start_new_session=True, **streams)
+        _running[folder], start = process, time.monotonic()
+    try:
+        while process.poll() is None:
+            _require_going(folder)
+            if timeout and time.monotonic() > start + timeout:
+                raise subprocess.TimeoutExpired(command, timeout)
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(min(_POLL, timeout or _POLL))
+    except BaseException:
+        _kill(process)
+        process.wait()
+        raise
+    finally:
+        del _running[folder]
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
 
 
 @dataclass(frozen=True)
@@ -60,6 +88,7 @@ class ExternalProgram:
 
     A member runs in a new folder ``run-<k>/member-<i>``, where ``output.txt`` keeps what the
     program printed. Its responses are NaN if the program fails or leaves nothing to read.
+    Ctrl-C or SIGTERM stops the programs that are running.
 
     Parameters
     ----------
@@ -109,7 +138,12 @@ class ExternalProgram:
             run = Path(self.folder).expanduser().absolute() / f"run-{number:03}"
             if not run.exists():
                 break
-        run.mkdir(parents=True)
+        try:
+            run.mkdir(parents=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot make the folder {run} ({error.strerror}). Give ExternalProgram another."
+            ) from None
         return run
 
     def __call__(self, parameters: xr.Dataset) -> xr.DataArray:
@@ -132,7 +166,12 @@ class ExternalProgram:
             partial(self._run, parameters.isel({dim: at}), run / f"member-{at:04}", command)
             for at in range(parameters.sizes[dim])
         )
-        outputs = dask.compute(*(dask.delayed(job)() for job in jobs))
+        with interruptible():
+            try:
+                outputs = dask.compute(*(dask.delayed(job)() for job in jobs))
+            except BaseException:
+                _stop(run)
+                raise
         lengths = [len(one) for one in outputs if not isinstance(one, str)]
         if not lengths:
             raise InputError(f"The program failed for every member: {outputs[0]}.")

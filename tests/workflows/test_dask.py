@@ -1,5 +1,8 @@
 import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from unittest import mock
 
 import dask
 import dask.array
@@ -14,6 +17,8 @@ from hypothesis import strategies as st
 import xrda
 from tests import cases
 from xrda.linalg.parallel import thread_count
+from xrda.state.tasks import waiting_for
+from xrda.workflows.lazy import task_graph
 
 METHODS = [*cases.METHODS, xrda.EnKF(localization=6.0), xrda.ETKF(rotate=True)]
 
@@ -27,10 +32,22 @@ def computing_nothing():
         yield
 
 
+@contextmanager
+def tasks_of(size, streamed):
+    """Fails unless the analyses took that path."""
+    with (
+        dask.config.set({"xrda.task-size": size}),
+        mock.patch.object(task_graph, "StreamedEnsemble", wraps=task_graph.StreamedEnsemble) as spy,
+    ):
+        yield
+    assert spy.called == streamed
+
+
 @pytest.fixture(params=["whole", "streamed"])
 def size(request):
     """Each analysis in one task, or too large for that."""
-    with dask.config.set({"xrda.task-size": "1 GB" if request.param == "whole" else "12 kB"}):
+    streamed = request.param == "streamed"
+    with tasks_of("6 kB" if streamed else "1 GB", streamed):
         yield
 
 
@@ -52,15 +69,58 @@ def test_chunked_in_is_lazy_out_and_equal(size, method, chunks):
     same(lazy, prior.da.assimilate(obs, method, **options))
 
 
-@settings(max_examples=8)
-@given(st.tuples(*[st.integers(1, 12)] * 3), st.permutations(["member", "y", "x"]))
-def test_any_chunking(sizes, order):
-    prior = cases.planar(6, 7, members=8).transpose(*order).astype("float32")
-    obs = cases.scattered(prior, 6)
-    with dask.config.set({"xrda.task-size": "2 kB"}):
-        lazy = prior.chunk(dict(zip(order, sizes, strict=True))).da.assimilate(obs, seed=0)
-        same(lazy, prior.da.assimilate(obs, seed=0), 1e-4)
-    assert lazy.t.dtype == np.float32
+@settings(max_examples=15)
+@given(st.data())
+def test_any_layout_streamed_equals_the_analysis_in_memory(data):
+    times, count = data.draw(st.integers(1, 3)), data.draw(st.integers(1, 2))
+    fields = [cases.planar(7, 8, members=9, seed=seed).t for seed in range(5)]
+    along = pd.Index(np.arange(times * 1.0), name="time")
+    prior = xr.Dataset()
+    for at, name in enumerate(["t", "u"][:count]):
+        field = xr.concat([(fields[time] + fields[3 + at]) / 2 for time in range(times)], along)
+        prior[name] = field.transpose(*data.draw(st.permutations(field.dims)))
+    prior = prior.astype(data.draw(st.sampled_from(["float32", "float64"])))
+    chunks = {dim: data.draw(st.integers(1 + 2 * (dim != "time"), 9)) for dim in prior.dims}
+    choices = {
+        "time": [slice(None), times - 1, [times - 1]],
+        "member": [slice(None), slice(1, None), [7, 0, 2, 3, 5, 6]],
+        "x": [slice(None), slice(None, None, -1), [0, 1, 3, 4, 6, 7]],
+    }
+    selection = {dim: data.draw(st.sampled_from(some)) for dim, some in choices.items()}
+    method = data.draw(st.sampled_from(METHODS))
+    obs = cases.scattered(prior, 9).assign(time=np.arange(9) % times)
+    with tasks_of("1 kB", streamed=True):
+        with computing_nothing():
+            lazy = prior.chunk(chunks).isel(selection).da.assimilate(obs, method, seed=0)
+        same(lazy, prior.isel(selection).da.assimilate(obs, method, seed=0), 1e-4)
+    assert lazy.t.dtype == prior.t.dtype
+
+
+@pytest.mark.parametrize("setting", ["pool", "scheduler"])
+def test_no_task_waits_for_the_pool_that_it_runs_on(prior, obs, setting):
+    class OneThread(ThreadPoolExecutor):
+        def submit(self, *args, **kwargs):
+            assert not threading.current_thread().name.startswith("only"), "this would hang"
+            return super().submit(*args, **kwargs)
+
+    north, east = xr.broadcast(prior.y, prior.x)
+    grid = prior.assign_coords(lat=north, lon=east).drop_vars(["x", "y"])
+    obs, chunked = obs.rename(columns={"x": "lon", "y": "lat"}), grid.chunk(x=8)
+    with OneThread(1, "only") as pool, tasks_of("6 kB", True), dask.config.set({setting: pool}):
+        lazy = chunked.da.fit_covariance().da.assimilate(obs, seed=0)
+        scores = chunked.da.verify(chunked.isel(member=0, drop=True)).compute()
+        same(lazy, grid.da.fit_covariance().da.assimilate(obs, seed=0))
+    same(scores, grid.da.verify(grid.isel(member=0, drop=True)))
+
+
+def test_chunks_are_not_read_before_the_task_that_they_wait_for():
+    order = []
+    source = dask.array.ones((4, 6), chunks=2).map_blocks(
+        lambda block: order.append("read") or block, meta=np.empty((0, 0))
+    )
+    earlier = dask.delayed(lambda: order.append("solve"))()
+    assert waiting_for(earlier, source[1:3, ::2]).sum().compute(scheduler="sync") == 6
+    assert order[0] == "solve" and "read" in order
 
 
 @pytest.mark.parametrize("method", ["enif", "letkf"])
@@ -89,6 +149,12 @@ def test_one_file_for_each_member(size, prior, obs, tmp_path):
     same(xr.load_dataset(tmp_path / "out.nc"), prior.da.assimilate(obs, seed=0))
 
 
+@pytest.fixture(params=["1 GB", "12 kB"])
+def limit(request):
+    with dask.config.set({"xrda.task-size": request.param}):
+        yield
+
+
 @pytest.mark.parametrize(
     "attach",
     [
@@ -98,7 +164,7 @@ def test_one_file_for_each_member(size, prior, obs, tmp_path):
         lambda ds: ds.da.precision_graph(precision=cases.spde_precision(12, 15, 0.5)),
     ],
 )
-def test_attachments_and_scores_are_lazy(size, prior, obs, attach):
+def test_attachments_and_scores_are_lazy(limit, prior, obs, attach):
     truth = cases.planar(members=1, seed=3).squeeze("member", drop=True)
     with computing_nothing():
         attached = attach(prior.chunk(member=7, x=8))

@@ -17,7 +17,9 @@ from xrda.cli import files
 from xrda.cli.arguments import build_parser
 from xrda.cli.reports import findings, scorecard
 from xrda.errors import InputError, refuse_clashes, require_variables
+from xrda.grid.encodings import writable
 from xrda.grid.layout import Layout
+from xrda.interrupts import interruptible
 from xrda.storage.calibrations import Calibration
 from xrda.storage.results import scored_variables, without_diagnostics
 
@@ -115,11 +117,11 @@ def _assimilate(options: Namespace) -> None:
     result = prior.da.assimilate(
         options.obs, method, inflation=inflation, seed=options.seed, **reading
     )
-    result = result.assign(others.data_vars.variables)
+    result = writable(result.assign(others.data_vars.variables), dim)
     stage(f"Writing {options.output}")
     parts = _by_member(result, dim, options) if len(paths) > 1 else [result]
     with ProgressBar(out=sys.stderr) if options.lazy and not options.quiet else nullcontext():
-        files.write_all(dict(zip(paths, parts, strict=True)))
+        files.write_all(dict(zip(paths, parts, strict=True)), options.ensemble)
     print(*findings(files.open_one(paths[0], True) if options.lazy else result), sep="\n")
     calibration = Calibration.of(result) if options.calibrate else None
     for name, one in calibration.variables.items() if calibration else ():
@@ -157,7 +159,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", xrda.XrdaWarning)
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
-            _COMMANDS[options.command](options)
+            with interruptible():
+                _COMMANDS[options.command](options)
         except KeyboardInterrupt:
             _say("error", "Interrupted.")
             return 130

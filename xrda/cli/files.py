@@ -1,20 +1,25 @@
 """Reading ensembles from files, and writing results whole or not at all."""
 
-import os
 import re
 import tempfile
 from collections.abc import Hashable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
+import dask
 import numpy as np
 import xarray as xr
 
 from xrda.errors import InputError, warn
+from xrda.grid.cut_files import require_whole_file
+from xrda.grid.encodings import PACKING, unpacked
 from xrda.grid.roles import member_dimension, names_members, supporting_variables
 from xrda.grid.units import same_units, stated
+from xrda.linalg.parallel import thread_count
+from xrda.storage.durable import require_writable, sync, sync_names
 
 _MEMBER = re.compile(r"\{member(?::([^{}]*))?\}")
 _TABLES = (".csv", ".tsv", ".txt", ".json", ".parquet", ".xlsx")
@@ -23,6 +28,7 @@ _TABLES = (".csv", ".tsv", ".txt", ".json", ".parquet", ".xlsx")
 def open_one(path: Path, lazy: bool) -> xr.Dataset:
     if not path.exists():
         raise InputError(f"There is no file at {str(path)!r}. Check the path.")
+    require_whole_file(path)
     try:
         dataset = xr.open_dataset(
             path, engine="zarr" if path.is_dir() else None, chunks={} if lazy else None
@@ -70,6 +76,15 @@ def _varying(parts: Mapping[Path, xr.Dataset], dim: str) -> list[Hashable]:
     return varying
 
 
+def _packed_alike(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Joined members get the first one's packing, so a variable keeps it only if all share it."""
+    for name in parts[0].data_vars:
+        packings = {str([one[name].encoding.get(key) for key in PACKING[:3]]) for one in parts}
+        if len(packings) > 1 and all(one[name].dtype.kind == "f" for one in parts):
+            parts = [one.assign({name: unpacked(one.variables[name])}) for one in parts]
+    return parts
+
+
 def open_ensemble(paths: Sequence[Path], member_dim: str | None, lazy: bool) -> xr.Dataset:
     """One file, or several that each hold some members."""
     parts = [open_one(path, lazy) for path in paths]
@@ -84,6 +99,7 @@ def open_ensemble(paths: Sequence[Path], member_dim: str | None, lazy: bool) -> 
     dim = member_dim or member_dimension(first, None) or next(iter(labelled), "member")
     parts = [one.set_coords(dim) if dim in one.data_vars else one for one in parts]
     varying = _varying(dict(zip(paths, parts, strict=True)), dim)
+    parts = _packed_alike(parts)
     try:
         joined = xr.concat(
             parts, dim, data_vars=varying, coords="minimal", compat="override", join="exact"
@@ -129,10 +145,7 @@ def check_targets(paths: Sequence[Path], inputs: Sequence[Path]) -> None:
                 raise InputError(
                     f"Writing {path} would overwrite the input {source}. Choose another name."
                 )
-        if not os.access(path.absolute().parent, os.W_OK) or not path.absolute().parent.is_dir():
-            raise InputError(
-                f"Cannot write in the folder {path.absolute().parent}. Create it first."
-            )
+        require_writable(path.absolute().parent, "Create it first, or choose another.")
         store = any((path / name).exists() for name in ("zarr.json", ".zgroup"))
         if path.is_dir() and not (store and path.suffix == ".zarr"):
             raise InputError(f"{path} is a folder. Give the name of a file.")
@@ -142,20 +155,28 @@ def check_targets(paths: Sequence[Path], inputs: Sequence[Path]) -> None:
         warn(f"{tables[0]} will be NetCDF, whatever its name says. End it in .nc or .zarr.")
 
 
-def write_all(results: Mapping[Path, xr.Dataset]) -> None:
+def _zarr_format(inputs: Sequence[Path]) -> int | None:
+    """That of the input, whose compressors the result's variables still name."""
+    return 2 if any((path / ".zgroup").exists() for path in inputs) else None
+
+
+def write_all(results: Mapping[Path, xr.Dataset], inputs: Sequence[Path] = ()) -> None:
     """Each is written beside its place, and none is moved there until all are whole."""
     with ExitStack() as stack:
         drafts = {}
-        for path, dataset in results.items():
-            folder = stack.enter_context(
-                tempfile.TemporaryDirectory(prefix=".xrda-", dir=path.absolute().parent)
-            )
-            drafts[path] = draft = Path(folder) / path.name
-            if path.suffix == ".zarr":
-                dataset.to_zarr(draft)
-            else:
-                dataset.to_netcdf(draft)
+        for path in results:
+            folder = tempfile.TemporaryDirectory(prefix=".xrda-", dir=path.absolute().parent)
+            drafts[path] = Path(stack.enter_context(folder)) / path.name
+        # After an interruption, this waits for the last writes before their folder is removed.
+        with ThreadPoolExecutor(thread_count()) as pool, dask.config.set(pool=pool):
+            for path, dataset in results.items():
+                if path.suffix == ".zarr":
+                    dataset.to_zarr(drafts[path], zarr_format=_zarr_format(inputs))
+                else:
+                    dataset.to_netcdf(drafts[path])
+                sync(drafts[path])
         for path, draft in drafts.items():
             if path.is_dir():  # an old store goes out with the temporary folder
                 path.replace(draft.with_name(f"old-{draft.name}"))
             draft.replace(path)
+            sync_names(path.absolute().parent)

@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xrda.errors import InputError
-from xrda.grid.horizontal import Chart, Horizontal
+from xrda.grid.horizontal import GEOGRAPHIC, Chart, Horizontal
 from xrda.grid.roles import (
     Axis,
     as_numbers,
+    is_position,
     role_by_attributes,
     role_by_name,
     role_of,
@@ -105,6 +106,8 @@ class GridFinder:
             role = role_of(name, dataset[name].variable)
             if name in dataset.data_vars and role in ("vertical", "time"):
                 continue  # a measurement, such as the surface pressure
+            if name in dataset.data_vars and role in GEOGRAPHIC and not is_position(name, dataset):
+                continue
             if role and role not in chosen:
                 found.setdefault(role, {})[name] = self._variable(name)
         if "x" in chosen and "latitude" not in chosen:

@@ -20,8 +20,9 @@ from xrda.geometry.interpolation import (
     on_triangles,
 )
 from xrda.geometry.sites import on_circle, on_sphere
+from xrda.grid.projections import projected
 from xrda.grid.roles import as_numbers
-from xrda.grid.units import conversion, stated
+from xrda.grid.units import stated
 
 GEOGRAPHIC = ("latitude", "longitude")
 
@@ -170,7 +171,14 @@ class Horizontal:
         points = [columns.get(key) for key in keys]
         if chart is None:
             chart = self.chart
-            points = [*self._project(chart, *(columns[key] for key in GEOGRAPHIC))]
+            points = [
+                *projected(
+                    self.mapping or {},
+                    chart.names,
+                    chart.variables,
+                    *(columns[key] for key in GEOGRAPHIC),
+                )
+            ]
         return chart.locate(points, self.dims, count, nearest)
 
     def wanted(self) -> str:
@@ -178,28 +186,3 @@ class Horizontal:
         if self.geographic or self.mapping:
             ways.append("latitude and longitude")
         return ", or ".join(ways)
-
-    def _project(
-        self, chart: Chart, latitude: FloatArray, longitude: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        import pyproj
-
-        try:
-            crs = pyproj.CRS.from_cf(dict(self.mapping or {}))
-        except (pyproj.exceptions.CRSError, KeyError) as error:
-            raise InputError(
-                f"The grid mapping cannot be read ({error}). Correct its attributes, or give "
-                f"positions as {' and '.join(chart.names)}."
-            ) from None
-        crs = crs.source_crs if crs.is_bound and crs.source_crs else crs
-        base = crs.source_crs if chart.spherical else crs.geodetic_crs
-        transformer = pyproj.Transformer.from_crs(base, crs, always_xy=True)
-        east = (np.mod(longitude + 180, 360) - 180).tolist()
-        x, y = np.nan_to_num(transformer.transform(east, latitude.tolist()), nan=1e30, posinf=1e30)
-        if chart.spherical:
-            return y, x
-        units = stated(chart.variables[0].attrs.get("units"))
-        if units is None:
-            return x, y
-        scale = crs.axis_info[0].unit_conversion_factor * conversion("m", units, "positions")[0]
-        return x * scale, y * scale

@@ -10,12 +10,14 @@ from xrda.errors import InputError
 from xrda.geometry.sites import Sites
 from xrda.grid.attachments import CONFIGURATION, attached
 from xrda.grid.clock import Clock, find_schedule
+from xrda.grid.cut_files import require_whole_sources
+from xrda.grid.encodings import RANGES, with_ranges_applied
 from xrda.grid.fields import Field, GridFinder
 from xrda.grid.roles import (
+    holds_codes,
+    is_position,
     member_dimension,
     names_members,
-    role_by_attributes,
-    role_by_name,
     role_of,
     supporting_variables,
 )
@@ -29,10 +31,12 @@ class Layout:
     """The state vector of one analysis is the cells of ``fields``, one field after another."""
 
     def __init__(self, dataset: xr.Dataset, *, ensemble: bool = True) -> None:
-        self.dataset = dataset
+        require_whole_sources(dataset)
         settings = attached(dataset, CONFIGURATION) or {}
         self.member_dim = _require_members(dataset, settings) if ensemble else ""
         names = _state_variables(dataset, self.member_dim)
+        self.ranged = [name for name in names if set(RANGES) & set(dataset.variables[name].attrs)]
+        self.dataset = dataset = with_ranges_applied(dataset, names, self.member_dim)
         self.batch_dims = _batch_dims(dataset, names, self.member_dim, settings)
         finder = GridFinder(dataset, names, (self.member_dim, *self.batch_dims), settings)
         fields = [finder.field(name) for name in names]
@@ -205,8 +209,7 @@ def _state_variables(dataset: xr.Dataset, member_dim: str) -> list[str]:
             continue
         if {"scale_factor", "add_offset", "_FillValue"} & set(variable.attrs):
             raise InputError(f"{name!r} is still encoded. Decode it with xr.decode_cf(ds).")
-        roles = role_by_attributes(variable.attrs), role_by_name(name)
-        if variable.dtype.kind == "f" and not {"latitude", "longitude"} & set(roles):
+        if variable.dtype.kind == "f" and not (holds_codes(variable) or is_position(name, dataset)):
             names.append(str(name))
     if not names:
         along = f" with the member dimension {member_dim!r}" if member_dim else ""

@@ -33,6 +33,13 @@ _MEMBER_NAMES = (
     r"members?|reali[sz]ations?|number|ens|ensembles?|mem|reals?|(member|ens(emble)?)_?"
     r"(id|index|number|members?)|perturbation_?number|ensemble_?member_?\w*|sample"
 )
+_PLANAR = {
+    "grid_longitude": "x",
+    "grid_latitude": "y",
+    "projection_x_angular_coordinate": "x",
+    "projection_y_angular_coordinate": "y",
+}
+_DEGREES_IN = {"rad": 180 / np.pi, "grad": 0.9, "gon": 0.9}
 PRESSURE_UNITS = {"pa", "hpa", "kpa", "mb", "mbar", "millibar", "millibars"}
 
 
@@ -58,8 +65,8 @@ def role_by_name(name: Hashable) -> str | None:
 
 def role_by_attributes(attrs: Mapping[Any, Any]) -> str | None:
     standard = str(attrs.get("standard_name"))
-    if standard in ("grid_longitude", "grid_latitude"):
-        return "x" if standard == "grid_longitude" else "y"
+    if standard in _PLANAR:
+        return _PLANAR[standard]
     for role, keys in _CF_KEYS.items():
         for criteria in (coordinate_criteria[key] for key in keys):
             for attribute, accepted in criteria.items():
@@ -67,6 +74,35 @@ def role_by_attributes(attrs: Mapping[Any, Any]) -> str | None:
                 if attribute != "long_name" and isinstance(value, str) and value in accepted:
                     return role
     return "time" if standard in ("forecast_reference_time", "forecast_period") else None
+
+
+def is_position(name: Hashable, dataset: xr.Dataset) -> bool:
+    """Whether a data variable is a latitude or a longitude.
+
+    Its name alone does not say so, as ``long_wave`` shows. The other of the pair must be there too,
+    and its attributes must not name another quantity.
+    """
+    attrs, pair = dataset.variables[name].attrs, {"latitude", "longitude"}
+    if role_by_attributes(attrs) in pair:
+        return True
+    angle = re.match(r"(deg|°|g?rad|gon|none$|$)", str(attrs.get("units", "")).lower())
+    if (role := role_by_name(name)) not in pair or not angle:
+        return False
+
+    def ending(key: Hashable) -> str:
+        return re.sub(r".*?(lat(itude)?|lon(gitude|g)?|lng)s?", "", str(key).lower(), count=1)
+
+    others = (key for key in dataset.variables if role_by_name(key) in pair - {role})
+    return not ending(name) or ending(name) in map(ending, others)
+
+
+def holds_codes(variable: xr.Variable) -> bool:
+    """Flags and classes, which a fill value turns into floats when they are read."""
+    standard = str(variable.attrs.get("standard_name"))
+    # A scaled quantity, such as an ice fraction, may list its codes for land as flags.
+    flagged = {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs)
+    scaled = "scale_factor" in variable.encoding and variable.encoding["scale_factor"] != 1
+    return bool(flagged and not scaled) or standard.endswith("_flag")
 
 
 def holds_times(variable: xr.Variable) -> bool:
@@ -130,8 +166,8 @@ def supporting_variables(dataset: xr.Dataset) -> set[str]:
 
 
 def as_numbers(variable: xr.Variable, degrees: bool = False) -> np.ndarray:
-    """A coordinate in double precision; with ``degrees``, converted if it is in radians."""
+    """A coordinate in double precision; with ``degrees``, converted from radians or grads."""
     values = np.asarray(variable.values, dtype=float)
-    if degrees and str(variable.attrs.get("units")).lower().startswith("rad"):
-        return np.rad2deg(values)
-    return values
+    units = str(variable.attrs.get("units")).lower() if degrees else ""
+    factor = next((one for start, one in _DEGREES_IN.items() if units.startswith(start)), None)
+    return values if factor is None else values * factor

@@ -1,7 +1,13 @@
-"""Conversion between units as CF files and people spell them."""
+"""Conversion between units as CF files and people spell them.
+
+CF follows UDUNITS, whose Python binding has no wheels for ARM Linux. So pint does the algebra, with
+UDUNITS's meanings, and the tests compare the two over all of its names.
+"""
 
 import re
+from collections.abc import Mapping
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from xrda.errors import InputError
@@ -18,10 +24,47 @@ _SPELLINGS = {
     r"mb|mbar|millibars?|hpa": "hPa",
     r"kph|km/?h": "km/h",
     r"gpm|m ?a\.?s\.?l\.?|masl|m amsl": "m",
-    r"psu|pss-?78": "1e-3",
+    r"psu|pss(-?78)?|practical_salinity_units?": "psu",
+    r"mm_?hg": "mmHg",
     r"%": "percent",
     r"\(?0 ?- ?1\)?|fraction": "1",
 }
+
+
+# Names that pint lacks, or reads otherwise than UDUNITS.
+_DEFINITIONS = """
+barrel = 0.158987304 m**3 = bbl
+calorie = 4.1868 J = cal = IT_calorie
+year = 365.242198781 day = yr
+month = year / 12
+eon = 1e9 year
+therm = 105480400 J = thm
+EC_therm = 105506000 J
+boiler_horsepower = 9809.5 W
+cycles_per_second = 2 * pi / s = cps
+printers_point = 3.514598e-4 m
+pica = 12 printers_point = _ = printers_pica
+big_point = inch / 72
+langley = 41840 J / m**2 = Ly
+light_year = 9.46073e15 m = ly
+thermochemical_calorie = 4.184 J = cal_th
+ton_TNT = 4.184e9 J = tTNT
+nmile = 1852 m
+US_survey_foot = 1200 / 3937 m = _ = US_survey_feet
+US_survey_yard = 3 US_survey_foot
+US_survey_mile = 5280 US_survey_foot = _ = US_statute_mile
+Julian_year = 365.25 day
+Gregorian_year = 365.2425 day
+dobson = 4.462e-4 mol / m**2 = DU
+potential_vorticity_unit = 1e-6 m**2 / s * K / kg = PVU
+ppmv = 1e-6
+ppb = 1e-9 = _ = ppbv
+ppt = 1e-12 = _ = pptv
+ppq = 1e-15 = _ = ppqv
+psu = 1e-3
+"""
+_SALINITIES = {"psu", "1", "1e-3", "0.001", "ppt", "g/kg", "g kg**-1"}
+_NUMBER = r"(?:(10(?:\^|\*\*)?(?=[-+])|10(?:\^|\*\*))([-+]?\d+)|(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)[ *]*"
 
 
 def stated(units: object) -> str | None:
@@ -29,42 +72,79 @@ def stated(units: object) -> str | None:
     return None if text.lower() in _UNSTATED else text
 
 
+def units_of(attrs: Mapping[Any, Any]) -> str | None:
+    """A variable's units. Practical salinity's "1" is the scale on which the ocean has 35."""
+    units = stated(attrs.get("units"))
+    return (
+        "psu" if units == "1" and "practical_salinity" in str(attrs.get("standard_name")) else units
+    )
+
+
+def is_difference(attrs: Mapping[Any, Any]) -> bool:
+    """Whether a temperature is a difference, which converts without the offset of its scale."""
+    if "temperature:" in (metadata := str(attrs.get("units_metadata"))):
+        return "difference" in metadata
+    return bool(re.search("_anomaly$|^difference_|^change_", str(attrs.get("standard_name"))))
+
+
 def _spelled_for_pint(units: str) -> str:
     for pattern, spelling in _SPELLINGS.items():
         if re.fullmatch(pattern, units.lower()):
             return spelling
-    units = re.sub(r"(?<=[A-Za-z])\.(?=[A-Za-z])", " ", units)
-    return re.sub(r"(?<=[A-Za-z])(?<!\de)(-?\d+)", r"**\1", units)  # "m s-1"
+    units = re.sub(rf"(?i)\b{_DEGREES}([CFK])\b", lambda one: _spelled_for_pint(one[0]), units)
+    units = re.sub(r"(?<=[A-Za-z\d])[.·](?=[A-Za-z]{2}|[A-DF-Za-df-z])", " ", units)
+    return re.sub(r"(?<=[A-Za-z])(?<![\d.][eE])(-?\d+)", r"**\1", units)  # "m s-1"
 
 
 @cache
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry()
+    # pint keeps what it has worked out, so the definitions must come before any is used.
+    registry: Any = pint.UnitRegistry(None, on_redefinition="ignore")
+    registry.load_definitions(Path(pint.__file__).with_name("default_en.txt"))
+    registry.load_definitions(_DEFINITIONS.splitlines())
+    return registry
+
+
+def _split(units: str) -> tuple[float, str]:
+    """A leading factor, as in "1e-3 kg" or "10^-6", and the rest."""
+    text = _spelled_for_pint(units)
+    if not (number := re.match(_NUMBER, text, re.IGNORECASE)):
+        return 1.0, text
+    factor = 10.0 ** int(number[2]) if number[1] else float(number[3] + (number[4] or ""))
+    return factor, re.sub(r"^/", "1/", text[number.end() :])
 
 
 @cache
-def conversion(source: str | None, target: str | None, what: str) -> tuple[float, float]:
+def conversion(
+    source: str | None, target: str | None, what: str, difference: bool = False
+) -> tuple[float, float]:
     """The factor and offset that take ``source`` to ``target``, if both are stated."""
-    if source is None or target is None or _spelled_for_pint(source) == _spelled_for_pint(target):
+    if source is None or target is None:
         return 1.0, 0.0
-    registry = _registry()
-
-    def split(units: str) -> tuple[float, Any]:
-        text = _spelled_for_pint(units)
-        number = re.match(r"\d[\d.]*(e[-+]?\d+)?(\s+|$)", text)
-        return (float(number[0]), text[number.end() :]) if number else (1.0, text)
-
+    both = {_spelled_for_pint(source), _spelled_for_pint(target)}
+    # Salinity is about 35 under each of its spellings, though "ppt" is otherwise per trillion.
+    salinity = both <= _SALINITIES and ("psu" in both or ("ppt" in both and "1" not in both))
+    if len(both) == 1 or salinity:
+        return 1.0, 0.0
     try:
-        (times, unit), (per, goal) = split(source), split(target)
-        zero, one = (registry.Quantity(at * times, unit).to(goal).magnitude / per for at in (0, 1))
+        (times, unit), (per, goal), quantity = _split(source), _split(target), _registry().Quantity
+        zero, one = (quantity(at * times, unit).to(goal).magnitude / per for at in (0, 1))
     except Exception as error:  # pint's parser raises many kinds
         raise InputError(
             f"Cannot convert {what} from {source!r} to the prior's {target!r}: {error}. Convert "
             "the values yourself, or correct the units with obs_units={column: units}."
         ) from None
-    return float(f"{one - zero:.13g}"), float(zero)
+    return float(f"{one - zero:.13g}"), 0.0 if difference else float(zero)
+
+
+def same_kind(first: str, second: str) -> bool:
+    """Whether one converts to the other."""
+    try:
+        return bool(conversion(first, second, ""))
+    except InputError:
+        return False
 
 
 def same_units(first: str | None, second: str | None) -> bool:

@@ -9,15 +9,17 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
+from numba.core.caching import FunctionCache
 from threadpoolctl import ThreadpoolController
 
 from xrda.errors import InputError
+from xrda.linalg.limits import usable_cores
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -28,6 +30,22 @@ _blas_lock = threading.Lock()
 _blas_limits: list[Any] = []
 
 
+class _ForgivingCache(FunctionCache):
+    """A full disk or a damaged file costs a compilation, and no more."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling fails in many ways
+            with suppress(OSError):
+                self.flush()  # so that the next save starts a new index
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
 def kernel(function: Function, **more: Any) -> Function:
     """Compile on first use, without the GIL, and keep the result on disk."""
     # Reordering sums lets them vectorise; NaN and infinity keep their meaning.
@@ -36,10 +54,10 @@ def kernel(function: Function, **more: Any) -> Function:
         "fastmath": {"reassoc", "contract", "nsz"},
         "error_model": "numpy",
     } | more
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # nowhere to write the cache
-        return cast(Function, numba.njit(**options)(function))
+    compiled: Any = numba.njit(**options)(function)
+    with suppress(RuntimeError, OSError):  # there is nowhere to write
+        compiled._cache = _ForgivingCache(function)
+    return cast(Function, compiled)
 
 
 def lean_kernel(function: Function) -> Function:
@@ -50,7 +68,7 @@ def lean_kernel(function: Function) -> Function:
     return kernel(function, _nrt=False)
 
 
-def _on_a_worker() -> bool:
+def on_a_worker() -> bool:
     """A dask worker already runs as many tasks as it has cores for."""
     worker = sys.modules.get("distributed.worker")
     return hasattr(getattr(worker, "thread_state", None), "execution_state")
@@ -58,15 +76,13 @@ def _on_a_worker() -> bool:
 
 def thread_count() -> int:
     """Threads for the caller: one inside a task, else XRDA_NUM_THREADS or the usable cores."""
-    if getattr(_inside, "task", False) or _on_a_worker():
+    if getattr(_inside, "task", False) or on_a_worker():
         return 1
     if setting := os.environ.get("XRDA_NUM_THREADS"):
         if not setting.isdecimal() or int(setting) < 1:
             raise InputError(f"XRDA_NUM_THREADS must be a positive whole number, not {setting!r}.")
         return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return usable_cores()
 
 
 @cache

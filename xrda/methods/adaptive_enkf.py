@@ -15,7 +15,7 @@ from xrda.covariance.operators import Covariance, Dense, Mapped, cross_product
 from xrda.errors import InputError
 from xrda.kalman.problem import Problem, Solution, innovation_statistics
 from xrda.learning.sample_estimator import SampleEstimator
-from xrda.linalg.memory import require_memory
+from xrda.linalg.limits import require_memory
 from xrda.methods.base import USUAL, Context, Feature, Json, Method, Need, Part, Traits, taper_needs
 from xrda.methods.belief import Belief, Point
 from xrda.methods.options import AdaptiveEnKF

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from xrda.arrays import FloatArray
 from xrda.errors import InputError
 from xrda.kalman.problem import Statistics
-from xrda.linalg.memory import require_memory
+from xrda.linalg.limits import require_memory
 from xrda.methods.base import Json
 from xrda.methods.options import AdaptiveEnKF
 from xrda.stats.posterior import TAILS, Grid, Normal, laplace

@@ -11,7 +11,7 @@ from xrda.arrays import FloatArray
 from xrda.cache import Cache
 from xrda.errors import InputError
 from xrda.kalman.problem import INNOVATION_STATISTICS, Problem, Solution
-from xrda.linalg.memory import require_memory
+from xrda.linalg.limits import require_memory
 from xrda.methods.base import USUAL, Context, Feature, Json, Method, Need, Part, Traits
 from xrda.methods.options import IEWPF
 

@@ -14,7 +14,7 @@ from xrda.covariance.stationary import at_observations
 from xrda.errors import InputError, require_positive, require_variables
 from xrda.geometry.sites import Sites
 from xrda.grid.layout import Layout
-from xrda.linalg.memory import require_memory
+from xrda.linalg.limits import require_memory
 from xrda.linalg.rows import as_dense
 from xrda.observations.io.sources import Sheet
 from xrda.observations.table import Table

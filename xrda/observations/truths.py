@@ -6,8 +6,10 @@ import numpy as np
 import xarray as xr
 
 from xrda.errors import InputError
+from xrda.grid.cut_files import require_whole_sources
+from xrda.grid.encodings import within_range
 from xrda.grid.layout import Layout
-from xrda.grid.units import conversion, stated
+from xrda.grid.units import conversion, is_difference, units_of
 from xrda.observations.table import Reading, coded_missing
 
 
@@ -52,6 +54,7 @@ def gridded_truth(truth: Any, layout: Layout, reading: Reading) -> dict[str, Any
         return None
     if not set(reading.columns or {}) <= set(truth.data_vars):
         return None
+    require_whole_sources(truth)
     named = {(reading.columns or {}).get(str(key), str(key)): truth[key] for key in truth.data_vars}
     found = {}
     for name in (name for name in layout.fields if name in named):
@@ -61,12 +64,12 @@ def gridded_truth(truth: Any, layout: Layout, reading: Reading) -> dict[str, Any
             )
         if (variable := _on_same_grid(named[name], layout, name)) is None:
             return None
-        factor, offset = conversion(
-            stated(variable.attrs.get("units")), layout.fields[name].units, "the truth"
-        )
+        ours, theirs = layout.fields[name].attrs, variable.attrs
+        difference = is_difference(ours) or is_difference(theirs)
+        factor, offset = conversion(units_of(theirs), units_of(ours), "the truth", difference)
         found[name] = xr.apply_ufunc(
             _decoded,
-            variable.to_base_variable(),
+            within_range(variable.to_base_variable(), name),
             factor,
             offset,
             dask="parallelized",

@@ -8,6 +8,7 @@ from scipy import special
 
 from xrda.errors import warn
 from xrda.grid.attachments import POSTERIOR, attach
+from xrda.grid.encodings import writable
 from xrda.learning.learned_operator import OPERATOR_STATISTICS
 from xrda.methods.base import Part
 from xrda.observations.ledger import Ledger
@@ -90,4 +91,4 @@ def finish(
     if setup.recipes:
         arrays = fit_arrays(setup.layout, by_batch or [carry.fits])
         result = fits.with_fit(result, setup.layout, setup.recipes, arrays)
-    return result
+    return writable(result, setup.layout.member_dim)

@@ -17,7 +17,7 @@ class Gaps:
         self._short = 0
         self._labels = layout.dataset.get_index(layout.member_dim)
         self._left_out = np.zeros(layout.dataset.sizes[layout.member_dim], dtype=bool)
-        self._usable = False
+        self._usable, self._ranged = False, layout.ranged
 
     def note(self, ensemble: Ensemble) -> None:
         self._patchy += ensemble.patchy
@@ -54,7 +54,11 @@ class Gaps:
         if self._short:
             warn(f"{self._short} of {total} analyses have under two members, and were skipped.")
         if self._patchy:
+            ranges = (
+                f" Values of {self._ranged} outside their valid range count as missing, and are "
+                "NaN in the result. If they are good, delete valid_range, valid_min and valid_max."
+            )
             warn(
                 f"{self._patchy} cells are missing in some members but not all. "
-                "They are treated as masked, and returned as given."
+                f"They are treated as masked, and returned as given.{ranges * bool(self._ranged)}"
             )

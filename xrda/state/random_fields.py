@@ -17,7 +17,7 @@ from xrda.errors import InputError, require_variables
 from xrda.geometry.sites import Sites
 from xrda.grid.fields import Field
 from xrda.grid.layout import Layout
-from xrda.linalg.memory import require_memory
+from xrda.linalg.limits import require_memory
 from xrda.linalg.rows import as_dense
 
 

@@ -17,6 +17,7 @@ from xrda.state.ensemble import Ensemble, present_in
 from xrda.state.tasks import (
     Arrays,
     bytes_of,
+    computed,
     of_batch,
     require_one_task,
     task_bytes,
@@ -36,7 +37,7 @@ def ensemble_of(
     if bytes_of(layout) > task_bytes() and can_stream(layout, transforms):
         return StreamedEnsemble(layout, arrays, batch)
     require_one_task(layout)
-    (loaded,) = dask.compute(of_batch(layout, arrays, batch))
+    (loaded,) = computed(of_batch(layout, arrays, batch))
     return Ensemble(layout, loaded, batch, transforms=transforms)
 
 
@@ -96,7 +97,7 @@ class _Chunks:
                     jobs.append(dask.delayed(_pick)(chunk, shared))
                     places.append((mine[at], slice(*members[number : number + 2])))
         values = np.empty((len(cells), self.shape[1]))
-        for place, found in zip(places, dask.compute(*jobs), strict=True):
+        for place, found in zip(places, computed(*jobs), strict=True):
             values[place] = found
         values -= self._mean[cells, None]
         return values
@@ -113,7 +114,7 @@ class _Chunks:
             )
             terms = dask.array.where(weight != 0, part - mean, 0.0) * weight
             sums.append(terms.sum(axis=tuple(range(1, part.ndim))))
-        return np.sum(dask.compute(*sums), axis=0)
+        return np.sum(computed(*sums), axis=0)
 
 
 class _Moments(NamedTuple):
@@ -168,7 +169,7 @@ def _moments(part: Any) -> _Moments:
         while len(level) > 1:
             level = [dask.delayed(_pooled)(*level[at : at + 5]) for at in range(0, len(level), 5)]
         jobs += level
-    anywhere, *tiles = zip(*dask.compute(*jobs), strict=True)
+    anywhere, *tiles = zip(*computed(*jobs), strict=True)
     places = dask.array.core.slices_from_chunks(part.chunks[1:])
     joined = []
     for pieces in tiles:

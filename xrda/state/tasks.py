@@ -1,6 +1,7 @@
 """Members held by dask, the tasks that take them, and those tasks' results as lazy arrays."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 from uuid import uuid4
@@ -8,10 +9,16 @@ from uuid import uuid4
 import dask
 import dask.array
 import numpy as np
+from dask._task_spec import Task, TaskRef, convert_legacy_graph
+from dask.base import clone_key
+from dask.core import flatten
 from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 
 from xrda.grid.layout import Batch, Layout
-from xrda.linalg.memory import require_memory
+from xrda.grid.roles import role_of, supporting_variables
+from xrda.linalg.limits import require_memory
+from xrda.linalg.parallel import on_a_worker, thread_count
 
 Arrays = Mapping[str, Any]
 
@@ -49,6 +56,61 @@ def require_one_task(layout: Layout) -> None:
     )
 
 
+def computed(*collections: Any) -> tuple[Any, ...]:
+    """`dask.compute` that is safe inside a task, which must not wait for the pool it runs on."""
+    if on_a_worker():  # there dask gives the task's thread back while it waits
+        return dask.compute(*collections)
+    with ThreadPoolExecutor(thread_count()) as pool:
+        return dask.compute(*collections, scheduler="threads", pool=pool)
+
+
+class LayoutRecipe:
+    """Makes a layout again inside a task, with the coordinates read by `computed`."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._dataset, self._dim = layout.dataset, layout.member_dim
+
+    def __call__(self) -> Layout:
+        dataset, lazy = self._dataset.copy(), {}
+        supporting = supporting_variables(dataset)
+        for name, one in dataset.variables.items():
+            if one.chunks is None or ("xrda_fit" in one.attrs and not str(name).endswith("_basis")):
+                continue  # reading a lazy fit's numbers would repeat the fit
+            places = self._dim not in one.dims and role_of(name, one) not in (
+                None,
+                "vertical",
+                "time",
+            )
+            if places or name in dataset.coords or name in supporting:
+                lazy[name] = one.data
+        for name, values in computed(lazy)[0].items():
+            dataset.variables[name].data = values
+        return Layout(dataset)
+
+
+def _first(value: Any, _: object) -> Any:
+    return value
+
+
+def waiting_for(earlier: Any, array: Any) -> Any:
+    """The same array, of which nothing is read until ``earlier`` is done.
+
+    dask's own ``bind`` loses the dependencies of a sliced array.
+    """
+    keys, seed = list(flatten(array.__dask_keys__())), uuid4().hex
+    graph = convert_legacy_graph(dict(array.__dask_optimize__(array.__dask_graph__(), keys)))
+    name, layer = f"xrda-read-{seed}", {}
+    renamed = {key: clone_key(key, seed) for key in graph} | {key: (name, *key[1:]) for key in keys}
+    for key, node in graph.items():
+        if node.dependencies:
+            own = {one: renamed[one] for one in node.dependencies}
+            layer[renamed[key]] = node.substitute(own, key=renamed[key])
+        else:
+            layer[renamed[key]] = Task(renamed[key], _first, node, TaskRef(earlier.key))
+    whole = HighLevelGraph.from_collections(name, layer, [earlier])
+    return dask.array.Array(whole, name, array.chunks, meta=array)
+
+
 class _Sealed:
     """A call whose arguments dask does not look into, and so does not compute beforehand."""
 
@@ -67,11 +129,16 @@ def task(function: Callable[..., Any], *sealed: Any) -> Callable[..., Any]:
     )
 
 
+def _with_layout(recipe: LayoutRecipe, function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(recipe(), *arguments)
+
+
 def over_members(function: Callable[..., Any], layout: Layout, *sealed: Any) -> Delayed:
-    """A task for ``function(*sealed, arrays)``, which is to read them through `ensemble_of`."""
+    """A task for ``function(layout, *sealed, arrays)``, which reads them by `ensemble_of`."""
+    sealed = LayoutRecipe(layout), function, *sealed
     if bytes_of(layout) * len(layout.batches()) <= task_bytes():
-        return task(function, *sealed)(members_of(layout))
-    return task(function, *sealed, members_of(layout))()
+        return task(_with_layout, *sealed)(members_of(layout))
+    return task(_with_layout, *sealed, members_of(layout))()
 
 
 def _entry(results: Mapping[Any, Any], key: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:

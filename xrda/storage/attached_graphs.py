@@ -77,10 +77,17 @@ def spread_of_members(layout: Layout, name: str) -> xr.Variable:
 
 def require_same_members(layout: Layout) -> None:
     """A known precision describes the members that it was attached to, and no others."""
-    for name in layout.fields if graph_of(layout.dataset)["kind"] == "precision" else ():
+    if graph_of(layout.dataset)["kind"] != "precision":
+        return
+    from xrda.state.tasks import computed  # dask is slow to import
+
+    for name in layout.fields:
         now = spread_of_members(layout, name)
         then = _part(layout, name, "spread")
-        if not set(then.dims) <= set(now.dims) or (abs(now - then) > 1e-3 * then).any():
+        if (
+            not set(then.dims) <= set(now.dims)
+            or computed((abs(now - then) > 1e-3 * then).any().data)[0]
+        ):
             raise InputError(
                 f"The members of {name!r} have changed since the precision was attached. If it "
                 "still describes them, call precision_graph(precision=...) again."

@@ -2,22 +2,27 @@
 
 ``progress.npz`` is the only file that is ever replaced, and it is written last: it names the state
 file and the number of records that belong to it. So a kill at any moment leaves the last whole
-cycle. Nothing is pickled.
+cycle. Nothing is pickled. The system drops the lock on ``lock`` when the process dies.
 """
 
 import hashlib
 import json
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
+from filelock import FileLock, Timeout
 
-from xrda.errors import InputError
+from xrda.errors import InputError, warn
 from xrda.grid.attachments import FORMAT, require_readable, to_json
+from xrda.interrupts import interruptible
+from xrda.storage.durable import require_writable, sync, sync_names
 from xrda.storage.format1 import Learned
 
 Record = dict[str, np.ndarray]
@@ -46,10 +51,13 @@ def digest(parts: Iterable[Any]) -> str:
 
 def _write(path: Path, write: Callable[[Path], object]) -> None:
     partial = path.with_name(f"partial{path.suffix}")
-    write(partial)
-    with partial.open("r+b") as file:
-        os.fsync(file.fileno())
-    partial.replace(path)
+    try:
+        write(partial)
+        sync(partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    sync_names(path.parent)
 
 
 def _write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -61,23 +69,82 @@ def _read_arrays(path: Path) -> Record:
         return dict(file)
 
 
+def _as_json(value: Any) -> Any:
+    """An attribute, with its NumPy type if it has one."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufU":
+        return {"dtype": value.dtype.str, "values": value.tolist()}
+    try:
+        return {"value": json.loads(json.dumps(value))}
+    except (TypeError, ValueError):
+        return {"value": str(value)}
+
+
+def _from_json(saved: Mapping[str, Any]) -> Any:
+    return np.array(saved["values"], saved["dtype"])[()] if "dtype" in saved else saved["value"]
+
+
+def _bare(state: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
+    """Without the names and attributes that NetCDF might refuse; and those as JSON."""
+    names = {
+        str(name): str(name) if re.fullmatch(r"[A-Za-z]\w*", str(name)) else f"_{at}"
+        for at, name in enumerate(dict.fromkeys([*state.variables, *state.dims]))
+    }
+    bare, attrs = {}, {}
+    for name, one in state.variables.items():
+        bare[names[str(name)]] = [names[str(dim)] for dim in one.dims], one.values
+        attrs[str(name)] = {str(key): _as_json(value) for key, value in one.attrs.items()}
+    renamed = {new: old for old, new in names.items() if new != old}
+    coords = [names[str(name)] for name in state.coords]
+    return xr.Dataset(bare).set_coords(coords), {"names": renamed, "attrs": attrs}
+
+
 class Checkpoint:
+    """A context manager, which keeps other runs out of the folder."""
+
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self._folder, self._saved = Path(folder).expanduser(), 0
-        self._path = self._folder / "progress.npz"
-        self._arrays = Record()
+        self._path, self._arrays = self._folder / "progress.npz", Record()
+        self._lock = FileLock(self._folder / "lock", timeout=0)
         self.run: dict[str, Any] = {}
-        if self._path.exists():
-            self._arrays = self._guarded(lambda: _read_arrays(self._path))
-            self.run = json.loads(str(self._arrays.pop("run")))
-            require_readable(self.run["format"], f"The checkpoint in {self._folder}")
-        elif self._folder.is_file() or any(
-            not path.name.startswith(("record-", "state-", "partial."))
-            for path in self._folder.glob("*")
-        ):
+
+    def __enter__(self) -> Self:
+        ours = "record-", "state-", "partial.", "lock"
+        others = any(not path.name.startswith(ours) for path in self._folder.glob("*"))
+        if self._folder.is_file() or (others and not self._path.exists()):
             raise InputError(
                 f"{self._folder} holds other files. Give checkpoint= a folder of its own."
             )
+        self._take_folder()
+        try:
+            if self._path.exists():
+                self._arrays = self._guarded(lambda: _read_arrays(self._path))
+                self.run = json.loads(str(self._arrays.pop("run")))
+                require_readable(self.run["format"], f"The checkpoint in {self._folder}")
+        except BaseException:
+            self._lock.release()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def _take_folder(self) -> None:
+        with suppress(OSError):  # `require_writable` says why, if there is work left to save
+            self._folder.mkdir(parents=True, exist_ok=True)
+            sync_names(self._folder.absolute().parent)
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"Another run is using the checkpoint in {self._folder}. Wait for it to end, or "
+                "give this one another folder."
+            ) from None
+        except (NotImplementedError, OSError):
+            if os.access(self._folder, os.W_OK):
+                warn(f"{self._folder} cannot be locked. Make sure that no other run uses it.")
+
+    def require_writable(self) -> None:
+        require_writable(self._folder, "Give checkpoint= another folder.")
 
     @property
     def seed(self) -> int | None:
@@ -110,21 +177,26 @@ class Checkpoint:
         state = self._guarded(
             lambda: xr.load_dataset(self._folder / self.run["state"], decode_timedelta=True)
         )
+        state = state.rename(self.run.get("names", {}))
+        for name, attrs in self.run.get("attrs", {}).items():
+            state.variables[name].attrs = {key: _from_json(one) for key, one in attrs.items()}
         window: list[Record] = [{} for _ in range(self.run["window"])]
         for key, values in self._arrays.items():
             at, name = key.split(":", 1)
             window[int(at)][name] = values
         return Progress(state, finished, window, self.run["learned"])
 
+    @interruptible()
     def save(self, progress: Progress, state: xr.Dataset) -> None:
         """``state`` is as much of the progress's own as cannot be had from the prior."""
-        self._folder.mkdir(parents=True, exist_ok=True)
         for at in range(self._saved, len(progress.finished)):
             _write_arrays(self._folder / f"record-{at:07}.npz", progress.finished[at])
         self._saved = len(progress.finished)
         old = self.run.get("state")
         name = f"state-{progress.cycles:07}.nc"
-        _write(self._folder / name, state.to_netcdf)
+        bare, metadata = _bare(state)
+        _write(self._folder / name, bare.to_netcdf)
+        self.run.update(metadata)
         self.run.update(
             state=name, finished=self._saved, window=len(progress.window), learned=progress.learned
         )

@@ -11,6 +11,7 @@ import xarray as xr
 from xrda.arrays import FloatArray, row_spread
 from xrda.errors import InputError
 from xrda.grid.attachments import FORMAT, marked, require_readable
+from xrda.grid.encodings import PACKING, RANGES, is_packed
 from xrda.grid.layout import Layout
 from xrda.kalman.problem import INNOVATION_STATISTICS, Statistics
 from xrda.linalg.parallel import over_slices
@@ -37,9 +38,7 @@ _ENDINGS = {
     "_lower": "2.5% posterior quantile",
     "_upper": "97.5% posterior quantile",
 }
-_PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 _ROUNDING = ("least_significant_digit", "significant_digits", "quantize_mode")
-_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
 
 
 def without_diagnostics(dataset: xr.Dataset) -> xr.Dataset:
@@ -55,12 +54,11 @@ def without_diagnostics(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def with_values(variable: xr.Variable, values: Any, dims: Any = None) -> xr.Variable:
-    """New values under the old metadata, less any packing that they might not fit."""
+    """New values under the old metadata, less any packing or range that they might not fit."""
     attrs, encoding = dict(variable.attrs), dict(variable.encoding)
-    packed = np.dtype(encoding.get("dtype", float)).kind != "f" or "scale_factor" in encoding
-    for key in (*_ROUNDING, *(_PACKING if packed else ())):
+    for key in (*_ROUNDING, *(PACKING if is_packed(encoding) else ())):
         encoding.pop(key, None)
-    for key in _RANGES if packed else ():  # they are in packed units
+    for key in (*RANGES, "actual_range"):
         attrs.pop(key, None)
     if dims is not None:
         encoding = {key: encoding[key] for key in ("grid_mapping",) if key in encoding}

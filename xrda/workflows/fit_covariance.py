@@ -84,25 +84,25 @@ def fit_covariance(
     layout = Layout(bare)
     transforms = resolve_transforms(transform, layout)
     if layout.chunked:
-        numbers = over_members(_fit_all, layout, bare, recipes, transforms, dataset)
+        numbers = over_members(_fit_all, layout, recipes, transforms, dataset)
         arrays = {k: lazy_entry(numbers, k, layout.batch_shape) for k in fit_keys(layout, recipes)}
     else:
-        arrays = _fit_all(bare, recipes, transforms, dataset, load(layout))
+        arrays = _fit_all(layout, recipes, transforms, dataset, load(layout))
     return fits.with_fit(bare, layout, recipes, arrays)
 
 
 @serial_blas()
 def _fit_all(
-    dataset: xr.Dataset,
+    layout: Layout,
     recipes: Mapping[str, Recipe],
     transforms: Transforms,
     warm_from: xr.Dataset,
     arrays: Arrays,
 ) -> dict[tuple[str, str], FloatArray]:
-    gaps, latest, found = Gaps(layout := Layout(dataset)), Fits(), []
+    gaps, latest, found = Gaps(layout), Fits(), []
     for batch in layout.batches():
         gaps.note(ensemble := ensemble_of(layout, arrays, batch, transforms))
-        found.append(fitted_models(dataset, recipes, ensemble, latest, warm_from)[1])
+        found.append(fitted_models(layout.dataset, recipes, ensemble, latest, warm_from)[1])
         latest |= found[-1]
     gaps.report()
     return fit_arrays(layout, found)

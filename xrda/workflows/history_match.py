@@ -23,10 +23,10 @@ from xrda.pipeline.request import Request
 from xrda.pipeline.seeds import MATCH, stream
 from xrda.pipeline.setup import Setup
 from xrda.pipeline.step import step
-from xrda.state.ensemble import load
+from xrda.state.ensemble import Ensemble, load
 from xrda.state.gaps import Gaps
 from xrda.storage.attached_graphs import require_same_members
-from xrda.storage.checkpoints import Progress
+from xrda.storage.checkpoints import Checkpoint, Progress
 from xrda.storage.results import (
     MARK,
     Variables,
@@ -37,7 +37,7 @@ from xrda.storage.results import (
 )
 from xrda.workflows.configure import configure
 from xrda.workflows.model_calls import each_member
-from xrda.workflows.resuming import counted, identity, open_checkpoint
+from xrda.workflows.resuming import counted, identity, opened
 
 Forward = Callable[[xr.Dataset], Any]
 _OF_ONE_STEP = ("innovation_", "signal_")
@@ -158,17 +158,31 @@ def history_match(
     table = read_table(obs, layout, request.reading, anonymous=True, responses=True)
     setup = Setup(layout, table, replace(request, operator=forward), "history_match")
     require_same_members(layout)
-    network, ledger, carry = setup.network, Ledger(setup.network), setup.start()
-    first, rows = Gaps.checked(setup.ensemble(layout, load(layout), {})), np.arange(len(table))
+    first = Gaps.checked(setup.ensemble(layout, load(layout), {}))
     _warn_of_whole_numbers(layout)
+    with opened(folder, seed) as (checkpoint, seed):
+        return _matched(setup, first, weights, vectorized, checkpoint, seed, progress)
 
+
+def _matched(
+    setup: Setup,
+    first: Ensemble,
+    weights: list[float],
+    vectorized: bool,
+    checkpoint: Checkpoint | None,
+    seed: int,
+    progress: bool | None,
+) -> xr.Dataset:
+    layout, table, network = setup.layout, setup.table, setup.network
+    ledger, carry, rows = Ledger(network), setup.start(), np.arange(len(table))
     # The updates are cheap, and are made again on resuming, since each builds on those before.
-    checkpoint, seed = open_checkpoint(folder, seed)
     saved = Progress(xr.Dataset(), [], [], {"error": ""})
     if checkpoint:
         same = identity(setup)
         saved = checkpoint.resume(same | {"steps": weights, "seed": seed}) or saved
-    runs = _Runs(forward, layout, len(table), vectorized)
+        if len(saved.finished) <= len(weights):
+            checkpoint.require_writable()
+    runs = _Runs(setup.request.operator, layout, len(table), vectorized)
     runs.first_error = saved.learned["error"]
 
     state = layout.dataset

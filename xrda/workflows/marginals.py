@@ -7,7 +7,7 @@ import xarray as xr
 
 from xrda.errors import InputError, require_count, require_share
 from xrda.grid.layout import Layout
-from xrda.linalg.memory import require_memory
+from xrda.linalg.limits import require_memory
 from xrda.state.ensemble import Ensemble, load, present_in
 from xrda.state.gaps import Gaps
 from xrda.stats.densities import densities, highest_density, on_own_grids

@@ -68,7 +68,7 @@ def _checked(output: Any, state: xr.Dataset, layout: Layout) -> xr.Dataset:
     grown = _grown(output, state, layout)
     indexed = state.xindexes
     changed = {
-        name: xr.Variable(before[name].dims, one, before[name].attrs)
+        name: xr.Variable(before[name].dims, one, before[name].attrs, before[name].encoding)
         for name, one in values.items()
         if grown
     }

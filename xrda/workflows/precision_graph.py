@@ -13,7 +13,7 @@ from xrda.grid.attachments import GRAPH, attach
 from xrda.grid.fields import Field
 from xrda.grid.layout import Layout
 from xrda.linalg.cholesky import cholesky
-from xrda.linalg.memory import require_memory
+from xrda.linalg.limits import require_memory
 from xrda.pipeline.adjacency import symmetric
 from xrda.storage import attached_graphs
 from xrda.storage.results import without_diagnostics

@@ -1,6 +1,7 @@
 """What the verbs that run a model share: a checkpoint, its seed, and a progress bar."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ from xrda.storage.checkpoints import Checkpoint, digest
 from xrda.storage.format1 import brief, options_of
 
 
-def open_checkpoint(folder: Any, seed: Any) -> tuple[Checkpoint | None, int]:
-    """With no seed given, a saved run goes on under its own."""
-    checkpoint = None if folder is None else Checkpoint(folder)
-    return checkpoint, resolve_seed(checkpoint.seed if checkpoint and seed is None else seed)
+@contextmanager
+def opened(folder: Any, seed: Any) -> Iterator[tuple[Checkpoint | None, int]]:
+    """The checkpoint and the seed. With no seed given, a saved run goes on under its own."""
+    with nullcontext() if folder is None else Checkpoint(folder) as checkpoint:
+        yield checkpoint, resolve_seed(checkpoint.seed if checkpoint and seed is None else seed)
 
 
 def identity(setup: Setup, **plan: Any) -> dict[str, object]:

@@ -9,10 +9,11 @@ import xarray as xr
 from xrda.arrays import FloatArray
 from xrda.errors import InputError, require_count
 from xrda.grid.attachments import CONFIGURATION, SELECTION, attach, attached
+from xrda.grid.encodings import writable
 from xrda.grid.fields import Field
 from xrda.grid.layout import Layout
 from xrda.grid.roles import member_dimension
-from xrda.linalg.memory import require_memory
+from xrda.linalg.limits import require_memory
 from xrda.linalg.parallel import serial_blas
 from xrda.pipeline.seeds import SAMPLE, stream
 from xrda.state.ensemble import present_in
@@ -61,6 +62,7 @@ def sample(
             )
         dataset, member_dim = dataset.isel({present: 0}), present
     layout = Layout(dataset := dataset.drop_vars(member_dim, errors="ignore"), ensemble=False)
+    dataset = layout.dataset
     models = by_variable(covariance, layout, "covariance")
     transforms = resolve_transforms(transform, layout)
     variables = {}
@@ -117,5 +119,7 @@ def sample(
     dataset = attach(dataset, SELECTION, selections) if selections else dataset
     labels = member_dim, np.arange(members), {"standard_name": "realization"}
     return (
-        dataset.assign(variables).assign_coords({member_dim: labels}).assign_attrs(xrda_seed=seed)
+        writable(dataset.assign(variables), member_dim)
+        .assign_coords({member_dim: labels})
+        .assign_attrs(xrda_seed=seed)
     )

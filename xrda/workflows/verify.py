@@ -24,7 +24,7 @@ from xrda.observations.truths import gridded_truth
 from xrda.pipeline.seeds import VERIFY, stream
 from xrda.state.ensemble import load
 from xrda.state.streamed import ensemble_of
-from xrda.state.tasks import Arrays, lazy_entry, over_members, task_bytes
+from xrda.state.tasks import Arrays, computed, lazy_entry, over_members, task_bytes
 from xrda.state.variable_transforms import Transforms, resolve_transforms
 from xrda.stats.scores import Scorecard
 from xrda.storage.calibrations import Calibration
@@ -51,7 +51,7 @@ def _against_grid(
         ensemble = ensemble_of(layout, arrays, batch, transforms)
         for name, values in truths.items():
             cells = layout.cells[name]
-            truth = np.asarray(layout.view(name, values, batch)).ravel()
+            truth = np.asarray(computed(layout.view(name, values, batch))[0]).ravel()
             if name in ensemble.maps:
                 truth = ensemble.maps[name].forward(truth[:, None])[:, 0]
             rows = as_rows(ensemble.anomalies).among(ensemble.rows(name))
@@ -84,7 +84,7 @@ def _against_observations(
         learned = calibration.errors if calibration else None
         given = None if obs_error is True else obs_error
         error = Noise(table, layout, given, network.candidates, learned).error
-    evaluated = network.evaluate(layout.dataset)
+    evaluated = None if network.operator.linear else network.evaluate(*computed(layout.dataset))
     network, assignment = network.assigned(window)
     ledger = Ledger(network)
     for number, batch in enumerate(layout.batches()):
@@ -147,7 +147,7 @@ def verify(
     if isinstance(against, Table) and operator_of(operator).pointwise:
         Network(against, layout, operator_of(operator))  # so that its mistakes show at once
         names = [name for name in names if name in layout.fields]
-    found = over_members(_lazy_scores, layout, layout.dataset, *settings)
+    found = over_members(_lazy_scores, layout, *settings)
     lazy = {}
     for name in names:
         lazy[name] = {key: lazy_entry(found, (name, key), ()) for key in _MEANINGS}
@@ -189,9 +189,8 @@ def _scores(
     }
 
 
-def _lazy_scores(dataset: xr.Dataset, *arguments: Any) -> dict[tuple[str, str], Any]:
-    layout = Layout(dataset)
-    scores, _ = _scores(layout, *arguments, size=dataset.sizes[layout.member_dim])  # type: ignore[misc]
+def _lazy_scores(layout: Layout, *arguments: Any) -> dict[tuple[str, str], Any]:
+    scores, _ = _scores(layout, *arguments, size=layout.dataset.sizes[layout.member_dim])  # type: ignore[misc]
     return {(name, key): value for name, one in scores.items() for key, value in one.items()}
 
 

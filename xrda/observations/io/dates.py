@@ -2,7 +2,9 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 
+import cftime
 import numpy as np
 import pandas as pd
 
@@ -119,7 +121,11 @@ def _distinct_dates(
     day_first = spelling is None and _day_comes_first(list(rest.values()), where)
     for at, text in rest.items():
         try:
-            days[at] = np.nan if spelling else _parse(text, clock, day_first)
+            days[at] = (
+                _parse_spelled(text, spelling, clock)
+                if spelling
+                else _parse(text, clock, day_first)
+            )
         except (ValueError, OverflowError, Warning):
             days[at] = np.nan
         # The 31st is a real date that a model's calendar may lack: it lies in no window.
@@ -127,6 +133,25 @@ def _distinct_dates(
             tried = f" as {spelling!r}" if spelling else ""
             raise InputError(f"In {where}, cannot read the time {text!r}{tried}. {_REMEDY}")
     return days
+
+
+def from_parts(parts: Sequence[FloatArray | float], clock: Clock) -> FloatArray:
+    """From year, month, day, hour and minute. NaN where the prior's calendar has no such day."""
+    *date, hour, minute = np.broadcast_arrays(*parts)
+    codes, days = pd.MultiIndex.from_arrays(np.nan_to_num(date, nan=-1.0)).factorize()
+    whole = (all(0 <= part < 1e6 and part == int(part) for part in day) for day in days)
+    numbers = [
+        clock.from_fields(*map(int, day)) if ok else np.nan
+        for day, ok in zip(days, whole, strict=True)
+    ]
+    return np.array(numbers)[codes] + hour / 24 + minute / 1440
+
+
+def _parse_spelled(text: str, spelling: str, clock: Clock) -> float:
+    """For a day that only a model's calendar has, such as 30 February."""
+    if clock.kind == "date":
+        return np.nan
+    return float(clock.numbers(np.array(cftime.datetime.strptime(text, spelling, clock.kind))))
 
 
 def to_times(

@@ -31,7 +31,8 @@ def plain(text: object) -> str:
 def as_text(column: pd.Series) -> pd.Series:
     if column.dtype == object:
         column = column.map(lambda v: v.decode(errors="replace") if isinstance(v, bytes) else v)
-    return column.astype(str).fillna("").str.strip()
+    # pandas 2 spells a missing value "nan" or "None".
+    return column.astype(str).where(column.notna(), "").str.strip()
 
 
 def decimal_mark(columns: list[pd.Series]) -> str | None:

@@ -12,9 +12,9 @@ from xrda.errors import InputError
 from xrda.grid.clock import Clock
 from xrda.grid.layout import Layout
 from xrda.grid.roles import holds_times
-from xrda.grid.units import conversion, stated
+from xrda.grid.units import conversion, is_difference, same_kind, stated, units_of
 from xrda.observations.io.columns import DATE_PARTS, Vocabulary, split_header
-from xrda.observations.io.dates import TIME_OF_DAY, to_times
+from xrda.observations.io.dates import TIME_OF_DAY, from_parts, to_times
 from xrda.observations.io.numbers import as_text, decimal_mark, plain, to_numbers
 from xrda.observations.io.sources import Column, Sheet, sheets_of
 from xrda.observations.table import Reading, Table, coded_missing
@@ -79,7 +79,9 @@ class _SheetReader:
         factor, offset = conversion(
             units, stated(coordinate.attrs.get("units")), self._where(column)
         )
-        return np.where(present_in(values), values, np.nan) * factor + offset
+        directions = {str(one.attrs.get("positive")).lower() for one in (column, coordinate)}
+        sign = -1 if directions == {"up", "down"} and not same_kind(units or "m", "Pa") else 1
+        return sign * (np.where(present_in(values), values, np.nan) * factor + offset)
 
     def _time(self, clock: Clock) -> FloatArray | None:
         columns = self._sheet.columns
@@ -94,9 +96,9 @@ class _SheetReader:
                     hours = hours + ":" + as_text(parts[4].values).str.zfill(2)
                 values = (as_text(values) + " " + hours).where(as_text(values) != "")
         elif not time and all(parts[:3]):
-            numbers = [to_numbers(p.values, self._where(p))[0] if p else 0 for p in parts]
-            frame = pd.DataFrame(dict(zip(DATE_PARTS[1:], numbers, strict=True)))
-            values = pd.to_datetime(frame, errors="coerce")
+            return from_parts(
+                [to_numbers(p.values, self._where(p))[0] if p else 0.0 for p in parts], clock
+            )
         if values is None or named is None:
             return None
         schedule = self._layout.schedule
@@ -160,10 +162,14 @@ class _SheetReader:
             kinds["units"] = as_text(columns["units"].values).replace("", units or "")
         scale = np.ones(len(values))
         for (name, unit), rows in kinds.groupby(["variable", "units"]).indices.items():
-            goal = self._layout.fields[name].units if name in self._layout.fields else None
+            attrs = self._layout.fields[name].attrs if name in self._layout.fields else {}
+            goal, difference = (
+                units_of(attrs),
+                is_difference(columns[key].attrs) or is_difference(attrs),
+            )
             given = self._reading.obs_units
             unit = given.get(name, unit) if isinstance(given, Mapping) else unit
-            scale[rows], offset = conversion(stated(unit), goal, where)
+            scale[rows], offset = conversion(stated(unit), goal, where, difference)
             values[rows] = values[rows] * scale[rows] + offset
             errors[rows] *= conversion(error_units or stated(unit), goal, where)[0]
         return {"variable": kinds["variable"], "value": values, "error": errors, "scale": scale}

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from xrda.errors import InputError
-from xrda.grid.units import stated
+from xrda.grid.cut_files import require_whole_file, require_whole_sources
+from xrda.grid.encodings import within_range
+from xrda.grid.units import stated, units_of
 from xrda.observations.io.columns import Vocabulary, split_header
 from xrda.observations.io.numbers import MISSING_WORDS, as_text
+from xrda.observations.io.ragged import unravelled
 from xrda.observations.io.text import read_text
 
 
@@ -22,6 +25,7 @@ class Column:
     name: str
     values: pd.Series
     units: str | None
+    attrs: Mapping[Any, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ def open_file(path: Path) -> pd.DataFrame | xr.Dataset | None:
     """A Parquet or NetCDF file's contents, going by its first bytes; None for anything else."""
     if not path.is_file():
         raise InputError(f"There is no file at {str(path)!r}. Check the path.")
+    require_whole_file(path)
     with path.open("rb") as file:
         start = file.read(4)
     try:
@@ -109,28 +114,17 @@ def _from_frame(
     return Sheet(label, columns, names, len(frame), decimal)
 
 
-def _unravelled(dataset: xr.Dataset) -> xr.Dataset:
-    """CF ragged arrays, with each station's variables repeated for its samples."""
-    for name, variable in list(dataset.variables.items()):
-        if (sample := variable.attrs.get("sample_dimension")) in dataset.dims:
-            index = np.arange(variable.size).repeat(variable.values.astype(int))
-            dataset = dataset.drop_vars([name]).isel(
-                {variable.dims[0]: xr.Variable(str(sample), index)}
-            )
-        elif (instance := variable.attrs.get("instance_dimension")) in dataset.dims:
-            dataset = dataset.drop_vars([name]).isel({instance: variable.fillna(0).astype(int)})
-    return dataset
-
-
 def _from_dataset(dataset: xr.Dataset, label: str, vocabulary: Vocabulary) -> Iterator[Sheet]:
     """One sheet for each set of dimensions that values lie on."""
-    dataset = _unravelled(
+    require_whole_sources(dataset)
+    dataset = unravelled(
         xr.decode_cf(dataset, decode_times=vocabulary.has_dates, decode_timedelta=False)
     )
     variables = {str(name): one.to_base_variable() for name, one in dataset.variables.items()}
     names = list(variables)
     found = vocabulary.resolve([(name, variables[name].attrs) for name in names], label)
     chosen = {key: names[at] for key, at in found.items()}
+    variables |= {name: within_range(variables[name], name) for name in set(chosen.values())}
     values = {key: name for key, name in chosen.items() if key.startswith("value")}
     if not values:
         yield Sheet(label, {}, names, max(dataset.sizes.values(), default=len(names)))
@@ -140,7 +134,8 @@ def _from_dataset(dataset: xr.Dataset, label: str, vocabulary: Vocabulary) -> It
             key: Column(
                 name,
                 pd.Series(variables[name].set_dims(sizes).values.ravel()),
-                stated(variables[name].attrs.get("units")),
+                units_of(variables[name].attrs),
+                variables[name].attrs,
             )
             for key, name in chosen.items()
             if (

@@ -14,6 +14,7 @@ from xrda.geometry.sites import Sites
 from xrda.grid.attachments import graph_of
 from xrda.grid.layout import Layout
 from xrda.kalman.problem import Past
+from xrda.linalg.limits import require_memory
 from xrda.linalg.rows import cells_read
 from xrda.methods.adaptive_inflation import inflate_analysis, learn_inflation
 from xrda.methods.base import Part
@@ -34,7 +35,7 @@ from xrda.storage.results import stacked, without_diagnostics
 from xrda.workflows.cycling.forecaster import Forecaster
 from xrda.workflows.cycling.timetable import Stop, Timetable
 from xrda.workflows.model_calls import Model, holding, with_variables
-from xrda.workflows.resuming import counted, identity, open_checkpoint
+from xrda.workflows.resuming import counted, identity, opened
 
 _RETUNE_EVERY = 32
 
@@ -58,13 +59,14 @@ class Plan:
 
 class _Cycle:
     def __init__(
-        self, prior: xr.Dataset, model: Model, obs: Any, request: Request, plan: Plan, seed: int
+        self, prior: xr.Dataset, model: Model, obs: Any, request: Request, plan: Plan
     ) -> None:
         continues = "member_failed" in prior
         prior = without_diagnostics(prior).compute()
         prior = prior.squeeze("time") if prior.sizes.get("time") == 1 else prior
         table = request.table(obs, layout := Layout(prior))
-        self.timetable, self._seed = Timetable(layout, table, plan.times, continues), seed
+        self.timetable, prior = Timetable(layout, table, plan.times, continues), layout.dataset
+        _require_room(layout, len(self.timetable.cycles), plan)
         per_time = [rows for stops in self.timetable.cycles for _, rows in stops]
         more = {"per_time": per_time, "lag": bool(plan.lag), "model_error": plan.model_error}
         self.setup = setup = Setup(layout, table, request, "cycle", **more)
@@ -108,10 +110,10 @@ class _Cycle:
             predicted = self._predict(ensemble, rows, blank).as_seen_in(seen)
         return state, ensemble, predicted, np.any(failures, axis=0)
 
-    def advance(self) -> None:
+    def advance(self, seed: int) -> None:
         progress, setup, forecaster = self.progress, self.setup, self._forecaster
         number, keep = progress.cycles, self.plan.keep
-        rng = stream(self._seed, FORECAST, number)
+        rng = stream(seed, FORECAST, number)
         past = [history.part(one, "members") for one in progress.window]
         state, ensemble, predicted, failed = self._reach(self.timetable.cycles[number], past, rng)
         earlier = [setup.ensemble(forecaster.layout_of(one, state), one, {}) for one in past]
@@ -159,8 +161,8 @@ class _Cycle:
         carry = replace(result.carry, watch=watch, inflation=inflation)
         return result._replace(carry=carry, statistics=statistics)
 
-    def identity(self) -> dict[str, object]:
-        more = {"seed": self._seed, "times": digest([self.timetable.analyses])}
+    def identity(self, seed: int) -> dict[str, object]:
+        more = {"seed": seed, "times": digest([self.timetable.analyses])}
         return identity(self.setup, **options_of(self.plan)) | more
 
     def _grown(self, state: xr.Dataset) -> set[Hashable]:
@@ -168,32 +170,32 @@ class _Cycle:
         return {dim for dim, size in state.sizes.items() if size > sizes.get(dim, size)}
 
     def save(self, checkpoint: Checkpoint) -> None:
-        """Only what may differ from the prior, without metadata that NetCDF might refuse."""
+        """Only what may differ from the prior."""
         state, learned = self.progress.state, self._carry.stored(self.setup.has_posterior)
         learned["error"] = self._forecaster.first_error
         grown = self._grown(self.progress.state)
         fixed = [name for name in state.xindexes if not grown & set(state[name].dims)]
         state = state.drop_vars([*fixed, self.timetable.name])
-        bare = {name: (one.dims, one.values) for name, one in state.variables.items()}
-        changes = xr.Dataset(bare).set_coords(list(state.coords))
-        checkpoint.save(replace(self.progress, learned=learned), changes)
+        checkpoint.save(replace(self.progress, learned=learned), state)
 
     def restore(self, progress: Progress) -> None:
         forecaster, prior, saved = self._forecaster, self._forecaster.first.dataset, progress.state
+        saved = saved.drop_encoding()
         for name in set(saved.variables) & set(prior.variables):
-            saved.variables[name].attrs = prior.variables[name].attrs
+            own, first = saved.variables[name], prior.variables[name]
+            if name in forecaster.first.fields or own.shape == first.shape:
+                own.attrs, own.encoding = first.attrs, first.encoding
+            own.attrs = own.attrs or first.attrs  # the first release saved none
         time = self.timetable.native(self.timetable.analyses[progress.cycles - 1])
         state = holding(prior, {self.timetable.name: time})
-        progress.state = with_variables(
-            state, saved.drop_encoding().variables, saved.coords, self._grown(saved)
-        )
+        progress.state = with_variables(state, saved.variables, saved.coords, self._grown(saved))
         forecaster.layout = forecaster.layout_of(forecaster.arrays(progress.state), progress.state)
         forecaster.first_error, self.progress = progress.learned["error"], progress
         self._carry = Carry.restored(self.setup.method, progress.learned)
         for record in (*progress.finished, *progress.window):
             self._ledger.restore(record)
 
-    def result(self) -> xr.Dataset:
+    def result(self, seed: int) -> xr.Dataset:
         progress, setup = self.progress, self.setup
         records: list[Record] = [*progress.finished]
         records += [
@@ -206,7 +208,7 @@ class _Cycle:
             self._forecaster.layout, progress.state, records, time
         )
         numbers = stacked([history.part(record, "number") for record in records], time.shape)
-        attrs = setup.request.attributes(self._seed, **vars(self.plan))
+        attrs = setup.request.attributes(seed, **vars(self.plan))
         described = gridded, numbers, (self.timetable.name,), attrs
         return finish(setup, self._ledger, self._carry, dataset, *described)
 
@@ -228,6 +230,18 @@ class _Cycle:
                 "times what the spread predicts. Use inflation='adaptive', model_error=, or more "
                 "members."
             )
+
+
+def _require_room(layout: Layout, cycles: int, plan: Plan) -> None:
+    """The result is stacked from the kept analyses, so it is held twice at the end."""
+    members = sum(layout.dataset.variables[name].nbytes for name in layout.fields) / 8
+    field = members / layout.dataset.sizes[layout.member_dim]
+    whole = cycles if plan.keep == "members" or plan.lag == "full" else min(plan.lag, cycles)
+    require_memory(
+        whole * members + 4 * cycles * field * (plan.keep != "last"),
+        f"Keeping {cycles:,} analyses with keep={plan.keep!r} and lag={plan.lag!r}",
+        "Use keep='mean' or keep='last' with a short lag, or run fewer times in one call.",
+    )
 
 
 def _joined(earlier: list[Ensemble]) -> Past | None:
@@ -259,12 +273,14 @@ def cycle(
             "A known precision holds for these members only, not for their forecasts. Give it as "
             "the graph, to be refitted at each cycle: precision_graph(matrix)."
         )
-    checkpoint, seed = open_checkpoint(folder, seed)
-    run = _Cycle(dataset, model, obs, request, plan, seed)
-    if checkpoint and (saved := checkpoint.resume(run.identity())):
-        run.restore(saved)
-    for _ in counted(run.progress.cycles, len(run.timetable.cycles), "cycle", progress):
-        run.advance()
-        if checkpoint:
-            run.save(checkpoint)
-    return run.result()
+    run = _Cycle(dataset, model, obs, request, plan)
+    with opened(folder, seed) as (checkpoint, seed):
+        if checkpoint and (saved := checkpoint.resume(run.identity(seed))):
+            run.restore(saved)
+        if checkpoint and run.progress.cycles < len(run.timetable.cycles):
+            checkpoint.require_writable()
+        for _ in counted(run.progress.cycles, len(run.timetable.cycles), "cycle", progress):
+            run.advance(seed)
+            if checkpoint:
+                run.save(checkpoint)
+    return run.result(seed)

@@ -7,13 +7,12 @@ from typing import Any
 import dask.array
 import numpy as np
 import xarray as xr
-from dask.graph_manipulation import bind
 
 from xrda.arrays import BoolArray, IntArray
 from xrda.grid.layout import Batch, Layout
 from xrda.kalman.problem import Solution
 from xrda.linalg.parallel import serial_blas
-from xrda.state.tasks import Arrays, task_bytes
+from xrda.state.tasks import Arrays, task_bytes, waiting_for
 from xrda.storage.results import ON_GRID, summary
 
 
@@ -68,9 +67,10 @@ def _block_sizes(chunks: tuple[tuple[int, ...], ...]) -> tuple[tuple[int, ...], 
 def in_blocks(layout: Layout, arrays: Arrays, batch: Batch, solved: Any) -> dict[str, Any]:
     """The members and their diagnostics, shaped as `of_batch` gives them."""
     found, solution, dim = {}, solved["solution"], layout.member_dim
+    outcome = solved["outcome"]
     for name, values in arrays.items():
         # Unless the chunks wait for the solution, workers read them all first, and spill them.
-        part: Any = layout.view(name, bind(values, solved["outcome"]), batch)
+        part: Any = layout.view(name, waiting_for(outcome, values), batch)
         part = part.rechunk(_block_sizes(part.chunks))
         chunks = *part.chunks[:-1], (part.shape[-1] + len(ON_GRID),)
         meta = np.empty((0,) * part.ndim, part.dtype)

@@ -24,6 +24,7 @@ from xrda.pipeline.setup import Setup
 from xrda.state.streamed import StreamedEnsemble, can_stream
 from xrda.state.tasks import (
     Arrays,
+    LayoutRecipe,
     bytes_of,
     lazy_entry,
     members_of,
@@ -39,8 +40,8 @@ from xrda.workflows.assimilate import Outcome, analyse, gathered
 from xrda.workflows.lazy.blocks import Solved, in_blocks
 
 
-def _prepare(dataset: xr.Dataset, table: Table, request: Request) -> Setup:
-    require_same_members(layout := Layout(dataset))
+def _prepare(recipe: LayoutRecipe, table: Table, request: Request) -> Setup:
+    require_same_members(layout := recipe())
     return Setup(layout, table, request)
 
 
@@ -109,7 +110,7 @@ def _joined(layout: Layout, parts: list[Any], like: xr.Variable) -> Any:
 def assimilate_lazily(setup: Setup, seed: int) -> xr.Dataset:
     """``setup`` has found any mistakes, and gives the result its form. The tasks make their own."""
     layout, dataset, streams = setup.layout, setup.layout.dataset, _streams(setup)
-    prepared = task(_prepare, dataset, setup.table, setup.request)()
+    prepared = task(_prepare, LayoutRecipe(layout), setup.table, setup.request)()
     arrays = members_of(layout)
     evaluated = None if setup.network.operator.linear else task(_evaluate)(prepared, dataset)
 

@@ -1,0 +1,50 @@
+"""The ragged arrays of CF chapter 9, with each station's variables repeated for its samples."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xrda.arrays import IntArray
+from xrda.errors import InputError
+
+
+class _Link(NamedTuple):
+    parent: Hashable
+    child: Hashable
+    owners: IntArray  # each child's parent; -1 for space that is not yet in use
+
+
+def _link(name: Hashable, variable: xr.Variable, dataset: xr.Dataset) -> _Link | None:
+    child, parent = (variable.attrs.get(f"{key}_dimension") for key in ("sample", "instance"))
+    if child not in dataset.dims and parent not in dataset.dims:
+        return None
+    numbers = np.ravel(variable.fillna(-1).values).astype(int)
+    own = variable.dims[0] if variable.ndim else None  # a lone station may have no dimension
+    if parent in dataset.dims and own and numbers.max(initial=-1) < dataset.sizes[parent]:
+        return _Link(parent, own, np.maximum(numbers, -1))
+    index = np.arange(len(numbers)).repeat(np.maximum(numbers, 0) * (child in dataset.dims))
+    if child not in dataset.dims or len(index) > dataset.sizes[child]:
+        raise InputError(
+            f"{name!r} names more samples or stations than the Dataset has. A ragged array cannot "
+            "be sliced with isel or sel: pass it whole."
+        )
+    spare = dataset.sizes[child] - len(index)
+    return _Link(own, child, np.pad(index, (0, spare), constant_values=-1))
+
+
+def unravelled(dataset: xr.Dataset) -> xr.Dataset:
+    links = {k: link for k, one in dataset.variables.items() if (link := _link(k, one, dataset))}
+    dataset, children = dataset.drop_vars(list(links)), {link.child for link in links.values()}
+    # Stations go to their profiles before profiles go to their levels.
+    for parent, child, index in sorted(links.values(), key=lambda link: link.parent in children):
+        if parent not in dataset.dims:  # nothing is stored along it
+            continue
+        own = [name for name, one in dataset.variables.items() if parent in one.dims]
+        dataset = dataset.isel({parent: xr.Variable([child], np.maximum(index, 0))})
+        for name in own if np.any(index < 0) else ():
+            old = dataset.variables[name]
+            values = old.where(xr.Variable([child], index >= 0)).data
+            dataset[name] = xr.Variable(old.dims, values, old.attrs, old.encoding)
+    return dataset
