@@ -14,7 +14,14 @@ import pandas as pd
 import xarray as xr
 
 import xrda
-from examples.benchmarks.synthetic import ERROR, Case, exponential_case, measured, timed
+from examples.benchmarks.synthetic import (
+    ERROR,
+    Case,
+    exponential_case,
+    measured,
+    patterned_case,
+    timed,
+)
 
 START = """
 import time, numpy, pandas, xarray
@@ -44,16 +51,6 @@ def layered_case(side: int, count: int) -> Case:
     )
 
 
-def patterned_case(side: int, count: int) -> Case:
-    """A field that no stationary model describes, so that several factors are averaged."""
-    prior, obs, truth = exponential_case(side, count)
-    phase = xr.DataArray(np.random.default_rng(0).uniform(0, 2 * np.pi, 51), dims="member")
-    waves = 2 * np.sin((truth.x + 2 * truth.y) / 5 + phase)
-    truth = truth + waves.isel(member=-1)
-    obs["t"] += waves.isel(member=-1).transpose("y", "x").values[obs.y, obs.x]
-    return Case(prior + waves.isel(member=slice(-1)), obs, truth)
-
-
 def analysed(case: Case) -> dict[str, float]:
     def run() -> xr.Dataset:
         return case.prior.da.assimilate(case.obs, seed=0)
@@ -61,7 +58,7 @@ def analysed(case: Case) -> dict[str, float]:
     analysis, seconds, memory = measured(run, 5 if case.prior.nbytes < 5e7 else 2)
     size, scores = case.prior.nbytes / 1e9, analysis.da.verify(case.truth)
     found = {"seconds": seconds, "GB": memory, "times the ensemble": memory / size}
-    return found | {"factors": int(analysis.enif_factors), "80% covers": float(scores.t_coverage)}
+    return found | {"hybrid": float(analysis.enif_hybrid), "80% covers": float(scores.t_coverage)}
 
 
 def starting() -> None:

@@ -4,10 +4,12 @@
 
 The peers are graphite-maps (Python 3.12, scikit-sparse<0.5), iterative_ensemble_smoother and
 gridpp; any not installed is skipped. Each radius is the best on a smaller case of that density.
+The error is against the truth on the patterned field, and against kriging on the stationary one.
 """
 
 import os
 import sys
+from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
 
@@ -23,6 +25,7 @@ from examples.benchmarks.synthetic import (
     exponential_case,
     kriged_increment,
     measured,
+    patterned_case,
     relative_error,
 )
 
@@ -108,13 +111,16 @@ RUNS = {
 }
 
 
-def main() -> None:
+def true_increment(case: Case) -> np.ndarray:
+    return (case.truth.t - case.prior.t.mean("member")).transpose("y", "x").values
+
+
+def compare(make: Callable[[int, int], Case], right: Callable[[Case], np.ndarray]) -> None:
     shrink, rows = 5 if "--short" in sys.argv else 1, {}
     case, small = (
-        exponential_case(side // shrink, count // shrink**2)
-        for side, count in ((300, 2000), (75, 125))
+        make(side // shrink, count // shrink**2) for side, count in ((300, 2000), (75, 125))
     )
-    exact, rough = kriged_increment(case), kriged_increment(small)
+    exact, rough = right(case), right(small)
     for name, (package, run, radii) in RUNS.items():
         if find_spec(package):
             radius = min(radii, key=lambda one, run=run: relative_error(run(small, one), rough))
@@ -122,7 +128,12 @@ def main() -> None:
             update, seconds, memory = measured(partial(run, case, radius), repeats)
             found = {"seconds": seconds, "GB": memory, "error": relative_error(update, exact)}
             rows[name] = {"radius": radius} | found
-    print(pd.DataFrame(rows).T.astype(float).round(3).to_string())
+    print(make.__name__, pd.DataFrame(rows).T.astype(float).round(3).to_string(), sep="\n")
+
+
+def main() -> None:
+    compare(patterned_case, true_increment)
+    compare(exponential_case, kriged_increment)
 
 
 if __name__ == "__main__":

@@ -37,6 +37,16 @@ def exponential_case(side: int, count: int, members: int = 50) -> Case:
     return Case(zero.da.sample(model, members=members, seed=2), obs, truth)
 
 
+def patterned_case(side: int, count: int) -> Case:
+    """A field that no stationary model describes."""
+    prior, obs, truth = exponential_case(side, count)
+    phase = xr.DataArray(np.random.default_rng(0).uniform(0, 2 * np.pi, 51), dims="member")
+    waves = 2 * np.sin((truth.x + 2 * truth.y) / 5 + phase)
+    truth = truth + waves.isel(member=-1)
+    obs["t"] += waves.isel(member=-1).transpose("y", "x").values[obs.y, obs.x]
+    return Case(prior + waves.isel(member=slice(-1)), obs, truth)
+
+
 def kriged_increment(case: Case) -> np.ndarray:
     mean, places = case.prior.t.mean("member").values, case.obs[["y", "x"]].to_numpy()
     total = np.exp(-cdist(places, places) / E_FOLDING) + ERROR**2 * np.eye(len(places))

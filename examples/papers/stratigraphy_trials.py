@@ -1,11 +1,10 @@
 """Paper I of Skauvold's thesis, the synthetic study: Tables I.3 and I.4.
 
-    python -m examples.papers.stratigraphy_trials [--short | --fine] [--cycled]
+    python -m examples.papers.stratigraphy_trials [--short | --fine]
 
 The thesis's simulator is proprietary and this is `xrda.models.Basin`, so the numbers are not its.
 Cells are 400 m wide; --fine takes the thesis's 100 m, and many times as long.
-The default column is the information filter in `history_match`. --cycled adds it in `cycle`, which
-takes over a minute a trial.
+The default runs both in `history_match` and in `cycle`.
 """
 
 import sys
@@ -58,15 +57,13 @@ def trial(basin: Basin, layers: int, members: int, seed: int) -> tuple[xr.Datase
     prior.da.history_match(forward, timeless, steps=4, **shared)
     shared["outlier_threshold"] = None
     filters = {"operator": WELL, "keep": "last", **shared}
-    cycled = (
-        {"default, cycled": prior.da.cycle(basin, obs, **filters)} if "--cycled" in sys.argv else {}
-    )
-    return truth, cycled | {
+    return truth, {
         "prior": free,
         "EnKF": prior.da.cycle(basin, obs, "enkf", **filters),
         "EnS": free.da.assimilate(timeless, "enkf", operator=predicted, **shared),
         "MDA": matched,
         "default": runs[1],
+        "default, cycled": prior.da.cycle(basin, obs, **filters),
         "EnKF, local in time": prior.da.cycle(
             basin, obs, xrda.EnKF(vertical_localization=15 * basin.step), **filters
         ),

@@ -41,7 +41,7 @@ def cycle(prior, folder, stop=None, method="etkf", **options):
 CYCLES = {
     "cycle_enif": partial(cycle, method=xrda.EnIF(), lag=1, inflation="adaptive"),
     "cycle_markov": lambda prior, **more: cycle(
-        prior.da.precision_graph("lattice", order="auto").da.fit_covariance("exponential"),
+        xr.load_dataset(FOLDER / "markov_prior.nc"),  # a new fit's last bits vary by machine
         **{"method": "enif", "lag": 0, "transform": xrda.Log(200.0)} | more,
     ),
     "cycle_letkf": partial(
@@ -88,6 +88,9 @@ MAKERS = {
     "posterior.nc": lambda prior: prior.da.assimilate(OBS, adaptive(), seed=0),
     "precision.nc": lambda prior: prior.da.precision_graph(precision=CHAIN),
     "selection.nc": selection,
+    "markov_prior.nc": lambda prior: prior.da.precision_graph(
+        "lattice", order="auto"
+    ).da.fit_covariance("exponential"),
     "cycle": lambda prior: cycle(prior, FOLDER / "cycle", stop=3),
     "match": lambda prior: match(prior, FOLDER / "match", runs=2),
     "learned_match": lambda prior: learned_match(prior, FOLDER / "learned_match"),

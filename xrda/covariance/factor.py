@@ -16,6 +16,7 @@ from xrda.linalg.triangular import (
     ancestors,
     ancestry,
     multiply_twice,
+    multiply_vector_twice,
     solve_down,
     sweep_down,
     sweep_up,
@@ -146,6 +147,11 @@ class ApproximateInverse:
     def __call__(self, block: FloatArray) -> FloatArray:
         (order, parents) = (self._graph.order, self._graph.parents)
         result = np.empty_like(block)
+        if block.shape[1] == 1:
+            total = np.zeros(len(block))
+            multiply_vector_twice(parents, self._weights, 1 / self.variance, block[order, 0], total)
+            result[order, 0] = total
+            return result
 
         def apply(part: slice) -> None:
             panel = new_panel(len(block))

@@ -59,6 +59,10 @@ class Covariance(ABC):
     def dense(self) -> FloatArray:
         return self.apply(np.eye(self.size))
 
+    def between(self, operator: sparse.csr_array) -> FloatArray:
+        """``H C H'``, for an ``H`` of few rows."""
+        return operator @ self.apply(operator.T.toarray(order="C"))
+
 
 def pair_products(values: FloatArray, families: IntArray) -> FloatArray:
     """Packed outer products of one value per cell, zero for absent parents."""
@@ -174,6 +178,9 @@ class Mapped(Covariance):
     def apply(self, block: FloatArray) -> FloatArray:
         return self._matrix @ self._inner.apply(self._matrix.T @ block)
 
+    def dense(self) -> FloatArray:
+        return self._inner.between(self._matrix)
+
     def restrict(self, cells: IntArray) -> "Mapped":
         return Mapped(self._matrix[cells], self._inner)
 
@@ -222,6 +229,9 @@ class Sum(Covariance):
 
     def dense(self) -> FloatArray:
         return self._total(lambda term: term.dense())
+
+    def between(self, operator: sparse.csr_array) -> FloatArray:
+        return self._total(lambda term: term.between(operator))
 
 
 ZERO = Diagonal(np.zeros(0))

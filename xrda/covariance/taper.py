@@ -1,15 +1,17 @@
 """The sample covariance under a Gaspari-Cohn taper."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import FloatArray, IntArray, row_products
 from xrda.covariance.correlation_table import family_correlations, tabulate
 from xrda.covariance.operators import ByRows, Covariance, LocalEntries
 from xrda.geometry.sites import Sites
 from xrda.geometry.tree import Boxes, Tree, scratch_stack, within
+from xrda.linalg.labels import distinct_rows
 from xrda.linalg.parallel import kernel, over_slices
 from xrda.linalg.regression import gram
 from xrda.linalg.rows import Matrix, as_rows, product
@@ -62,6 +64,23 @@ class Tapered(Covariance):
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
         return self.restrict(cells)._onto(self._sites, self._anomalies[:], block)
+
+    @cached_property
+    def _places(self) -> tuple[IntArray, IntArray]:
+        return distinct_rows(self._sites.points())
+
+    def apply(self, block: FloatArray) -> FloatArray:
+        """Cells at one place, such as those of a profile, are summed before they are tapered."""
+        (place, first), members = self._places, self._anomalies[:]
+        if self.size**2 <= len(first) ** 2 * block.shape[1]:
+            return super().apply(block)
+        taper = Tapered(np.full((len(first), 2), 0.5**0.5), self._sites[first])
+        found = np.empty(block.shape)
+        for at, column in enumerate(block.T):
+            sums = sparse.csr_array((column, (place, np.arange(self.size)))) @ members
+            spread = taper.columns(np.arange(len(first)), sums)
+            found[:, at] = row_products(members, spread[place])
+        return found / (members.shape[1] - 1)
 
     def by_rows(self, cells: IntArray, block: FloatArray) -> ByRows:
         sources, sites = self.restrict(cells), self._sites

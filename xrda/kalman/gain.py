@@ -25,12 +25,12 @@ from xrda.linalg.conjugate_gradients import Product, conjugate_gradients
 from xrda.linalg.lanes import WIDTH
 from xrda.linalg.rows import Rows, cells_read
 
-_DIRECT_UP_TO = 500  # observations
+DIRECT_UP_TO = 500  # observations
 _DIRECT_IF_STALLED = 6000
 _FEWEST_ITERATIONS = 40
 _NEIGHBORS = 30
 _PROBES = 8
-_SINGLE_FROM = 2_000_000  # increments; from here on they are stored in single precision
+SINGLE_FROM = 2_000_000  # increments; from here on they are stored in single precision
 
 
 class Inverse:
@@ -50,7 +50,7 @@ class Inverse:
             variance = covariance.variance
             self.approximate = lambda right: right / variance[:, None]
             self.log_determinant = float(np.log(variance).sum())
-        elif covariance.size <= _DIRECT_UP_TO:
+        elif covariance.size <= DIRECT_UP_TO:
             self._factorise()
         else:
             local_entries = covariance.local_entries(
@@ -100,7 +100,7 @@ class Inverse:
     def statistics(self, problem: Problem, solved: FloatArray, iterations: int) -> dict[str, float]:
         """Those of the innovation, given its ``solved`` form."""
         count, noise = problem.noise.size, problem.misfit
-        if self._exact and count <= _DIRECT_UP_TO:
+        if self._exact and count <= DIRECT_UP_TO:
             unexplained = np.trace(self.approximate(noise.dense()))
         else:
             draws = noise.draw(_PROBES, np.random.default_rng(0))
@@ -127,7 +127,7 @@ def _by_errors(problem: Problem) -> Product | None:
     Few parameters add only a low rank to the errors, which the solver then finds at once.
     """
     count = problem.noise.size
-    if count <= _DIRECT_UP_TO or problem.obs_sites.located.mean() >= 0.5:
+    if count <= DIRECT_UP_TO or problem.obs_sites.located.mean() >= 0.5:
         return None
     local_entries = problem.misfit.local_entries(sparse.eye_array(count, format="csr"))
     variance = local_entries(np.arange(count, dtype=np.int32)[:, None]).T
@@ -170,5 +170,5 @@ def gain_solution(
         observed = cells_read(operator)
         by_rows = covariance.by_rows(observed, operator[:, observed].T @ weights)
         return Solution(lambda cells, anomalies: by_rows(np.asarray(cells), anomalies), statistics)
-    single = covariance.size * weights.shape[1] > _SINGLE_FROM and tolerance >= 1e-6
+    single = covariance.size * weights.shape[1] > SINGLE_FROM and tolerance >= 1e-6
     return Solution(lambda *_: cross_product(covariance, operator, weights, single), statistics)

@@ -6,55 +6,81 @@ import numpy as np
 
 from xrda.arrays import FloatArray, IntArray, row_products
 from xrda.covariance.operators import Sum
-from xrda.covariance.taper import Tapered, gaspari_cohn, in_radii
+from xrda.covariance.taper import Tapered, in_radii
 from xrda.errors import InputError
-from xrda.geometry.tree import Boxes, Tree, scratch_stack, within
+from xrda.geometry.tree import scratch_stack
 from xrda.kalman.ensemble_space import EnsembleSpace
-from xrda.kalman.gain import Inverse
+from xrda.kalman.gain import SINGLE_FROM, Inverse
 from xrda.kalman.problem import EVERY, Cells, Problem, Solution
+from xrda.kalman.shared_transforms import Seen, Shares, transform_cells, weighted_rows
 from xrda.linalg.local_transform import local_transform
 from xrda.linalg.parallel import kernel, over_slices
+from xrda.linalg.small_matrices import corner
 
 _SHARPEST = 1e7
+_WORTH_A_TRANSFORM = 4  # cells; for fewer, two vectors of it for each cost less
 
 
 @kernel
 def _analyse(
-    points: FloatArray,
+    seen: Seen,
+    shares: Shares,
     anomalies: FloatArray,
-    observations: Boxes,
-    predicted: FloatArray,
-    innovations: FloatArray,
     stack: IntArray,
     shifts: FloatArray,
-    analysed: FloatArray,
+    changes: FloatArray,
 ) -> None:
-    """Rows of ``predicted`` beyond those in the tree count everywhere."""
-    count, size = predicted.shape
-    placed = len(observations.points)
-    found, weights = np.empty(count, dtype=np.int32), np.empty(count)
-    rows, work, solved = np.empty((count, size)), np.empty((2 * size + 6, size)), np.empty(size)
-    for cell in range(len(points)):
-        near, spread = within(observations, points, cell, found, weights, stack), 0.0
-        for everywhere in range(placed, count):
-            found[near], weights[near] = everywhere, 0.0
-            near += 1
-        for member in range(size):
-            analysed[cell, member] = anomalies[cell, member]
-            spread += anomalies[cell, member] ** 2
-        if near == 0 or spread == 0:
+    size = anomalies.shape[1]
+    found, distances = np.empty(len(seen.rows), dtype=np.int32), np.empty(len(seen.rows))
+    work, solved, rooted = np.empty((size + 6, size)), np.empty(size), np.empty(size)
+    for point in range(len(shares.points)):
+        rows = weighted_rows(seen, shares.points, point, found, distances, stack)
+        if not len(rows):
             continue
-        for row in range(near):
-            weights[row] = np.sqrt(gaspari_cohn(weights[row]))
+        predicted, squared = corner(rows, len(rows), size), len(rows) > size
+        products = np.dot(rows.T, rows)
+        matrix = corner(products, size, size) if squared else predicted
+        for cell in shares.cells[shares.starts[point] : shares.starts[point + 1]]:
+            if not anomalies[cell].any():
+                continue
+            local_transform(matrix, squared, anomalies[cell], work, solved, rooted)
             for member in range(size):
-                rows[row, member] = weights[row] * predicted[found[row], member]
-        local_transform(rows[:near], anomalies[cell], work, solved, analysed[cell])
-        for row in range(near):
-            gain = 0.0
-            for member in range(size):
-                gain += rows[row, member] * solved[member]
-            for column in range(innovations.shape[1]):
-                shifts[cell, column] += gain * weights[row] * innovations[found[row], column]
+                changes[cell, member] = rooted[member] - anomalies[cell, member]
+                for column in range(shifts.shape[1]):
+                    shifts[cell, column] += solved[member] * products[size + column, member]
+
+
+def _seen(
+    points: FloatArray, predicted: FloatArray, innovations: FloatArray, error: FloatArray
+) -> Seen:
+    size = predicted.shape[1]
+    rows = np.hstack([predicted, innovations]) / (error[:, None] * np.sqrt(size - 1))
+    if row_products(rows[:, :size], rows[:, :size]).max() > _SHARPEST**2:
+        raise InputError(
+            f"Some observation errors are over {_SHARPEST:g} times smaller than the spread, which "
+            "is beyond LETKF's precision. Check their units, or raise them."
+        )
+    return Seen.of(points, rows)
+
+
+def _changes(
+    seen: Seen, points: FloatArray, anomalies: FloatArray, dtype: type
+) -> tuple[FloatArray, FloatArray]:
+    """Cells at one point share its observations, and where they are many its transform too."""
+    shares, anomalies = Shares.exact(points), np.ascontiguousarray(anomalies)
+    shifts = np.zeros((len(points), seen.rows.shape[1] - anomalies.shape[1]))
+    changes: FloatArray = np.zeros(anomalies.shape, dtype)
+    if shifts.shape[1] == 1 and len(points) >= _WORTH_A_TRANSFORM * len(shares.points):
+        transform_cells(
+            seen, shares, anomalies, shifts.ravel(), changes, 1e-7 if dtype is np.float32 else 1e-12
+        )
+        return shifts, changes
+
+    def analyse(part: slice) -> None:
+        _analyse(seen, shares.part(part), anomalies, scratch_stack(), shifts, changes)
+
+    over_slices(analyse, len(shares.points), 200)
+    return shifts, changes
 
 
 def local_analysis(
@@ -66,27 +92,9 @@ def local_analysis(
     error: FloatArray,
 ) -> tuple[FloatArray, FloatArray]:
     """The shift of the mean for each column of ``innovations``, and the analysis anomalies."""
-    placed = np.isfinite(obs_points[:, 0])
-    tree = Tree(obs_points[placed])
-    order = np.concatenate([np.flatnonzero(placed)[tree.index], np.flatnonzero(~placed)])
-    scale = error[order, None] * np.sqrt(anomalies.shape[1] - 1)
-    data = tree.boxes(obs_points[placed]), predicted[order] / scale, innovations[order] / scale
-    if row_products(data[1], data[1]).max() > _SHARPEST**2:
-        raise InputError(
-            f"Some observation errors are over {_SHARPEST:g} times smaller than the spread, which "
-            "is beyond LETKF's precision. Check their units, or raise them."
-        )
-    points, anomalies = np.ascontiguousarray(points), np.ascontiguousarray(anomalies)
-    shifts = np.zeros((len(points), innovations.shape[1]))
-    analysed = np.empty_like(anomalies)
-
-    def analyse(part: slice) -> None:
-        _analyse(
-            points[part], anomalies[part], *data, scratch_stack(), shifts[part], analysed[part]
-        )
-
-    over_slices(analyse, len(points), 200)
-    return shifts, analysed
+    seen = _seen(obs_points, predicted, innovations, error)
+    shifts, changes = _changes(seen, points, anomalies, float)
+    return shifts, anomalies + changes
 
 
 def _tapered_statistics(problem: Problem, radii: FloatArray) -> dict[str, float]:
@@ -96,7 +104,8 @@ def _tapered_statistics(problem: Problem, radii: FloatArray) -> dict[str, float]
     inverse = Inverse(
         Sum([Tapered(problem.predicted, in_radii(sites, *radii)), problem.noise]), lambda: sites
     )
-    solved, _ = inverse.solve(problem.innovation[:, None], 1e-4)
+    # Chi-square is right to about the square of the residual.
+    solved, _ = inverse.solve(problem.innovation[:, None], 2e-2)
     statistics = inverse.statistics(problem, solved[:, 0], 0) | {"letkf_localization": radii[0]}
     return statistics | ({"letkf_vertical_localization": radii[1]} if sites.axes.shape[1] else {})
 
@@ -107,12 +116,12 @@ def local_solution(problem: Problem, radii: FloatArray) -> Solution:
         return EnsembleSpace(problem).transform()
     sites, located = problem.sites, problem.sites.located
     places = in_radii(problem.obs_sites, *radii).points()
-    seen = places, problem.predicted, problem.innovation[:, None], problem.error
+    seen = _seen(places, problem.predicted, problem.innovation[:, None], problem.error)
+    dtype = np.float32 if len(sites) * problem.predicted.shape[1] > SINGLE_FROM else float
 
     def of_fields(cells: Cells, anomalies: FloatArray) -> FloatArray:
         points = in_radii(sites[cells], *radii).points()
-        shifts, increments = local_analysis(points, anomalies, *seen)
-        increments -= anomalies
+        shifts, increments = _changes(seen, points, anomalies, dtype)
         increments += shifts
         return increments
 

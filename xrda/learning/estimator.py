@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Tuning:
     enif: tuple[Sequence[float], int, int, float] | None = None  # see `FactorChoice`
     markov: tuple[int, float] | None = None  # the order, and the shrinkage
     radii: Sequence[float] | None = None
+    blend: Sequence[Any] | None = None  # see `Blend`
 
 
 class Fitted(NamedTuple):

@@ -12,7 +12,7 @@ from xrda.covariance.factor import SparseFactor
 from xrda.covariance.operators import Sum
 from xrda.covariance.shrinkage import Shrunk, mix
 from xrda.geometry.graph import Graph
-from xrda.learning.holdout import Fold, Holdout
+from xrda.learning.holdout import Holdout
 from xrda.linalg.parallel import thread_map
 from xrda.linalg.regression import gram, regress
 from xrda.linalg.rows import Rows, unit
@@ -37,12 +37,12 @@ def factor_scores(
 ) -> FloatArray:
     """The CRPS of each candidate, averaged over ``graphs``, at each of the `WIDENINGS`."""
     cells, back = np.unique(plan.cells, return_inverse=True)
-    stage = partial(_Stage, anomalies, cells, candidates, 1 / len(graphs))
+    stage = partial(Stage, anomalies, cells, candidates, 1 / len(graphs))
     in_memory = isinstance(anomalies.source, np.ndarray)  # others are read by this thread alone
     stages = thread_map(stage, graphs) if in_memory else [stage(graph) for graph in graphs]
     observed, targets = np.split(back, [count := len(plan.observed)])
     rounds = list(plan.rounds(anomalies))
-    fitted = thread_map(lambda pair: pair[1].factors(pair[0]), product(rounds, stages))
+    fitted = thread_map(lambda pair: pair[1].factors(pair[0].learn), product(rounds, stages))
 
     def play(turn: tuple[int, int]) -> FloatArray:
         at, shrunk = turn
@@ -74,7 +74,7 @@ class _Part(NamedTuple):
     shares: list[FloatArray]  # the target's, under each candidate
 
 
-class _Stage:
+class Stage:
     """The part of one graph that bears on the trial analyses: their cells' ancestors."""
 
     def __init__(
@@ -108,9 +108,9 @@ class _Stage:
             for at in np.split(visits, range(step, len(visits), step))
         ]
 
-    def factors(self, fold: Fold) -> list[SparseFactor]:
-        """This graph's term of each candidate's covariance, learned without the fold."""
-        members = self._members.take(fold.learn, axis=1)
+    def factors(self, learn: IntArray) -> list[SparseFactor]:
+        """This graph's term of each candidate's covariance, learned from some members."""
+        members = self._members.take(learn, axis=1)
         members -= members.mean(axis=1, keepdims=True)
         (vectors, scale) = unit(members)
         (size, width) = self._parents.shape

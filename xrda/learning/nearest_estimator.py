@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrda.arrays import FloatArray, groups
+from xrda.arrays import FloatArray, IntArray, groups
 from xrda.cache import Cache
 from xrda.covariance.coupling import strongest_links
-from xrda.covariance.operators import Sum
+from xrda.covariance.operators import Covariance, Sum
 from xrda.covariance.shrinkage import (
     FEWEST_TO_VALIDATE,
     Shrunk,
@@ -20,7 +20,7 @@ from xrda.geometry.graph import Graph, nearest_graph, spanning
 from xrda.geometry.sites import Sites
 from xrda.kalman.problem import Problem
 from xrda.learning.estimator import Fields, Fitted, Tuning
-from xrda.learning.factor_scores import WIDENINGS, factor_scores
+from xrda.learning.factor_scores import WIDENINGS, Stage, factor_scores
 from xrda.learning.holdout import Holdout
 from xrda.learning.targets import with_target
 from xrda.linalg.parallel import thread_map
@@ -54,6 +54,46 @@ class FactorChoice(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Draft:
+    """The factors, before any is computed."""
+
+    fields: Fields
+    shrunk: Shrunk
+    graphs: Graphs
+    stretch: FloatArray
+    choice: FactorChoice
+    fresh: bool  # whether the choice was made for these members
+    tuning: Tuning
+
+    @property
+    def target_suffices(self) -> bool:
+        return _suffices(self.choice.shrinkage)
+
+    def fitted(self, widens: bool) -> tuple[Fitted, Tuning]:
+        shrinkage, neighbors, count, widening = self.choice
+        shrunk = replace(self.shrunk, shrinkage=np.array(shrinkage))
+        terms = [shrunk.factor(graph, 1 / count) for graph in self.graphs(count, neighbors)]
+        numbers = float(np.nanmean(shrinkage)), neighbors, count, widening * widens
+        covariance = self.fields.completed(Sum(terms) if count > 1 else terms[0])
+        statistics = dict(zip(FACTOR_STATISTICS, numbers, strict=True))
+        fitted = Fitted(covariance, self.stretch, widening * widens, statistics)
+        return fitted, replace(self.tuning, enif=self.choice)
+
+    def covariances(self, unseen: Sequence[IntArray], cells: IntArray) -> list[Covariance]:
+        """That of ``cells``, learned without each of these sets of members."""
+        anomalies = as_rows(self.fields.anomalies)
+        shrunk = replace(self.shrunk, shrinkage=np.array(self.choice.shrinkage))
+        graphs = self.graphs(min(self.choice.factors, 2), self.choice.neighbors)
+        stages = [Stage(anomalies, cells, [shrunk], 1 / len(graphs), graph) for graph in graphs]
+
+        def without(held: IntArray) -> Covariance:
+            learn = np.delete(np.arange(anomalies.shape[1]), held)
+            return Sum([stage.factors(learn)[0] for stage in stages])
+
+        return thread_map(without, unseen)
+
+
+@dataclass(frozen=True)
 class NearestEstimator:
     """Options that are None are chosen on held-out members."""
 
@@ -70,6 +110,10 @@ class NearestEstimator:
     def fit(self, problem: Problem, tuning: Tuning) -> tuple[Fitted, Tuning]:
         if not len((fields := Fields.of(problem)).sites):
             return Fitted(fields.completed(None)), tuning
+        return self.finished(problem, self.draft(problem, fields, tuning))
+
+    def draft(self, problem: Problem, fields: Fields, tuning: Tuning) -> Draft:
+        """All that needs no trial analysis."""
         kept = self._graphs if self.cycling else Cache()
         graphs_on = partial(self._graphs_on, kept, problem.cells_key)
 
@@ -82,26 +126,24 @@ class NearestEstimator:
         )
         links = strongest_links(shrunk.target.cross)
         graphs = graphs_on(shrunk.vectors, shrunk.target.sites, stretch, links)
-        if retune or tuning.enif is None:
-            choice = self._validated(shrunk, graphs)
-            if self.shrinkage is None and not _suffices(choice.shrinkage):
+        fresh = retune or tuning.enif is None
+        choice = self._validated(shrunk, graphs) if fresh else FactorChoice(*tuning.enif or ())
+        return Draft(fields, shrunk, graphs, stretch, choice, fresh, tuning)
+
+    def finished(self, problem: Problem, draft: Draft) -> tuple[Fitted, Tuning]:
+        """The filter on its own, with its choices tried on this network."""
+        fields, choice, anomalies = draft.fields, draft.choice, as_rows(draft.fields.anomalies)
+        if draft.fresh:
+            if self.shrinkage is None and not draft.target_suffices:
                 seen = problem.operator[:, fields.cells], problem.error
-                plan = Holdout.plan(anomalies, fields.sites, stretch, *seen, self.thorough)
+                plan = Holdout.plan(anomalies, fields.sites, draft.stretch, *seen, self.thorough)
                 if plan is not None and anomalies.shape[1] >= FEWEST_TO_VALIDATE:
-                    choice = self._tried(choice, shrunk, plan, anomalies, graphs)
+                    choice = self._tried(choice, draft.shrunk, plan, anomalies, draft.graphs)
             # Factors that are little shrunk differ most between orderings, so more of them pay.
             noisy = choice.factors > 1 and np.nanmin(choice.shrinkage) < _LITTLE_SHRINKAGE
             if noisy and self.factors is None:
                 choice = choice._replace(factors=2 * choice.factors)
-        else:
-            choice = FactorChoice(*tuning.enif)
-        shrunk = replace(shrunk, shrinkage=np.array(choice.shrinkage))
-        count, widening = choice.factors, choice.widening * self.widens
-        terms = [shrunk.factor(graph, 1 / count) for graph in graphs(count, choice.neighbors)]
-        numbers = float(np.nanmean(choice.shrinkage)), choice.neighbors, count, widening
-        covariance = fields.completed(Sum(terms) if count > 1 else terms[0])
-        statistics = dict(zip(FACTOR_STATISTICS, numbers, strict=True))
-        return Fitted(covariance, stretch, widening, statistics), replace(tuning, enif=choice)
+        return replace(draft, choice=choice).fitted(self.widens)
 
     def _graphs_on(
         self,

@@ -79,27 +79,24 @@ def _add_shifted_solve(
 @lean_kernel
 def local_transform(
     rows: FloatArray,
+    squared: bool,
     anomalies: FloatArray,
     work: FloatArray,
     solved: FloatArray,
     rooted: FloatArray,
 ) -> None:
-    """Fill ``solved`` and ``rooted``, for ``Y = rows``. ``work`` has 2 N + 6 rows of N."""
+    """Fill ``solved`` and ``rooted``. ``rows`` is ``Y``, or ``Y'Y`` if ``squared``.
+
+    ``work`` has N + 6 rows of N.
+    """
     size = anomalies.size
-    square, basis = work[:size], work[size : 2 * size + 1]
+    basis = work[: size + 1]
     diagonal, beside, scratch = work[-1], work[-2], work[-3]
     length = np.sqrt(_dot(anomalies, anomalies))
     for at in range(size):
         basis[0, at] = anomalies[at] / length
         solved[at] = rooted[at] = work[-4, at] = work[-5, at] = 0.0
-    squared = len(rows) > size
-    if squared:
-        for at in range(size):
-            for other in range(size):
-                square[at, other] = 0.0
-            for row in range(len(rows)):
-                _add(square[at], rows[row, at], rows[row])
-    steps = _lanczos(square if squared else rows, squared, basis, diagonal, beside)
+    steps = _lanczos(rows, squared, basis, diagonal, beside)
     inverse, root = work[-4, :steps], work[-5, :steps]
     _add_shifted_solve(diagonal, beside, 0.0, length, scratch, inverse)
     # x^-1/2 is the mean over angles of s / (s^2 sin^2 + x cos^2), and the midpoint rule converges

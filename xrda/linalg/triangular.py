@@ -147,3 +147,20 @@ def solve_columns(
             value, parent = values[at], np.uint32(columns[at])
             for column in range(block.shape[1]):
                 block[parent, column] -= value * block[row, column]
+
+
+@lean_kernel
+def multiply_vector_twice(
+    parents: IntArray, weights: FloatArray, scale: FloatArray, vector: FloatArray, out: FloatArray
+) -> None:
+    """`multiply_twice` for one vector, which would waste most of a panel."""
+    for row in range(len(parents)):
+        residual = vector[row]
+        for slot in range(parents.shape[1]):
+            if parents[row, slot] >= 0:
+                residual -= weights[row, slot] * vector[parents[row, slot]]
+        residual *= scale[row]
+        out[row] += residual
+        for slot in range(parents.shape[1]):
+            if parents[row, slot] >= 0:
+                out[parents[row, slot]] -= weights[row, slot] * residual

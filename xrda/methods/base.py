@@ -79,6 +79,8 @@ class Context:
     axes: bool = False  # whether the cells have any beside the horizontal ones
     inflated: bool = False  # whether a cycle makes up for lost spread
     model_error: object = None  # a cycle's
+    whole_graph: bool = False  # whether the user's graph says how variables are linked
+    fields: Mapping[int, str] = field(default_factory=dict)  # the variables that have positions
 
 
 def taper_needs(horizontal: float | None, vertical: float | None) -> Need:

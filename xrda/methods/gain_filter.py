@@ -1,5 +1,6 @@
 """A Kalman update under the covariance that an estimator learns."""
 
+from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from dataclasses import replace
 
@@ -15,7 +16,7 @@ from xrda.learning.factor_scores import widening_of
 from xrda.learning.radii import tuned_radii
 from xrda.learning.sample_estimator import SampleEstimator
 from xrda.linalg.parallel import over_slices
-from xrda.methods.base import Json, Method, Options
+from xrda.methods.base import Feature, Json, Method, Options
 
 _TOLERANCE = 1e-5
 
@@ -64,6 +65,30 @@ class GainFilter(Method[Options, Tuning]):
 
     def fit(self, problem: Problem) -> Fitted:
         return self.estimator.fit(problem, Tuning())[0]
+
+    def pointwise_links(self, statistics: Mapping[str, np.ndarray]) -> str | None:
+        """Why variables were linked only by their correlation at one place, and the remedy."""
+        if Feature.FIT in self.context.uses:
+            return (
+                "A fitted covariance does so. For the default, use ds.drop_vars('xrda_covariance')."
+            )
+        return None
+
+    def alerts(
+        self, statistics: Mapping[str, np.ndarray], state: Tuning, members: int
+    ) -> Iterator[str]:
+        names = list(self.context.fields.values())
+        unseen = [
+            name
+            for name in names
+            if np.isnan(statistics.get(f"{name}_desroziers_obs_variance", np.nan)).all()
+        ]
+        if 0 < len(unseen) < len(names) and (reason := self.pointwise_links(statistics)):
+            yield (
+                f"{unseen} are not observed, and may gain little or nothing: this update links "
+                "variables only where they correlate at one place, so pressure does not correct "
+                f"wind. {reason}"
+            )
 
     def present(
         self, problem: Problem, state: Tuning, rng: np.random.Generator

@@ -22,10 +22,17 @@ def _check_radii(method: "EnKF | LETKF") -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class EnIF:
-    """The ensemble information filter: a sparse precision shrunk towards a parametric fit.
+    """The ensemble information filter, blended with localised ensemble covariances.
+
+    The filter itself learns a sparse precision, shrunk towards a parametric fit.
 
     Parameters
     ----------
+    hybrid
+        The share of the update that does not come from the sparse precision; 0 is the pure filter.
+        By default it is chosen for each variable by holding members out. It is 0 with an attached
+        graph or covariance, with ``shrinkage``, ``factors`` or ``deterministic=False``, and in
+        `history_match`.
     shrinkage
         The parametric target's share, from 0 (the members alone) to 1 (the target alone).
         By default it is chosen by holding members out. Those members also show how much the
@@ -35,9 +42,10 @@ class EnIF:
         By default one where the target alone describes the members, and else several.
     deterministic
         Give the anomalies a square-root update, in place of perturbing the observations.
-        By default `cycle` does, since the noise would add up over time, and `assimilate` does not.
+        By default `cycle` does, since the noise would add up over time, and so does any blend.
     tolerance
-        Relative residual at which the iterative solver stops.
+        Relative residual at which the iterative solver stops. A blend stops at a hundred times it,
+        since its parts differ from one another by far more.
     guided
         Where the operator is learned from predicted observations, prefer cells near each
         observation's position, which the table must then give.
@@ -48,8 +56,11 @@ class EnIF:
     deterministic: bool | None = None
     tolerance: float = 1e-5
     guided: bool = False
+    hybrid: float | None = None
 
     def __post_init__(self) -> None:
+        if self.hybrid is not None:
+            require_share("hybrid", self.hybrid)
         if self.shrinkage is not None:
             require_share("shrinkage", self.shrinkage)
         if self.factors is not None:

@@ -64,6 +64,8 @@ class Setup:
             axes=any(one.time or one.vertical for one in layout.fields.values()),
             inflated=verb == "cycle" and (self.adapts or not inflation.neutral),
             model_error=model_error,
+            whole_graph=bool(self._graph.get("whole")),
+            fields={at: f.name for at, f in enumerate(layout.fields.values()) if f.horizontal},
         )
         self.method = method = build(request.method, context)
         self.request, self.traits = replace(request, method=method.options), method.traits

@@ -35,6 +35,7 @@ innovation_chi2 innovation_log_likelihood signal_degrees_of_freedom adaptive_inf
 solver_iterations enif_shrinkage enif_factors enif_neighbors enif_widening enif_order enif_aic
 enif_tic enif_log_likelihood operator_entries operator_unexplained effective_sample_size iewpf_alpha
 iewpf_beta selection_acceptance selection_rhat letkf_localization letkf_vertical_localization
+enif_hybrid enif_localization
 """.split()  # noqa: SIM905
 
 

@@ -1,5 +1,6 @@
 """The analysis as a Dataset: updated members and their diagnostics."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -38,6 +39,7 @@ _ENDINGS = {
     "_lower": "2.5% posterior quantile",
     "_upper": "97.5% posterior quantile",
 }
+_BY_VARIABLE = r"_desroziers_|_enif_(sparse|pooled|local)$"
 _ROUNDING = ("least_significant_digit", "significant_digits", "quantize_mode")
 
 
@@ -48,7 +50,7 @@ def without_diagnostics(dataset: xr.Dataset) -> xr.Dataset:
     if "obs_status" in dataset.variables:
         names += [name for name, variable in dataset.variables.items() if "obs" in variable.dims]
         names += [f"{name}_{kind}" for name in dataset.data_vars for kind in ON_GRID]
-        names += [name for name in dataset.data_vars if "_desroziers_" in str(name)]
+        names += [name for name in dataset.data_vars if re.search(_BY_VARIABLE, str(name))]
         names += STATISTIC_NAMES
     return dataset.drop_vars(names, errors="ignore") if names else dataset
 
@@ -134,11 +136,17 @@ class Gridded:
         return {name: np.empty(one.shape, one.dtype) for name, one in self._arrays.items()}
 
     def add(self, ensemble: Ensemble, increments: FloatArray | None) -> None:
-        plain = ensemble.physical
+        self.summarise(ensemble, increments)
+        self.write(ensemble, increments)
+
+    def write(self, ensemble: Ensemble, increments: FloatArray | None) -> None:
         if increments is None:
             ensemble.copy_to(self.members)
         else:
             ensemble.updated(increments, self.members)
+
+    def summarise(self, ensemble: Ensemble, increments: FloatArray | None) -> None:
+        plain = ensemble.physical
         if ensemble.maps and increments is not None:
             plain = Ensemble(self._layout, self._arrays, ensemble.batch, all_active=True)
             increments = ensemble.restored(increments)[plain.active] - plain.anomalies

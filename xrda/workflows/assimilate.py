@@ -77,7 +77,10 @@ def assimilate(setup: Setup, seed: int) -> xr.Dataset:
     for number, batch in enumerate(layout.batches()):
         ensemble = setup.ensemble(layout, arrays, batch)
         result, outcome = analyse(setup, ensemble, evaluated, carry, seed, number)
-        gridded.add(ensemble, result.increments)
+        gridded.summarise(ensemble, result.increments)
+        if not ensemble.maps:
+            del ensemble.anomalies  # to make room for the result
+        gridded.write(ensemble, result.increments)
         outcomes.append(outcome)
         # Batches are separate, but a posterior goes on, and a fit starts from the last.
         carry = result.carry if setup.has_posterior else Carry(carry.method, result.carry.fits)

@@ -1,0 +1,52 @@
+"""A state as a stack of horizontal layers over one chart."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.geometry.chart import Chart
+from xrda.geometry.sites import Sites
+
+_MOST_LEVELS = 256
+_BINS = 48  # where the levels differ from column to column
+
+
+@dataclass(frozen=True)
+class Layers:
+    """A layer is one component at one level and time. Every site must have a position."""
+
+    chart: Chart
+    levels: tuple[FloatArray, ...]  # along each further axis
+    layer: IntArray  # of each site
+    component: IntArray  # of each layer
+    variable: IntArray  # of each layer
+
+    @classmethod
+    def of(cls, sites: Sites) -> Self:
+        levels, key = tuple(map(_levels, sites.axes.T)), sites.component.astype(np.int64)
+        for values, axis in zip(levels, sites.axes.T, strict=True):
+            key = key * len(values) + np.searchsorted((values[1:] + values[:-1]) / 2, axis)
+        counts = np.bincount(key)
+        layer = (np.cumsum(counts > 0) - 1).astype(np.int32)[key]
+        one = np.empty(layer.max() + 1, dtype=np.int64)
+        one[layer] = np.arange(len(layer))
+        columns = sites.horizontal[key == counts.argmax()]
+        chart = Chart.of(columns, sites.horizontal, sites.surface)
+        return cls(chart, levels, layer, sites.component[one], sites.variable[one])
+
+
+def heights(levels: tuple[FloatArray, ...], sites: Sites) -> FloatArray:
+    """The further axes counted in levels, since models put those where things change."""
+    found = np.empty(sites.axes.shape)
+    for axis, values in enumerate(levels):
+        found[:, axis] = np.interp(sites.axes[:, axis], values, np.arange(len(values)))
+    return found
+
+
+def _levels(axis: FloatArray) -> FloatArray:
+    values = np.unique(axis[np.diff(axis, prepend=np.nan) != 0])
+    if len(values) <= _MOST_LEVELS:
+        return values
+    return np.unique(np.quantile(axis, np.linspace(0, 1, _BINS)))

@@ -1,0 +1,187 @@
+"""The shares in which gains are blended, by stacking their errors on held-out members."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from xrda.arrays import FloatArray, IntArray, groups
+from xrda.covariance.operators import Covariance
+from xrda.geometry.layers import Layers, heights
+from xrda.geometry.sites import Sites
+from xrda.kalman.shared_transforms import Reach
+from xrda.learning.blend.pooling import Pooling
+from xrda.learning.blend.trial import Played, Trial
+
+# The covariance of some cells, learned without each of some sets of members.
+Unseen = Callable[[Sequence[IntArray], IntArray], Iterable[Covariance]]
+SPARSE, POOLED, LOCAL = 0, 1, 2  # columns of the shares; the local filters take the rest
+
+_WINDOW = 3.0  # times the best localisation radius
+_DEPTHS = (2.0, 1.0, 0.5, 0.25, 0.125)
+_FEWEST_LEVELS = 1.5  # in a reach, so that an observation always counts at the next level
+_TRUTHS = 30  # no further fold is played once this many members have been held out
+_WORTHWHILE = 0.004  # the share of the squared error that a part must save
+_WIDENINGS = np.arange(-0.5, 2.01, 0.05)
+
+
+class Blend(NamedTuple):
+    """A cycle stores it. Shares that sum to less than one damp an unobserved variable's update."""
+
+    group: Sequence[int]  # by component
+    reaches: Sequence[Sequence[float]]  # radius and depth; the first also updates the anomalies
+    window: float
+    shares: Sequence[Sequence[float]]  # by variable
+    widening: Sequence[float]  # by variable
+
+
+def flattened(sites: Sites, layers: Layers, group: IntArray) -> Sites:
+    """Observations as the pooled covariance's solver should see them: a profile stays together."""
+    axes = heights(layers.levels, sites) / [len(one) for one in layers.levels]
+    # No two may share a place, or the order of storage would decide who neighbours whom.
+    apart = np.column_stack([axes, sites.component / (4.0 * len(group))]) * layers.chart.steps.max()
+    return replace(sites, axes=apart, component=group[sites.component])
+
+
+class _Stack:
+    """Each variable's errors in a trial, weighted so that their squares act like the CRPS."""
+
+    def __init__(self, trial: Trial, observed: IntArray) -> None:
+        spread = trial.anomalies.std(axis=1)
+        self.variables = groups(trial.sites.variable)
+        self.weight = np.empty(len(spread))
+        for at in self.variables.values():
+            self.weight[at] = (spread[at] + 0.1 * spread[at].mean() + 1e-150) ** -0.5
+        self._prior, self._observed = trial.prior.errors, observed
+
+    def score(self, errors: FloatArray) -> float:
+        squares = np.sum(errors**2, axis=1) * self.weight**2
+        return float(
+            np.mean([np.log(squares[at].sum() + 1e-300) for at in self.variables.values()])
+        )
+
+    def shares(
+        self, parts: Sequence[FloatArray], held: IntArray
+    ) -> tuple[dict[int, FloatArray], FloatArray]:
+        """The best convex mixture for each variable, and its errors."""
+        found, errors = {}, np.empty((len(self.weight), len(held)))
+        every = np.stack([one[:, held] for one in (*parts, self._prior)], axis=-1)
+        for variable, at in self.variables.items():
+            own = every[at, :, : len(parts) + (variable not in self._observed)]
+            matrix = (own * self.weight[at, None, None]).reshape(-1, own.shape[-1])
+            root = np.linalg.qr(matrix / (np.linalg.norm(matrix) or 1.0), mode="r")
+            # The ridge shares out evenly what the errors cannot tell apart.
+            system = np.vstack([root, 1e-4 * np.eye(own.shape[-1]), np.ones(own.shape[-1])])
+            mixture = optimize.nnls(system, np.eye(len(system))[-1])[0]
+            mixture /= mixture.sum()
+            found[variable], errors[at] = mixture[: len(parts)], own @ mixture
+        return found, errors
+
+
+def _reaches(
+    trial: Trial, stack: _Stack, reach: Reach, longest: float
+) -> dict[tuple[float, float], Played]:
+    """The local filters met on a walk downhill, the best first."""
+    played: dict[tuple[float, float], Played] = {}
+    scores: dict[tuple[float, float], float] = {}
+
+    def improves(radius: float, depth: float) -> bool:
+        best = min(scores.values(), default=np.inf)
+        played[radius, depth] = trial.local(replace(reach, radius=radius, depth=depth))
+        scores[radius, depth] = stack.score(played[radius, depth].errors)
+        return scores[radius, depth] < best - 1e-4
+
+    def leader() -> tuple[float, float]:
+        return min(scores, key=scores.__getitem__)
+
+    improves(reach.radius, 0.0)
+    for factor in (2.0, 0.5):
+        radius = leader()[0] * factor
+        while (
+            (radius, 0.0) not in scores
+            and reach.radius / 9 < radius < longest
+            and improves(radius, 0.0)
+        ):
+            radius *= factor
+    radius = leader()[0]
+    levels = max(map(len, reach.levels), default=1)
+    for depth in _DEPTHS:
+        if levels == 1 or depth * levels < 1:
+            break
+        if not improves(radius, max(depth, _FEWEST_LEVELS / levels)):
+            break
+    depth = leader()[1]
+    if not improves(radius * 2**0.5, depth):
+        improves(radius / 2**0.5, depth)
+    return {key: played[key] for key in sorted(scores, key=scores.__getitem__)}
+
+
+def _widening(errors: FloatArray, prior: FloatArray, after: FloatArray) -> float:
+    """That under which a normal distribution has the least CRPS."""
+    removed = np.maximum(1 - after / np.maximum(prior, 1e-300), 0.0).ravel()
+    step = len(removed) // 4000 + 1
+    spread = np.sqrt(after.ravel()[::step] + 1e-300) * (1 + _WIDENINGS[:, None] * removed[::step])
+    z = (errors.ravel()[::step] / spread).clip(-1e50, 1e50)
+    scores = spread * (z * special.erf(z / 2**0.5) + (2**0.5 * np.exp(-z * z / 2) - 1) / np.pi**0.5)
+    totals = scores.sum(axis=1)
+    return float(_WIDENINGS[np.argmin(totals * (1 + 1e-6 * _WIDENINGS**2))])
+
+
+def choose(
+    trial: Trial,
+    layers: Layers,
+    group: IntArray,
+    observed: IntArray,
+    pooling: Callable[[float], Pooling],
+    sparse: Unseen | None,
+) -> Blend:
+    """``observed`` are the variables that observations read, and ``pooling`` takes a window."""
+    stack, chart = _Stack(trial, observed), layers.chart
+    start = max(2.5 * trial.spacing, 2 * chart.steps[np.array(chart.shape) > 1].min())
+    reach = Reach(layers.levels, group, float(np.float32(start)), 0.0)
+    local = _reaches(trial, stack, reach, max(6 * np.max(chart.steps * chart.sizes), 3 * start))
+    reaches = list(local)
+    window = _WINDOW * reaches[0][0]
+    folds = trial.folds[: -(-_TRUTHS // len(trial.folds[0]))]
+    if len(trial.error) > 1000:
+        folds = folds[:1]
+    held, places = np.concatenate(folds), flattened(trial.obs_sites, layers, group)
+
+    def solved(unseen: Unseen) -> FloatArray:
+        errors = np.zeros(trial.anomalies.shape)
+        for fold, covariance in zip(folds, unseen(folds, trial.cells), strict=True):
+            errors[:, fold] = trial.solved(covariance, fold, places)
+        return errors
+
+    parts = {LOCAL + at: one.errors for at, one in enumerate(local.values())}
+    parts[POOLED] = solved(pooling(window).covariances)
+    if sparse:
+        parts[SPARSE] = solved(sparse)
+
+    def without(key: int | None) -> float:
+        return stack.score(stack.shares([one for k, one in parts.items() if k != key], held)[1])
+
+    while len(parts) > 1:
+        scores = {key: without(key) for key in parts if key != LOCAL}
+        if scores[least := min(scores, key=scores.__getitem__)] > without(None) + _WORTHWHILE:
+            break
+        del parts[least]
+    found, errors = stack.shares(list(parts.values()), held)
+    shares = np.zeros((layers.variable.max() + 1, LOCAL + len(local)))
+    shares[:, LOCAL], widening = 1.0, np.zeros(len(shares))
+    before, after = (np.sqrt(one.variance[:, held]) for one in (trial.prior, local[reaches[0]]))
+    for variable, at in stack.variables.items():
+        shares[variable, list(parts)] = found[variable]
+        spread = before[at] + found[variable].sum() * (after[at] - before[at])
+        widening[variable] = _widening(errors[at], before[at] ** 2, spread**2)
+    kept = sorted(key for key in parts if key >= LOCAL)
+    chosen = [reaches[key - LOCAL] for key in kept]
+    return Blend(
+        group.tolist(),
+        chosen,
+        window,
+        shares[:, [SPARSE, POOLED, *kept]].tolist(),
+        widening.tolist(),
+    )

@@ -1,0 +1,82 @@
+"""Which fields have anything to do with one another."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from xrda.arrays import FloatArray, IntArray, groups
+from xrda.geometry.layers import Layers
+from xrda.geometry.sites import Sites
+from xrda.linalg.rows import Rows, unit
+
+_PATCHES = 48
+_SIDES = (3, 6, 12)  # nodes
+_CELLS = 16  # of one field in one patch
+_MEMBERS = 100
+_MOST_FIELDS = 64
+_RIDGE = 0.03
+_STANDARD_ERRORS = 4.5
+
+
+def related_groups(
+    anomalies: Rows, sites: Sites, layers: Layers, operator: sparse.csr_array
+) -> IntArray:
+    """A label for each component, which it shares with all that it depends on.
+
+    Two fields are related if members that are alike in one, over a small patch, are alike in the
+    other too. That holds whatever the sign of the link, and whether it is to a value or a gradient.
+    This is the HSIC test of Gretton et al. (2005), summed over patches.
+    """
+    count = int(sites.component.max()) + 1
+    field = np.arange(count)
+    if count > _MOST_FIELDS:
+        field[layers.component] = layers.variable
+    if not np.ptp(field[layers.component]):
+        return np.zeros(count, dtype=np.int64)
+    label = field[sites.component]
+    likeness = _likeness(anomalies, sites, layers, label)
+    size = min(anomalies.shape[1], _MEMBERS)
+    flat = likeness.reshape(len(likeness), -1)
+    overlaps = (likeness @ likeness.swapaxes(1, 2)).reshape(len(likeness), -1)
+    noise = np.sqrt(2 * np.maximum(overlaps @ overlaps.T, 0.0) / (size * (size - 3)))
+    linked = flat @ flat.T > _STANDARD_ERRORS * noise
+    rows, cells = operator.tocoo().coords  # an observation of two fields links them too
+    reads = sparse.csr_array(
+        (np.ones(len(rows)), (rows, label[cells])), (operator.shape[0], len(flat))
+    )
+    found = connected_components(linked | ((reads.T @ reads).toarray() > 0), directed=False)[1]
+    return found[np.minimum(field, len(found) - 1)].astype(np.int64)
+
+
+def _likeness(anomalies: Rows, sites: Sites, layers: Layers, label: IntArray) -> FloatArray:
+    """(field, patch, pair of members), centred so that unrelated fields have a product of zero."""
+    rng, size = np.random.default_rng(0), min(anomalies.shape[1], _MEMBERS)
+    places, shape = layers.chart.places(sites.horizontal), layers.chart.shape
+    nodes = np.floor(places + 0.25).astype(np.int64) % shape
+    nodes = nodes[:, 0] * shape[1] + nodes[:, 1]
+    centres = rng.permutation(np.flatnonzero(np.bincount(nodes)))[:_PATCHES]
+    patch = np.full(shape, -1)
+    for number, centre in sorted(enumerate(centres), key=lambda one: -(one[0] % len(_SIDES))):
+        side, (row, column) = _SIDES[number % len(_SIDES)], divmod(centre, shape[1])
+        stride = side // 3
+        patch[row : row + side : stride, column : column + side : stride] = number
+    cells = np.flatnonzero(patch.ravel()[nodes] >= 0)
+    # Chosen by a hash of where they are, so that the order of storage does not matter.
+    draw = np.sin(12.9898 * nodes[cells] + 78.233 * layers.layer[cells]) * 43758.5453 % 1
+    cells = cells[np.lexsort((anomalies.first[cells], draw))]
+    parts = groups(label[cells] * _PATCHES + patch.ravel()[nodes[cells]])
+    chosen = np.full(((int(label.max()) + 1) * _PATCHES, _CELLS), -1)
+    for key, at in parts.items():
+        chosen[key, : len(at)] = cells[at[:_CELLS]]
+    values = np.zeros((*chosen.shape, size))
+    values[chosen >= 0] = unit(anomalies)[0][chosen[chosen >= 0]][:, :size]
+    # Whitening lets a gradient count as much as the value.
+    products = values @ values.swapaxes(1, 2)
+    ridge = _RIDGE * np.maximum(np.trace(products, axis1=1, axis2=2), 1.0)[:, None, None]
+    alike = values.swapaxes(1, 2) @ np.linalg.solve(products + ridge * np.eye(_CELLS), values)
+    off = 1 - np.eye(size)
+    sums = (alike * off).sum(axis=1, keepdims=True)
+    alike -= (sums + sums.swapaxes(1, 2) - sums.sum(axis=2, keepdims=True) / (size - 1)) / (
+        size - 2
+    )
+    return (alike * off).reshape(-1, _PATCHES, size * size)
