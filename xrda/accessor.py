@@ -19,13 +19,14 @@ if TYPE_CHECKING:
     from xrda.plot.plots import Plots
     from xrda.workflows.sparse_precision import SparsePrecision
 
-Source: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray | str | os.PathLike[str]
+Source: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray | xr.DataTree | str | os.PathLike[str]
 Observations: TypeAlias = Source | Sequence[Source] | None
 Factor = float | Mapping[str, float]
 Inflation = Factor | RTPP | RTPS | tuple[Factor, RTPP | RTPS] | None
 Seed = int | np.random.Generator | None
 Model = str | CovarianceModel | type[CovarianceModel]
 Transforms = str | Transform | Mapping[str, str | Transform] | None
+Quality = Literal["auto"] | Mapping[str, Any] | None
 Prior = CovarianceModel | SelectionGaussian | float
 
 
@@ -44,6 +45,11 @@ class DataAssimilation:
         if self._data.name is None:
             raise InputError("The DataArray has no name. Give it one: array.rename('t2m').")
         return self._data.to_dataset()
+
+    def _under(self, transform: Transforms) -> xr.Dataset:
+        from xrda.state.variable_transforms import with_angles
+
+        return with_angles(self._dataset, transform)
 
     def __repr__(self) -> str:
         from xrda.workflows.describe import describe
@@ -64,9 +70,11 @@ class DataAssimilation:
         self,
         *,
         member_dim: str | None = None,
-        coords: Mapping[str, str] | Sequence[str] | None = None,
+        coords: Mapping[str, str | Mapping[str, str]] | Sequence[str] | None = None,
         periodic: Mapping[str, float | None] | None = None,
         batch_dims: Sequence[str] | None = None,
+        mask: str | Mapping[str, str] | None = None,
+        variables: str | Sequence[str] | None = None,
     ) -> xr.Dataset:
         """Record choices that detection gets wrong or cannot make. Later calls add to earlier.
 
@@ -76,12 +84,18 @@ class DataAssimilation:
             The dimension of the members. It may be ``"time"``, to use past states as members.
         coords
             Coordinates by role (``latitude``, ``longitude``, ``x``, ``y``, ``vertical``,
-            ``time``), or a list of those that together are a Cartesian position.
+            ``elevation``, ``time``), or a list of those that together are a Cartesian position.
+            Under a variable's name, a dict of roles for it alone. The vertical may have any shape.
         periodic
             The period of planar axes, as in ``{"x": 40.0}``. For a longitude, 360 or None
             overrules the detection of global grids.
         batch_dims
             Dimensions along which analyses are separate. By default the time-like ones.
+        mask
+            The name of a variable that is true where the state is alive, or a dict of such names
+            by variable.
+        variables
+            The variables to update. The others pass through, and still serve for levels.
         """
         from xrda.workflows.configure import configure
 
@@ -91,6 +105,8 @@ class DataAssimilation:
             coords=coords,
             periodic=periodic,
             batch_dims=batch_dims,
+            mask=mask,
+            variables=variables,
         )
 
     def fit_covariance(
@@ -130,7 +146,7 @@ class DataAssimilation:
         from xrda.workflows.fit_covariance import fit_covariance
 
         return fit_covariance(
-            self._dataset,
+            self._under(transform),
             model,
             variance=variance,
             anisotropic=anisotropic,
@@ -204,13 +220,14 @@ class DataAssimilation:
         time_window: Any = None,
         outlier_threshold: float | None = 8.0,
         superob: bool | float = False,
+        quality: Quality = "auto",
     ) -> xr.Dataset:
         """Update the members with observations, and return them with diagnostics.
 
         Parameters
         ----------
         obs
-            A DataFrame, a Dataset, a path to CSV, Parquet or NetCDF, or a list of those.
+            A DataFrame, a Dataset, a DataTree, the path of a file, or a list of those.
         method
             ``"enif"``, ``"enkf"``, ``"etkf"``, ``"letkf"``, ``"particle"`` or ``"iewpf"``, or an
             object with its options.
@@ -225,9 +242,9 @@ class DataAssimilation:
             A factor on the prior variance, a dict of them by variable, `RTPP` or `RTPS`, or a
             pair of a factor and a relaxation.
         transform
-            ``"log"``, ``"logit"``, ``"anamorphosis"``, ``"simplex"`` or a transform object, or a
-            dict of those by variable. The update is made in the transformed space. Observations,
-            their errors and the result are in the original units.
+            ``"log"``, ``"logit"``, ``"anamorphosis"``, ``"simplex"``, ``"circular"`` or a transform
+            object, or a dict of those by variable. The update is made in the transformed space.
+            Observations, their errors and the result are in the original units.
         seed
             Fixes the random draws. The one used is recorded as the attribute ``xrda_seed``.
         columns
@@ -242,6 +259,9 @@ class DataAssimilation:
             Innovations beyond this many robust standard deviations are outliers. None keeps all.
         superob
             Merge observations that share a nearest cell (True) or a box of this width.
+        quality
+            By default the source's own flags decide which values are good. A dict gives the values
+            to accept in a column, as in ``{"qc": [0, 1]}``. None accepts all.
         """
         from xrda.grid.layout import Layout
         from xrda.methods.base import Feature
@@ -249,20 +269,56 @@ class DataAssimilation:
         from xrda.pipeline.request import Request
         from xrda.pipeline.seeds import resolve_seed
         from xrda.pipeline.setup import Setup
+        from xrda.state.tasks import layout_of
         from xrda.storage.results import without_diagnostics
         from xrda.workflows.assimilate import assimilate
 
-        reading = Reading(columns, obs_units, time_format, time_window)
+        reading = Reading(columns, obs_units, time_format, time_window, quality)
         request = Request(
             method, obs_error, operator, inflation, outlier_threshold, superob, reading, transform
         )
-        layout = Layout(without_diagnostics(self._dataset))
-        setup = Setup(layout, request.table(obs, layout), request)
+        layout = layout_of(without_diagnostics(self._under(transform)))
+        setup = Setup(layout, table := request.table(obs, layout), request)
         if layout.chunked and Feature.LAZY in setup.traits.accepts:
             from xrda.workflows.lazy.task_graph import assimilate_lazily
 
             return assimilate_lazily(setup, resolve_seed(seed))
+        if layout.chunked:
+            setup = Setup(Layout(layout.dataset), table, request)
         return assimilate(setup, resolve_seed(seed))
+
+    def observe(
+        self,
+        obs: Observations,
+        *,
+        obs_error: Any = None,
+        operator: Any = "linear",
+        columns: Mapping[str, str] | None = None,
+        obs_units: str | Mapping[str, str] | None = None,
+        time_format: str | None = None,
+        time_window: Any = None,
+        outlier_threshold: float | None = 8.0,
+        quality: Quality = "auto",
+    ) -> xr.Dataset:
+        """Show how observations would be read and what the members predict, without an update.
+
+        The result has ``obs_predicted`` for each member, ``obs_value``, ``obs_status``, and
+        ``column_role`` for every column of the source.
+
+        Parameters
+        ----------
+        obs_error, outlier_threshold
+            As for `assimilate`. Errors are not needed, but without them no row is an outlier.
+        obs, operator, columns, obs_units, time_format, time_window, quality
+            As for `assimilate`.
+        """
+        from xrda.observations.table import Reading
+        from xrda.pipeline.request import Request
+        from xrda.workflows.observe import observe
+
+        reading = Reading(columns, obs_units, time_format, time_window, quality)
+        request = Request(None, obs_error, operator, None, outlier_threshold, False, reading)
+        return observe(self._dataset, obs, request)
 
     def calibrate(
         self,
@@ -281,6 +337,7 @@ class DataAssimilation:
         time_format: str | None = None,
         time_window: Any = None,
         outlier_threshold: float | None = 8.0,
+        quality: Quality = "auto",
     ) -> xr.Dataset:
         """Learn from the innovations how far to trust the members and the observations.
 
@@ -293,8 +350,10 @@ class DataAssimilation:
 
         Parameters
         ----------
-        obs, method, operator, columns, obs_units, time_format, time_window, outlier_threshold
+        obs, method, operator
             As for `assimilate`. The method decides the covariance that is inflated.
+        columns, obs_units, time_format, time_window, outlier_threshold, quality
+            As for `assimilate`.
         transform
             As for `assimilate`, which must then be given the same. Inflation and model error are
             of the transformed members, and the observation error must be known.
@@ -312,7 +371,7 @@ class DataAssimilation:
         from xrda.pipeline.request import Request
         from xrda.workflows.calibrate import calibrate
 
-        reading = Reading(columns, obs_units, time_format, time_window)
+        reading = Reading(columns, obs_units, time_format, time_window, quality)
         request = Request(
             method, obs_error, operator, None, outlier_threshold, False, reading, transform
         )
@@ -322,7 +381,7 @@ class DataAssimilation:
             "model_error_range": model_error_range,
             "model_bias": model_bias,
         }
-        return calibrate(self._dataset, obs, request, given)
+        return calibrate(self._under(transform), obs, request, given)
 
     def cycle(
         self,
@@ -347,6 +406,7 @@ class DataAssimilation:
         time_format: str | None = None,
         outlier_threshold: float | None = 8.0,
         superob: bool | float = False,
+        quality: Quality = "auto",
     ) -> xr.Dataset:
         """Alternate forecasts and analyses from this ensemble's scalar ``time`` onwards.
 
@@ -379,19 +439,21 @@ class DataAssimilation:
             As for `assimilate`, but a function or a matrix is for the rows of one time.
         transform
             As for `assimilate`. The model gets the original units; ``model_error`` does not.
-        obs, method, obs_error, seed, columns, obs_units, time_format, outlier_threshold, superob
+        obs, method, obs_error, seed, columns, obs_units, time_format
+            As for `assimilate`.
+        outlier_threshold, superob, quality
             As for `assimilate`.
         """
         from xrda.observations.table import Reading
         from xrda.pipeline.request import Request
         from xrda.workflows.cycling.cycle import Plan, cycle
 
-        reading = Reading(columns, obs_units, time_format)
+        reading = Reading(columns, obs_units, time_format, quality=quality)
         request = Request(
             method, obs_error, operator, inflation, outlier_threshold, superob, reading, transform
         )
         plan = Plan(times, lag, model_error, vectorized, keep)
-        return cycle(self._dataset, model, obs, request, plan, seed, checkpoint, progress)
+        return cycle(self._under(transform), model, obs, request, plan, seed, checkpoint, progress)
 
     def history_match(
         self,
@@ -407,6 +469,8 @@ class DataAssimilation:
         transform: Transforms = None,
         seed: Seed = None,
         columns: Mapping[str, str] | None = None,
+        obs_units: str | Mapping[str, str] | None = None,
+        quality: Quality = "auto",
     ) -> xr.Dataset:
         """Condition these parameters on observations of a forward model's responses.
 
@@ -416,8 +480,8 @@ class DataAssimilation:
         Parameters
         ----------
         forward
-            ``forward(parameters)`` returns a DataArray over the members and ``obs``, matched in
-            order to the table. `ExternalProgram` makes one from a command.
+            ``forward(parameters)`` returns a DataArray over the members and ``obs``, matched to
+            the table by its labels, or else in order. `ExternalProgram` makes one from a command.
         obs
             A table of ``value`` and ``error``. Localisation needs positions too.
         method
@@ -433,7 +497,7 @@ class DataAssimilation:
             A folder to save each run's responses in. The same call resumes from it.
         progress
             Show a progress bar; by default on a terminal.
-        obs_error, transform, seed, columns
+        obs_error, transform, seed, columns, obs_units, quality
             As for `assimilate`.
         """
         from xrda.observations.table import Reading
@@ -441,10 +505,15 @@ class DataAssimilation:
         from xrda.workflows.history_match import history_match
 
         return history_match(
-            self._dataset,
+            self._under(transform),
             forward,
             obs,
-            Request(method, obs_error, reading=Reading(columns), transform=transform),
+            Request(
+                method,
+                obs_error,
+                reading=Reading(columns, obs_units, quality=quality),
+                transform=transform,
+            ),
             steps=steps,
             vectorized=vectorized,
             seed=seed,
@@ -481,7 +550,9 @@ class DataAssimilation:
         from xrda.pipeline.seeds import resolve_seed
         from xrda.workflows.sample import sample
 
-        return sample(self._dataset, covariance, members, resolve_seed(seed), centered, transform)
+        return sample(
+            self._under(transform), covariance, members, resolve_seed(seed), centered, transform
+        )
 
     def select(
         self,
@@ -548,6 +619,7 @@ class DataAssimilation:
         obs_units: str | Mapping[str, str] | None = None,
         time_format: str | None = None,
         time_window: Any = None,
+        quality: Quality = "auto",
     ) -> xr.Dataset:
         """Score the members against a field or observations, with equal weight for every value.
 
@@ -565,15 +637,15 @@ class DataAssimilation:
             The probability of the central interval whose coverage is reported.
         transform
             As for `assimilate`. Members and truth are scored in the transformed space.
-        operator, columns, obs_units, time_format, time_window
+        operator, columns, obs_units, time_format, time_window, quality
             As for `assimilate`.
         """
         from xrda.observations.table import Reading
         from xrda.workflows.verify import verify
 
-        reading = Reading(columns, obs_units, time_format, time_window)
+        reading = Reading(columns, obs_units, time_format, time_window, quality)
         return verify(
-            self._dataset,
+            self._under(transform),
             truth,
             obs_error=obs_error,
             operator=operator,

@@ -63,7 +63,9 @@ def more_variables(case: Case) -> Case:
     prior, rng = case.prior.copy(), np.random.default_rng(0)
     for name, one in case.prior.items():
         for copy in range(9):
-            prior[f"{name}{copy}"] = one + one.std() / 5 * rng.standard_normal(one.shape, "f4")
+            prior[f"{name}{copy}"] = one + float(one.std()) / 5 * rng.standard_normal(
+                one.shape, "f4"
+            )
     return case._replace(prior=prior)
 
 

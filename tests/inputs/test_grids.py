@@ -231,6 +231,7 @@ def test_gaps_and_cells_without_spread(prior, obs, method):
 
 @pytest.mark.parametrize("method", [*cases.METHODS, "fitted"])
 @pytest.mark.parametrize("members", [[0, 1], [0, 1, 2], [0, 0, 1, 1, 1, 1], [3, 3, 3]])
+@pytest.mark.filterwarnings("ignore:.*can change nothing")
 def test_few_or_identical_members(prior, obs, method, members):
     few = prior.isel(member=members).drop_vars("member")
     few = few.da.fit_covariance() if method == "fitted" else few
@@ -296,7 +297,8 @@ def test_a_time_dimension_without_an_index(prior):
     times = pd.to_datetime(["2020-01-01", "2020-06-01"])
     series = xr.concat([prior, prior + 5], "Time").assign_coords(XTIME=("Time", times))
     assert np.diff(seen(series, x=1, y=1, time=times).obs_prior_mean) == pytest.approx([5])
-    assert reasons(seen(prior.expand_dims("time"), x=1, y=1, time=times)) == ["used"] * 2
+    with pytest.warns(xrda.XrdaWarning, match="times='each'"):
+        assert reasons(seen(prior.expand_dims("time"), x=1, y=1, time=times)) == ["used"] * 2
 
 
 def test_what_a_scalar_selection_left_out_stays_out(globe):

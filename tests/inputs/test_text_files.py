@@ -134,7 +134,8 @@ def test_day_and_month_are_not_guessed(analyse):
         (shifted(" XYZ", 0), "cannot read the time"),
         (CLEAN.replace("Lima", '"Lima'), "not a regular table"),
         ("lat;lon;t;error\n1;2;1,280;1\n", "decimal comma or a thousands"),
-        (b"PK\x03\x04 a spreadsheet", "not text"),
+        (b"PK\x03\x04 half a spreadsheet", "Cannot unpack"),
+        (b"GRIB and so on", "not text"),
     ],
 )
 def test_what_cannot_be_read_is_named(analyse, content, message):

@@ -103,6 +103,7 @@ def test_members_made_around_single_fields(data, file, tmp_path):
     check(field.da.sample({name: model}, members=12, seed=0), name, "member", "enif", tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:.*can change nothing")
 def test_times_as_members(data, tmp_path):
     ice = xr.open_dataset(data / "grids/fice.nc").da.configure(member_dim="time")
     check(ice, "fice", "time", "enif", tmp_path)

@@ -47,6 +47,7 @@ def test_calibration_against_a_real_analysis(data):
 
 
 @pytest.mark.parametrize("name", ["rain", "ice"])
+@pytest.mark.filterwarnings("ignore:.*can change nothing")
 def test_transforms_keep_real_fields_within_bounds(data, name):
     ensemble, kind, upper = transforms.ensembles(data, 20)[name]
     for transform in (kind, "anamorphosis"):

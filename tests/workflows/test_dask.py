@@ -69,6 +69,7 @@ def test_chunked_in_is_lazy_out_and_equal(size, method, chunks):
     same(lazy, prior.da.assimilate(obs, method, **options))
 
 
+@pytest.mark.filterwarnings("ignore:.*are not observed")
 @settings(max_examples=15)
 @given(st.data())
 def test_any_layout_streamed_equals_the_analysis_in_memory(data):

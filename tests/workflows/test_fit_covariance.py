@@ -131,6 +131,7 @@ def test_a_fit_on_a_bound_warns(prior):
         lambda ds: ds.assign(u=ds.t**2),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*are not observed")
 def test_a_fit_is_never_stale(prior, obs, change):
     options = {"method": "enkf", "seed": 0, "outlier_threshold": None}
     after = change(prior.da.fit_covariance(variance="constant")).da.assimilate(obs, **options)

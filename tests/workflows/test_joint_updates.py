@@ -26,6 +26,7 @@ def observe(size, cells, mean):
 
 
 @pytest.mark.parametrize("fitted", [False, True])
+@pytest.mark.filterwarnings("ignore:.*are not observed")
 def test_an_unobserved_variable_follows_its_correlation(prior, fitted):
     covariance = np.kron([[1, -70, 0], [-70, 1e4, 0], [0, 0, 1]], SPACE)
     values = draws(covariance, 60)

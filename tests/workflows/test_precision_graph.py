@@ -194,6 +194,7 @@ def test_a_space_time_lattice_smooths_a_trajectory():
     np.testing.assert_allclose(result.t_increment.values.ravel(), exact, atol=0.06)
 
 
+@pytest.mark.filterwarnings("ignore:.*are not observed")
 def test_other_fields_and_parameters_are_updated_through_the_graph():
     prior = cases.planar(6, 7, members=100)
     prior = prior.assign(

@@ -60,11 +60,17 @@ def build_parser() -> argparse.ArgumentParser:
             metavar="NAME",
             help="a state variable; by default all are. Others pass through",
         )
+        one.add_argument("--grid", type=Path, metavar="FILE", help="a grid in a file of its own")
+        _by_name(one, "--coord", str, "[VAR:]ROLE=NAME", "a coordinate, such as vertical=z_rho")
+        _by_name(
+            one, "--mask", str, "[VAR=]NAME", "a variable that is true where the state is alive"
+        )
         return one
 
-    command("inspect", "Show what is understood of an ensemble.", "FILE")
+    text = "Show what is understood of an ensemble, and of any observations after it."
+    inspect = command("inspect", text, "FILE")
     assimilate = command("assimilate", "Update an ensemble with observations.", "PRIOR")
-    assimilate.add_argument("obs", type=Path, metavar="OBS", help="CSV, Parquet or NetCDF")
+    assimilate.add_argument("obs", type=Path, metavar="OBS", help="a table or NetCDF")
     verify = command("verify", "Score an ensemble against a field or observations.", "ENSEMBLE")
     verify.add_argument(
         "obs", type=Path, metavar="TRUTH", help="a field on the same grid, or observations"
@@ -109,7 +115,8 @@ def build_parser() -> argparse.ArgumentParser:
         help="read and write in chunks, for an ensemble larger than memory",
     )
     add("-q", "--quiet", action="store_true", help="show no progress")
-    for one in (assimilate, verify):
+    for one in (assimilate, verify, inspect):
+        _by_name(one, "--quality", str, "COLUMN=A,B", "the flags to accept; 'none' accepts all")
         _by_name(
             one,
             "--obs-error",
@@ -117,9 +124,12 @@ def build_parser() -> argparse.ArgumentParser:
             "[VAR=]SD",
             "the observation error, in place of an error column",
         )
+        one.add_argument("--stations", type=Path, metavar="FILE", help="positions, by station")
         _by_name(one, "--obs-units", str, "[COLUMN=]UNITS", "where the file states none")
         _by_name(one, "--column", str, "OLD=NEW", "rename a column")
-        _by_name(one, "--transform", str, "[VAR=]KIND", "log, logit, anamorphosis or simplex")
+        _by_name(
+            one, "--transform", str, "[VAR=]KIND", "log, logit, anamorphosis, simplex or circular"
+        )
         one.add_argument(
             "--time-window",
             metavar="SPAN",

@@ -7,19 +7,20 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
 from dask.diagnostics import ProgressBar
 
 import xrda
-from xrda.cli import files
+from xrda.cli import files, restarts
 from xrda.cli.arguments import build_parser
-from xrda.cli.reports import findings, scorecard
-from xrda.errors import InputError, refuse_clashes, require_variables
-from xrda.grid.encodings import writable
-from xrda.grid.layout import Layout
+from xrda.cli.reports import columns, findings, first_rows, scorecard
+from xrda.errors import InputError, refuse_clashes
 from xrda.interrupts import interruptible
+from xrda.state.tasks import layout_of
+from xrda.state.variable_transforms import with_angles
 from xrda.storage.calibrations import Calibration
 from xrda.storage.results import scored_variables, without_diagnostics
 
@@ -29,6 +30,10 @@ _SPELLINGS = {
     "ds.da.calibrate(obs)": "--calibrate",
     "ds.da.configure(member_dim=...)": "--member-dim",
     "outlier_threshold=None": "--outlier-threshold none",
+    "quality=None": "--quality none",
+    "ds.da.configure(coords={'vertical': ...})": "--coord vertical=NAME",
+    "ds.da.configure(coords={'elevation': ...})": "--coord elevation=NAME",
+    "ds.da.configure(coords=...)": "--coord ROLE=NAME",
     "columns={old: new}": "--column OLD=NEW",
 } | {
     f"{key}=": f"--{key.replace('_', '-')}"
@@ -41,33 +46,67 @@ def _say(kind: str, message: object) -> None:
     for python, shell in _SPELLINGS.items():
         text = text.replace(python, shell)
     text = re.sub(r"columns=\{'([^']*)': '([^']*)'\}", r"--column '\1=\2'", text)
+    text = re.sub(r"quality=\{'([^']*)': \[\.\.\.\]\}", r"--quality '\1=A,B'", text)
+    text = re.sub(r"--obs-units\{'([^']*)': '([^']*)'\}", r"--obs-units '\1=\2'", text)
     print(f"xrda: {kind}: {text}", file=sys.stderr)
 
 
-def _opened(options: Namespace) -> tuple[xr.Dataset, xr.Dataset]:
-    """The state, and the variables that were not asked for."""
+def _coords(given: Any) -> dict[str, Any] | None:
+    if isinstance(given, str):
+        raise InputError(f"--coord needs a role, as in --coord vertical={given}.")
+    coords: dict[str, Any] = {}
+    for key, name in (given or {}).items():
+        variable, _, role = key.rpartition(":")
+        (coords.setdefault(variable, {}) if variable else coords)[role] = name
+    return coords or None
+
+
+def _opened(options: Namespace) -> xr.Dataset:
     lazy = getattr(options, "lazy", False)
     dataset = files.open_ensemble(options.ensemble, options.member_dim, lazy)
-    if options.member_dim:
-        dataset = dataset.da.configure(member_dim=options.member_dim)
-    if not options.variable:
-        return dataset, xr.Dataset()
-    fields = Layout(without_diagnostics(dataset)).fields
-    require_variables("--variable", options.variable, fields)
-    others = [name for name in fields if name not in options.variable]
-    return dataset.drop_vars(others), dataset[others]
+    dataset = files.with_grid(dataset, options.grid) if options.grid else dataset
+    chosen = {
+        "member_dim": options.member_dim,
+        "coords": _coords(options.coord),
+        "mask": options.mask,
+        "variables": options.variable,
+    }
+    return dataset.da.configure(**chosen) if any(chosen.values()) else dataset
+
+
+def _quality(given: Any) -> Any:
+    if isinstance(given, dict):
+        return {column: accepted.split(",") for column, accepted in given.items()}
+    return "auto" if given is None else None if given.lower() == "none" else given
 
 
 def _reading(options: Namespace) -> dict[str, Any]:
     keys = "obs_error", "obs_units", "time_window", "time_format", "transform"
-    return {key: getattr(options, key) for key in keys} | {"columns": options.column}
+    more = {"columns": options.column, "quality": _quality(options.quality)}
+    return {key: getattr(options, key) for key in keys} | more
+
+
+def _sources(options: Namespace, obs: Any) -> Any:
+    return [obs, options.stations] if options.stations else obs
+
+
+def _inputs(options: Namespace) -> list[Path]:
+    return [one for one in (*options.ensemble, options.obs, options.grid, options.stations) if one]
 
 
 def _inspect(options: Namespace) -> None:
-    dataset = _opened(options)[0]
-    Layout(without_diagnostics(dataset))  # so that a file that cannot be used is an error
+    *members, last = options.ensemble
+    obs = last if members and not files.is_member(last, members[0]) else None
+    options.ensemble, reading = members if obs else options.ensemble, _reading(options)
+    dataset = with_angles(_opened(options), reading.pop("transform"))
+    layout_of(without_diagnostics(dataset))  # so that a file that cannot be used is an error
     print(repr(dataset.da).partition("\n")[2])
-    if "obs_status" in dataset:
+    if obs:
+        observed = dataset.da.observe(_sources(options, obs), **reading)
+        print(*columns(observed), *findings(observed), *first_rows(observed), sep="\n")
+    elif options.stations or any(one not in (None, "auto") for one in reading.values()):
+        raise InputError("Those options are for observations. Name a file of them last.")
+    elif "obs_status" in dataset:
         print(*findings(dataset), sep="\n")
 
 
@@ -97,10 +136,10 @@ def _assimilate(options: Namespace) -> None:
             print(f"[{time.perf_counter() - start:5.1f} s] {text}", file=sys.stderr, flush=True)
 
     stage(f"Reading {len(options.ensemble)} file(s)")
-    prior, others = _opened(options)
-    dim = Layout(without_diagnostics(prior)).member_dim
+    prior, obs = _opened(options), _sources(options, options.obs)
+    dim = (layout := layout_of(without_diagnostics(prior))).member_dim
     paths = files.targets(options.output, prior[dim].values.tolist())
-    files.check_targets(paths, [*options.ensemble, options.obs])
+    files.check_targets(paths, _inputs(options))
     files.warn_if_a_member(options.obs, options.ensemble, "the observations")
     refuse_clashes(
         {
@@ -111,15 +150,16 @@ def _assimilate(options: Namespace) -> None:
     reading["outlier_threshold"], inflation = options.outlier_threshold, options.inflation
     if options.calibrate:
         stage("Calibrating")
-        prior = prior.da.calibrate(options.obs, method, inflation=inflation, **reading)
+        prior = prior.da.calibrate(obs, method, inflation=inflation, **reading)
         inflation = None
     stage(f"Assimilating with {options.method}")
-    result = prior.da.assimilate(
-        options.obs, method, inflation=inflation, seed=options.seed, **reading
-    )
-    result = writable(result.assign(others.data_vars.variables), dim)
+    result = prior.da.assimilate(obs, method, inflation=inflation, seed=options.seed, **reading)
     stage(f"Writing {options.output}")
-    parts = _by_member(result, dim, options) if len(paths) > 1 else [result]
+    parts: list[Any] = [result]
+    if len(paths) == len(options.ensemble) > 1 and restarts.applies(options.ensemble, paths):
+        parts = restarts.updates(options.ensemble, prior, result, dim, list(layout.fields))
+    elif len(paths) > 1:
+        parts = _by_member(result, dim, options)
     with ProgressBar(out=sys.stderr) if options.lazy and not options.quiet else nullcontext():
         files.write_all(dict(zip(paths, parts, strict=True)), options.ensemble)
     print(*findings(files.open_one(paths[0], True) if options.lazy else result), sep="\n")
@@ -130,12 +170,10 @@ def _assimilate(options: Namespace) -> None:
 
 
 def _verify(options: Namespace) -> None:
-    files.check_targets(
-        [options.output] if options.output else [], [*options.ensemble, options.obs]
-    )
+    files.check_targets([options.output] if options.output else [], _inputs(options))
     files.warn_if_a_member(options.obs, options.ensemble, "the truth")
     truth = files.open_one(options.obs, False) if options.obs.is_dir() else options.obs
-    scores = _opened(options)[0].da.verify(truth, **_reading(options))
+    scores = _opened(options).da.verify(_sources(options, truth), **_reading(options))
     if not any(scores[f"{name}_count"] for name in scored_variables(scores)):
         raise InputError(
             "There is nothing to score. Check that the truth is for this grid and time."

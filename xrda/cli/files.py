@@ -2,7 +2,7 @@
 
 import re
 import tempfile
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
@@ -110,6 +110,30 @@ def open_ensemble(paths: Sequence[Path], member_dim: str | None, lazy: bool) -> 
     return joined if distinct else joined.assign_coords({dim: np.arange(joined.sizes[dim])})
 
 
+def with_grid(dataset: xr.Dataset, path: Path) -> xr.Dataset:
+    """With the variables of a grid file that it lacks."""
+    grid = open_one(path, False)
+    for dim in grid.sizes.keys() & dataset.sizes.keys():
+        if grid.sizes[dim] == 1 != dataset.sizes[dim] or not grid.sizes[dim]:
+            grid = grid.isel({dim: 0}, drop=True) if grid.sizes[dim] else grid.drop_dims([dim])
+        elif grid.sizes[dim] != dataset.sizes[dim]:
+            raise InputError(
+                f"{dim!r} has {grid.sizes[dim]} cells in {path}, and {dataset.sizes[dim]} in the "
+                "members. Give the grid that they were made on."
+            )
+    new = {name: one for name, one in grid.variables.items() if name not in dataset.variables}
+    return dataset.assign(new).set_coords([name for name in new if name in grid.coords])
+
+
+def is_member(path: Path, first: Path) -> bool:
+    """Whether it is a file like the ``first``, as opposed to observations."""
+    try:
+        ours, theirs = (open_one(one, True) for one in (first, path))
+    except InputError:
+        return False
+    return any(one.ndim and one.dims == theirs[k].dims for k, one in ours.items() if k in theirs)
+
+
 def warn_if_a_member(last: Path, members: Sequence[Path], role: str) -> None:
     """A wildcard with nothing after it leaves its last file in the observations' place."""
     if len(members) > 1 and len({re.sub(r"\d+", "0", str(path)) for path in (*members, last)}) == 1:
@@ -160,7 +184,9 @@ def _zarr_format(inputs: Sequence[Path]) -> int | None:
     return 2 if any((path / ".zgroup").exists() for path in inputs) else None
 
 
-def write_all(results: Mapping[Path, xr.Dataset], inputs: Sequence[Path] = ()) -> None:
+def write_all(
+    results: Mapping[Path, xr.Dataset | Callable[[Path], None]], inputs: Sequence[Path] = ()
+) -> None:
     """Each is written beside its place, and none is moved there until all are whole."""
     with ExitStack() as stack:
         drafts = {}
@@ -170,7 +196,9 @@ def write_all(results: Mapping[Path, xr.Dataset], inputs: Sequence[Path] = ()) -
         # After an interruption, this waits for the last writes before their folder is removed.
         with ThreadPoolExecutor(thread_count()) as pool, dask.config.set(pool=pool):
             for path, dataset in results.items():
-                if path.suffix == ".zarr":
+                if not isinstance(dataset, xr.Dataset):
+                    dataset(drafts[path])
+                elif path.suffix == ".zarr":
                     dataset.to_zarr(drafts[path], zarr_format=_zarr_format(inputs))
                 else:
                     dataset.to_netcdf(drafts[path])

@@ -73,7 +73,7 @@ def along(
     return Stencil(pair, np.column_stack([1 - share, share]), inside)
 
 
-def _seen_from(points: FloatArray, corners: FloatArray) -> FloatArray:
+def seen_from(points: FloatArray, corners: FloatArray) -> FloatArray:
     """Corners as complex numbers in a plane whose origin is their point."""
     if points.shape[1] == 2:
         offsets = corners - points[:, None]
@@ -87,7 +87,7 @@ def _seen_from(points: FloatArray, corners: FloatArray) -> FloatArray:
     return flat / np.where(height > 0, height, np.nan)
 
 
-def _cross(first: FloatArray, second: FloatArray) -> FloatArray:
+def cross(first: FloatArray, second: FloatArray) -> FloatArray:
     return first.real * second.imag - first.imag * second.real
 
 
@@ -99,8 +99,8 @@ def _bilinear(corners: FloatArray) -> tuple[FloatArray, BoolArray]:
     for _ in range(7):
         miss = base + u * across + v * down + u * v * twist
         along_u, along_v = across + v * twist, down + u * twist
-        area = _cross(along_u, along_v)
-        u, v = u - _cross(miss, along_v) / area, v - _cross(along_u, miss) / area
+        area = cross(along_u, along_v)
+        u, v = u - cross(miss, along_v) / area, v - cross(along_u, miss) / area
     settled = np.abs(miss) <= _SLACK * (np.abs(across) + np.abs(down))
     inside = settled & (np.maximum(np.abs(u - 0.5), np.abs(v - 0.5)) <= 0.5 + _SLACK)
     u, v = np.clip(u, 0, 1), np.clip(v, 0, 1)
@@ -156,7 +156,7 @@ def on_quadrilaterals(grid: FloatArray, points: FloatArray) -> Stencil:
         on_grid &= closed[1] | (column >= 0) & (column < columns)
         corners = row % rows * columns + column % columns
         with np.errstate(all="ignore"):
-            weights, found = _bilinear(_seen_from(points[pending], positions[corners]))
+            weights, found = _bilinear(seen_from(points[pending], positions[corners]))
         found &= on_grid.all(axis=1)
         stencil.cells[pending[found]] = corners[found]
         stencil.weights[pending[found]] = weights[found]
@@ -191,7 +191,7 @@ def on_triangles(positions: FloatArray, points: FloatArray) -> Stencil:
         near = cells.near(points[pending], count)
         with np.errstate(all="ignore"):
             corners, weights, found, certain = _best_triangles(
-                _seen_from(points[pending], positions[near])
+                seen_from(points[pending], positions[near])
             )
         stencil.cells[pending[found]] = np.take_along_axis(near, corners, axis=1)[found]
         stencil.weights[pending[found]], stencil.inside[pending[found]] = weights[found], True
@@ -207,7 +207,7 @@ def _best_triangles(near: FloatArray) -> tuple[IntArray, FloatArray, BoolArray, 
     """Corners and weights; whether they hold the origin; whether no farther cell can win."""
     triples = np.array(list(combinations(range(near.shape[1]), 3)))
     corners = near[:, triples]
-    weights = _cross(np.roll(corners, -1, axis=2), np.roll(corners, -2, axis=2))
+    weights = cross(np.roll(corners, -1, axis=2), np.roll(corners, -2, axis=2))
     weights /= weights.sum(axis=2, keepdims=True)
     cost = np.sum(np.abs(weights) * np.abs(corners) ** 2, axis=2)
     lowest = weights.min(axis=2)
@@ -217,7 +217,7 @@ def _best_triangles(near: FloatArray) -> tuple[IntArray, FloatArray, BoolArray, 
     best = np.arange(len(near)), np.argmax(cost <= least[:, None] * (1 + 1e-7), axis=1)
     first, *others = corners[best].T
     u, v = others - first
-    radius = (np.abs(u) ** 2 * v - np.abs(v) ** 2 * u) / (2j * _cross(u, v))  # of the circumcircle
+    radius = (np.abs(u) ** 2 * v - np.abs(v) ** 2 * u) / (2j * cross(u, v))  # of the circumcircle
     certain = np.abs(first + radius) + np.abs(radius) <= np.abs(near[:, -1]) * (1 + 1e-9)
     chosen = np.maximum(weights[best], 0.0)
     chosen /= chosen.sum(axis=1, keepdims=True)
@@ -228,3 +228,36 @@ def nearest_cells(positions: FloatArray, points: FloatArray, inside: BoolArray) 
     cells = np.full(len(points), -1)
     cells[inside] = _Cells(positions).near(points[inside], 1)[:, 0]
     return exactly(cells)
+
+
+def on_tiles(grid: FloatArray, points: FloatArray) -> Stencil:
+    """On a (tile, row, column, coordinate) grid: bilinear within a tile, linear between two."""
+    count, size = len(points), grid.shape[1] * grid.shape[2]
+    stencil = Stencil(np.zeros((count, 4), int), np.zeros((count, 4)), np.zeros(count, bool))
+    for number, tile in enumerate([*grid, None]):
+        pending = np.flatnonzero(~stencil.inside)
+        if tile is None:
+            found, number = on_triangles(grid.reshape(-1, grid.shape[-1]), points[pending]), 0
+        else:
+            found = on_quadrilaterals(tile, points[pending])
+        at, corners = pending[found.inside], found.cells.shape[1]
+        stencil.cells[at, :corners] = found.cells[found.inside] + number * size
+        stencil.weights[at, :corners], stencil.inside[at] = found.weights[found.inside], True
+    return stencil
+
+
+def over_repeats(stencil: Stencil, positions: FloatArray, shares: FloatArray | None) -> Stencil:
+    """Each weight divided among all the cells at its place, evenly or by their ``shares``."""
+    key = np.nan_to_num(positions @ np.sqrt([2.0, 3.0, 5.0])[: positions.shape[1]], nan=np.inf)
+    key = np.where(np.isfinite(key), key, -1e300 / np.arange(1, len(key) + 1))
+    place, counts = np.unique(key, return_inverse=True, return_counts=True)[1:]
+    if counts.max() == 1:
+        return stencil
+    shares = np.ones(len(key)) if shares is None else np.nan_to_num(shares).clip(0.0) + 1e-300
+    order, mine = np.argsort(place, kind="stable"), place[stencil.cells][..., None]
+    rank = np.arange(counts[mine].max(initial=1))
+    cells = order[(np.cumsum(counts) - counts)[mine] + np.minimum(rank, counts[mine] - 1)]
+    weights = shares[cells] * (rank < counts[mine]) / np.bincount(place, shares)[mine]
+    weights *= stencil.weights[..., None]
+    shape = len(cells), cells.shape[1] * cells.shape[2]
+    return Stencil(cells.reshape(shape), weights.reshape(shape), stencil.inside)

@@ -128,6 +128,22 @@ class Schedule:
         return np.where(within.any(axis=0), valid[chosen], np.nan)
 
 
+def with_text_times(dataset: xr.Dataset) -> xr.Dataset:
+    """With the dates that WRF and FVCOM write as text, unless a coordinate has them already."""
+    text = dataset.variables.get("Times")
+    if text is None or text.dtype.kind not in "SUO":
+        return dataset
+    for dim in [dim for dim in text.dims if role_of(dim, dataset[dim].variable) != "time"]:
+        text = text.isel({dim: 0})  # the members' copies
+    if any(holds_times(one) and one.dims == text.dims for one in dataset.coords.variables.values()):
+        return dataset
+    spelled = np.char.replace(np.ravel(text.values).astype(str), "_", " ")
+    dates = pd.to_datetime(spelled, format="ISO8601", errors="coerce")
+    if dates.hasnans or "valid_time" in dataset.variables:
+        return dataset
+    return dataset.assign_coords(valid_time=(text.dims, dates.to_numpy().reshape(text.shape)))
+
+
 def find_schedule(
     dataset: xr.Dataset, batch_dims: tuple[str, ...], chosen: str | None
 ) -> Schedule | None:
@@ -145,21 +161,26 @@ def find_schedule(
     name = next(
         (k for k in (chosen, "valid_time", *valid, *_VALID_NAMES, *along) if k in times), None
     )
-    if name is None:
+    dated = [k for k, one in times.items() if not one.ndim and one.dtype.kind in "MO"]
+    if (name := name or (dated[0] if dated == ["XTIME"] else None)) is None:
         return None
     variable = times[name]
     leads = [one for one in times.values() if one.dtype.kind == "m"]
-    issued = variable.attrs.get("standard_name") == "forecast_reference_time"
+    standard = variable.attrs.get("standard_name")
+    issued = standard == "forecast_reference_time" or (standard is None and bool(leads))
     if issued and name not in (chosen, "valid_time"):
         variable = variable + leads[0] if leads and variable.dtype.kind == "M" else variable
     if not set(variable.dims) <= set(batch_dims) or variable.isnull().all():
         return None
-    clock, bounds = Clock.of(variable.values), None
-    edges = dataset.variables.get((variable.attrs | variable.encoding).get("bounds"))
-    if (
-        edges is not None
-        and edges.size == 2 * variable.size
-        and edges.dtype.kind == variable.dtype.kind
-    ):
-        bounds = clock.numbers(edges.transpose(*variable.dims, ...).values).reshape(-1, 2)
+    clock, bounds = Clock.of(variable.values), bounds_of(dataset, variable)
     return Schedule(name, clock, xr.Variable(variable.dims, clock.numbers(variable.values)), bounds)
+
+
+def bounds_of(dataset: xr.Dataset, time: xr.Variable) -> FloatArray | None:
+    """(time, 2), as the clock's numbers."""
+    edges = dataset.variables.get((time.attrs | time.encoding).get("bounds"))
+    if edges is None or edges.size != 2 * time.size:
+        return None
+    if edges.dtype.kind != time.dtype.kind and not {edges.dtype.kind, time.dtype.kind} <= {*"fiu"}:
+        return None
+    return Clock.of(time.values).numbers(edges.transpose(*time.dims, ...).values).reshape(-1, 2)

@@ -1,18 +1,26 @@
 """What a Dataset holds: members, separate analyses, and state variables with their grids."""
 
+import re
+from collections.abc import Collection, Mapping
+from copy import copy
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.errors import InputError
 from xrda.geometry.sites import Sites
 from xrda.grid.attachments import CONFIGURATION, attached
-from xrda.grid.clock import Clock, find_schedule
+from xrda.grid.clock import Clock, find_schedule, with_text_times
 from xrda.grid.cut_files import require_whole_sources
 from xrda.grid.encodings import RANGES, with_ranges_applied
 from xrda.grid.fields import Field, GridFinder
+from xrda.grid.levels.level_finder import vertical_kind
+from xrda.grid.levels.scale import on_one_scale
+from xrda.grid.lookup import Lookup, Reader
+from xrda.grid.masks import OCEAN_MASKS
 from xrda.grid.roles import (
     holds_codes,
     is_position,
@@ -21,31 +29,40 @@ from xrda.grid.roles import (
     role_of,
     supporting_variables,
 )
-from xrda.grid.vertical import vertical_kind
+from xrda.grid.vectors import Vector, is_direction, period_of, vectors_of
 
 Batch = dict[str, int]
-_SCALE_HEIGHT = 7500.0  # m, to set pressure levels beside heights
 
 
 class Layout:
-    """The state vector of one analysis is the cells of ``fields``, one field after another."""
+    """The state vector of one analysis is the cells of ``fields``, one field after another.
 
-    def __init__(self, dataset: xr.Dataset, *, ensemble: bool = True) -> None:
+    ``joint`` puts all times in one analysis, and may name their coordinate. ``read`` loads levels
+    and masks from their chunks; with None they are left there, and the layout serves only to find
+    mistakes. ``only`` narrows the state to some variables.
+    """
+
+    def __init__(
+        self,
+        dataset: xr.Dataset,
+        *,
+        ensemble: bool = True,
+        joint: bool | str = False,
+        only: Collection[str] = (),
+        read: Reader | None = xr.Variable.compute,
+    ) -> None:
         require_whole_sources(dataset)
-        settings = attached(dataset, CONFIGURATION) or {}
+        self.settings = settings = attached(dataset, CONFIGURATION) or {}
+        if isinstance(joint, str) and isinstance(settings.get("coords", {}), dict):
+            settings["coords"] = settings.get("coords", {}) | {"time": joint}
         self.member_dim = _require_members(dataset, settings) if ensemble else ""
-        names = _state_variables(dataset, self.member_dim)
+        names = _state_variables(dataset, self.member_dim, settings)
+        names = [name for name in names if name in only] or names
         self.ranged = [name for name in names if set(RANGES) & set(dataset.variables[name].attrs)]
-        self.dataset = dataset = with_ranges_applied(dataset, names, self.member_dim)
-        self.batch_dims = _batch_dims(dataset, names, self.member_dim, settings)
-        finder = GridFinder(dataset, names, (self.member_dim, *self.batch_dims), settings)
-        fields = [finder.field(name) for name in names]
-        # A variable on fewer horizontal axes than the rest, such as a zonal mean, has no one place.
-        widest = max(map(_span, fields))
-        self.fields = {
-            field.name: field if _span(field) == widest else finder.field(field.name, located=False)
-            for field in fields
-        }
+        dataset = with_text_times(with_ranges_applied(dataset, names, self.member_dim))
+        self.dataset, self.joint, self._read = dataset, joint, read
+        self.batch_dims = _batch_dims(dataset, names, self.member_dim, settings, bool(joint))
+        self._find_fields(names, dict.fromkeys(self.batch_dims, 0))
         stops = np.cumsum([field.size for field in self.fields.values()]).tolist()
         self.cells = dict(zip(names, map(slice, [0, *stops], stops), strict=False))
         self.size = stops[-1]
@@ -53,6 +70,71 @@ class Layout:
         coords = settings.get("coords")
         chosen = coords.get("time") if isinstance(coords, dict) else None
         self.schedule = find_schedule(dataset, self.batch_dims, chosen)
+        self.angles = {
+            name: period_of(field.attrs)
+            for name, field in self.fields.items()
+            if is_direction(field.attrs) or name in settings.get("circular", ())
+        }
+
+    def _find_fields(self, names: list[str], batch: Batch) -> None:
+        self._lookup, self._batch = Lookup(self.dataset, self.member_dim, batch, self._read), batch
+        finder = GridFinder(self._lookup, names, self.settings)
+        fields = [finder.field(name) for name in names]
+        # A variable on fewer horizontal axes than the rest, such as a zonal mean, has no one place.
+        widest = max(map(_span, fields))
+        self.fields = {
+            field.name: field if _span(field) == widest else finder.field(field.name, located=False)
+            for field in fields
+        }
+        self.coordinates = finder.coordinates
+
+    def at(self, batch: Batch) -> Self:
+        """With the positions, levels and masks of one analysis, if those differ between them."""
+        if not self._lookup.moves or batch == self._batch or not batch:
+            return self
+        moved = copy(self)
+        vars(moved).pop("sites", None)
+        moved._find_fields(list(self.fields), batch)
+        return moved
+
+    def jointly(self) -> "Layout":
+        """With the times of its schedule in one analysis."""
+        assert self.schedule is not None
+        name, time = self.schedule.name, self.dataset[self.schedule.name]
+        if time.ndim != 1 or not np.allclose(
+            self.schedule.clock.numbers(time.values), self.schedule.times, 0
+        ):
+            raise InputError(
+                "Observations of a period need the prior's valid times as one coordinate along one "
+                "dimension. Select one forecast, and assign them as 'valid_time'."
+            )
+        return Layout(self.dataset, joint=name, read=self._read)
+
+    @property
+    def supports(self) -> set[str]:
+        """The variables that positions, levels and masks are read from."""
+        return self._lookup.used
+
+    def describes(self, state: xr.Dataset) -> bool:
+        """Whether a later state has the same positions, levels and masks."""
+        ours, theirs = self.dataset.variables, state.variables
+        return all(name in theirs and ours[name].equals(theirs[name]) for name in self.supports)
+
+    @cached_property
+    def vectors(self) -> list[Vector]:
+        return list(vectors_of(self.fields, self.dataset))
+
+    @property
+    def has_masks(self) -> bool:
+        return any(field.masks for field in self.fields.values())
+
+    def dead(self, constant: FloatArray) -> BoolArray:
+        """The cells that masks rule out. ``constant`` is NaN where a cell's members differ."""
+        dead = np.zeros(self.size, dtype=bool)
+        for name, field in self.fields.items():
+            for mask in field.masks:
+                dead[self.cells[name]] |= mask.dead(field.ordered_sizes, constant[self.cells[name]])
+        return dead
 
     @property
     def chunked(self) -> bool:
@@ -78,6 +160,7 @@ class Layout:
         """What selection left as scalar coordinates: observations from elsewhere do not belong.
 
         Heights are not among them, since in a table that name is usually the station's elevation.
+        Nor are depths, which stand for a layer.
         """
         grids = {field.horizontal for field in self.fields.values() if field.horizontal}
         charted = {
@@ -94,6 +177,15 @@ class Layout:
             ):
                 found.append(str(name))
         return found
+
+    @cached_property
+    def single_depth(self) -> str | None:
+        """The scalar coordinate that selecting one depth leaves."""
+        for name, one in self.dataset.coords.variables.items():
+            level = not one.ndim and role_of(name, one) == "vertical"
+            if level and vertical_kind(str(name), one) == "depth":
+                return str(name)
+        return None
 
     @cached_property
     def stored_order(self) -> IntArray:
@@ -130,7 +222,7 @@ class Layout:
         }
         flat = max((grid.shape[-1] for grid in grids.values()), default=1)
         joint_time = any(field.time for field in fields)
-        levels = _levels(fields)
+        levels = on_one_scale(fields)
         axes = 2 if joint_time else int(bool(levels))
         horizontal = np.full((self.size, flat), np.nan)
         extra = np.zeros((self.size, axes))
@@ -165,26 +257,6 @@ def _spread(field: Field, values: xr.Variable) -> FloatArray:
     return values.set_dims(field.ordered_sizes).values.ravel()
 
 
-def _levels(fields: list[Field]) -> dict[str, xr.Variable]:
-    """Each field's levels on one vertical scale. A field without levels lies at the surface."""
-    axes = {field.name: field.vertical for field in fields if field.vertical}
-    if not axes:
-        return {}
-    levels = {name: axis.positions() for name, axis in axes.items()}
-    kinds = {axis.kind for axis in axes.values()}
-    if len(kinds) > 1:
-        for name, axis in axes.items():
-            if axis.kind == "pressure":
-                levels[name] = _SCALE_HEIGHT * (levels[name].max() - levels[name])
-            elif axis.kind == "depth":
-                levels[name] = -levels[name]
-    every = np.concatenate([one.values.ravel() for one in levels.values()])
-    if not np.isfinite(every).all():
-        raise InputError("A vertical coordinate has missing values. Fill them, or drop the levels.")
-    surface = every.max() if kinds == {"pressure"} else every[np.argmin(np.abs(every))]
-    return {field.name: levels.get(field.name, xr.Variable((), surface)) for field in fields}
-
-
 def _require_members(dataset: xr.Dataset, settings: dict) -> str:
     member_dim = member_dimension(dataset, settings.get("member_dim"))
     remedy = "To make members around a single field, use ds.da.sample(covariance, members=...)."
@@ -201,11 +273,17 @@ def _require_members(dataset: xr.Dataset, settings: dict) -> str:
     return member_dim
 
 
-def _state_variables(dataset: xr.Dataset, member_dim: str) -> list[str]:
+def _state_variables(
+    dataset: xr.Dataset, member_dim: str, settings: Mapping[str, Any]
+) -> list[str]:
     """Sorted by name, so that the order of variables in a file changes nothing."""
     supporting, names = supporting_variables(dataset), []
+    masks, chosen = settings.get("mask", {}), settings.get("variables")
+    supporting |= {masks} if isinstance(masks, str) else set(masks.values())
     for name, variable in dataset.data_vars.variables.items():
         if name in supporting or (member_dim and member_dim not in variable.dims):
+            continue
+        if name not in chosen if chosen else re.fullmatch(OCEAN_MASKS, str(name)):
             continue
         if {"scale_factor", "add_offset", "_FillValue"} & set(variable.attrs):
             raise InputError(f"{name!r} is still encoded. Decode it with xr.decode_cf(ds).")
@@ -226,16 +304,15 @@ def _state_variables(dataset: xr.Dataset, member_dim: str) -> list[str]:
 
 
 def _batch_dims(
-    dataset: xr.Dataset, names: list[str], member_dim: str, settings: dict
+    dataset: xr.Dataset, names: list[str], member_dim: str, settings: dict, joint: bool
 ) -> tuple[str, ...]:
     dims = sorted({str(dim) for name in names for dim in dataset[name].dims} - {member_dim})
     coords = settings.get("coords", {})
-    if "batch_dims" in settings:
-        batch = [dim for dim in dims if dim in settings["batch_dims"]]
-    else:
-        roles = coords if isinstance(coords, dict) else dict(enumerate(coords))
-        given = {name: role for role, name in roles.items()}
-        batch = [d for d in dims if given.get(d, role_of(d, dataset[d].variable)) == "time"]
+    roles = coords if isinstance(coords, dict) else dict(enumerate(coords))
+    given = {name: role for role, name in roles.items() if isinstance(name, str)}
+    times = [d for d in dims if given.get(d, role_of(d, dataset[d].variable)) == "time"]
+    batch = [dim for dim in dims if dim in settings.get("batch_dims", times)]
+    batch = [dim for dim in batch if not (joint and dim in times)]
     for name in names if member_dim else ():
         for dim in batch:
             if dim not in dataset[name].dims and dataset.sizes[dim] > 1:

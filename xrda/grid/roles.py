@@ -11,7 +11,7 @@ from cf_xarray.criteria import coordinate_criteria
 
 from xrda.errors import InputError
 
-ROLES = ("latitude", "longitude", "x", "y", "vertical", "time")
+ROLES = ("latitude", "longitude", "x", "y", "vertical", "time", "elevation")
 _CF_KEYS = {
     "latitude": ("latitude",),
     "longitude": ("longitude",),
@@ -21,12 +21,14 @@ _CF_KEYS = {
     "time": ("time", "T"),
 }
 _NAMES = {
-    "latitude": r"(nav_|x|c|h|geo|[tuv]|station_|stn_)?lat(itude)?s?(_\w+|cell)?",
-    "longitude": r"(nav_|x|c|h|geo|[tuv]|station_|stn_)?(lon(g|gitude)?|lng)s?(_\w+|cell)?",
+    "latitude": r"(nav_|x|c|h|geo|[tuv]|station_|stn_)?lat(itude)?s?(_\w+|cell|edge|vertex)?",
+    "longitude": r"(nav_|x|c|h|geo|[tuv]|station_|stn_)?(lon(g|gitude)?|lng)s?"
+    r"(_\w+|cell|edge|vertex)?",
     "x": r"x[cgtuvh]?|x_\w+|easting|rlon|grid_longitude|projection_x_coordinate|west_east\w*",
     "y": r"y[cgtuvh]?|y_\w+|northing|rlat|grid_latitude|projection_y_coordinate|south_north\w*",
     "vertical": r"z|z_\w+|p?lev(el)?s?|pres(sure)?(_level)?|isobaric\w*|height\w*|depth\w*"
-    r"|alt(itude)?|model_level\w*|bottom_top\w*|sigma|hybrid",
+    r"|alt(itude)?|model_level\w*|bottom_top\w*|sigma|hybrid|ilev|s_(rho|w)|sigl(ay|ev)"
+    r"|nvertlevels\w*|soil_layers\w*",
     "time": r"t|times?|\w+_time|time_\w+|date|step|lead\w*|forecast_period|month|season|year",
 }
 _MEMBER_NAMES = (
@@ -96,6 +98,14 @@ def is_position(name: Hashable, dataset: xr.Dataset) -> bool:
     return not ending(name) or ending(name) in map(ending, others)
 
 
+def is_identifier(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether values name things, so that none lies between two others."""
+    named = re.fullmatch(
+        r"(?i)(\w+_)?(com)?id|(station|gauge|reach|basin|catchment|well)s?", str(name)
+    )
+    return "cf_role" in variable.attrs or bool(named) or variable.dtype.kind in "OSUT"
+
+
 def holds_codes(variable: xr.Variable) -> bool:
     """Flags and classes, which a fill value turns into floats when they are read."""
     standard = str(variable.attrs.get("standard_name"))
@@ -161,6 +171,8 @@ def supporting_variables(dataset: xr.Dataset) -> set[str]:
         for key in ("bounds", "climatology", "cell_measures"):
             names.update(str((variable.attrs | variable.encoding).get(key, "")).split())
         if "grid_mapping_name" in variable.attrs or re.search(r"_(bnds|bounds)$", str(name)):
+            names.add(str(name))
+        if str(variable.attrs.get("cf_role")).endswith(("_connectivity", "mesh_topology")):
             names.add(str(name))
     return names
 

@@ -47,6 +47,7 @@ class Need(Flag):
     POSITIONS = auto()  # of the cells
     OBS_POSITIONS = auto()  # even where the operator needs none
     LEVELS = auto()
+    BASINS = auto()  # unrelated seas as separate components, which it would otherwise link
 
 
 class Part(Flag):

@@ -82,10 +82,11 @@ class InformationFilter(GainFilter[EnIF]):
         statistics = {**INNOVATION_STATISTICS, **self.estimator.statistics, **_BLEND_STATISTICS}
         for name, (part, meaning) in product(context.fields.values(), _SHARES.items()):
             statistics[f"{name}_enif_{part}"] = f"share of {meaning} in the update of {name}"
-        self.traits = Traits(accepts, needs, statistics=statistics)
         attached = Feature.FIT in context.uses or context.graph != "nearest" or context.neighbors
         tuned = options.factors or options.shrinkage is not None or options.deterministic is False
         self._share = 0.0 if options.hybrid is None and (attached or tuned) else options.hybrid
+        needs |= Need(0) if attached else Need.BASINS
+        self.traits = Traits(accepts, needs, statistics=statistics)
 
     def pointwise_links(self, statistics: Mapping[str, np.ndarray]) -> str | None:
         context = self.context

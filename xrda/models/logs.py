@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xrda import InputError
-from xrda.observations.io.columns import split_header
+from xrda.observations.io.formats.text import decode, parse_text
 from xrda.observations.io.numbers import decimal_mark, to_numbers
+from xrda.observations.io.sheet import split_header
 from xrda.observations.io.sources import units_row
-from xrda.observations.io.text import decode, read_text
 from xrda.observations.table import coded_missing
 
 _DEPTHS = ("depth", "dept", "md", "z", "tvd")
@@ -51,10 +51,10 @@ def _from_table(path: Path, curve: str) -> tuple[Curve, Curve]:
     def known(names: Sequence[str]) -> int:
         return sum(split_header(name)[0] in (*_DEPTHS, curve) for name in names)
 
-    frame, delimiter = read_text(path, known)
+    frame, delimiter = parse_text(path.read_bytes(), path, known)
     names = list(frame.columns)
     places = {"at:depth": _position(names, _DEPTHS, path), "value": _position(names, [curve], path)}
-    below = units_row(frame, places)
+    below = units_row(frame, list(places.values()))
     columns = {at: frame.iloc[1 if below else 0 :, at] for at in places.values()}
     mark = decimal_mark(list(columns.values())) or ("." if delimiter == "," else None)
 

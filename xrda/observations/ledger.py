@@ -29,13 +29,23 @@ class Report(NamedTuple):
     rows: IntArray
     outlying: BoolArray
     sums: FloatArray | float  # a count of one, then the mean and the spread before and after
+    dropped: tuple[tuple[Status, IntArray], ...] = ()
+    placed: tuple[IntArray, IntArray] | None = None  # entries and statuses on another grid
+
+    @classmethod
+    def bare(cls, predicted: Predicted, outlying: BoolArray | None = None) -> Self:
+        """Of the statuses alone."""
+        outlying = np.zeros(len(predicted.rows), dtype=bool) if outlying is None else outlying
+        placed = None if predicted.placed is None else (predicted.offered, predicted.placed)
+        return cls(predicted.rows, outlying, 0.0, predicted.dropped, placed)
 
     @classmethod
     def of(cls, predicted: Predicted, outlying: BoolArray, increments: FloatArray) -> Self:
         shift = increments.sum(axis=1) / max(increments.shape[1], 1)
         after = row_spread(predicted.anomalies + increments - shift[:, None])
-        numbers = predicted.mean, predicted.spread, predicted.mean + shift, after
-        return cls(predicted.rows, outlying, np.array([np.ones(len(shift)), *numbers]))
+        mean = predicted.mean if predicted.offset is None else predicted.mean + predicted.offset
+        sums = np.array([np.ones(len(shift)), mean, predicted.spread, mean + shift, after])
+        return cls.bare(predicted, outlying)._replace(sums=sums)
 
 
 class Ledger:
@@ -47,16 +57,18 @@ class Ledger:
         self._sums = np.zeros((5, len(network.table)))
 
     def add(self, report: Report) -> None:
+        if report.placed:
+            rows, status = report.placed
+            self._early[rows] = np.where(self._later[rows] == Status.USED, Status.USED, status)
+        for reason, rows in report.dropped:
+            self._later[rows] = np.where(self._later[rows] == Status.USED, Status.USED, reason)
         outlying = report.outlying & (self._later[report.rows] != Status.USED)
         self._later[report.rows] = np.where(outlying, Status.OUTLIER, Status.USED)
         self._sums[:, report.rows] += report.sums
 
-    def placed(self, network: Network, rows: IntArray) -> None:
-        """These entries were set against another grid."""
-        self._early[rows] = network.status[rows]
-
     def outside_run(self, which: BoolArray) -> None:
-        self._early[which & (self._early != Status.MISSING_VALUE)] = Status.OUTSIDE_TIME_WINDOW
+        given = np.isin(self._early, [Status.MISSING_VALUE, Status.FLAGGED])
+        self._early[which & ~given] = Status.OUTSIDE_TIME_WINDOW
 
     @property
     def status(self) -> IntArray:
@@ -81,6 +93,17 @@ class Ledger:
             hint = " Widen time_window= to admit other times." * ("outside_time_window" in counts)
             warn(f"No observations could be used ({reasons}), so {outcome}.{hint}")
 
+    def warn_if_inert(self, error: FloatArray) -> None:
+        count, mean, spread = self._sums[:3]
+        table, used = self._network.table, (self.status == Status.USED) & (count > 0)
+        stuck = used & (spread == 0) & (np.abs(table.values * count - mean) > 2 * error * count)
+        if len(rows := np.flatnonzero(stuck)):
+            warn(
+                f"{len(rows)} observations, the first in {table.describe(rows[0])}, disagree with "
+                "the prior but can change nothing, since the members have no spread there. Give "
+                "the members some, or learn a model error with ds.da.calibrate(obs)."
+            )
+
     def set_analysis(self, rows: IntArray, predicted: FloatArray | None) -> None:
         """Replace the linear estimate at the observations by a second run of the operator."""
         if predicted is None:
@@ -97,12 +120,14 @@ class Ledger:
         }
         if entries["source"].any():
             found["source"] = entries["source"].to_numpy()
-        for key in (key for key in entries if key.startswith("at:") or key == "id"):
-            column = entries[key]
-            numeric = column.dtype.kind == "f"
-            found[key.removeprefix("at:")] = (
-                column.to_numpy() if numeric else column.fillna("").to_numpy(dtype=object)
-            )
+        for key in entries:
+            if key.startswith(("at:", "level:", "site:")) or key in ("id", "platform", "elevation"):
+                column, name = entries[key], key.rpartition(":")[2].replace("platform", "id")
+                numeric = column.dtype.kind == "f"
+                values = column.to_numpy() if numeric else column.fillna("").to_numpy(dtype=object)
+                found.setdefault(name, values)
+        if clock and "start" in entries:
+            found["start"] = clock.labels(entries["start"].to_numpy())
         if clock and "time" in entries:
             found["time"] = clock.labels(entries["time"].to_numpy())
         # An empty array of text has no type that NetCDF could store.

@@ -1,43 +1,54 @@
 """A table of observations set against a grid."""
 
+from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xrda.arrays import BoolArray, FloatArray, IntArray, inverse
+from xrda.arrays import BoolArray, FloatArray, IntArray, groups, inverse
 from xrda.cache import Cache
+from xrda.errors import InputError
 from xrda.grid.layout import Layout
 from xrda.linalg.rows import product
-from xrda.observations.assignment import Assignment
 from xrda.observations.observation_operators import ObservationOperator
+from xrda.observations.placing.assignment import Assignment
+from xrda.observations.placing.lapse import offsets, rises, standard_rates
 from xrda.observations.predicted import Predicted
-from xrda.observations.screening import duplicates, table_status
+from xrda.observations.screening import duplicates, missing_codes, table_status
 from xrda.observations.table import Status, Table
 from xrda.state.ensemble import Ensemble
 
 
 class Network:
-    """It never changes. ``status`` holds the reasons that are known before any member is read."""
+    """It never changes. ``status`` holds the reasons that are known before any member is read.
 
-    def __init__(self, table: Table, layout: Layout, operator: ObservationOperator) -> None:
+    ``lapse_rates`` are those that were learned, by variable.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        layout: Layout,
+        operator: ObservationOperator,
+        lapse_rates: Mapping[str, float] | None = None,
+    ) -> None:
         self.table, self.operator, self._given = table, operator, table_status(table)
+        self.lapse_rates = standard_rates(layout) | dict(lapse_rates or {})
         # Unless the operator is pointwise, equal rows of the table may observe different things.
         self.repeated = duplicates(table, (self._given == Status.USED) & operator.pointwise)
         self._readable = Cache[tuple[BoolArray, sparse.csr_array, sparse.csr_array]]()
+        self._shares: FloatArray | None = None
         self._place(layout, np.arange(len(table)))
-
-    def on(self, layout: Layout, rows: IntArray) -> Self:
-        """The network for only these ``rows``, on another grid."""
-        (moved := copy(self))._place(layout, rows)
-        return moved
 
     def assigned(self, window: object) -> tuple[Self, Assignment]:
         """The network without the entries that belong to none of the layout's analyses."""
         assignment, network = Assignment(self.table, self.layout, window), copy(self)
         network.status = np.where(self.status == Status.USED, assignment.status, self.status)
+        network._shares = assignment.shares if self.operator.pointwise else None
         return network, assignment
 
     def _place(self, layout: Layout, rows: IntArray) -> None:
@@ -45,34 +56,74 @@ class Network:
         self._weights = self.operator.place(table, layout, rows, self.status)
         # Sorted so that the random draws do not depend on the order of the table.
         keys = [np.nan_to_num(table.numbers("error")[rows]), table.values[rows]]
+        self.rise: FloatArray = np.zeros(len(table))
         if self._weights is not None:
             places = layout.sites.seen_by(self._weights[rows])
             points = np.nan_to_num(places.points())
             # Rounded, because one place spelled in two ways differs in its last digits.
             keys += [*np.rint(points.T / (np.abs(points).max(initial=0.0) or 1.0) * 2**22)]
             self._signature = self._weights @ np.random.default_rng(0).random(layout.size)
+            if self.operator.pointwise and "elevation" in table.entries:
+                self.rise = rises(table, layout, self._weights)
+        self._offset = offsets(table, self.rise, self.lapse_rates) if self.rise.any() else None
         self._rank = np.zeros(len(table), dtype=np.int32)
         self._rank[rows] = inverse(np.lexsort((*keys, table.variable[rows])))
 
     @property
     def candidates(self) -> BoolArray:
-        """Entries with a value of a known variable."""
-        return ~np.isin(self.status, [Status.MISSING_VALUE, Status.UNKNOWN_VARIABLE])
+        """Entries with a good value of a known variable."""
+        unfit = [Status.MISSING_VALUE, Status.UNKNOWN_VARIABLE, Status.FLAGGED]
+        return ~np.isin(self.status, unfit)
 
-    def evaluate(self, dataset: xr.Dataset, count: int | None = None) -> FloatArray | None:
-        """What an operator that is not linear gives for ``count`` entries; by default for all."""
-        count = len(self.table) if count is None else count
-        return self.operator.evaluate(dataset, self.layout.member_dim, count)
+    def evaluate(self, dataset: xr.Dataset, rows: IntArray | None = None) -> FloatArray | None:
+        """What an operator that is not linear gives for some entries; by default for all."""
+        rows = np.arange(len(self.table)) if rows is None else rows
+        return self.operator.evaluate(dataset, self.layout.member_dim, self.table, rows)
 
     def predict(
+        self,
+        ensemble: Ensemble,
+        offered: IntArray,
+        error: FloatArray,
+        evaluated: FloatArray | None,
+        judged: bool = True,
+    ) -> Predicted:
+        """``error`` is for the whole table, and ``evaluated`` for the ``offered`` entries.
+
+        With ``judged``, values that the prediction shows to be codes are left out.
+        """
+        ensemble = ensemble.physical
+        if ensemble.layout is not self.layout:
+            (moved := copy(self))._place(ensemble.layout, offered)
+            found = moved.predict(ensemble, offered, error, evaluated, judged)
+            return replace(found, placed=moved.status[offered])
+        found = self._predicted(ensemble, offered, error, evaluated)
+        if self._offset is not None:
+            offset = self._offset[found.rows]
+            found = replace(found, values=found.values - offset, offset=offset)
+        if judged:
+            found = found.without(missing_codes(self.table, found), Status.MISSING_VALUE)
+        return self._unwrapped(found, ensemble) if self.layout.angles else found
+
+    def _unwrapped(self, found: Predicted, ensemble: Ensemble) -> Predicted:
+        """Each predicted angle within half a turn of the observed one."""
+        mean = found.mean.copy()
+        for key, at in groups(self.table.variable[found.rows]).items():
+            if period := self.layout.angles.get(self.table.names[key]):
+                if self.operator.pointwise and found.weights is not None:
+                    arrows = found.weights[at] @ np.exp(2j * np.pi * ensemble.mean / period)
+                    mean[at] = np.angle(arrows) * period / (2 * np.pi)
+                mean[at] += period * np.rint((found.values[at] - mean[at]) / period)
+        return replace(found, mean=mean)
+
+    def _predicted(
         self, ensemble: Ensemble, offered: IntArray, error: FloatArray, evaluated: FloatArray | None
     ) -> Predicted:
-        """``error`` is for the whole table, and ``evaluated`` for the ``offered`` entries."""
-        ensemble = ensemble.physical
         at = np.flatnonzero((self.status[offered] == Status.USED) & ~self.repeated[offered])
         at = at[np.argsort(self._rank[offered[at]])]
         rows, size, weights, operator = offered[at], len(ensemble.members), None, None
-        key = len(rows) if self._weights is None else self._signature[rows].tobytes(), ensemble.key
+        signature = len(rows) if self._weights is None else self._signature[rows].tobytes()
+        key = signature, self._shares is None or self._shares[rows].tobytes(), ensemble.key
         if self._weights is not None:
             usable, weights, operator = self._readable.get(key, lambda: self._read(ensemble, rows))
             rows, at = rows[usable], at[usable]
@@ -83,11 +134,49 @@ class Network:
         values = np.empty((0, size)) if evaluated is None else evaluated[at][:, ensemble.members]
         mean = values.sum(axis=1) / max(size, 1)
         predicted = Predicted(*known, mean, values - mean[:, None], weights, None, key)
-        return predicted.only(np.isfinite(mean) & (size > 1))
+        if size < 2:
+            return predicted.only(np.zeros(len(rows), dtype=bool))
+        return predicted.without(~np.isfinite(mean), Status.FAILED_PREDICTION)
 
     def _read(
         self, ensemble: Ensemble, rows: IntArray
     ) -> tuple[BoolArray, sparse.csr_array, sparse.csr_array]:
         assert self._weights is not None
-        weights, usable = self.operator.readable(self._weights[rows], ensemble)
+        weights = self._weights[rows]
+        if self._shares is not None:
+            weights = weights.multiply(self._shares[rows, None]).tocsr()
+        weights, usable = self.operator.readable(weights, ensemble, self.table.wide[rows])
         return usable, weights, weights[:, np.flatnonzero(ensemble.active)]
+
+
+def _alike(first: FloatArray, second: FloatArray | None, rows: IntArray) -> bool:
+    return second is None or np.allclose(first[rows], second[rows], 1e-5, 0, equal_nan=True)
+
+
+def evaluate_apart(
+    network: Network, assignment: Assignment, dataset: xr.Dataset
+) -> FloatArray | None:
+    """As `Network.evaluate`, but refused if a function reads across separate analyses.
+
+    It is run again with the members of every other analysis in reverse order.
+    """
+    layout, found = network.layout, network.evaluate(dataset)
+    batches, dim = layout.batches(), layout.member_dim
+    if found is None or len(batches) == 1 or not network.operator.repeatable:
+        return found
+    odd = xr.Variable(layout.batch_dims, np.indices(layout.batch_shape).sum(axis=0) % 2)
+    for side in (0, 1):
+        rows = np.concatenate([assignment.rows(k) for k in batches if sum(k.values()) % 2 == side])
+        state = {name: dataset.variables[name] for name in layout.fields}
+        mixed = {
+            k: one.where(odd == side, one[{dim: np.s_[::-1]}]).data for k, one in state.items()
+        }
+        probe = dataset.assign({k: state[k].copy(data=one) for k, one in mixed.items()})
+        same = not len(rows) or _alike(found, network.evaluate(probe), rows)
+        if not same and _alike(found, network.evaluate(dataset), rows):  # unless it is random
+            raise InputError(
+                f"The operator reads across {list(layout.batch_dims)}, along which analyses are "
+                "separate, so that only part of what it reads would be updated. Analyse them "
+                "jointly with ds.da.configure(batch_dims=())."
+            )
+    return found

@@ -16,12 +16,7 @@ from xrda.geometry.sites import Sites
 from xrda.grid.layout import Layout
 from xrda.linalg.limits import require_memory
 from xrda.linalg.rows import as_dense
-from xrda.observations.io.sources import Sheet
 from xrda.observations.table import Table
-
-
-def has_errors(sheet: Sheet, name: str) -> bool:
-    return "error" in sheet.columns or f"error:{name}" in sheet.columns
 
 
 class Noise:
@@ -45,7 +40,7 @@ class Noise:
         self._matrix: FloatArray | None = None
         for sheet, variable, rows in table.parts(np.arange(len(table))) if calibrated else ():
             size, factor = (calibrated or {}).get(table.names[variable], (np.nan, 1.0))
-            stated = factor is not None and has_errors(table.sheets[sheet], table.names[variable])
+            stated = factor is not None and table.names[variable] in table.sheets[sheet].with_errors
             self.error[rows] = self.error[rows] * (factor or 1.0) if stated else size
         variables = {table.names[key]: rows for key, rows in groups(table.variable).items()}
         if isinstance(obs_error, Mapping):
@@ -97,7 +92,7 @@ class Noise:
         if bad.size:
             name = self._table.entries["variable"].iloc[bad[0]]
             sheet = self._table.sheets[self._table.entries["sheet"].iloc[bad[0]]]
-            if np.isnan(self.error[bad[0]]) and not has_errors(sheet, name):
+            if np.isnan(self.error[bad[0]]) and name not in sheet.with_errors:
                 raise InputError(
                     f"No observation error is given for {name!r} in {sheet.label}. Pass obs_error= "
                     "(a standard deviation), add an 'error' column, or learn it with "

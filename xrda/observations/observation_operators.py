@@ -9,10 +9,11 @@ import xarray as xr
 from scipy import sparse
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
-from xrda.covariance.operators import selection
 from xrda.errors import InputError
 from xrda.grid.layout import Layout
-from xrda.observations.placing import Placement, off_masked_cells
+from xrda.observations.placing.masking import off_masked_cells, on_nearest_cells
+from xrda.observations.placing.placement import Placement
+from xrda.observations.responses import predict
 from xrda.observations.table import Table
 from xrda.state.ensemble import Ensemble
 
@@ -24,18 +25,25 @@ class ObservationOperator(Protocol):
     linear: bool
     pointwise: bool
 
+    @property
+    def repeatable(self) -> bool:
+        """Whether `evaluate` can be run on other members."""
+        return False
+
     def place(
         self, table: Table, layout: Layout, rows: IntArray, status: IntArray
     ) -> sparse.csr_array | None:
         """Weights over all cells, which must be right for ``rows``. Reasons go into ``status``."""
 
     def readable(
-        self, weights: sparse.csr_array, ensemble: Ensemble
+        self, weights: sparse.csr_array, ensemble: Ensemble, wide: BoolArray
     ) -> tuple[sparse.csr_array, BoolArray]:
         """The usable rows' weights where some cells are masked, and which rows those are."""
         return weights, np.ones(weights.shape[0], dtype=bool)
 
-    def evaluate(self, dataset: xr.Dataset, member_dim: str, count: int) -> FloatArray | None:
+    def evaluate(
+        self, dataset: xr.Dataset, member_dim: str, table: Table, rows: IntArray
+    ) -> FloatArray | None:
         """The (entry, member) values of an operator that is not linear."""
         return None
 
@@ -51,12 +59,12 @@ class Interpolation(ObservationOperator):
         return Placement(table, layout, status, rows, self.nearest, anywhere=False).weights
 
     def readable(
-        self, weights: sparse.csr_array, ensemble: Ensemble
+        self, weights: sparse.csr_array, ensemble: Ensemble, wide: BoolArray
     ) -> tuple[sparse.csr_array, BoolArray]:
-        weights, usable = off_masked_cells(weights, ensemble.valid)
+        weights, usable = off_masked_cells(weights, ensemble.valid, ensemble.layout.sites, wide)
         weights = weights[np.flatnonzero(usable)]
         if self.nearest and weights.shape[0]:
-            weights = selection(ensemble.layout.sites.heaviest(weights), weights.shape[1])
+            weights = on_nearest_cells(weights, ensemble.layout.sites, wide[usable])
         return weights, usable
 
 
@@ -71,7 +79,7 @@ class Matrix(ObservationOperator):
         return in_state_order(self.matrix, layout, len(table))
 
     def readable(
-        self, weights: sparse.csr_array, ensemble: Ensemble
+        self, weights: sparse.csr_array, ensemble: Ensemble, wide: BoolArray
     ) -> tuple[sparse.csr_array, BoolArray]:
         usable = (abs(weights) @ ~ensemble.valid == 0) & (len(ensemble.members) > 1)
         return weights[np.flatnonzero(usable)], usable
@@ -85,13 +93,19 @@ class Function(ObservationOperator):
     placed: bool
     linear = pointwise = False
 
+    @property
+    def repeatable(self) -> bool:
+        return callable(self.given)
+
     def place(
         self, table: Table, layout: Layout, rows: IntArray, status: IntArray
     ) -> sparse.csr_array | None:
         return Placement(table, layout, status, rows, False, True).weights if self.placed else None
 
-    def evaluate(self, dataset: xr.Dataset, member_dim: str, count: int) -> FloatArray | None:
-        return predict(self.given, dataset, member_dim, count) if count else None
+    def evaluate(
+        self, dataset: xr.Dataset, member_dim: str, table: Table, rows: IntArray
+    ) -> FloatArray | None:
+        return predict(self.given, dataset, member_dim, table, rows) if len(rows) else None
 
 
 def operator_of(given: Any, placed: bool = False) -> ObservationOperator:
@@ -104,32 +118,6 @@ def operator_of(given: Any, placed: bool = False) -> ObservationOperator:
             "of the Dataset, or a DataArray of predicted observations."
         )
     return Interpolation(given == "nearest")
-
-
-def predict(operator: Any, dataset: xr.Dataset, member_dim: str, count: int) -> FloatArray:
-    """(observation, member) values from a function of the Dataset, or computed elsewhere."""
-    values = operator(dataset.copy(deep=True)) if callable(operator) else operator
-    size = dataset.sizes[member_dim]
-    if not isinstance(values, xr.DataArray) or values.ndim != 2 or member_dim not in values.dims:
-        raise InputError(
-            f"Predicted observations must be a DataArray over ({member_dim!r}, 'obs'), not "
-            f"{getattr(values, 'dims', type(values).__name__)}. For a linear operator given as a "
-            "matrix, use scipy.sparse.csr_array(matrix)."
-        )
-    values = values.transpose(..., member_dim)
-    if values.shape != (count, size):
-        raise InputError(
-            f"There are {count} observations and {size} members, but the predicted observations "
-            f"have the sizes {dict(values.sizes)}. Give one for each table entry, in order."
-        )
-    if member_dim in values.indexes and member_dim in dataset.indexes:
-        if set(values.indexes[member_dim]) != set(dataset.indexes[member_dim]):
-            raise InputError(
-                f"The predicted observations have other {member_dim!r} labels than the prior."
-            )
-        if not values.indexes[member_dim].equals(dataset.indexes[member_dim]):
-            values = values.sel({member_dim: dataset.indexes[member_dim]})
-    return np.asarray(values, dtype=float)
 
 
 def in_state_order(matrix: Any, layout: Layout, count: int) -> sparse.csr_array:

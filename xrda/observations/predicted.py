@@ -10,6 +10,7 @@ from scipy import sparse
 
 from xrda.arrays import BoolArray, FloatArray, IntArray, row_spread
 from xrda.geometry.sites import Sites
+from xrda.observations.table import Status
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,19 @@ class Predicted:
     error_factor: FloatArray | float = 1.0  # from the errors' units to those of ``anomalies``
     linearised: bool = False  # whether ``operator`` only approximates ``anomalies``
     asynchronous: bool = False  # whether some values were predicted at earlier times
+    offset: FloatArray | None = None  # what the stations' elevations add, taken off the ``values``
+    dropped: tuple[tuple[Status, IntArray], ...] = ()  # entries that the prediction ruled out
+    placed: IntArray | None = None  # the statuses of those offered, if the grid is not the first
+
+    def without(self, which: BoolArray, reason: Status) -> Self:
+        if not which.any():
+            return self
+        return replace(self.only(~which), dropped=(*self.dropped, (reason, self.rows[which])))
 
     def only(self, kept: BoolArray) -> Self:
         if kept.all():
             return self
-        at, names = np.flatnonzero(kept), "rows values error mean anomalies weights operator"
+        at, names = np.flatnonzero(kept), "rows values error mean anomalies weights operator offset"
         parts = {k: one[at] for k in names.split() if (one := getattr(self, k)) is not None}
         return replace(self, key=(self.key, at.tobytes()), **parts)
 
@@ -56,4 +65,6 @@ class Predicted:
         )
         known, order = self.only(np.isin(self.rows, rows)), np.argsort(rows)
         at = order[np.searchsorted(rows[order], known.rows)]
-        return replace(known, mean=means[at], anomalies=anomalies[at], asynchronous=True)
+        dropped = tuple(part for one in earlier for part in one.dropped)
+        seen = replace(known, mean=means[at], anomalies=anomalies[at], dropped=dropped)
+        return replace(seen, asynchronous=True)

@@ -28,12 +28,29 @@ def table_status(table: Table) -> IntArray:
     """The reasons against entries that the table itself gives."""
     status = np.zeros(len(table), dtype=np.int8)
     reject(status, np.isnan(table.values), Status.MISSING_VALUE)
+    reject(status, table.numbers("flagged") == 1, Status.FLAGGED)
     return status
+
+
+def missing_codes(table: Table, predicted: Predicted) -> BoolArray:
+    """Values such as 9999.9 that are nowhere near the prior. 999.9 hPa is a real pressure."""
+    coded = np.zeros(len(predicted.rows), dtype=bool)
+    if "nines" not in table.entries:
+        return coded
+    suspect, size = table.numbers("nines")[predicted.rows] == 1, np.abs(predicted.innovation)
+    for at in groups(table.variable[predicted.rows]).values() if suspect.any() else ():
+        others, at = at[~suspect[at]], at[suspect[at]]
+        usual = np.median(size[others]) / 0.6745 if len(others) else 0.0
+        limit = CLEARLY_FINE * np.maximum(np.hypot(predicted.spread, predicted.error)[at], usual)
+        coded[at] = size[at] > limit
+    return coded
 
 
 def duplicates(table: Table, among: BoolArray) -> BoolArray:
     """Entries that repeat an earlier one in variable, place, time, station, value and error."""
-    same = [key for key in table.entries if key not in ("row", "source", "sheet", "scale")]
+    same = [
+        key for key in table.entries if key not in ("row", "source", "sheet", "scale", "flagged")
+    ]
     entries = table.entries.loc[among, same]
     if "at:longitude" in entries:
         entries = entries.assign(**{"at:longitude": entries["at:longitude"].mod(360).round(9)})

@@ -1,7 +1,7 @@
 """Observations as one long table, and what can become of each."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from xrda.arrays import BoolArray, FloatArray, IntArray, groups
-from xrda.observations.io.sources import Sheet
 from xrda.state.ensemble import present_in
 
 MISSING_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32767, -32768)
@@ -28,6 +27,8 @@ class Status(IntEnum):
     DUPLICATE = 6
     OUTLIER = 7
     UNKNOWN_VARIABLE = 8
+    FLAGGED = 9
+    FAILED_PREDICTION = 10
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,18 @@ class Reading:
     obs_units: Mapping[str, str] | str | None = None
     time_format: str | None = None
     time_window: Any = None
+    quality: Any = "auto"
+
+
+@dataclass(frozen=True)
+class Source:
+    """What is kept of a sheet once it has been read."""
+
+    label: str
+    roles: Mapping[str, str]  # of every column, in words
+    keys: tuple[str, ...]  # the columns of the entries that it has
+    with_errors: frozenset[str]  # the variables that it gives errors for
+    suspects: Mapping[str, str]  # unused columns, and what each looks like
 
 
 @dataclass(frozen=True)
@@ -45,17 +58,36 @@ class Table:
     """One entry for each input row and variable.
 
     ``entries`` has the columns source, row, sheet, variable, value, error and scale (the factor
-    from the source's units to the prior's), then time, id and ``at:<coordinate>`` where given.
+    from the source's units to the prior's). Where a source gives them, it also has:
+
+    - ``at:<coordinate>``, ``level:<kind>`` in Pa or m, ``site:<label>``, and elevation;
+    - time, or with no clock in the prior, stamp and when; start and sum for a period up to it;
+    - footprint, or ``width:<coordinate>``;
+    - turned, which is 1 for eastward and northward components and 0 for those along the grid;
+    - flagged, and nines for a value that may be a code;
+    - id or platform, and units for a quantity that the prior lacks.
+
+    ``labels`` has some of the sources' own columns, for each entry.
     """
 
     entries: pd.DataFrame
-    sheets: list[Sheet]
+    sheets: list[Source]
+    labels: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __len__(self) -> int:
         return len(self.entries)
 
     def numbers(self, key: str) -> FloatArray:
+        """NaN where there is no such column."""
+        if key not in self.entries:
+            return np.full(len(self), np.nan)
         return self.entries[key].to_numpy(dtype=float)
+
+    @cached_property
+    def wide(self) -> BoolArray:
+        """Which entries are of an area or a period."""
+        keys = [k for k in self.entries if k in ("start", "footprint") or k.startswith("width:")]
+        return self.entries[keys].notna().any(axis=1).to_numpy(dtype=bool)
 
     @cached_property
     def values(self) -> FloatArray:

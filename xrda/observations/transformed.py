@@ -27,9 +27,11 @@ def in_scores(predicted: Predicted, ensemble: Ensemble, table: Table, at_points:
     anomalies = predicted.anomalies.copy()
     factor = np.ones(count)
     direct = np.zeros(count, dtype=bool)
-    plain = predicted.weights[:, active]
+    plain, total = predicted.weights[:, active], abs(predicted.weights).sum(axis=1)
     for key, at in groups(table.variable[predicted.rows]).items() if at_points else ():
         fitted = ensemble.maps.get(table.names[key])
+        # A sum, a mean over an area or a turned vector is no value of the variable itself.
+        at = at[~table.wide[predicted.rows[at]] & (np.abs(total[at] - 1) < 1e-6)]
         direct[at] = fitted is None or fitted.groups is None or isinstance(fitted, Sorted)
         if fitted is not None and fitted.groups is None:
             values, anomalies[at] = predicted.values[at], plain[at] @ ensemble.anomalies

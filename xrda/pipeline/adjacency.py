@@ -38,9 +38,9 @@ def _lattice(field: Field) -> IntArray:
     """Edges between the horizontal cells, along each of their dimensions."""
     assert field.horizontal is not None
     chart = field.horizontal.chart
-    if len(chart.dims) == 1 and not chart.rectilinear:
+    if len(chart.dims) != 2 and not chart.rectilinear:
         raise InputError(
-            f"The cells of {field.name!r} are unstructured, so they form no lattice. "
+            f"The cells of {field.name!r} are unstructured or in tiles, so they form no lattice. "
             "Use precision_graph('mesh'), or 'nearest'."
         )
     points = chart.positions(chart.dims)
@@ -92,8 +92,11 @@ def _edges(layout: Layout, settings: Mapping[str, Any]) -> Iterator[IntArray]:
         numbers = np.arange(layout.cells[name].start, layout.cells[name].stop).reshape(*outer, -1)
         yield _along(numbers, -1, _horizontal(layout, field, settings))
         for axis in (one for one in (field.time, field.vertical) if one):
-            chain = _chain(np.argsort(layout.dataset[axis.name].values, kind="stable"))
-            yield _along(numbers, field.dims.index(axis.dim), chain)
+            own = layout.dataset[axis.name]
+            order = np.argsort(
+                own.values if own.ndim == 1 else np.zeros(own.sizes[axis.dim]), kind="stable"
+            )
+            yield _along(numbers, field.dims.index(axis.dim), _chain(order))
 
 
 def _between_fields(ensemble: Ensemble) -> Iterator[IntArray]:

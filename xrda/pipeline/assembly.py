@@ -46,7 +46,7 @@ def observed(
     every, count = ensemble.layout.sites, len(used.rows)
     factor = np.sqrt(problem.weight) * used.error_factor
     error = used.error * factor
-    key = used.key, by_values, error.tobytes()
+    key = used.key, problem.cells_key, by_values, error.tobytes()
 
     def places() -> Sites:
         return setup.places.get(used.key, lambda: used.places(every))
@@ -77,13 +77,17 @@ def observed(
     if used.linearised and not by_values:
         return with_operator(problem, operator, used.anomalies)
     if (superob := setup.request.superob) is not False:
-        cells = every[nearest := every.heaviest(used.weights)]
+        assert used.weights is not None
+        cells = every[nearest := every.heaviest(abs(used.weights))]
         box = (
             cells.horizontal if superob is True else np.floor(places().horizontal / superob + 1e-9)
         )
         keys = [
             cells.component,
             cells.axes,
+            # Only like goes with like: not a total with a point, nor one component with another.
+            np.where(setup.table.wide[used.rows], used.rows, -1),
+            setup.table.variable[used.rows],
             np.where(cells.located[:, None], box, nearest[:, None]),
         ]
         boxes = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()

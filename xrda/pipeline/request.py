@@ -31,14 +31,16 @@ class Request:
         if self.outlier_threshold is not None:
             require_positive("outlier_threshold", self.outlier_threshold, infinite=True)
 
-    def table(self, obs: object, layout: Layout) -> Table:
+    def table(self, obs: object, layout: Layout, keep: tuple[str, ...] = ()) -> Table:
         by_index = isinstance(self.obs_error, pd.Series) and isinstance(obs, pd.DataFrame)
         if by_index and not self.obs_error.index.equals(getattr(obs, "index", None)):
             raise InputError(
                 "obs_error has another index than the table. Use obs.assign(error=...)."
             )
         named = operator_of(self.operator).pointwise and not getattr(self.method, "operator", None)
-        return read_table(obs, layout, self.reading, anonymous=not named)
+        return read_table(
+            obs, layout, self.reading, anonymous=not named, obs_error=self.obs_error, keep=keep
+        )
 
     def attributes(self, seed: int, **more: object) -> dict[str, object]:
         """Those that record the call in its result."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray
@@ -13,15 +14,18 @@ from xrda.covariance.markov import Markov
 from xrda.covariance.operators import Covariance
 from xrda.geometry.sites import Sites
 from xrda.grid.attachments import POSTERIOR, attached, graph_of
+from xrda.grid.doubts import warn_of_doubts
 from xrda.grid.layout import Batch, Layout
 from xrda.methods.base import Context, Feature, Need, Part, Verb
 from xrda.methods.registry import build
 from xrda.methods.update import Inflation
-from xrda.observations.network import Network
+from xrda.observations.network import Network, evaluate_apart
 from xrda.observations.noise import Noise
 from xrda.observations.observation_operators import operator_of, repeated
+from xrda.observations.placing.periods import covering
 from xrda.observations.predicted import Predicted
-from xrda.observations.table import Table
+from xrda.observations.responses import blown_up, lacking
+from xrda.observations.table import Status, Table
 from xrda.pipeline.adjacency import markov_of
 from xrda.pipeline.carry import Carry
 from xrda.pipeline.compatibility import features_of, require_accepted, require_compatible
@@ -50,7 +54,9 @@ class Setup:
         lag: bool = False,
         model_error: object = None,
     ) -> None:
+        layout = covering(layout, table) if verb == "assimilate" else layout
         self.layout, self.table, dataset = layout, table, layout.dataset
+        warn_of_doubts(layout)
         self.calibration, self.recipes = Calibration.of(dataset), fits.recipes_of(dataset)
         self.transforms = resolve_transforms(request.transform, layout)
         self._graph, given = graph_of(dataset), request.inflation
@@ -80,7 +86,8 @@ class Setup:
         parts = errors.values() if isinstance(errors, Mapping) else [errors]
         modelled = any(isinstance(one, CovarianceModel) for one in parts)
         placed = modelled or Need.OBS_POSITIONS in self.traits.needs
-        self.network = Network(table, layout, operator_of(operator, placed))
+        rates = self.calibration.lapse_rates if self.calibration else None
+        self.network = Network(table, layout, operator_of(operator, placed), rates)
         calibrated = self.calibration.errors if self.calibration else None
         self.noise = Noise(table, layout, errors, self.network.candidates, calibrated)
         if self.noise.correlated:
@@ -114,6 +121,29 @@ class Setup:
         rows = self.assignment.rows(ensemble.batch)
         own = None if evaluated is None else evaluated[rows]
         return self.network.predict(ensemble, rows, self.noise.error, own)
+
+    def evaluate(self, dataset: xr.Dataset) -> FloatArray | None:
+        return evaluate_apart(self.network, self.assignment, dataset)
+
+    def sound(
+        self, ensemble: Ensemble, evaluated: FloatArray | None = None
+    ) -> tuple[Ensemble, Predicted]:
+        """As `predict`, without the members that lack a prediction or have blown up."""
+        failed, rows = ensemble.failed.copy(), self.assignment.rows(ensemble.batch)
+        rows = rows[self.network.status[rows] == Status.USED]
+        if evaluated is not None:
+            values = evaluated[rows][:, ensemble.members]
+            failed[ensemble.members] = lacking(values) | blown_up(values, self.noise.error[rows])
+        else:
+            predicted = self.predict(ensemble)
+            if np.any(predicted.spread > 100 * predicted.error):
+                values = predicted.anomalies + predicted.mean[:, None]
+                failed[ensemble.members] = blown_up(values, predicted.error)
+            if not failed.any():
+                return ensemble, predicted
+        if 0 < failed.sum() <= len(ensemble.members) - 2:
+            ensemble = ensemble.without(failed)
+        return ensemble, self.predict(ensemble, evaluated)
 
     def graph(self, ensemble: Ensemble) -> Markov | None:
         if self._graph["kind"] == "nearest":

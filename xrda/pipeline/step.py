@@ -17,6 +17,7 @@ from xrda.observations.ledger import Report
 from xrda.observations.predicted import Predicted
 from xrda.observations.screening import screen
 from xrda.pipeline.assembly import observed, scored, unobserved
+from xrda.pipeline.basins import with_basins
 from xrda.pipeline.carry import Carry
 from xrda.pipeline.fitter import Fits
 from xrda.pipeline.inputs import Inputs
@@ -75,6 +76,8 @@ def step(
     )
     used = scored(setup, ensemble, physical, at_points=not (physical.asynchronous or weighed))
     problem, fits = unobserved(setup, ensemble, carry.fits)
+    if Need.BASINS in setup.traits.needs:
+        problem = with_basins(problem, ensemble)
     problem = replace(problem, past=past, weight=weight, retune=retune)
     problem = observed(problem, setup, ensemble, used, by_values)
     learned = None

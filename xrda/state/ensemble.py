@@ -23,7 +23,8 @@ def present_in(values: np.ndarray) -> BoolArray:
     if not values.size or (values.max() < 1e19 and values.min() > -1e19):
         return np.ones(values.shape, dtype=bool)
     size = np.abs(values)
-    return (size < 1e30) & (np.abs(size - 1e20) > 1e13)
+    with np.errstate(invalid="ignore"):  # R writes its NA as a signalling NaN
+        return (size < 1e30) & (np.abs(size - 1e20) > 1e13)
 
 
 def load(layout: Layout) -> dict[str, np.ndarray]:
@@ -33,7 +34,8 @@ def load(layout: Layout) -> dict[str, np.ndarray]:
 class Ensemble:
     """Cells are ``valid`` if every member in use has a value, and ``active`` if those differ.
 
-    A member that is missing throughout a variable is not in use. With ``transforms``, the mean and
+    A member that has ``failed``, or is missing throughout a variable, is not in use. Angles are
+    unwrapped about each cell's mean. With ``transforms``, the mean and
     the anomalies are those of the scores, under any ``maps`` that were fitted before.
     """
 
@@ -45,14 +47,22 @@ class Ensemble:
         all_active: bool = False,
         transforms: Transforms | None = None,
         maps: Mapping[str, Map] | None = None,
+        failed: BoolArray | None = None,
     ) -> None:
-        self.layout, self.batch, self._arrays = layout, batch, arrays
+        self.layout, self.batch, self._arrays = (layout := layout.at(batch)), batch, arrays
+        self._all_active, self._given_maps = all_active, maps
         self.transforms = transforms or {}
         self.maps = dict(maps or {})
         size = layout.dataset.sizes[layout.member_dim]
         values = np.empty((layout.size, size))
-        if self.transforms or not self._read_complete(values, all_active):
+        self.failed = np.zeros(size, dtype=bool) if failed is None else failed
+        special = self.transforms or layout.has_masks or layout.angles or self.failed.any()
+        if special or not self._read_complete(values, all_active):
             self._read(values, all_active)
+
+    def without(self, failed: BoolArray) -> "Ensemble":
+        more = self._all_active, self.transforms, self._given_maps, failed | self.failed
+        return Ensemble(self.layout, self._arrays, self.batch, *more)
 
     def _read_complete(self, values: FloatArray, all_active: bool) -> bool:
         """The usual case, in which nothing is missing, in pieces that stay in the cache."""
@@ -101,7 +111,7 @@ class Ensemble:
 
     def _read(self, values: FloatArray, all_active: bool) -> None:
         layout, arrays, batch, size = self.layout, self._arrays, self.batch, values.shape[1]
-        in_use = np.ones(size, dtype=bool)
+        in_use = ~self.failed
         present = np.empty(values.shape, dtype=bool)
         for name, cells in layout.cells.items():
             part = layout.view(name, arrays[name], batch)
@@ -118,6 +128,13 @@ class Ensemble:
         for name, field in layout.fields.items():
             if field.horizontal:
                 self.valid[layout.cells[name]] &= layout.sites.located[layout.cells[name]]
+        if layout.has_masks and len(self.members):
+            same = np.all(values == values[:, :1], axis=1)
+            self.valid &= ~layout.dead(np.where(same, values[:, 0], np.nan))
+        for name, period in layout.angles.items():
+            angles = np.nan_to_num(values[layout.cells[name]], copy=False, posinf=0, neginf=0)
+            mean = np.angle(np.exp(2j * np.pi / period * angles).sum(axis=1, keepdims=True))
+            angles += period * np.rint(np.mod(mean / (2 * np.pi), 1) - angles / period)
         for name, transform in self.transforms.items():
             self._transform(name, transform, values[layout.cells[name]])
         values[~self.valid] = 0.0
@@ -142,7 +159,7 @@ class Ensemble:
 
     @cached_property
     def _untransformed(self) -> "Ensemble":
-        return Ensemble(self.layout, self._arrays, self.batch)
+        return Ensemble(self.layout, self._arrays, self.batch, failed=self.failed)
 
     @property
     def physical(self) -> "Ensemble":
@@ -193,7 +210,8 @@ class Ensemble:
     def updated(self, increments: FloatArray, arrays: Mapping[str, np.ndarray]) -> None:
         """Set this analysis's part of ``arrays`` to the members plus the increments."""
         layout = self.layout
-        if self.maps or increments.size < layout.size * layout.dataset.sizes[layout.member_dim]:
+        whole = increments.size >= layout.size * layout.dataset.sizes[layout.member_dim]
+        if self.maps or layout.angles or not whole:
             self.copy_to(arrays)
             self.add(increments, arrays)
             return
@@ -220,7 +238,12 @@ class Ensemble:
                 whole = np.zeros((cells.stop - cells.start, target.shape[-1]))
                 whole[np.flatnonzero(self.active[cells])[:, None], self.members] = change
                 change = whole
-            np.add(target, change.reshape(target.shape), out=target, casting="same_kind")
+            change, period = change.reshape(target.shape), self.layout.angles.get(name)
+            # Angles keep to the convention that they came in: from zero, or either side of it.
+            low = -period / 2 if period and np.any((target < 0) & (target >= -period / 2)) else 0.0
+            np.add(target, change, out=target, casting="same_kind")
+            if period:
+                target[...] = np.where(change != 0, np.mod(target - low, period) + low, target)
 
     @cached_property
     def sites(self) -> Sites:

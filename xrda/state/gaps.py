@@ -17,6 +17,7 @@ class Gaps:
         self._short = 0
         self._labels = layout.dataset.get_index(layout.member_dim)
         self._left_out = np.zeros(layout.dataset.sizes[layout.member_dim], dtype=bool)
+        self._failed = self._left_out.copy()
         self._usable, self._ranged = False, layout.ranged
 
     def note(self, ensemble: Ensemble) -> None:
@@ -24,7 +25,9 @@ class Gaps:
         self._usable |= len(ensemble.members) > 1
         self._short += len(ensemble.members) < 2
         if len(ensemble.members):
-            self._left_out |= ~np.isin(np.arange(len(self._left_out)), ensemble.members)
+            absent = ~np.isin(np.arange(len(self._left_out)), ensemble.members)
+            self._left_out |= absent & ~ensemble.failed
+            self._failed |= ensemble.failed
 
     @classmethod
     def checked(cls, ensemble: Ensemble) -> Ensemble:
@@ -37,6 +40,7 @@ class Gaps:
         self._patchy, self._short = self._patchy + other._patchy, self._short + other._short
         self._usable |= other._usable
         self._left_out |= other._left_out
+        self._failed |= other._failed
 
     def report(self) -> None:
         if not self._usable:
@@ -50,6 +54,11 @@ class Gaps:
             where = " from the analyses in which they are" if total > 1 else ", being"
             warn(
                 f"Members {dim}={labels} were left out{where} all NaN; they are returned as given."
+            )
+        if self._failed.any():
+            warn(
+                f"Members {dim}={self._labels[self._failed].tolist()} lack a predicted observation "
+                "or have blown up. They were left out as failed, and are returned as given."
             )
         if self._short:
             warn(f"{self._short} of {total} analyses have under two members, and were skipped.")

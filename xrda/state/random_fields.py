@@ -25,6 +25,9 @@ def completed(model: CovarianceModel, field: Field, sites: Sites) -> CovarianceM
     """Heights over a plane share its range unless told otherwise; no other axis can."""
     for name in varying_axes(sites):
         if getattr(model, name) is None:
+            if name == "vertical_range" and not field.has_levels:  # it only follows the ground
+                model = replace(model, vertical_range=1e300)
+                continue
             plain = (
                 sites.surface != "sphere" and field.vertical and field.vertical.kind != "pressure"
             )

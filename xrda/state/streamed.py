@@ -26,7 +26,9 @@ from xrda.state.variable_transforms import Transforms
 
 
 def can_stream(layout: Layout, transforms: Transforms | None = None) -> bool:
-    return not transforms and all(field.horizontal for field in layout.fields.values())
+    return not (transforms or layout.angles) and all(
+        field.horizontal for field in layout.fields.values()
+    )
 
 
 def ensemble_of(
@@ -182,14 +184,19 @@ def _moments(part: Any) -> _Moments:
 class StreamedEnsemble(Ensemble):
     """An `Ensemble` whose anomalies stay in their chunks, and are `Rows`."""
 
-    def __init__(self, layout: Layout, arrays: Arrays, batch: Batch) -> None:
-        self.layout, self.batch, self.transforms, self.maps = layout, batch, {}, {}
+    def __init__(
+        self, layout: Layout, arrays: Arrays, batch: Batch, failed: BoolArray | None = None
+    ) -> None:
+        self.layout, self.batch, self._arrays = (layout := layout.at(batch)), batch, arrays
+        self.transforms, self.maps = {}, {}
+        none = np.zeros(layout.dataset.sizes[layout.member_dim], dtype=bool)
+        self.failed = none if failed is None else failed
         parts = {
             k: dask.array.moveaxis(layout.view(k, one, batch), -1, 0) for k, one in arrays.items()
         }
         found = [_moments(part) for part in parts.values()]
         in_use = np.array([one[0] for one in found if one[0].any()])
-        self.members = np.flatnonzero(in_use.all(axis=0) & bool(len(in_use)))
+        self.members = np.flatnonzero(in_use.all(axis=0) & bool(len(in_use)) & ~self.failed)
         if 0 < len(self.members) < layout.dataset.sizes[layout.member_dim]:
             parts = {name: one[self.members] for name, one in parts.items()}
             found = [_moments(part) for part in parts.values()]
@@ -198,6 +205,10 @@ class StreamedEnsemble(Ensemble):
         )
         self.patchy = int(np.count_nonzero(some & np.isnan(mean)))
         self.valid = np.isfinite(mean) & layout.sites.located & (len(self.members) > 1)
+        self.valid &= ~layout.dead(np.where(varies, np.nan, first))
         self.active = self.valid & varies
         self.mean = np.where(self.valid, mean, 0.0)
         self.anomalies = as_rows(_Chunks(self, parts, squares.astype(float), first.astype(float)))  # type: ignore[assignment]
+
+    def without(self, failed: BoolArray) -> "StreamedEnsemble":
+        return StreamedEnsemble(self.layout, self._arrays, self.batch, failed | self.failed)

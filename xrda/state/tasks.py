@@ -9,6 +9,7 @@ from uuid import uuid4
 import dask
 import dask.array
 import numpy as np
+import xarray as xr
 from dask._task_spec import Task, TaskRef, convert_legacy_graph
 from dask.base import clone_key
 from dask.core import flatten
@@ -64,11 +65,22 @@ def computed(*collections: Any) -> tuple[Any, ...]:
         return dask.compute(*collections, scheduler="threads", pool=pool)
 
 
+def _read(variable: xr.Variable) -> xr.Variable:
+    return variable.copy(data=computed(variable.data)[0])
+
+
+def layout_of(dataset: xr.Dataset) -> Layout:
+    """For a verb that stays lazy. Its tasks read the levels and masks of a chunked Dataset."""
+    lazy = any(one.chunks is not None for one in dataset.data_vars.variables.values())
+    layout = Layout(dataset, read=None) if lazy else None
+    return layout if layout and layout.chunked else Layout(dataset)
+
+
 class LayoutRecipe:
     """Makes a layout again inside a task, with the coordinates read by `computed`."""
 
     def __init__(self, layout: Layout) -> None:
-        self._dataset, self._dim = layout.dataset, layout.member_dim
+        self._dataset, self._dim, self._joint = layout.dataset, layout.member_dim, layout.joint
 
     def __call__(self) -> Layout:
         dataset, lazy = self._dataset.copy(), {}
@@ -85,7 +97,7 @@ class LayoutRecipe:
                 lazy[name] = one.data
         for name, values in computed(lazy)[0].items():
             dataset.variables[name].data = values
-        return Layout(dataset)
+        return Layout(dataset, joint=self._joint, read=_read)
 
 
 def _first(value: Any, _: object) -> Any:

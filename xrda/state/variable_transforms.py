@@ -5,15 +5,31 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.errors import InputError, require_variables
+from xrda.grid.attachments import CONFIGURATION, attach, attached
 from xrda.grid.fields import Field
 from xrda.grid.layout import Layout
 from xrda.transforms.kinds import TRANSFORMS, Ordered, Simplex, Transform
 from xrda.transforms.maps import Map, fit_map, sums_to_one
 
 Transforms = Mapping[str, Transform]
+
+
+def _is_circular(transform: Any) -> bool:
+    return isinstance(transform, str) and transform.lower() == "circular"
+
+
+def with_angles(dataset: xr.Dataset, given: Any) -> xr.Dataset:
+    """Being an angle is a fact about a variable, so it is recorded with the configuration."""
+    given = given if isinstance(given, Mapping) else dict.fromkeys(dataset.data_vars, given)
+    if not (names := {str(name) for name, one in given.items() if _is_circular(one)}):
+        return dataset
+    settings = attached(dataset, CONFIGURATION) or {}
+    angles = sorted(names | {*settings.get("circular", ())})
+    return attach(dataset, CONFIGURATION, settings | {"circular": angles})
 
 
 def resolve_transforms(given: Any, layout: Layout) -> dict[str, Transform]:
@@ -24,11 +40,15 @@ def resolve_transforms(given: Any, layout: Layout) -> dict[str, Transform]:
     require_variables("transform", given, layout.fields)
     found = {}
     for name, one in given.items():
+        if _is_circular(one):
+            continue
+        if name in layout.angles:
+            raise InputError(f"{name!r} is an angle, and takes no other transform. Leave it out.")
         one = TRANSFORMS[one.lower()]() if str(one).lower() in TRANSFORMS else one
         if not isinstance(one, Transform):
             raise InputError(
-                f"Unknown transform {one!r}. Use one of {list(TRANSFORMS)}, or an object such as "
-                "xrda.Logit(0, 100)."
+                f"Unknown transform {one!r}. Use one of {[*TRANSFORMS, 'circular']}, or an "
+                "object such as xrda.Logit(0, 100)."
             )
         dims = layout.fields[name].dims
         if isinstance(one, Simplex | Ordered) and one.dim not in (*dims, None):

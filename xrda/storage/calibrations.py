@@ -109,6 +109,12 @@ class Calibration:
             for name, one in self.variables.items()
         }
 
+    @property
+    def lapse_rates(self) -> dict[str, float]:
+        return {
+            k: v.values["lapse_rate"] for k, v in self.variables.items() if "lapse_rate" in v.values
+        }
+
     def after_use(self) -> Self:
         return replace(self, applied=True)
 

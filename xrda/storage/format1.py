@@ -29,6 +29,8 @@ _OPTIONS = {
     "RTPP": "alpha",
     "RTPS": "alpha",
 }
+# The columns of a table that a resumed run must share with the saved one.
+ENTRY_KEYS = r"variable|value|error|scale|(at|level):.*|time|start|sum|stamp|id|row|source|sheet"
 # A result's numbers, which are known by name where they have lost their attributes.
 STATISTIC_NAMES = """
 innovation_chi2 innovation_log_likelihood signal_degrees_of_freedom adaptive_inflation
@@ -40,8 +42,9 @@ enif_hybrid enif_localization
 
 
 class Learned(TypedDict, total=False):
-    """The JSON in a checkpoint. A history match has only ``error``."""
+    """The JSON in a checkpoint. A history match has only the first two."""
 
+    units: str  # of the responses
     error: str  # the model's first exception
     choices: dict[str, Any]  # the method's state, unless it is a posterior
     belief: dict[str, Any] | None  # that posterior

@@ -148,7 +148,9 @@ class Gridded:
     def summarise(self, ensemble: Ensemble, increments: FloatArray | None) -> None:
         plain = ensemble.physical
         if ensemble.maps and increments is not None:
-            plain = Ensemble(self._layout, self._arrays, ensemble.batch, all_active=True)
+            plain = Ensemble(
+                self._layout, self._arrays, ensemble.batch, True, failed=ensemble.failed
+            )
             increments = ensemble.restored(increments)[plain.active] - plain.anomalies
             increments -= plain.mean[plain.active, None]
         for kind, values in zip(ON_GRID, summary(plain.anomalies, increments), strict=True):

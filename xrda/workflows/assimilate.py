@@ -9,6 +9,8 @@ import xarray as xr
 from xrda.arrays import FloatArray
 from xrda.errors import warn
 from xrda.kalman.problem import Statistics
+from xrda.methods.base import Part
+from xrda.observations.causes import likelier_cause
 from xrda.observations.ledger import Ledger, Report
 from xrda.observations.table import Status
 from xrda.pipeline.carry import Carry
@@ -30,7 +32,7 @@ class Outcome:
     report: Report
     statistics: Statistics
     fits: Fits
-    misfit: float | None
+    misfit: tuple[float, str] | None  # if it contradicts the spread, with a likelier cause
     gaps: Gaps
 
 
@@ -41,15 +43,18 @@ def analyse(
     carry: Carry,
     seed: int,
     number: int,
-) -> tuple[StepResult, Outcome]:
-    """The update of the batch with this ``number``."""
+) -> tuple[Ensemble, StepResult, Outcome]:
+    """The update of the batch with this ``number``, and the members that it is for."""
+    ensemble, predicted = setup.sound(ensemble, evaluated)
     (gaps := Gaps(ensemble.layout)).note(ensemble)
     if setup.calibration:
         setup.calibration.check(ensemble)
     rng = stream(seed, ASSIMILATE, number)
-    result = step(setup, ensemble, setup.predict(ensemble, evaluated), carry, rng)
-    misfit = contradiction(setup, result)
-    return result, Outcome(result.report, dict(result.statistics), result.fits, misfit, gaps)
+    result = step(setup, ensemble, predicted, carry, rng)
+    size = contradiction(setup, result)
+    misfit = (size, likelier_cause(setup.table, result.used) if size > 1 else "") if size else None
+    statistics = dict(result.statistics)
+    return ensemble, result, Outcome(result.report, statistics, result.fits, misfit, gaps)
 
 
 def gathered(setup: Setup, outcomes: Sequence[Outcome]) -> tuple[Ledger, dict[str, np.ndarray]]:
@@ -60,11 +65,23 @@ def gathered(setup: Setup, outcomes: Sequence[Outcome]) -> tuple[Ledger, dict[st
         ledger.add(outcome.report)
     gaps.report()
     ledger.warn_if_none_used("the prior is returned unchanged")
-    if misfits := [outcome.misfit for outcome in outcomes if outcome.misfit]:
+    when = setup.table.numbers("when")[ledger.status == Status.USED]
+    when = when[np.isfinite(when)]
+    if setup.network.operator.pointwise and len(when) and np.ptp(when) >= 1:
         warn(
-            f"The innovations contradict the spread: their mean square is {max(misfits):.3g} times "
-            "what the ensemble and the observation errors predict. Learn inflation, model error "
-            "and observation error first: ds.da.calibrate(obs).da.assimilate(obs)."
+            "The prior has no time, and observations from several dates were pooled in one "
+            "analysis. For one analysis for each, pass times='each', or select one date."
+        )
+    if Part.MODEL_ERROR not in setup.traits.supplies and not setup.calibration:
+        ledger.warn_if_inert(setup.noise.error)
+    if misfits := [outcome.misfit for outcome in outcomes if outcome.misfit]:
+        size, cause = max(misfits)
+        warn(
+            f"The innovations contradict the spread: their mean square is {size:.3g} times what "
+            "the ensemble and the observation errors predict. "
+            + (f"{cause} If that is not it," if cause else "If units, levels and times are right,")
+            + " learn inflation, model error and observation error first: "
+            "ds.da.calibrate(obs).da.assimilate(obs)."
         )
     return ledger, stacked([outcome.statistics for outcome in outcomes], setup.layout.batch_shape)
 
@@ -73,10 +90,10 @@ def assimilate(setup: Setup, seed: int) -> xr.Dataset:
     layout, network, outcomes = setup.layout, setup.network, []
     require_same_members(layout)
     gridded, carry = Gridded(layout, arrays := load(layout)), setup.start()
-    evaluated = network.evaluate(layout.dataset)
+    evaluated = setup.evaluate(layout.dataset)
     for number, batch in enumerate(layout.batches()):
         ensemble = setup.ensemble(layout, arrays, batch)
-        result, outcome = analyse(setup, ensemble, evaluated, carry, seed, number)
+        ensemble, result, outcome = analyse(setup, ensemble, evaluated, carry, seed, number)
         gridded.summarise(ensemble, result.increments)
         if not ensemble.maps:
             del ensemble.anomalies  # to make room for the result

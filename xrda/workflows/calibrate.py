@@ -23,7 +23,6 @@ from xrda.methods.base import Context, Feature
 from xrda.methods.options import require_prior
 from xrda.methods.registry import build
 from xrda.observations.ledger import Ledger, Report
-from xrda.observations.noise import has_errors
 from xrda.observations.observation_operators import operator_of
 from xrda.observations.table import Table
 from xrda.pipeline.assembly import observed, scored, unobserved
@@ -62,7 +61,7 @@ def _error_kinds(table: Table, obs_error: Any) -> dict[str, str | None]:
     """For each variable, the parameter that sizes its errors; None where the user fixes them."""
     stated: dict[str, set[bool]] = defaultdict(set)
     for sheet, variable, _ in table.parts(np.arange(len(table))):
-        stated[table.names[variable]].add(has_errors(table.sheets[sheet], table.names[variable]))
+        stated[table.names[variable]].add(table.names[variable] in table.sheets[sheet].with_errors)
     kinds: dict[str, str | None] = {}
     for name, found in stated.items():
         given = _of(obs_error, name)
@@ -90,17 +89,17 @@ def _collect(
         return {name: at for name, at in found.items() if name in layout.fields}
 
     for batch in layout.batches():
-        gaps.note(ensemble := setup.ensemble(layout, arrays, batch))
+        ensemble, predicted = setup.sound(setup.ensemble(layout, arrays, batch))
+        gaps.note(ensemble)
         if before:
             before.check(ensemble)
-        predicted = setup.predict(ensemble)
         error = predicted.error.copy()
         for name, at in by_variable(predicted.rows).items():
             if kinds[name] == "obs_error":  # a first guess, for screening and the method's choices
                 size = np.quantile(np.abs(predicted.innovation[at]), 0.7)
                 error[at] = _SHARE * (size or predicted.spread[at].max() or 1.0)
         used, outlying = screened(setup, replace(predicted, error=error))
-        ledger.add(Report(predicted.rows, outlying, 0.0))
+        ledger.add(Report.bare(predicted, outlying))
         if not (len(used.rows) and len(ensemble.anomalies)):
             continue
         problem, fits = unobserved(setup, ensemble, latest)

@@ -5,10 +5,12 @@ from typing import Any
 
 import xarray as xr
 
-from xrda.errors import InputError, require_positive
+from xrda.errors import InputError, require_positive, require_variables
 from xrda.grid.attachments import CONFIGURATION, attach, attached
+from xrda.grid.fields import Field
 from xrda.grid.layout import Layout
 from xrda.grid.roles import ROLES, member_dimension, role_of
+from xrda.storage.results import without_diagnostics
 
 _ALIASES = {"lat": "latitude", "lon": "longitude", "z": "vertical", "t": "time"}
 
@@ -23,13 +25,20 @@ def _names(dataset: xr.Dataset, option: str, given: Any, dims_only: bool = False
     return names
 
 
-def _coords(dataset: xr.Dataset, coords: Any) -> dict[str, str] | list[str]:
+def _roles(dataset: xr.Dataset, coords: Mapping[Any, Any]) -> dict[str, Any]:
+    roles = {_ALIASES.get(str(k).lower(), str(k).lower()): name for k, name in coords.items()}
+    if unknown := sorted(set(roles) - set(ROLES)):
+        raise InputError(f"coords has the roles {unknown}. Its keys must be among {ROLES}.")
+    _names(dataset, "coords", roles.values())
+    return roles
+
+
+def _coords(dataset: xr.Dataset, coords: Any) -> dict[str, Any] | list[str]:
     if isinstance(coords, Mapping):
-        roles = {_ALIASES.get(str(k).lower(), str(k).lower()): name for k, name in coords.items()}
-        if unknown := sorted(set(roles) - set(ROLES)):
-            raise InputError(f"coords has the roles {unknown}. Its keys must be among {ROLES}.")
-        _names(dataset, "coords", roles.values())
-        return roles
+        own = {name: one for name, one in coords.items() if isinstance(one, Mapping)}
+        _names(dataset, "coords", own)
+        shared = _roles(dataset, {k: one for k, one in coords.items() if k not in own})
+        return shared | {f"variable:{name}": _roles(dataset, one) for name, one in own.items()}
     names = _names(dataset, "coords", coords)
     found = {role_of(name, dataset[name].variable) or "": name for name in names}
     if {"latitude", "longitude"} <= set(found) and len(found) == len(names) and "" not in found:
@@ -40,16 +49,27 @@ def _coords(dataset: xr.Dataset, coords: Any) -> dict[str, str] | list[str]:
 def configure(
     dataset: xr.Dataset,
     *,
-    member_dim: str | None,
-    coords: Mapping[str, str] | Sequence[str] | None,
-    periodic: Mapping[str, float | None] | None,
-    batch_dims: Sequence[str] | None,
+    member_dim: str | None = None,
+    coords: Mapping[str, Any] | Sequence[str] | None = None,
+    periodic: Mapping[str, float | None] | None = None,
+    batch_dims: Sequence[str] | None = None,
+    mask: str | Mapping[str, str] | None = None,
+    variables: str | Sequence[str] | None = None,
 ) -> xr.Dataset:
     settings = attached(dataset, CONFIGURATION) or {}
     if member_dim is not None:
         settings["member_dim"] = member_dimension(dataset, member_dim)
     if coords is not None:
-        settings["coords"] = _coords(dataset, coords)
+        old, new = settings.get("coords"), _coords(dataset, coords)
+        settings["coords"] = old | new if isinstance(old, dict) and isinstance(new, dict) else new
+    if mask is not None:
+        named = [*mask, *mask.values()] if isinstance(mask, Mapping) else mask
+        if not isinstance(mask, str | Mapping):
+            raise InputError("mask must be the name of a variable, or a dict of them by variable.")
+        _names(dataset, "mask", named)
+        settings["mask"] = mask if isinstance(mask, str) else dict(mask)
+    if variables is not None:
+        settings["variables"] = _names(dataset, "variables", variables)
     if batch_dims is not None:
         settings["batch_dims"] = _names(dataset, "batch_dims", batch_dims, dims_only=True)
     if periodic is not None:
@@ -65,9 +85,41 @@ def configure(
     if member in settings.get("batch_dims", ()):
         raise InputError(f"{member!r} cannot be both the member dimension and in batch_dims.")
     configured = attach(dataset, CONFIGURATION, settings)
-    if periodic:
-        _check_periods(Layout(configured, ensemble=member is not None), settings["periodic"])
+    roles = settings.get("coords") if isinstance(coords, Mapping) else {}
+    placing = any(key.startswith(("vertical", "elevation", "variable:")) for key in roles or ())
+    if periodic or placing or mask is not None or variables is not None:
+        layout = Layout(without_diagnostics(configured), ensemble=member is not None, read=None)
+        _check_periods(layout, settings.get("periodic", {}))
+        _check_applied(layout, settings)
     return configured
+
+
+def _check_applied(layout: Layout, settings: Mapping[str, Any]) -> None:
+    """No choice may be accepted and then ignored."""
+    fields, coords, mask = layout.fields, settings.get("coords"), settings.get("mask", {})
+    coords = coords if isinstance(coords, dict) else {}
+    own = {key.partition(":")[2]: one for key, one in coords.items() if isinstance(one, dict)}
+    require_variables("variables", settings.get("variables", ()), fields)
+    require_variables("mask", () if isinstance(mask, str) else mask, fields)
+    require_variables("coords", own, fields)
+    shared = {key: coords[key] for key in ("vertical", "elevation") if key in coords}
+    shared |= {"mask": mask} if isinstance(mask, str) else {}
+    for name, roles in [(None, shared), *own.items()]:
+        used = {key for one in fields.values() if name in (None, one.name) for key in _read_by(one)}
+        for role, key in roles.items():
+            if key not in used and layout.dataset[key].ndim:
+                raise InputError(
+                    f"The {role} {key!r} has the dimensions {layout.dataset[key].dims}, which fit "
+                    f"{'no state variable' if name is None else f'not {name!r}'}. Name one on "
+                    "the variable's own grid."
+                )
+
+
+def _read_by(field: Field) -> list[str]:
+    grid = field.horizontal
+    charts = [one for one in (grid.native, grid.geographic) if one] if grid else []
+    parts = (field.time, field.vertical, field.ground, *field.masks)
+    return [*(one.name for one in parts if one), *(k for one in charts for k in one.names)]
 
 
 def _check_periods(layout: Layout, periods: Mapping[str, float | None]) -> None:

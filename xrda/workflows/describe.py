@@ -1,11 +1,14 @@
 """What the accessor understood, in words."""
 
+import numpy as np
 import xarray as xr
 
 from xrda.errors import InputError
 from xrda.grid.attachments import GRAPH, POSTERIOR, SELECTION, attached
 from xrda.grid.fields import Field
 from xrda.grid.layout import Layout
+from xrda.state.ensemble import present_in
+from xrda.state.tasks import layout_of
 from xrda.storage import fits
 from xrda.storage.calibrations import Calibration
 from xrda.storage.results import without_diagnostics
@@ -19,12 +22,22 @@ def _field(field: Field, variable: xr.Variable, layout: Layout) -> list[str]:
     lines.append(
         field.horizontal.describe() if field.horizontal else "global parameter, no position"
     )
-    lines += [f"{field.vertical.kind}: {field.vertical.name}"] if field.vertical else []
+    lines += [field.vertical.describe()] if field.vertical else []
+    lines += [f"ground: {field.ground.name}"] if field.ground and not field.has_levels else []
+    lines += ["an angle"] * (field.name in layout.angles)
     lines += [f"time: {field.time.name}"] if field.time else []
     lines += [f"one field for each {dim}" for dim in field.labels if field.horizontal]
-    if variable.chunks is None:
-        outer = [dim for dim in (layout.member_dim, *layout.batch_dims) if dim in variable.dims]
-        lines.append(f"mask: {int(variable.isnull().all(outer).sum()):,} of {field.size:,} cells")
+    names = "".join(f", by {mask.name}" for mask in field.masks if mask.certain)
+    if layout.chunked:
+        lines += [f"mask: missing values{names}"] * bool(names)
+    else:
+        members = layout.view(field.name, variable.values, layout.batches()[0])
+        members = members.reshape(field.size, -1)
+        constant = np.where(np.all(members == members[:, :1], axis=1), members[:, 0], np.nan)
+        masks = {one.name: one.dead(field.ordered_sizes, constant) for one in field.masks}
+        dead = np.any([~present_in(members).any(axis=1), *masks.values()], axis=0)
+        names = "".join(f", by {name}" for name, cells in masks.items() if cells.any())
+        lines.append(f"mask: {dead.sum():,} of {field.size:,} cells{names}")
     return [lines[0], *(f"    {line}" for line in lines[1:])]
 
 
@@ -58,10 +71,11 @@ def _attachments(dataset: xr.Dataset, layout: Layout) -> list[str]:
 def describe(dataset: xr.Dataset) -> str:
     try:
         dataset = without_diagnostics(dataset)
-        layout = Layout(dataset)
+        layout = layout_of(dataset)
         lines = [f"Members: {layout.member_dim} ({dataset.sizes[layout.member_dim]})", "State:"]
         for name, field in layout.fields.items():
             lines += _field(field, dataset.variables[name], layout)
+        lines += [f"Vector: {one.describe()}" for one in layout.vectors]
         if layout.batch_dims:
             sizes = (f"{dim} ({dataset.sizes[dim]})" for dim in layout.batch_dims)
             lines.append(f"Separate analyses: {', '.join(sizes)}")

@@ -1,5 +1,6 @@
 """Conditioning parameters on observations of a forward model's responses."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,12 +13,20 @@ from xrda.arrays import BoolArray, FloatArray
 from xrda.covariance.shrinkage import FEWEST_TO_VALIDATE
 from xrda.errors import InputError, require_count, warn
 from xrda.grid.layout import Layout
+from xrda.grid.units import stated
 from xrda.kalman.problem import Statistics
 from xrda.methods.base import Need
 from xrda.observations.io.reading import read_table
 from xrda.observations.ledger import Ledger
-from xrda.observations.observation_operators import predict
-from xrda.observations.table import Status, coded_missing
+from xrda.observations.responses import (
+    as_array,
+    blown_up,
+    in_table_order,
+    lacking,
+    predict,
+    unit_factors,
+)
+from xrda.observations.table import Status, Table, coded_missing
 from xrda.pipeline.diagnostics import finish
 from xrda.pipeline.request import Request
 from xrda.pipeline.seeds import MATCH, stream
@@ -61,40 +70,50 @@ def weights_of(steps: Any) -> list[float]:
 
 
 class _Runs:
-    """The forward model's responses, as (observation, member), NaN where a run failed."""
+    """The forward model's responses, as (observation, member), NaN where a run failed.
 
-    def __init__(self, forward: Forward, layout: Layout, count: int, vectorized: bool) -> None:
-        self._forward, self._dim, self._count = forward, layout.member_dim, count
-        self._vectorized, self.first_error = vectorized, ""
+    They are in the table's units; ``units`` are those that they came in.
+    """
+
+    def __init__(self, forward: Forward, layout: Layout, table: Table, vectorized: bool) -> None:
+        self._forward, self._dim, self._table = forward, layout.member_dim, table
+        self._vectorized, self.first_error, self.units = vectorized, "", ""
 
     def __call__(self, state: xr.Dataset, failed: BoolArray) -> FloatArray:
+        rows = np.arange(len(self._table))
         if self._vectorized:
-            output = self._forward(state.copy(deep=True))
-            self.first_error = self.first_error or getattr(output, "attrs", {}).get("failure", "")
-            return predict(output, state, self._dim, self._count)
+            attrs = getattr(output := self._forward(state.copy(deep=True)), "attrs", {})
+            self.first_error = self.first_error or attrs.get("failure", "")
+            self.units = stated(attrs.get("units")) or ""
+            return predict(output, state, self._dim, self._table, rows)
         alive = np.flatnonzero(~failed)
-        responses = np.full((self._count, len(failed)), np.nan)
+        responses = np.full((len(rows), len(failed)), np.nan)
         members = (state.isel({self._dim: at}).copy(deep=True) for at in alive)
         outputs = each_member([partial(self._forward, member) for member in members])
         for at, output in zip(alive, outputs, strict=True):
             if isinstance(output, Exception):
                 self.first_error = self.first_error or repr(output)
-            elif np.size(output) == self._count and np.ndim(output) <= 1:
-                responses[:, at] = np.asarray(output, dtype=float)
-            else:
+                continue
+            own = as_array(output)
+            own = own if own.ndim else own.expand_dims("obs")
+            if own.ndim > 1 or (found := in_table_order(own, self._table, rows)) is None:
                 raise InputError(
-                    f"forward returned shape {np.shape(output)} for one member, but there are "
-                    f"{self._count} observations. Give one value for each table entry, in order."
+                    f"forward returned shape {own.shape} for one member, but there are "
+                    f"{len(rows)} observations. Give one value for each table entry, in order."
                 )
+            responses[:, at], self.units = found, stated(own.attrs.get("units")) or ""
         return responses
 
 
-def _failures(responses: FloatArray, wanted: BoolArray) -> BoolArray:
-    """Members without a response that most of those which ran at all have."""
-    present = np.isfinite(responses[wanted])
-    ran = present.any(axis=0) | (not wanted.any())
-    common = present.sum(axis=1) >= ran.sum() / 2
-    return ~ran | ~present[common].all(axis=0)
+def _in_own_units(result: xr.Dataset, table: Table, units: str) -> xr.Dataset:
+    """With what is said of the observations in the responses' units."""
+    with warnings.catch_warnings(action="ignore"):  # it was said when they were compared
+        factor, offset = unit_factors(units, table, np.arange(len(table)))
+    for key in ("value", "error", "prior_mean", "prior_spread", "analysis_mean", "analysis_spread"):
+        one = result.variables[f"obs_{key}"]
+        one.data = (one.data - offset * key.endswith(("value", "mean"))) / factor
+        one.attrs |= {"units": units} if np.any((factor != 1) | (offset != 0)) else {}
+    return result
 
 
 def _blanked(layout: Layout, state: xr.Dataset, failed: BoolArray) -> dict[str, np.ndarray]:
@@ -107,10 +126,7 @@ def _blanked(layout: Layout, state: xr.Dataset, failed: BoolArray) -> dict[str, 
 def _joint_layout(dataset: xr.Dataset) -> Layout:
     """One forward run reads all times, so they are never separate analyses."""
     layout = Layout(without_diagnostics(dataset).compute())
-    if not layout.batch_dims:
-        return layout
-    joined = configure(layout.dataset, member_dim=None, coords=None, periodic=None, batch_dims=())
-    return Layout(joined)
+    return Layout(configure(layout.dataset, batch_dims=())) if layout.batch_dims else layout
 
 
 def _warn_of_whole_numbers(layout: Layout) -> None:
@@ -182,8 +198,8 @@ def _matched(
         saved = checkpoint.resume(same | {"steps": weights, "seed": seed}) or saved
         if len(saved.finished) <= len(weights):
             checkpoint.require_writable()
-    runs = _Runs(setup.request.operator, layout, len(table), vectorized)
-    runs.first_error = saved.learned["error"]
+    runs = _Runs(setup.request.operator, layout, table, vectorized)
+    runs.first_error, runs.units = saved.learned["error"], saved.learned.get("units", "")
 
     state = layout.dataset
     # Members; it takes more to learn an operator.
@@ -193,18 +209,21 @@ def _matched(
     for run in counted(0, len(weights) + 1, "run", progress):
         if new := run == len(saved.finished):
             saved.finished.append({"responses": runs(state, failed)})
-            saved.learned["error"] = runs.first_error
+            saved.learned["error"], saved.learned["units"] = runs.first_error, runs.units
         elif run == len(saved.finished) - 1:
             # These gave the responses, and another release might not arrive at quite the same.
             state = with_members(state, {str(k): one.values for k, one in saved.state.items()})
         responses = saved.finished[run]["responses"]
         responses = np.where(coded_missing(responses), np.nan, responses)
-        failed |= _failures(responses, network.status == Status.USED)
+        wanted = network.status == Status.USED
+        failed |= lacking(responses[wanted]) | blown_up(
+            responses[wanted], setup.noise.error[wanted]
+        )
         if np.count_nonzero(~failed) < (fewest if np.any(failed & ~absent) else 2):
             raise InputError(
                 f"The forward model failed for {failed.sum()} of {len(failed)} members by run "
-                f"{run}: {runs.first_error or 'their responses are missing'}. The update needs "
-                f"{fewest}. Mend the model, and call again."
+                f"{run}: {runs.first_error or 'their responses are missing or absurd'}. The "
+                f"update needs {fewest}. Mend the model, and call again."
             )
         if checkpoint and new:
             bare = {name: (dims, state[name].values) for name, dims in layout.dims.items()}
@@ -220,14 +239,14 @@ def _matched(
             continue
 
         rng = stream(seed, MATCH, run)
-        result = step(setup, ensemble, predicted, carry, rng, weight=weights[run])
+        update = step(setup, ensemble, predicted, carry, rng, weight=weights[run])
         # The prior at the observations is that of the first run.
-        ledger.add(result.report._replace(sums=0.0) if run else result.report)
-        carry = result.carry
+        ledger.add(update.report._replace(sums=0.0) if run else update.report)
+        carry = update.carry
         arrays = {name: state.variables[name].values.copy() for name in layout.fields}
-        if result.increments is not None:
-            ensemble.add(result.increments, arrays)
-            statistics.append(result.statistics)
+        if update.increments is not None:
+            ensemble.add(update.increments, arrays)
+            statistics.append(update.statistics)
         state = with_members(state, arrays)
 
     ledger.warn_if_none_used("the prior is returned unchanged")
@@ -242,4 +261,5 @@ def _matched(
     variables = changes(layout, load(layout), members)
     variables |= _of_members(dim, np.array(misfits), failed, absent)
     described = variables, _numbers(statistics), (), setup.request.attributes(seed, steps=weights)
-    return finish(setup, ledger, carry, with_members(state, members), *described)
+    result = finish(setup, ledger, carry, with_members(state, members), *described)
+    return _in_own_units(result, table, runs.units)

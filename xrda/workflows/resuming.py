@@ -1,5 +1,6 @@
 """What the verbs that run a model share: a checkpoint, its seed, and a progress bar."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -12,7 +13,7 @@ from tqdm.auto import tqdm
 from xrda.pipeline.seeds import resolve_seed
 from xrda.pipeline.setup import Setup
 from xrda.storage.checkpoints import Checkpoint, digest
-from xrda.storage.format1 import brief, options_of
+from xrda.storage.format1 import ENTRY_KEYS, brief, options_of
 
 
 @contextmanager
@@ -31,7 +32,10 @@ def identity(setup: Setup, **plan: Any) -> dict[str, object]:
         one for one in (request.operator, *errors) if sparse.issparse(one) or np.ndim(one) == 2
     ]
     matrices = map(sparse.csr_array, given)
-    table = pd.util.hash_pandas_object(setup.table.entries)
+    entries = setup.table.entries
+    table = pd.util.hash_pandas_object(
+        entries[[key for key in entries if re.fullmatch(ENTRY_KEYS, key)]]
+    )
     posterior = setup.start().method_json.get("kind") if setup.has_posterior else None
     return brief(options_of(request) | plan) | {
         "method": [type(method).__name__, brief(options_of(method)), posterior],

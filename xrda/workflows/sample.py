@@ -1,5 +1,6 @@
 """Random fields around a field."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -61,9 +62,12 @@ def sample(
                 f"Use ds.mean({present!r}) or ds.isel({present}=0) first."
             )
         dataset, member_dim = dataset.isel({present: 0}), present
-    layout = Layout(dataset := dataset.drop_vars(member_dim, errors="ignore"), ensemble=False)
+    named = covariance if isinstance(covariance, Mapping) else ()
+    layout = Layout(dataset.drop_vars(member_dim, errors="ignore"), ensemble=False, only=named)
     dataset = layout.dataset
     models = by_variable(covariance, layout, "covariance")
+    ground = {one.ground.name for one in layout.fields.values() if one.ground and not named}
+    models = {name: one for name, one in models.items() if name not in ground} or models
     transforms = resolve_transforms(transform, layout)
     variables = {}
     selections = {}

@@ -13,18 +13,19 @@ from xrda.arrays import FloatArray, groups
 from xrda.errors import InputError, require_share, warn
 from xrda.grid.layout import Layout
 from xrda.linalg.rows import as_rows
+from xrda.observations.io.formats.containers import open_file
 from xrda.observations.io.reading import read_table
-from xrda.observations.io.sources import open_file
 from xrda.observations.ledger import Ledger, Report
 from xrda.observations.network import Network
 from xrda.observations.noise import Noise
 from xrda.observations.observation_operators import operator_of
+from xrda.observations.placing.periods import covering
 from xrda.observations.table import Reading, Status, Table
 from xrda.observations.truths import gridded_truth
 from xrda.pipeline.seeds import VERIFY, stream
 from xrda.state.ensemble import load
 from xrda.state.streamed import ensemble_of
-from xrda.state.tasks import Arrays, computed, lazy_entry, over_members, task_bytes
+from xrda.state.tasks import Arrays, computed, layout_of, lazy_entry, over_members, task_bytes
 from xrda.state.variable_transforms import Transforms, resolve_transforms
 from xrda.stats.scores import Scorecard
 from xrda.storage.calibrations import Calibration
@@ -93,7 +94,7 @@ def _against_observations(
         seen = network.predict(
             ensemble, rows, error, None if evaluated is None else evaluated[rows]
         )
-        ledger.add(Report(seen.rows, np.zeros(len(seen.rows), dtype=bool), 0.0))
+        ledger.add(Report.bare(seen))
         anomalies, departure = seen.anomalies, seen.innovation
         if (
             obs_error is not None
@@ -127,7 +128,7 @@ def verify(
     transform: Any,
 ) -> xr.Dataset:
     require_share("level", level)
-    layout = Layout(without_diagnostics(dataset))
+    layout = layout_of(without_diagnostics(dataset))
     transforms = resolve_transforms(transform, layout)
     if isinstance(truth, str | os.PathLike):
         opened = open_file(Path(truth).expanduser())
@@ -136,6 +137,7 @@ def verify(
     against: Arrays | Table | None = gridded_truth(truth, layout, reading) if plain else None
     if against is None:
         against = read_table(truth, layout, reading, anonymous=not operator_of(operator).pointwise)
+        layout = covering(layout, against)
     settings = against, operator, obs_error, reading.time_window, transforms, level
     if not layout.chunked:
         scores, attrs = _scores(layout, *settings, load(layout))
@@ -173,7 +175,9 @@ def _scores(
     cards: dict[str, Scorecard] = defaultdict(Scorecard)
     counts: Counter[int] = Counter()
     if isinstance(against, Table):
-        network = Network(against, layout, operator_of(operator))
+        calibration = Calibration.of(layout.dataset)
+        rates = calibration.lapse_rates if calibration else None
+        network = Network(against, layout, operator_of(operator), rates)
         ledger = _against_observations(
             layout, arrays, network, obs_error, window, cards, transforms
         )

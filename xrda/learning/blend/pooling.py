@@ -219,8 +219,9 @@ def _gridded(
 
             def spread(part: tuple[int, IntArray]) -> None:
                 at, cells = part[0] - first, batch[part[1]]  # noqa: B023
-                rows: tuple[Any, ...] = held.source, held.scale[cells], held.index[cells]  # noqa: B023
-                _spread_out(places[cells], *rows, nodes[at], weights[at])  # noqa: B023
+                values: Any = held.source  # noqa: B023
+                scale, index = held.scale[cells], held.index[cells]  # noqa: B023
+                _spread_out(places[cells], values, scale, index, nodes[at], weights[at])  # noqa: B023
 
             thread_map(spread, groups(layer[batch]).items())
         nodes *= (1 / np.where(weights > 0, weights, 1.0)).astype(dtype)[..., None]

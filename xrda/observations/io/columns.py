@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
-from typing import Any
+from dataclasses import replace
 
 from xrda.errors import InputError
+from xrda.grid.fields import Field
 from xrda.grid.layout import Layout
-from xrda.grid.roles import role_by_attributes, role_by_name
-from xrda.observations.io.numbers import plain
+from xrda.grid.levels.vertical import NUMBER
+from xrda.grid.roles import is_identifier, role_by_attributes, role_by_name
+from xrda.grid.units import same_kind, stated
+from xrda.observations.io.sheet import Column, same_name, split_header
 
 _GENERIC = {
     "variable": ("variable", "var", "variable_name"),
@@ -16,6 +18,17 @@ _GENERIC = {
     "error": ("error", "errors", "obs_error"),
     "units": ("units", "unit"),
     "id": ("id", "station_id", "station", "wmo_id", "wmo_station_id", "stid", "site_id", "site"),
+    "platform": ("platform_number", "platform_code", "site_no", "stn", "station_identification"),
+    "elevation": (
+        *("elevation", "station_elevation", "elev", "surface_altitude", "station_altitude"),
+        *("station_height", "height_of_station", "altitude", "alt"),
+    ),
+    "footprint": ("footprint",),
+}
+_PERIOD = {
+    "start": ("start", "period_start", "start_time", "time_start"),
+    "end": ("end", "period_end", "end_time", "time_end"),
+    "statistic": ("statistic",),
 }
 _POSITIONS = {"latitude": ("latitude", "lat"), "longitude": ("longitude", "lon", "long", "lng")}
 _TIMES = (
@@ -23,53 +36,70 @@ _TIMES = (
     *("data_datetime", "time_utc", "datetime_utc", "date_utc", "valid"),
 )
 _LEVELS = {
-    "pressure": ("pressure", "plev", "pres", "level", "lev"),
-    "height": ("height", "z", "altitude", "level", "lev"),
-    "depth": ("depth", "z", "level", "lev"),
+    "pressure": ("pressure", "plev", "pres", "air_pressure", "pressure_level"),
+    "depth": ("depth", "deph"),
+    "height": ("height", "height_above_ground"),
+    "altitude": ("altitude", "alt", "geopotential_height", "height_above_mean_sea_level"),
+    "sea_pressure": ("sea_water_pressure", "pres", "pressure"),
 }
-DATE_PARTS = ("date", "year", "month", "day", "hour", "minute")
+DATE_PARTS = ("date", "year", "month", "day", "hour", "minute", "second")
+_EXACT = ("value", "error", "at:", "variable", "units", "id", "time")
+_CODES = re.compile(r"_(qc|flag|units?|bnds|bounds)$")
+# Where several columns could serve these, the first does.
+_LENIENT = ("id", "stamp", "platform", "elevation", "site:")
 
 
-@lru_cache(maxsize=4096)
-def split_header(header: str) -> tuple[str, str | None]:
-    """A header's name, in lower case with underscores, and the units in brackets after it."""
-    match = re.fullmatch(r"(.+?)\s*[(\[]\s*(.*?)\s*[)\]]", plain(header))
-    name, units = (match[1], match[2]) if match else (plain(header), None)
-    return re.sub(r"[\s\-.]+", "_", name.casefold()), units
+def _own_level_names(field: Field, layout: Layout) -> list[str]:
+    """Those of columns that hold values of the vertical coordinate itself."""
+    assert field.vertical is not None
+    axis, attrs = field.vertical, layout.dataset[field.vertical.name].attrs
+    standard, kind = attrs.get("standard_name", axis.name), axis.own.kind
+    names = [axis.name, axis.dim, standard, *_LEVELS.get(kind, ())]
+    if kind == "depth" and same_kind(stated(attrs.get("units")) or "m", "Pa"):
+        names += _LEVELS["sea_pressure"]
+    names += ["z"] * (kind not in ("pressure", NUMBER))
+    # A coordinate such as a plain z does not say what it is measured from.
+    unsaid = kind == "height" and "height" not in f"{axis.name} {standard}".lower()
+    return [*names, *["altitude"] * (unsaid and field.has_levels), "level", "lev"]
 
 
 class Vocabulary:
     """The columns that a prior can use, each under a key.
 
-    Keys are ``value:<variable>``, ``error:<variable>``, ``at:<coordinate>``, ``part:<part of a
-    date>``, ``time``, and those of a long table. Each has names, the best first.
+    Keys are ``value:<variable>``, ``error:<variable>``, ``at:<coordinate>``, ``level:<kind>``,
+    ``site:<label>``, ``part:<part of a date>``, and plain words. Each has names, the best first.
     """
 
     def __init__(self, layout: Layout, renames: Mapping[str, str]) -> None:
         self.renames = dict(renames)
         self.has_dates = not layout.clock or layout.clock.has_dates
         self._names: dict[str, Sequence[str]] = {}
-        self._standard: dict[str, str] = {}
         standards = [field.attrs.get("standard_name") for field in layout.fields.values()]
+        self.standard = {
+            str(standard): name
+            for name, standard in zip(layout.fields, standards, strict=True)
+            if standard not in (None, "unknown") and standards.count(standard) == 1
+        }
         for name, standard in zip(layout.fields, standards, strict=True):
-            own = (
-                [standard]
-                if standard not in (None, "unknown") and standards.count(standard) == 1
-                else []
-            )
-            self._names[f"value:{name}"] = [name, *own]
-            self._names[f"error:{name}"] = [f"{one}_error" for one in (name, *own)]
-            self._standard.update(dict.fromkeys(own, f"value:{name}"))
+            own = [name, *[str(standard)] * (standard in self.standard)]
+            self._names[f"value:{name}"] = own
+            self._names[f"error:{name}"] = [f"{one}_error" for one in own]
         self._names |= _GENERIC
-        self._add_positions(layout)
+        for field in layout.fields.values():
+            self._add_positions(field, layout)
+            self._add_levels(field, layout)
+            self._add_labels(field, layout)
+        for name in layout.single_values:
+            self._names[f"at:{name}"] = [name, *_POSITIONS.get(role_by_name(name) or "", ())]
         timing = layout.schedule.name if layout.schedule else None
         if layout.clock:
             own = [field.time.name for field in layout.fields.values() if field.time]
             self._names["time"] = [_TIMES[0], *own, *([timing] if timing else []), *_TIMES[1:]]
-            if layout.clock.has_dates:
-                self._names |= {f"part:{part}": [part] for part in DATE_PARTS}
+            self._names |= _PERIOD
         else:  # times place nothing, but they still tell two reports apart
             self._names["stamp"] = [*_TIMES, "date"]
+        if self.has_dates:
+            self._names |= {f"part:{part}": [part] for part in DATE_PARTS}
         for dim in layout.batch_dims:
             timed = layout.schedule and dim in layout.schedule.times.dims
             labelled = dim in layout.dataset.variables or not (
@@ -78,86 +108,94 @@ class Vocabulary:
             if labelled and dim not in self._names.get("time", ()):
                 self._names[f"at:{dim}"] = [dim]
 
-    def _add_positions(self, layout: Layout) -> None:
-        for field in layout.fields.values():
-            grid = field.horizontal
-            if grid:
-                own = grid.geographic.names if grid.geographic else ("latitude", "longitude")
-                for name, (role, usual) in zip(own, _POSITIONS.items(), strict=True):
-                    self._names[f"at:{role}"] = [name, *usual]
-            for name in grid.native.names if grid and grid.native else ():
-                role = role_by_attributes(layout.dataset[name].attrs) or role_by_name(name) or name
-                rotated = grid is not None and grid.chart.spherical and bool(grid.mapping)
-                self._names[f"at:{name}"] = [
-                    name,
-                    *(() if rotated else _POSITIONS.get(role, (role,))),
-                ]
-            if axis := field.vertical:
-                standard = layout.dataset[axis.name].attrs.get("standard_name", axis.name)
-                self._names[f"at:{axis.name}"] = [
-                    axis.name,
-                    axis.dim,
-                    standard,
-                    *_LEVELS[axis.kind],
-                ]
-            self._names |= {f"at:{dim}": [dim] for dim in field.labels}
-        for name in layout.single_values:
-            self._names[f"at:{name}"] = [name, *_POSITIONS.get(role_by_name(name) or "", ())]
+    def _add_positions(self, field: Field, layout: Layout) -> None:
+        grid = field.horizontal
+        if grid:
+            own = grid.geographic.names if grid.geographic else ("latitude", "longitude")
+            for name, (role, usual) in zip(own, _POSITIONS.items(), strict=True):
+                self._names[f"at:{role}"] = [name, *usual]
+        for name in grid.native.names if grid and grid.native else ():
+            role = role_by_attributes(layout.dataset[name].attrs) or role_by_name(name) or name
+            rotated = grid is not None and grid.chart.spherical and bool(grid.mapping)
+            self._names[f"at:{name}"] = [name, *(() if rotated else _POSITIONS.get(role, (role,)))]
 
-    def _rank(self, key: str, column: str, attrs: Mapping[Any, Any]) -> tuple[int, ...] | None:
-        name = self._renamed(column)
-        loose = split_header(name)[0]
-        if attrs.get("standard_name") == "time" and key == "time":
-            return (name == column, -1, False)
+    def _add_labels(self, field: Field, layout: Layout) -> None:
+        grid = field.horizontal
+        self._names |= {f"at:{dim}": [dim] for dim in field.labels}
+        for dim in [*field.labels, *(grid.dims if grid and len(grid.dims) == 1 else ())]:
+            for name, one in layout.dataset.variables.items():
+                labels = one.dims == (dim,) and is_identifier(name, one)
+                if labels and f"at:{name}" not in self._names:
+                    usual = _GENERIC["id"] if "cf_role" in one.attrs else ()
+                    self._names[f"site:{name}"] = [str(name), *usual]
+
+    def _add_levels(self, field: Field, layout: Layout) -> None:
+        kinds = list(field.vertical.measures) if field.vertical else []
+        if field.vertical:
+            self._names[f"at:{field.vertical.name}"] = _own_level_names(field, layout)
+        elif layout.single_depth or field.is_sea_surface:
+            kinds = ["depth"]
+        if not field.has_levels and "altitude" in kinds:
+            kinds.remove("altitude")  # that is the station's
+        for kind in [*kinds, *["sea_pressure"] * ("depth" in kinds)]:
+            self._names[f"level:{kind}"] = _LEVELS[kind]
+        if not field.vertical and layout.single_depth:
+            self._names["level:depth"] = [layout.single_depth, *_LEVELS["depth"]]
+
+    def _rank(self, key: str, column: Column) -> tuple[int, ...] | None:
+        loose, given = column.meaning, not column.renamed
+        attrs, standard = (column.attrs, column.standard) if given else ({}, "")
+        if standard == "time" and key in ("time", "stamp"):
+            return (given, -1, False)
+        if key.startswith("level:") and any(standard in one for one in _LEVELS.values()):
+            return (given, 0, False) if standard in self._names[key] else None
         for at, known in enumerate(self._names[key]):
             if loose == split_header(known)[0] or loose.replace("_", "") == known.replace("_", ""):
-                return (name == column, at, name != known)
+                return (given, at, (column.alias or column.name) != known)
         role = key.removeprefix("at:")
-        if self._standard.get(attrs.get("standard_name", "")) == key:
+        if key == f"value:{self.standard.get(standard)}":
+            return (True, 100, False)
+        if key == "elevation" and standard == "surface_altitude":
             return (True, 100, False)
         if role in _POSITIONS and role == role_by_attributes(attrs):
             return (True, 100, False)
-        if role in _POSITIONS and role == role_by_name(loose):
+        if role in _POSITIONS and role == role_by_name(loose) and not _CODES.search(loose):
             return (True, 101, False)
         return (True, 100, False) if key == "id" and "cf_role" in attrs else None
 
-    def _renamed(self, column: str) -> str:
-        loose = [new for old, new in self.renames.items() if self.same(old, column)]
-        return self.renames.get(column, loose[0] if loose else column)
+    def renamed(self, column: Column) -> Column:
+        loose = [new for old, new in self.renames.items() if same_name(old, column.name)]
+        new = self.renames.get(column.name, loose[0] if loose else None)
+        return column if new is None else replace(column, alias=new, renamed=True)
 
-    @staticmethod
-    def same(first: str, second: str) -> bool:
-        return split_header(str(first))[0] == split_header(second)[0]
-
-    def count(self, columns: Sequence[str]) -> int:
+    def count(self, names: Sequence[str]) -> int:
         """How many of a line's cells are known names."""
-        return sum(any(self._rank(key, one, {}) for key in self._names) for one in columns if one)
+        columns = (self.renamed(Column(name)) for name in names if name)
+        return sum(any(self._rank(key, one) for key in self._names) for one in columns)
 
-    def resolve(
-        self, columns: Sequence[tuple[str, Mapping[Any, Any]]], source: str
-    ) -> dict[str, int]:
-        """The position among ``columns`` of the one that serves each key."""
-        found: dict[str, int] = {}
-        exact = {names[0] for names in self._names.values()}
+    def resolve(self, columns: Sequence[Column], source: str, only: str = "") -> dict[str, Column]:
+        """The column that serves each key, or each that begins with ``only``."""
+        found: dict[str, Column] = {}
+        exact = {names[0] for key, names in self._names.items() if key.startswith(_EXACT)}
         for key, names in self._names.items():
-            taken = {at for other, at in found.items() if other.startswith(("value:", "error:"))}
+            taken = [one for other, one in found.items() if other.startswith(("value:", "error:"))]
             ranks = {
-                at: rank
-                for at, (column, attrs) in enumerate(columns)
-                if at not in taken
-                and (rank := self._rank(key, column, attrs))
+                column: rank
+                for column in (columns if key.startswith(only) else ())
+                if column not in taken
+                and (rank := self._rank(key, column))
                 # `T` is not a misspelt `t` where the prior has both.
                 and not (
                     key.startswith("value:")
-                    and column != names[0]
-                    and column in exact
-                    and column not in self.renames
+                    and column.name != names[0]
+                    and column.name in exact
+                    and not column.renamed
                 )
             }
-            best = [at for at, rank in ranks.items() if rank == min(ranks.values())]
-            if len(best) > 1 and key not in ("id", "stamp"):
+            best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
+            if len(best) > 1 and not key.startswith(_LENIENT):
                 raise InputError(
-                    f"In {source}, each of the columns {[columns[at][0] for at in best]} could be "
+                    f"In {source}, each of the columns {[one.name for one in best]} could be "
                     f"{names[0]!r}. Remove or rename all but one, or name it with columns=."
                 )
             if best:

@@ -3,12 +3,13 @@
 import re
 import warnings
 from collections.abc import Sequence
+from zoneinfo import available_timezones
 
 import cftime
 import numpy as np
 import pandas as pd
 
-from xrda.arrays import FloatArray
+from xrda.arrays import FloatArray, groups
 from xrda.errors import InputError
 from xrda.grid.clock import Clock
 from xrda.observations.io.numbers import MISSING_WORDS, as_text, plain, to_numbers
@@ -19,7 +20,11 @@ _YEAR_FIRST = re.compile(r"(\d{4})[-/. ](\d{1,2})[-/. ](\d{1,2})(?!\d)(.*)")
 _COMPACT = re.compile(
     r"((?:1[89]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)[T_ ]?([0-2]\d)?(\d\d)?(\d\d)?Z?"
 )
-_ZONES = {"CET": 3600, "CEST": 7200, "EET": 7200, "EEST": 10800, "JST": 32400}
+_HOURS_EAST = {"UTC": 0, "GMT": 0, "Z": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
+_HOURS_EAST |= {"EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8}
+_HOURS_EAST |= {"HST": -10, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "MEZ": 1, "MESZ": 2}
+_AMERICAN = {"EST": -5, "CST": -6, "CDT": -5, "AST": -4}  # elsewhere these name other zones
+_ZONES = {name: 3600 * hours for name, hours in _HOURS_EAST.items()}
 _REMEDY = "Write times as 2024-03-01 12:00, or give their spelling: time_format='%d/%m/%Y %H:%M'."
 _SPREADSHEET_EPOCH = 25569  # its number for 1970-01-01
 
@@ -154,6 +159,34 @@ def _parse_spelled(text: str, spelling: str, clock: Clock) -> float:
     return float(clock.numbers(np.array(cftime.datetime.strptime(text, spelling, clock.kind))))
 
 
+def _looks_dated(column: pd.Series) -> bool:
+    return bool(as_text(column.drop_duplicates()).str.match(r"\d+[-/.]\d+[-/.]\d|\d+[-/:]\d").any())
+
+
+def zone_offsets(zones: pd.Series, days: FloatArray, where: str, american: bool) -> FloatArray:
+    """The days by which local times are ahead of UTC. NaN in the hour that a zone repeats."""
+    codes, names = pd.factorize(as_text(zones))
+    known, offsets = _HOURS_EAST | (_AMERICAN if american else {}), np.zeros(len(days))
+    for code, rows in groups(codes).items():
+        name = names[code]
+        hours = re.fullmatch(r"(?:UTC|GMT)?([-+]?)(\d\d?(?:\.\d+)?)(?::?(\d\d))?", name)
+        if not name or name.upper() in known:
+            offsets[rows] = known.get(name.upper(), 0) / 24
+        elif hours:
+            size = float(hours[2]) + int(hours[3] or 0) / 60
+            offsets[rows] = (-size if hours[1] == "-" else size) / 24
+        elif "/" in name and name in available_timezones():
+            local = pd.DatetimeIndex(Clock("date").labels(days[rows]))
+            placed = local.tz_localize(name, ambiguous="NaT", nonexistent="NaT")
+            offsets[rows] = (local - placed.tz_convert(None)) / pd.Timedelta(days=1)
+        else:
+            raise InputError(
+                f"In {where}, the zone {name!r} is unknown or ambiguous. Write it as an offset "
+                "such as -06:00, or as a name such as America/Chicago."
+            )
+    return offsets
+
+
 def to_times(
     column: pd.Series, clock: Clock, where: str, spelling: str | None = None
 ) -> FloatArray:
@@ -162,7 +195,8 @@ def to_times(
         codes, distinct = pd.factorize(column)
         return np.append(_distinct_dates(distinct, clock, where, spelling), np.nan)[codes]
     try:
-        if clock.kind == "number" and column.dtype.kind not in "mM":
+        dated = column.dtype.kind not in "fiu" and _looks_dated(column)
+        if clock.kind == "number" and column.dtype.kind not in "mM" and not dated:
             return to_numbers(column, where)[0]
         if clock.kind == "duration" and column.dtype.kind in "mOUT":
             return clock.numbers(pd.to_timedelta(column).to_numpy())

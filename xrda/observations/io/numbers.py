@@ -35,6 +35,13 @@ def as_text(column: pd.Series) -> pd.Series:
     return column.astype(str).where(column.notna(), "").str.strip()
 
 
+def as_labels(column: pd.Series) -> pd.Series:
+    """Text in which 7, 7.0 and "007" are alike, since readers and spreadsheets confuse them."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    texts = as_text(pd.Series(distinct)).str.replace(r"^0*(\d+?)(\.0+)?$", r"\1", regex=True)
+    return texts.take(codes).reset_index(drop=True)
+
+
 def decimal_mark(columns: list[pd.Series]) -> str | None:
     """The decimal mark that a table's numbers show, if they show exactly one."""
     marks = set()
@@ -63,6 +70,8 @@ def _parse(text: str, mark: str | None, angle: bool) -> tuple[float, str]:
     if angle and (parts := _ANGLE.fullmatch(text)):
         degrees = int(parts[2]) + float(parts[3]) / 60 + float(parts[4] or 0) / 3600
         return -degrees if parts[1] == "-" or parts[5] in ("S", "W") else degrees, ""
+    if re.fullmatch(r"[-+]0\d{3},\w", text):
+        raise ValueError("looks like a value and its flag. Split the column at the comma")
     match = _NUMBER.fullmatch(text)
     if match is None:
         raise ValueError("is not a number. Correct it, or leave the cell empty")

@@ -1,8 +1,9 @@
-"""DataFrames, Datasets and files, reduced to the columns that matter."""
+"""DataFrames, Datasets and files as sheets."""
 
 import os
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,55 +12,25 @@ import pandas as pd
 import xarray as xr
 
 from xrda.errors import InputError
-from xrda.grid.cut_files import require_whole_file, require_whole_sources
+from xrda.grid.cut_files import require_whole_sources
 from xrda.grid.encodings import within_range
+from xrda.grid.lookup import attribute
 from xrda.grid.units import stated, units_of
-from xrda.observations.io.columns import Vocabulary, split_header
+from xrda.observations.io.columns import Vocabulary
+from xrda.observations.io.formats.containers import contents
+from xrda.observations.io.formats.dialects import is_adjusted, translate
+from xrda.observations.io.formats.groups import flattened
+from xrda.observations.io.formats.ragged import unravelled
+from xrda.observations.io.formats.text import parse_text
 from xrda.observations.io.numbers import MISSING_WORDS, as_text
-from xrda.observations.io.ragged import unravelled
-from xrda.observations.io.text import read_text
+from xrda.observations.io.sheet import Column, Sheet, split_header
+from xrda.observations.io.winds import WIND_COLUMNS
 
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    values: pd.Series
-    units: str | None
-    attrs: Mapping[Any, Any] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """Columns of equal length, under the keys of a `Vocabulary`."""
-
-    label: str
-    columns: dict[str, Column]
-    offered: list[str]  # every name in the source
-    length: int
-    decimal: str | None = None  # the mark to assume where the numbers do not show it
+_SOURCES = pd.DataFrame | xr.Dataset | xr.DataArray | xr.DataTree
 
 
 def is_source(value: object) -> bool:
-    return isinstance(value, pd.DataFrame | xr.Dataset | xr.DataArray | str | os.PathLike)
-
-
-def open_file(path: Path) -> pd.DataFrame | xr.Dataset | None:
-    """A Parquet or NetCDF file's contents, going by its first bytes; None for anything else."""
-    if not path.is_file():
-        raise InputError(f"There is no file at {str(path)!r}. Check the path.")
-    require_whole_file(path)
-    with path.open("rb") as file:
-        start = file.read(4)
-    try:
-        if start == b"PAR1":
-            return pd.read_parquet(path)
-        if start in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
-            return xr.load_dataset(path)
-    except ImportError:
-        raise InputError(f"Reading {path} needs pyarrow: pip install pyarrow.") from None
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path}: {error}. Is the file complete?") from None
-    return None
+    return isinstance(value, _SOURCES | str | os.PathLike)
 
 
 def sheets_of(source: Any, label: str, vocabulary: Vocabulary) -> list[Sheet]:
@@ -68,30 +39,58 @@ def sheets_of(source: Any, label: str, vocabulary: Vocabulary) -> list[Sheet]:
             f"Observations must be a DataFrame, a Dataset, a path or a list of those, not "
             f"{type(source).__name__}."
         )
-    if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        label, source = path.name, open_file(path)
-        if source is None:
-            frame, delimiter = read_text(path, vocabulary.count)
-            return [_from_frame(frame, label, vocabulary, "." if delimiter == "," else None)]
-    if isinstance(source, pd.DataFrame):
-        return [_from_frame(source, label, vocabulary, None)]
-    if isinstance(source, xr.DataArray):
-        source = source.to_dataset(name="value" if source.name is None else source.name)
-    return list(_from_dataset(source, label, vocabulary))
+    path = isinstance(source, str | os.PathLike)
+    parts = contents(Path(source).expanduser()) if path else [(label, source)]
+    sheets = [one for label, part in parts for one in _sheets(part, label, vocabulary)]
+    for sheet in sheets:
+        translate(sheet)
+        sheet.columns = vocabulary.resolve(sheet.spare, sheet.label)
+    # A workbook or an archive often has notes beside its tables.
+    return [sheet for sheet in sheets if sheet.columns] or sheets[:1]
 
 
-def units_row(frame: pd.DataFrame, found: Mapping[str, int]) -> dict[int, str] | None:
-    """Units written under the header, recognised by a first row without a number."""
-    numeric = [at for key, at in found.items() if key.startswith(("value", "error", "at:"))]
+def _sheets(part: Any, label: str, vocabulary: Vocabulary) -> Iterator[Sheet]:
+    if isinstance(part, bytes):
+        frame, delimiter = parse_text(part, label, vocabulary.count)
+        yield _from_frame(frame, label, vocabulary, "." if delimiter == "," else None)
+    elif isinstance(part, pd.DataFrame):
+        yield _from_frame(_with_points(part, label), label, vocabulary, None)
+    elif isinstance(part, xr.DataTree):
+        for group, dataset in flattened(part):
+            yield from _from_dataset(dataset, group + label, vocabulary)
+    else:
+        if isinstance(part, xr.DataArray):
+            part = part.to_dataset(name="value" if part.name is None else part.name)
+        yield from _from_dataset(part, label, vocabulary)
+
+
+def _with_points(frame: Any, label: str) -> pd.DataFrame:
+    """A GeoDataFrame's geometry as columns of positions."""
+    if getattr(frame, "active_geometry_name", None) is None:
+        return frame
+    points = frame.geometry
+    if others := sorted(set(points.geom_type.dropna()) - {"Point"}):
+        raise InputError(
+            f"The geometry of {label} has {others}, and only points can be placed. Use its "
+            "centroids, with a 'footprint' column for their diameters."
+        )
+    plain = pd.DataFrame(frame.drop(columns=points.name))
+    if points.crs is None:
+        return plain.assign(**{k: getattr(points, k) for k in "xy" if k not in plain})
+    points = points.to_crs(4326)
+    return plain.assign(longitude=points.x, latitude=points.y)
+
+
+def units_row(frame: pd.DataFrame, numeric: Sequence[int]) -> dict[int, str] | None:
+    """Units written under the header, recognised by the lack of numbers in ``numeric`` columns."""
     if len(frame) < 2 or not all(isinstance(frame.iat[0, at], str) for at in numeric):
         return None
-    cells = {at: as_text(frame.iloc[:1, at]).iloc[0] for at in numeric}
-    words = [cell for cell in cells.values() if cell.lower() not in MISSING_WORDS - {"m", "mm"}]
+    cells = as_text(frame.iloc[0].astype(object)).tolist()
+    words = [cells[at] for at in numeric if cells[at].lower() not in MISSING_WORDS - {"m", "mm"}]
     words = [cell for cell in words if cell != "1"]  # a unit in CF, but no sign of a row of them
     if not words or any(cell.lstrip("+-(\u2212.,")[:1].isdigit() for cell in words):
         return None
-    return {at: cell.strip("()[] ") for at, cell in cells.items()}
+    return {at: cell.strip("()[] ") for at, cell in enumerate(cells)}
 
 
 def _from_frame(
@@ -102,16 +101,35 @@ def _from_frame(
         frame = frame.reset_index(named)
     elif isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
         frame = frame.reset_index(names="time")
-    names = [str(name) for name in frame.columns]
-    found = vocabulary.resolve([(name, {}) for name in names], label)
-    below = units_row(frame, found)
-    frame = frame if below is None else frame.iloc[1:]
-    columns = {}
-    for key, at in found.items():
-        units = listed.get(names[at]) if isinstance(listed, Mapping) else None
-        units = units or split_header(names[at])[1] or (below or {}).get(at)
-        columns[key] = Column(names[at], frame.iloc[:, at].reset_index(drop=True), stated(units))
-    return Sheet(label, columns, names, len(frame), decimal)
+    elif not frame.index.names[0] and frame.index.inferred_type == "string":
+        frame = frame.reset_index(names="(index)")  # labels, for those of a model's responses
+    bare = [vocabulary.renamed(Column(str(name))) for name in frame.columns]
+    found = vocabulary.resolve(bare, label)
+    numeric = [k for k in found if k.startswith(("value", "error", "at:"))]
+    below = units_row(frame, [bare.index(found[key]) for key in numeric])
+    frame = (frame if below is None else frame.iloc[1:]).reset_index(drop=True)
+    columns = []
+    for at, column in enumerate(bare):
+        units = listed.get(column.name) if isinstance(listed, Mapping) else None
+        units = units or split_header(column.name)[1] or (below or {}).get(at)
+        columns.append(column.holding(frame.iloc[:, at], units=stated(units)))
+    return Sheet(label, columns, len(frame), decimal)
+
+
+def _spread(variable: xr.Variable, name: str, sizes: Mapping[Hashable, int]) -> pd.Series:
+    return pd.Series(within_range(variable, name).set_dims(sizes).values.ravel())
+
+
+def _along(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Variable | None:
+    """On the values' dimensions. One of its own stands for the only one that is as long."""
+    if {*variable.dims} <= {*sizes}:
+        return variable
+    if variable.size == 1:
+        return variable.squeeze()
+    alike = [dim for dim, size in sizes.items() if (size,) == variable.shape]
+    if len(alike) != 1:
+        return None
+    return xr.Variable(alike, variable.data, variable.attrs, variable.encoding)
 
 
 def _from_dataset(dataset: xr.Dataset, label: str, vocabulary: Vocabulary) -> Iterator[Sheet]:
@@ -121,27 +139,42 @@ def _from_dataset(dataset: xr.Dataset, label: str, vocabulary: Vocabulary) -> It
         xr.decode_cf(dataset, decode_times=vocabulary.has_dates, decode_timedelta=False)
     )
     variables = {str(name): one.to_base_variable() for name, one in dataset.variables.items()}
-    names = list(variables)
-    found = vocabulary.resolve([(name, variables[name].attrs) for name in names], label)
-    chosen = {key: names[at] for key, at in found.items()}
-    variables |= {name: within_range(variables[name], name) for name in set(chosen.values())}
-    values = {key: name for key, name in chosen.items() if key.startswith("value")}
-    if not values:
-        yield Sheet(label, {}, names, max(dataset.sizes.values(), default=len(names)))
-    for dims in dict.fromkeys(variables[name].dims for name in values.values()):
+    bare = {
+        name: vocabulary.renamed(
+            Column(name, units=units_of(one.attrs), attrs=one.attrs, kind=one.dtype.kind)
+        )
+        for name, one in variables.items()
+    }
+    plain = [one for one in bare.values() if one.renamed or not is_adjusted(one.name, bare)]
+    values = [one.name for one in vocabulary.resolve(plain, label, only="value").values()]
+    sought = values or [one.name for one in Sheet(label, plain, 0).matching(WIND_COLUMNS)]
+    sought = sought or sorted(variables, key=lambda name: variables[name].size)[-1:]
+    for dims in dict.fromkeys(variables[name].dims for name in sought):
         sizes = {dim: dataset.sizes[dim] for dim in dims}
-        columns = {
-            key: Column(
-                name,
-                pd.Series(variables[name].set_dims(sizes).values.ravel()),
-                units_of(variables[name].attrs),
-                variables[name].attrs,
+        sheet = Sheet(label, [], int(np.prod([*sizes.values()])))
+        for name, column in bare.items():
+            # A coordinate that the values have outranks one that merely fits their length.
+            rival = (
+                column.standard
+                and not {*variables[name].dims} <= {*dims}
+                and any(
+                    other.standard == column.standard and {*variables[key].dims} <= {*dims}
+                    for key, other in bare.items()
+                )
             )
-            for key, name in chosen.items()
-            if (
-                variables[name].dims == dims
-                if key in values
-                else {*variables[name].dims} <= {*dims}
-            )
-        }
-        yield Sheet(label, columns, names, int(np.prod([*sizes.values()])))
+            if name in values and variables[name].dims != dims:
+                continue
+            if rival or (moved := _along(variables[name], sizes)) is None:
+                sheet.apart.append(column)
+                continue
+            column = replace(column, load=partial(_spread, moved, name, sizes))
+            edges = attribute(moved, "bounds", None) or attribute(moved, "climatology", None)
+            if edges in variables and variables[edges].shape == (*moved.shape, 2):
+                ends = [xr.Variable(moved.dims, variables[edges].values[..., at]) for at in (0, 1)]
+                low, high = (
+                    replace(column, name=edges, load=partial(_spread, one, edges, sizes))
+                    for one in ends
+                )
+                column = replace(column, bounds=(low, high))
+            sheet.every.append(column)
+        yield sheet

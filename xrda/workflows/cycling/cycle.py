@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrda.arrays import BoolArray, FloatArray, IntArray
+from xrda.arrays import BoolArray
 from xrda.errors import InputError, require_count, warn
 from xrda.geometry.sites import Sites
 from xrda.grid.attachments import graph_of
@@ -21,6 +21,8 @@ from xrda.methods.base import Part
 from xrda.observations.ledger import Ledger
 from xrda.observations.observation_operators import operator_of
 from xrda.observations.predicted import Predicted
+from xrda.observations.responses import blown_up, lacking
+from xrda.observations.table import Status
 from xrda.pipeline.carry import DIVERGED, Carry
 from xrda.pipeline.diagnostics import finish, misfit
 from xrda.pipeline.request import Request
@@ -34,6 +36,7 @@ from xrda.storage.format1 import options_of
 from xrda.storage.results import stacked, without_diagnostics
 from xrda.workflows.cycling.forecaster import Forecaster
 from xrda.workflows.cycling.timetable import Stop, Timetable
+from xrda.workflows.cycling.totals import Totals
 from xrda.workflows.model_calls import Model, holding, with_variables
 from xrda.workflows.resuming import counted, identity, opened
 
@@ -78,15 +81,7 @@ class _Cycle:
         if setup.calibration:
             setup.calibration.check(setup.ensemble(layout, self._forecaster.arrays(prior), {}))
         self._ledger, self._carry = Ledger(setup.network), setup.start()
-        self.progress = Progress(prior, [], [], {})
-
-    def _predict(
-        self, ensemble: Ensemble, rows: IntArray, evaluated: FloatArray | None
-    ) -> Predicted:
-        network = self.setup.network
-        if ensemble.layout is not network.layout:
-            self._ledger.placed(network := network.on(ensemble.layout, rows), rows)
-        return network.predict(ensemble, rows, self.setup.noise.error, evaluated)
+        self.progress, self._totals = Progress(prior, [], [], {}), Totals(setup, self.timetable)
 
     def _reach(
         self, stops: list[Stop], past: list[dict[str, np.ndarray]], rng: np.random.Generator
@@ -95,20 +90,28 @@ class _Cycle:
         forecaster, setup, number = self._forecaster, self.setup, self.progress.cycles
         begun = start = self.timetable.analyses[number - 1] if number else self.timetable.start
         state, seen, failures = self.progress.state, [], []
+        network, error = setup.network, setup.noise.error
         for time, rows in stops:
             state, failed = forecaster.advance(state, start, time, past, rng)
             if self.plan.model_error is not None and time == stops[-1][0] > begun:
                 forecaster.add_noise(state, self.plan.model_error, rng)
+            if (evaluated := network.evaluate(state, rows)) is not None:
+                wanted = network.status[rows] == Status.USED
+                lost = lacking(evaluated[wanted]) | blown_up(evaluated[wanted], error[rows[wanted]])
+                if 0 < lost.sum() <= len(lost) - 2:
+                    forecaster.redraw(state, lost, past, rng)
+                    failed, evaluated = failed | lost, network.evaluate(state, rows)
             ensemble, start = setup.ensemble(forecaster.layout, forecaster.arrays(state), {}), time
-            seen.append(self._predict(ensemble, rows, setup.network.evaluate(state, len(rows))))
+            own = network.predict(ensemble, rows, error, evaluated)
+            seen.append(self._totals.add(ensemble, time, own))
             failures.append(failed)
         predicted = seen[-1]
         if len(stops) > 1:
             rows = np.sort(np.concatenate([rows for _, rows in stops]))
             # The values seen on the way replace these, so a function need not be run for them.
             blank = np.zeros((len(rows), len(ensemble.members)))
-            predicted = self._predict(ensemble, rows, blank).as_seen_in(seen)
-        return state, ensemble, predicted, np.any(failures, axis=0)
+            predicted = network.predict(ensemble, rows, error, blank, False).as_seen_in(seen)
+        return state, ensemble, self._totals.scaled(predicted), np.any(failures, axis=0)
 
     def advance(self, seed: int) -> None:
         progress, setup, forecaster = self.progress, self.setup, self._forecaster
@@ -118,9 +121,9 @@ class _Cycle:
         state, ensemble, predicted, failed = self._reach(self.timetable.cycles[number], past, rng)
         earlier = [setup.ensemble(forecaster.layout_of(one, state), one, {}) for one in past]
         retune = number & (number - 1) == 0 or number % _RETUNE_EVERY == 0
-        result = step(
-            setup, ensemble, predicted, self._carry, rng, past=_joined(earlier), retune=retune
-        )
+        running = self._totals.running(ensemble)
+        others = _joined([*earlier, *([running] if running else [])])
+        result = step(setup, ensemble, predicted, self._carry, rng, past=others, retune=retune)
         if result.increments is not None:
             result = self._watched(ensemble, result)
         elif self.timetable.analyses[number] > self.timetable.start:
@@ -133,12 +136,15 @@ class _Cycle:
             if increments is not None and len(increments) and len(one.anomalies):
                 own, increments = np.split(increments, [len(one.anomalies)])
                 one.add(own, arrays)
+        if running and increments is not None and len(increments):
+            self._totals.move(increments)
         record |= {f"number:{key}": np.asarray(one) for key, one in result.statistics.items()}
         progress.state = holding(state, {name: one.copy() for name, one in members.items()})
         self._ledger.add(result.report)
         if not predicted.asynchronous:
-            self._ledger.set_analysis(rows, setup.network.evaluate(progress.state, len(rows)))
-        progress.window.append(record | {"failed": failed} | self._ledger.record(rows))
+            self._ledger.set_analysis(rows, setup.network.evaluate(progress.state, rows))
+        record |= {"failed": failed} | self._ledger.record(rows) | self._totals.record()
+        progress.window.append(record)
         while len(progress.window) > (np.inf if self.plan.lag == "full" else self.plan.lag):
             progress.finished.append(
                 history.closed(forecaster.layout, progress.window.pop(0), keep)
@@ -194,6 +200,7 @@ class _Cycle:
         self._carry = Carry.restored(self.setup.method, progress.learned)
         for record in (*progress.finished, *progress.window):
             self._ledger.restore(record)
+            self._totals.restore(record)
 
     def result(self, seed: int) -> xr.Dataset:
         progress, setup = self.progress, self.setup
@@ -244,7 +251,7 @@ def _require_room(layout: Layout, cycles: int, plan: Plan) -> None:
     )
 
 
-def _joined(earlier: list[Ensemble]) -> Past | None:
+def _joined(earlier: list[Ensemble | Past]) -> Past | None:
     if not earlier:
         return None
     anomalies = np.concatenate([one.anomalies for one in earlier])

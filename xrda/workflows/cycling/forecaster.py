@@ -18,6 +18,7 @@ from xrda.workflows.cycling.timetable import Timetable
 from xrda.workflows.model_calls import Model, holding, run_model
 
 Arrays = Mapping[str, np.ndarray]
+_BLOWN_UP = 1e6
 
 
 class Forecaster:
@@ -43,15 +44,21 @@ class Forecaster:
     def _shapes(self, arrays: Arrays) -> tuple[Any, ...]:
         return tuple(arrays[name].shape for name in self.layout.fields)
 
-    def layout_of(self, arrays: Arrays, state: xr.Dataset) -> Layout:
-        """That of arrays from now or earlier. Dimensions grow only at their ends."""
-        if (shapes := self._shapes(arrays)) not in self._layouts:
+    def layout_of(self, arrays: Arrays, state: xr.Dataset, latest: bool = False) -> Layout:
+        """That of arrays from now or earlier. Dimensions grow only at their ends.
+
+        For the ``latest``, the levels and positions are read again if the model has moved them.
+        """
+        known = self._layouts.get(shapes := self._shapes(arrays))
+        if known is None or (latest and not known.describes(state)):
             part: dict[str, slice] = {}
             for name, values in arrays.items():
                 part.update(zip(self.layout.dims[name], map(slice, values.shape), strict=True))
             # Only the grid is of use later, so the members' memory is let go.
             blank = {name: np.broadcast_to(one.flat[0], one.shape) for name, one in arrays.items()}
-            self._layouts[shapes] = Layout(holding(state.isel(part), blank))
+            cut = state.isel(part)
+            kept = {k: cut.variables[k].values.copy() for k in self.layout.supports if k in cut}
+            self._layouts[shapes] = Layout(holding(cut, blank | kept))
         return self._layouts[shapes]
 
     def advance(
@@ -74,12 +81,21 @@ class Forecaster:
         else:
             state = holding(state, {name: values.copy() for name, values in before.items()})
         arrays = self.arrays(state)
-        self.layout = self.layout_of(arrays, state)
+        self.layout = self.layout_of(arrays, state, latest=True)
         failed = _failed_members(self.layout, arrays, before)
+        self.redraw(state, failed, past, rng)
+        return state, failed
+
+    def redraw(
+        self, state: xr.Dataset, failed: BoolArray, past: Sequence[Arrays], rng: np.random.Generator
+    ) -> None:
+        """Replace the ``failed`` members in place."""
+        arrays = self.arrays(state)
         if np.count_nonzero(~failed) < 2:
             raise InputError(
-                f"At {self._timetable.native(end)}, {failed.sum()} of {len(failed)} members have "
-                "NaN or infinite values. The model is unstable: shorten its step, or inflate less."
+                f"At {state[self._timetable.name].values}, {failed.sum()} of {len(failed)} members "
+                "have NaN, infinite or absurd values. The model is unstable: shorten its step, or "
+                "inflate less."
             )
         if failed.any():
             weights = _replacement(failed, rng)
@@ -93,14 +109,13 @@ class Forecaster:
                     values, self.layout.dims[name].index(self.layout.member_dim), 0
                 )
                 members[failed] = np.tensordot(weights, members[~failed], axes=1)
-        return state, failed
 
     def add_noise(self, state: xr.Dataset, given: Any, rng: np.random.Generator) -> None:
         layout, arrays = self.layout, self.arrays(state)
         every = np.ones(layout.size, dtype=bool)
         covariance = self._noise.get(layout, lambda: state_covariance(given, layout, every))
         draws = covariance.draw(layout.dataset.sizes[layout.member_dim], rng)
-        if self._transforms:
+        if self._transforms or layout.has_masks or layout.angles:
             ensemble = Ensemble(layout, arrays, {}, True, self._transforms)
             return ensemble.add(draws[ensemble.active][:, ensemble.members], arrays)
         for name, cells in layout.cells.items():
@@ -110,11 +125,15 @@ class Forecaster:
 
 
 def _failed_members(layout: Layout, arrays: Arrays, before: Arrays) -> BoolArray:
-    """Members with no value where another has one now, or where every member had one before."""
+    """Members with no value where another has one now, or where every member had one before;
+    and those that are a million times larger than most."""
     failed = np.zeros(layout.dataset.sizes[layout.member_dim], dtype=bool)
     for name, values in arrays.items():
+        axis = layout.dims[name].index(layout.member_dim)
+        size = np.fmax.reduce(np.abs(np.moveaxis(values, axis, 0).reshape(len(failed), -1)), axis=1)
+        usual = max(np.sort(size)[len(size) // 2], 1.0)
+        failed |= (size > _BLOWN_UP * usual) & (size < 1e19)
         if not (present := present_in(values)).all():
-            axis = layout.dims[name].index(layout.member_dim)
             expected = present.any(axis, keepdims=True)
             if not expected.any() and np.isfinite(before[name]).any():
                 expected = ~expected

@@ -44,8 +44,10 @@ class Timetable:
             len(wanted) and np.all(np.diff(wanted) > 0) and wanted[0] >= self.start
         ):
             raise InputError("times= must increase, and begin no earlier than the prior's time.")
-        made = self._snapped(made, np.append(self.start, () if wanted is None else wanted))
-        made[continues & (made == self.start)] = np.nan
+        both = np.concatenate([made, table.numbers("start")])
+        both = self._snapped(both, np.append(self.start, () if wanted is None else wanted))
+        made, begun = np.split(both, 2)
+        made[(continues & (made == self.start)) | (begun < self.start)] = np.nan
         self.analyses: FloatArray = (
             np.unique(made[made >= self.start]) if wanted is None else wanted
         )
@@ -55,7 +57,12 @@ class Timetable:
                 "Check the times, or give times= to run without observations."
             )
         self.outside = ~((made >= self.start) & (made <= self.analyses[-1]))
-        stops = np.unique(np.concatenate([self.analyses, made[~self.outside]]))
+        lasting = np.isfinite(begun) & ~self.outside
+        stops = np.unique(np.concatenate([self.analyses, made[~self.outside], begun[lasting]]))
+        self.stops, self.periods = (
+            np.union1d(self.start, stops),
+            (np.flatnonzero(lasting), begun[lasting], made[lasting]),
+        )
         self._whole = self._source.dtype.kind in "iu" and not np.any(stops % 1)
         rows = groups(np.where(self.outside, -1, np.searchsorted(stops, made)))
         self.cycles: list[list[Stop]] = [[] for _ in self.analyses]

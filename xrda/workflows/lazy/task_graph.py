@@ -45,8 +45,8 @@ def _prepare(recipe: LayoutRecipe, table: Table, request: Request) -> Setup:
     return Setup(layout, table, request)
 
 
-def _evaluate(setup: Setup, state: xr.Dataset) -> FloatArray | None:
-    return setup.network.evaluate(state)
+def _evaluate(first: bool, setup: Setup, state: xr.Dataset) -> FloatArray | None:
+    return setup.evaluate(state) if first else setup.network.evaluate(state)
 
 
 def _solve(
@@ -54,7 +54,7 @@ def _solve(
 ) -> dict[str, object]:
     streamed = not all(isinstance(one, np.ndarray) for one in arrays.values())
     ensemble = (StreamedEnsemble if streamed else setup.ensemble)(setup.layout, arrays, batch)
-    result, outcome = analyse(setup, ensemble, evaluated, setup.start(), seed, number)
+    ensemble, result, outcome = analyse(setup, ensemble, evaluated, setup.start(), seed, number)
     if streamed:
         row = np.where(ensemble.active, np.cumsum(ensemble.active) - 1, -1).astype(np.int32)
         solved = Solved(result.solution, ensemble.valid, row, ensemble.members)
@@ -112,7 +112,7 @@ def assimilate_lazily(setup: Setup, seed: int) -> xr.Dataset:
     layout, dataset, streams = setup.layout, setup.layout.dataset, _streams(setup)
     prepared = task(_prepare, LayoutRecipe(layout), setup.table, setup.request)()
     arrays = members_of(layout)
-    evaluated = None if setup.network.operator.linear else task(_evaluate)(prepared, dataset)
+    evaluated = None if setup.network.operator.linear else task(_evaluate, True)(prepared, dataset)
 
     like = {name: dataset.variables[name] for name in layout.fields}
     for name, kind in product(layout.fields, ON_GRID):
@@ -136,7 +136,7 @@ def assimilate_lazily(setup: Setup, seed: int) -> xr.Dataset:
         outcomes.append(solved["outcome"])
     whole = {key: _joined(layout, [part[key] for part in parts], one) for key, one in like.items()}
     members = with_members(dataset, {name: whole[name] for name in layout.fields})
-    again = task(_evaluate)(prepared, members) if callable(setup.request.operator) else None
+    again = task(_evaluate, False)(prepared, members) if callable(setup.request.operator) else None
     results = task(_summarise)(prepared, outcomes, again)
     shape = layout.batch_shape
 

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.errors import InputError
+from xrda.errors import InputError, warn
 from xrda.grid.layout import Batch, Layout
 from xrda.grid.roles import holds_times
-from xrda.observations.placing import label_positions
+from xrda.observations.placing.periods import over_schedule
+from xrda.observations.placing.placement import label_positions
 from xrda.observations.table import Status, Table, reject
 
 
@@ -19,6 +20,7 @@ class Assignment:
         entries, schedule = table.entries, layout.schedule
         self._schedule, self._count = schedule, len(table)
         self._keys: dict[str, FloatArray] = {}
+        self.shares: FloatArray | None = None  # of its time's amount that a shorter sum is
         for dim in layout.batch_dims:
             if f"at:{dim}" in entries:
                 at = label_positions(layout.dataset[dim].values, entries[f"at:{dim}"].to_numpy())
@@ -39,6 +41,7 @@ class Assignment:
                 timed = entries.groupby("sheet")["time"].transform("count").to_numpy() > 0
                 times[~timed] = schedule.times.values.item()
             self._keys[""] = schedule.nearest(times, window)
+            self._by_periods(table, layout)
             reject(status, np.isnan(self._keys[""]), Status.OUTSIDE_TIME_WINDOW)
             covered.update(map(str, schedule.times.dims))
         for dim in layout.batch_dims:
@@ -50,6 +53,20 @@ class Assignment:
                 )
         keys = pd.DataFrame(self._keys)
         self._groups = keys.groupby(list(self._keys)).indices if self._keys else {}
+
+    def _by_periods(self, table: Table, layout: Layout) -> None:
+        if (weights := over_schedule(table, layout)) is None or layout.schedule is None:
+            return
+        times, lasting = layout.schedule.times.values.ravel(), np.isfinite(table.numbers("start"))
+        within = np.flatnonzero(np.diff(weights.indptr) == 1)
+        self._keys[""][lasting], self.shares = np.nan, np.ones(len(table))
+        self._keys[""][within] = times[weights.indices[weights.indptr[within]]]
+        self.shares[within] = weights.data[weights.indptr[within]]
+        if len(within) and layout.schedule.bounds is None and len(np.unique(times)) == 1:
+            warn(
+                "Some observations are of a period, and are compared with the prior's one time as "
+                "if that stood for it. Give that time CF bounds, or give the prior all its times."
+            )
 
     def rows(self, batch: Batch) -> IntArray:
         if not self._keys:

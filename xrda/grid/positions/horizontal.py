@@ -1,9 +1,9 @@
 """The horizontal grid of a variable: where its cells are, and how to find points on it."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -17,11 +17,15 @@ from xrda.geometry.interpolation import (
     goes_round,
     nearest_cells,
     on_quadrilaterals,
+    on_tiles,
     on_triangles,
+    over_repeats,
 )
 from xrda.geometry.sites import on_circle, on_sphere
-from xrda.grid.projections import projected
-from xrda.grid.roles import as_numbers
+from xrda.grid.lookup import Deferred
+from xrda.grid.positions.meshes import Mesh
+from xrda.grid.positions.projections import projected
+from xrda.grid.roles import as_numbers, is_identifier
 from xrda.grid.units import stated
 
 GEOGRAPHIC = ("latitude", "longitude")
@@ -67,8 +71,22 @@ class Chart:
         spread = [one.set_dims(dims) for one in self.variables]
         return self.embed([as_numbers(one, degrees=self.spherical) for one in spread])
 
+    def through(self, dims: tuple[str, ...], points: FloatArray) -> Self:
+        """A chart of this kind whose `positions` are these."""
+        x, y, *z = np.moveaxis(points, -1, 0)
+        if self.spherical:
+            x, y = np.rad2deg([np.arctan2(z[0], np.hypot(x, y)), np.arctan2(y, x)])
+        kept = [{} if self.spherical else one.attrs for one in self.variables]
+        variables = (xr.Variable(dims, *pair) for pair in zip((x, y), kept, strict=True))
+        return replace(self, variables=tuple(variables))
+
     def locate(
-        self, points: list[FloatArray | None], dims: tuple[str, ...], count: int, nearest: bool
+        self,
+        points: list[FloatArray | None],
+        dims: tuple[str, ...],
+        count: int,
+        nearest: bool,
+        mesh: Mesh | None = None,
     ) -> Stencil:
         """Stencils over ``dims``. An axis that has a single value needs no points."""
         if self.rectilinear:
@@ -91,7 +109,12 @@ class Chart:
                 "axes, neither periodic. Pass the observation operator as a matrix."
             )
         positions = grid.reshape(-1, grid.shape[-1])
-        if len(dims) == 2 and min(grid.shape[:2]) > 1:
+        if mesh:
+            nodes = self.embed([as_numbers(one, degrees=self.spherical) for one in mesh.nodes])
+            stencil = mesh.locate(nodes, positions, queries)
+        elif len(dims) == 3 and min(grid.shape[1:3]) > 1:
+            stencil = on_tiles(grid, queries)
+        elif len(dims) == 2 and min(grid.shape[:2]) > 1:
             stencil = on_quadrilaterals(grid, queries)
         else:
             stencil = on_triangles(positions, queries)
@@ -102,7 +125,11 @@ class Chart:
             return exactly(np.zeros(count, dtype=int))
         coordinate = as_numbers(self.variables[axis], degrees=self.spherical).ravel()
         if not self.spherical:
-            return along(coordinate, points, self.periods.get(self.names[axis]))
+            stencil = along(coordinate, points, self.periods.get(self.names[axis]))
+            if is_identifier(self.names[axis], self.variables[axis]):
+                hit = np.any(coordinate[stencil.cells] == points[:, None], axis=1)
+                return stencil._replace(inside=hit)
+            return stencil
         if axis == 1:
             return along(coordinate, points, 360.0, self.closed)
         if self.closed and len(coordinate) > 1:  # the last row stands for the polar cap
@@ -120,6 +147,8 @@ class Horizontal:
     native: Chart | None
     geographic: Chart | None
     mapping: Mapping[str, Any] | None  # the attributes of its CF grid mapping
+    mesh: Mesh | None = None
+    shares: Deferred | None = None  # the weights of cells that are at one place
 
     @property
     def chart(self) -> Chart:
@@ -141,7 +170,12 @@ class Horizontal:
     def describe(self) -> str:
         chart = self.chart
         shape = "rectilinear" if chart.rectilinear else "curvilinear"
-        words = [f"{shape if chart.rectilinear or len(chart.dims) > 1 else 'unstructured'}"]
+        shape = (
+            shape
+            if chart.rectilinear
+            else {1: "unstructured", 3: "tiles"}.get(len(chart.dims), shape)
+        )
+        words = [f"{self.mesh.location} of a mesh" if self.mesh else shape]
         words[0] += f" ({', '.join(chart.names)})"
         if self.mapping:
             words.append(str(self.mapping.get("grid_mapping_name", "projected")))
@@ -179,7 +213,64 @@ class Horizontal:
                     *(columns[key] for key in GEOGRAPHIC),
                 )
             ]
-        return chart.locate(points, self.dims, count, nearest)
+        mesh = self.mesh if chart is self.chart else None
+        stencil = chart.locate(points, self.dims, count, nearest, mesh)
+        if chart.rectilinear or len(self.dims) > 1 or mesh:
+            return stencil
+        shares = self.shares().values if self.shares else None
+        return over_repeats(stencil, chart.positions(self.dims), shares)
+
+    def reading(self, other: "Horizontal") -> Stencil:
+        """The stencil for each cell of another grid; beyond this one, the nearest cell."""
+        both = self.geographic and other.geographic
+        mine, theirs = (one.geographic if both else one.chart for one in (self, other))
+        assert mine is not None and theirs is not None
+        sizes = {k: n for one in theirs.variables for k, n in one.sizes.items()}
+        sizes = {dim: sizes[dim] for dim in other.dims}
+        points = [
+            as_numbers(one.set_dims(sizes), mine.spherical).ravel() for one in theirs.variables
+        ]
+        with np.errstate(invalid="ignore"):
+            stencil = mine.locate([*points], self.dims, len(points[0]), False, self.mesh)
+        places, cells = mine.embed(points), mine.positions(self.dims)
+        beyond = ~stencil.inside & np.isfinite(places).all(axis=1)
+        nearest = nearest_cells(cells.reshape(-1, places.shape[1]), places, beyond).cells
+        stencil.cells[beyond], stencil.weights[~stencil.inside] = nearest[beyond], 0.0
+        stencil.weights[beyond, 0] = 1.0
+        return stencil
+
+    def turn(self, columns: Mapping[str, FloatArray], stencil: Stencil) -> FloatArray:
+        """The angle from east to the grid's first axis at some points, anticlockwise in radians."""
+        chart = self.geographic
+        if self.mapping and {*GEOGRAPHIC} <= {*columns}:
+            north, east = (columns[key] for key in GEOGRAPHIC)
+            own = self.chart
+            ends = [
+                projected(self.mapping, own.names, own.variables, north, east + step)
+                for step in (-1e-4, 1e-4)
+            ]
+            first, second = np.subtract(ends[1], ends[0])
+            if own.spherical:
+                along_row = (np.mod(second + 180, 360) - 180) * np.cos(np.deg2rad(ends[0][0]))
+                first, second = along_row, first
+            return -np.arctan2(second, first)
+        if chart is None or chart.rectilinear or len(self.dims) < 2:
+            return np.zeros(len(stencil.cells))
+        points = chart.positions(self.dims)
+        across = self.native.variables[-self.native.spherical].dims if self.native else ()
+        axis = self.dims.index(str(across[0])) if len(across) == 1 else len(self.dims) - 1
+        if points.shape[axis] < 2:
+            return np.zeros(len(stencil.cells))
+        steps = np.gradient(points, axis=axis, edge_order=1 + (points.shape[axis] > 2))
+        step, up = (
+            np.einsum(
+                "pc,pcd->pd", stencil.weights, np.nan_to_num(one).reshape(-1, 3)[stencil.cells]
+            )
+            for one in (steps, points)
+        )
+        east = np.cross([0.0, 0.0, 1.0], up)
+        north = np.cross(up, east) / np.maximum(np.linalg.norm(up, axis=1, keepdims=True), 1e-300)
+        return np.arctan2(np.sum(step * north, axis=1), np.sum(step * east, axis=1))
 
     def wanted(self) -> str:
         ways = [" and ".join(self.native.names)] if self.native else []

@@ -6,7 +6,6 @@ import io
 import re
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -57,7 +56,9 @@ def _find_header(lines: list[str], recognised: Callable[[Sequence[str]], int]) -
     best, found = (-1, -1), (0, ",")
     for delimiter in _DELIMITERS:
         if delimiter == " " and best[0] > 0:
-            break
+            if best[1] > 1:
+                break
+            best = best[0], 10**6  # spaces must then give more known names
         widest = max(len(_split(line, delimiter)) for line in last)
         for number, line in enumerate(lines):
             cells = _split(line, delimiter)
@@ -70,13 +71,14 @@ def _find_header(lines: list[str], recognised: Callable[[Sequence[str]], int]) -
     return found
 
 
-def read_text(path: Path, recognised: Callable[[Sequence[str]], int]) -> tuple[pd.DataFrame, str]:
+def parse_text(
+    raw: bytes, path: object, recognised: Callable[[Sequence[str]], int]
+) -> tuple[pd.DataFrame, str]:
     """Every cell as stripped text, and the delimiter. Blank rows and remarks are left out."""
-    raw = path.read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"GRIB", b"BUFR", b"\x1f\x8b")):
         raise InputError(
-            f"{path} is not text, Parquet or NetCDF. Read it with pandas or xarray, and pass the "
-            "DataFrame or Dataset."
+            f"{path} is not text, Parquet, NetCDF or .xlsx. Read it with pandas or xarray, and "
+            "pass the DataFrame or Dataset."
         )
     text = decode(raw).replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
     if not text.strip():
@@ -84,6 +86,15 @@ def read_text(path: Path, recognised: Callable[[Sequence[str]], int]) -> tuple[p
     lines = text.split("\n", _HEAD)
     number, delimiter = _find_header(lines[:_HEAD], recognised)
     names = _split(lines[number], delimiter)
+    second = _split(lines[number + 1], delimiter) if len(lines) > number + 1 else []
+    if len(second) == len(names) and all(re.fullmatch(r"\d+[sdn]", cell) for cell in second):
+        lines[number + 1] = ""  # the widths of an RDB file
+    elif (
+        len(second) == len(names) > 1
+        and lines[number][:1] == "#"
+        and not any(c[:1].isdigit() for c in second)
+    ):
+        lines[number + 1] = lines[number + 1].lstrip("#")  # units, as NDBC gives them
     body = "\n".join(lines[number + 1 :])
     if "#" in body:
         body = re.sub(_REMARK, "", body)
@@ -108,7 +119,7 @@ def read_text(path: Path, recognised: Callable[[Sequence[str]], int]) -> tuple[p
     return _tidy(cells.fillna("").apply(lambda column: column.str.strip()), names, path), delimiter
 
 
-def _tidy(cells: pd.DataFrame, names: list[str], path: Path) -> pd.DataFrame:
+def _tidy(cells: pd.DataFrame, names: list[str], path: object) -> pd.DataFrame:
     filled = (cells != "").to_numpy()
     if (beyond := filled[:, len(names) :].any(axis=1)).any():
         row = cells[beyond].iloc[0]

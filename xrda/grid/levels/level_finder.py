@@ -1,0 +1,205 @@
+"""What a vertical coordinate is, and what else the file lets it be converted to."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrda.grid.levels.formulas import Formula, Quantity, formulas_of
+from xrda.grid.levels.vertical import KINDS, NUMBER, Measure, Vertical
+from xrda.grid.lookup import Deferred, Lookup, attribute
+from xrda.grid.roles import PRESSURE_UNITS
+from xrda.grid.units import conversion, same_kind, stated
+
+Carry = Callable[[xr.Variable], xr.Variable]
+_STANDARD_KINDS = {
+    "air_pressure": "pressure",
+    "depth": "depth",
+    "height": "height",
+    **dict.fromkeys(("altitude", "height_above_mean_sea_level"), "altitude"),
+    **dict.fromkeys(("geopotential", "geopotential_height"), "altitude"),
+}
+_COUNTED = r"p?i?lev(el)?s?|model_level\w*|bottom_top\w*|sigma|hybrid|s_(rho|w)|sigl(ay|ev)"
+
+
+def vertical_kind(name: str, variable: xr.Variable) -> str:
+    """Pressure, depth, altitude, height above the ground, or a mere level number."""
+    standard, units = (
+        str(variable.attrs.get(key, "")).lower() for key in ("standard_name", "units")
+    )
+    words = f"{name.lower()} {standard}"
+    parametric = "formula_terms" in variable.attrs | variable.encoding or "A_var" in variable.attrs
+    if parametric or re.search("_coordinate|level_number", standard.replace("projection_", "")):
+        return NUMBER
+    if "depth" in words or "sea_water" in words:
+        return "depth"
+    if units in PRESSURE_UNITS or any(word in words for word in ("pres", "plev", "isobaric")):
+        return "pressure" if variable.ndim > 1 or np.all(variable.values > 0) else "depth"
+    if re.fullmatch(r"1|(\w+_)?(level|layer)s?|hybrid\w*|sigma\w*", units):
+        return NUMBER
+    if not stated(units) and re.fullmatch(_COUNTED, name.lower()) and variable.ndim == 1:
+        values = variable.values.astype(float)
+        if np.all(np.abs(np.diff(values)) == 1) or np.all(np.abs(values) <= 1):
+            return NUMBER
+    if variable.attrs.get("positive") == "down":
+        return "depth"
+    above_sea = _STANDARD_KINDS.get(standard) == "altitude" or re.search(r"\balt|msl", words)
+    return "altitude" if above_sea else "height"
+
+
+@dataclass(frozen=True)
+class _Derived:
+    """A function of deferred variables, on the grid of a field."""
+
+    function: Callable[..., Any]
+    terms: Sequence[Deferred]
+    carry: Carry | None = None
+
+    def __call__(self) -> xr.Variable:
+        with np.errstate(all="ignore"):
+            found = self.function(*(one() for one in self.terms))
+        return self.carry(found) if self.carry else found
+
+
+def _same(one: Any) -> Any:
+    return one
+
+
+def _numbered(dim: str, size: int) -> xr.Variable:
+    return xr.Variable(dim, np.arange(1.0, size + 1))
+
+
+def _scaled(measure: Measure, kind: str, factor: float) -> Measure:
+    times = partial(np.multiply, factor)
+    ends = [_Derived(times, [one]) if callable(one) else one * factor for one in measure.ends]
+    low, high = ends if factor > 0 else ends[::-1]
+    levels = _Derived(times, [measure.levels])
+    return replace(measure, kind=kind, levels=levels, ends=(low, high), unit=1.0)
+
+
+class LevelFinder:
+    """For one field. ``carry`` takes a variable to its grid, and ``ground`` is on that already."""
+
+    def __init__(
+        self, lookup: Lookup, field: str, dim: str, carry: Carry, ground: Deferred | None
+    ) -> None:
+        self._lookup, self._field, self._dim = lookup, field, dim
+        self._carry, self._ground = carry, ground
+        self._size = lookup.dataset.sizes[dim]
+
+    def _deferred(self, function: Callable[..., Any], terms: Sequence[Deferred]) -> Deferred:
+        return _Derived(function, terms, self._carry)
+
+    def _unless_unread(self, measure: Measure, names: Sequence[str]) -> Measure:
+        if not self._lookup.unread(names):
+            return measure
+        return Measure(measure.kind, partial(_numbered, self._dim, self._size))
+
+    def _own(self, name: str) -> Measure:
+        dataset = self._lookup.dataset
+        variable = dataset[name].variable.to_base_variable()
+        kind = vertical_kind(name, variable) if name in dataset.variables else NUMBER
+        units = stated(variable.attrs.get("units"))
+        goal = KINDS.get(kind, "1")
+        unit = conversion(units, goal, name)[0] if units and same_kind(units, goal) else 1.0
+        levels = self._deferred(_same, [self._lookup.term(name)])
+        measure = Measure(kind, levels, unit=unit)
+        bounds = dataset.variables.get(attribute(variable, "bounds", None))
+        if variable.ndim > 1:
+            ends: Any = (0.0, np.nan) if kind == "depth" else (np.nan, np.nan)
+            below_sea = kind == "height" and re.match(r"z_?(rho|r|w)?$", name)
+            measure = replace(measure, ends=(np.nan, 0.0) if below_sea else ends, beyond=0.5)
+            return self._unless_unread(measure, [name])
+        if bounds is not None and kind != NUMBER and bounds.size == 2 * variable.size:
+            self._lookup.use(str(attribute(variable, "bounds")))
+            ends = max(float(bounds.min()), 1e-30 if kind == "pressure" else -np.inf), bounds.max()
+            return replace(measure, ends=(ends[0], float(ends[1])), exact_ends=True)
+        values = np.sort(variable.values.astype(float))
+        named = kind == "depth" or "height" in f"{name} {variable.attrs.get('standard_name')}"
+        # Values that begin within a spacing of the surface, but not on it, are layers' centres.
+        if kind in ("depth", "height") and named and len(values) > 1:
+            if 0 < values[0] <= values[1] - values[0]:
+                return replace(measure, ends=(0.0, np.nan), beyond=0.5 * (kind == "depth"))
+            if 0 < -values[-1] <= values[-1] - values[-2]:
+                return replace(measure, ends=(np.nan, 0.0), beyond=0.5)
+        return measure
+
+    def _of_formula(self, formula: Formula) -> list[Measure]:
+        terms, bounds = list(formula.terms.values()), formula.bounds
+        levels = self._deferred(formula.function, terms)
+        known = {key: self._deferred(_same, [one]) for key, one in bounds.items()}
+        if formula.kind == "pressure":
+            found = [Measure("pressure", levels, (np.nan, known.get("ps", np.nan)), 0.5)]
+        elif formula.kind == "depth":
+            found = [Measure("depth", levels, (0.0, known["depth"]), 0.5)]
+        elif "depth" in known:
+            # Instruments measure depth from the surface as it is at the time.
+            eta, floor = known["eta"], known["depth"]
+            depth, total = _Derived(np.subtract, [eta, levels]), _Derived(np.add, [eta, floor])
+            found = [Measure("depth", depth, (0.0, total), 0.5)]
+            ends = _Derived(np.negative, [floor]), _Derived(partial(np.maximum, 0.0), [eta])
+            found.append(Measure("altitude", levels, ends, 0.5))
+        else:
+            self._ground = known.get("orog", self._ground)
+            found = [Measure("altitude", levels, (self._ground or np.nan, np.nan), 0.5)]
+        return [self._unless_unread(one, formula.names) for one in found]
+
+    def _of_variables(self, own: str, horizontal: Sequence[str]) -> dict[str, Measure]:
+        """From fields that hold each cell's pressure or height, by the variable's name."""
+        found, lookup = {}, self._lookup
+        for key, one in lookup.dataset.variables.items():
+            name, dims = str(key), set(lookup.dims(str(key))) if one.ndim > 1 else set()
+            kind = _STANDARD_KINDS.get(str(one.attrs.get("standard_name")))
+            if key in lookup.dataset.coords and re.fullmatch(r"z_(rho|r|w)|depth\w*", name):
+                kind = kind or ("depth" if name.startswith("depth") else "altitude")
+            if kind and name != own and dims == {self._dim, *horizontal} and self._size > 1:
+                levels = Quantity(lookup.term(name), KINDS[kind], name)
+                ends = (0.0 if kind in ("depth", "height") else np.nan), np.nan
+                found[name] = self._unless_unread(Measure(kind, levels, ends, 0.5), [name])
+        return found
+
+    def _converted(self, measures: Mapping[str, Measure]) -> dict[str, Measure]:
+        found, ground = dict(measures), self._ground
+        if ground and self._size > 1 and "depth" not in found:
+            if (altitude := found.get("altitude")) and "height" not in found:
+                above = _Derived(np.subtract, [altitude.levels, ground])
+                found["height"] = Measure("height", above, (0.0, np.nan), altitude.beyond)
+            if (height := found.get("height")) and "altitude" not in found:
+                above = _Derived(np.add, [height.levels, ground])
+                found["altitude"] = Measure("altitude", above, (ground, np.nan), height.beyond)
+        return found
+
+    def vertical(self, name: str, horizontal: Sequence[str], chosen: bool) -> Vertical:
+        """A ``chosen`` coordinate of real levels outranks any other of its kind."""
+        dataset, own = self._lookup.dataset, self._own(name)
+        measures: dict[str, Measure] = {}
+        units, sources = stated(dataset[name].attrs.get("units")), []
+        if own.kind != NUMBER and same_kind(units or KINDS[own.kind], KINDS[own.kind]):
+            upward = own.kind == "depth" and dataset[name].attrs.get("positive") == "up"
+            if units or own.kind != "pressure":
+                measures[own.kind] = _scaled(own, own.kind, -own.unit if upward else own.unit)
+            if own.kind == "height" and self._under_water(name):
+                measures = {"depth": _scaled(own, "depth", -own.unit)}
+        variable = dataset.variables[self._field]
+        formulas, lacking = formulas_of(name, self._dim, variable, self._lookup)
+        for formula in formulas if not (chosen and measures) else ():
+            measures |= {one.kind: one for one in self._of_formula(formula)}
+            sources += [one for one in formula.names if len(self._lookup.dims(one)) > 0]
+        for source, one in self._of_variables(name, horizontal).items():
+            sources += [source] * (one.kind not in measures)
+            measures.setdefault(one.kind, one)
+        sources = [one for one in dict.fromkeys(sources) if one != name]
+        source = f"with {', '.join(sources)}" if sources else ""
+        return Vertical(name, self._dim, own, self._converted(measures), source, tuple(lacking))
+
+    def _under_water(self, name: str) -> bool:
+        """Heights that are all negative, as ocean models count them."""
+        variable = self._lookup.dataset[name].variable
+        if self._lookup.unread([name]):
+            return bool(re.match(r"z_?(rho|r|w)?$", name))
+        values = self._lookup.mean(name).values
+        return bool(variable.size > 1 and np.nanmin(values) < 0 and np.nanmedian(values) < 0)

@@ -1,0 +1,72 @@
+"""Variables that say where a state is alive."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrda.arrays import BoolArray
+from xrda.errors import InputError
+from xrda.grid.lookup import Deferred, Lookup
+
+# These are an ocean model's own, and hold for every variable on their grid.
+OCEAN_MASKS = r"(wetdry_)?mask_(rho|u|v|psi)|tmask(util)?|wet_(nodes|cells)|mask[CWS]|wet(_[uvc])?"
+# These may be an atmosphere's, which is alive on both sides of them.
+_ANY_MASK = r"(?i).*mask.*|lsm|land|sea"
+# Numbers of wet levels, and what each counts beyond the layers.
+_COUNTS = {"nlevels": 1, "nlevels_nod2D": 1, "maxLevelCell": 0, "KMT": 0, "mbathy": 0}
+
+
+@dataclass(frozen=True)
+class Mask:
+    name: str
+    values: Deferred
+    certain: bool = True  # otherwise it holds only if the members are one constant under it
+    levels: xr.Variable | None = None  # their numbers, if the values count the wet ones
+
+    def dead(self, sizes: Mapping[str, int], constant: np.ndarray) -> BoolArray:
+        """``constant`` is each cell's value where its members agree, and else NaN."""
+        values = self.values()
+        alive = values > self.levels if self.levels is not None else abs(values) > 0.99
+        dead: BoolArray = ~alive.set_dims(sizes).values.ravel()
+        for side in (dead, ~dead) if not self.certain else ():
+            if side.any() and not side.all() and np.all(constant[side] == constant[side][0]):
+                return side
+        return dead & self.certain
+
+
+def masks_of(
+    name: str, dims: tuple[str, ...], level_dim: str | None, lookup: Lookup, chosen: Any
+) -> Iterator[Mask]:
+    """``dims`` are the field's horizontal ones, and ``chosen`` is what was configured."""
+    dataset, own = lookup.dataset, set(lookup.dims(name))
+    if given := chosen.get(name) if isinstance(chosen, Mapping) else chosen:
+        if set(lookup.dims(given)) <= own:
+            yield Mask(given, lookup.term(given))
+            return
+        if isinstance(chosen, Mapping):
+            raise InputError(
+                f"The mask {given!r} has dimensions that {name!r} lacks. Name one on its own grid."
+            )
+    for key, one in dataset.variables.items() if dims else ():
+        if key == name or one.dtype.kind not in "fiub" or not {*dims} <= {*one.dims}:
+            continue
+        key = str(key)
+        if not set(lookup.dims(key)) <= own:
+            continue
+        if key in _COUNTS and level_dim:
+            count = dataset.sizes[level_dim]
+            whole = dataset.sizes.get("nz", count) if _COUNTS[key] else count
+            # A selection of levels no longer says which each one is.
+            if whole - count in (0, 1) and (lookup.unread([key]) or one.max() <= count + 1):
+                spare = _COUNTS[key] * (level_dim != "nz")
+                yield Mask(
+                    key, lookup.term(key), True, xr.Variable(level_dim, np.arange(count) + spare)
+                )
+        elif re.fullmatch(OCEAN_MASKS, key):
+            yield Mask(key, lookup.term(key))
+        elif re.fullmatch(_ANY_MASK, key) or "binary_mask" in str(one.attrs.get("standard_name")):
+            yield Mask(key, lookup.term(key), certain=False)

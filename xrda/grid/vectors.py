@@ -1,0 +1,83 @@
+"""Pairs of variables that are the components of a wind or a current."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xrda.grid.fields import Field
+
+_BY_STANDARD_NAME = (
+    (r"(\w*?)grid_eastward_(\w+)", r"\1grid_northward_\2", r"\1\2", True),
+    (r"(\w*?)eastward_(\w+)", r"\1northward_\2", r"\1\2", False),
+    (r"(|\w+_)x_(wind|velocity|sea_water_velocity)", r"\1y_\2", r"\1\2", True),
+)
+_BY_NAME = r"(?i)u(10m?|100|a|as|o|vel|wnd|grd|_wind)?|x_wind\w*"
+_STAGGERED = r"west_east\w*|xi_\w+"
+
+
+@dataclass(frozen=True)
+class Vector:
+    first: str
+    second: str
+    quantities: tuple[str, ...]  # what it may be, as in "eastward_<quantity>"
+    along_grid: bool
+
+    def describe(self) -> str:
+        axes = "along the grid's axes" if self.along_grid else "eastward and northward"
+        return f"({self.first}, {self.second}) {axes}"
+
+
+def _quantity(text: str) -> str:
+    return re.sub(r"^(surface|baroclinic)_", "", text)
+
+
+def _named_pair(name: str, fields: Mapping[str, Field], dataset: xr.Dataset) -> Vector | None:
+    swap = {"u": "v", "U": "V", "x": "y", "X": "Y"}
+    if not re.fullmatch(_BY_NAME, name) or (other := swap[name[0]] + name[1:]) not in fields:
+        return None
+    field = fields[name]
+    assert field.horizontal is not None
+    known = any(re.fullmatch(_STAGGERED, dim) for dim in field.dims) or "MAP_PROJ" in dataset.attrs
+    other_grid = fields[other].horizontal is not field.horizontal
+    deep = field.vertical and field.vertical.kind == "depth"
+    kinds = ("sea_water_velocity",) if deep else ("wind", "sea_water_velocity")
+    along_grid = known or other_grid or name[0] in "xX" or name == "UVEL"
+    return Vector(name, other, kinds, along_grid or _says_so(field))
+
+
+def _says_so(field: Field) -> bool:
+    return field.attrs.get("GRIB_uvRelativeToGrid") == 1
+
+
+def _alike(first: str, second: str) -> int:
+    return sum(a == b for a, b in zip(first[::-1], second[::-1], strict=False))
+
+
+def vectors_of(fields: Mapping[str, Field], dataset: xr.Dataset) -> Iterator[Vector]:
+    gridded = {name: one for name, one in fields.items() if one.horizontal}
+    standards = {name: str(one.attrs.get("standard_name")) for name, one in gridded.items()}
+    for name, field in gridded.items():
+        for pattern, partner, quantity, along_grid in _BY_STANDARD_NAME:
+            if match := re.fullmatch(pattern, standards[name]):
+                others = [key for key, one in standards.items() if one == match.expand(partner)]
+                if others:
+                    other = max(others, key=lambda key: _alike(key, name))
+                    kinds = (_quantity(match.expand(quantity)),)
+                    yield Vector(name, other, kinds, along_grid or _says_so(field))
+                    break
+        else:
+            if pair := _named_pair(name, gridded, dataset):
+                yield pair
+
+
+def period_of(attrs: Mapping[object, object]) -> float:
+    """That of an angle."""
+    return 2 * np.pi if str(attrs.get("units")).lower().startswith("rad") else 360.0
+
+
+def is_direction(attrs: Mapping[object, object]) -> bool:
+    pattern = r"\w+_(from|to)_direction(_at_\w+)?|direction_of_\w+"
+    return bool(re.fullmatch(pattern, str(attrs.get("standard_name"))))

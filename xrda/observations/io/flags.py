@@ -1,0 +1,163 @@
+"""Which values a source's quality flags rule out."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xrda.arrays import BoolArray
+from xrda.errors import InputError, warn
+from xrda.observations.io.numbers import as_labels
+from xrda.observations.io.sheet import Column, Sheet, same_name
+
+_BAD = re.compile(
+    r"bad|fail|suspect|suspicious|missing|no_data|invalid|reject|worst|poor|low_quality|wrong"
+    r"|questionable|doubtful|erroneous|out_?(side|of)|not_(good|valid|ok|usable|recommended)"
+    r"|unusable|unreliable|do_not_use|spike|outlier|inconsistent|implausible"
+)
+_GOOD = re.compile(
+    r"good|pass|^ok|valid|accept|best|high|no_qc|not_(evaluated|used|checked|applied)|unknown"
+    r"|nominal|normal|interpolated|estimated|changed|unchecked|correct|adjusted|verified|approved"
+)
+_WORD = r"qc|qa|qf|flags?|quality|qartod|cd"
+FLAG_NAME = r"(\w+_)?(qc|qa|qf|flags?|quality|qartod)(_\w+)?|preqc|\w+(qc|flag)"
+_GENERAL = rf"((obs|data|value|pre)_?)?({_WORD})(_?(flags?|level|code|control))?"
+
+
+def ancillaries(column: Column, sheet: Sheet) -> list[Column]:
+    listed = column.attrs.get("ancillary_variables", ())
+    names = listed.replace(",", " ").split() if isinstance(listed, str) else listed
+    return [one for one in sheet.every if one.name in names]
+
+
+def _is_flag(column: Column) -> bool:
+    said = {"flag_values", "flag_masks", "flag_meanings"} & {*column.attrs}
+    return bool(
+        said or column.standard.endswith("_flag") or re.fullmatch(FLAG_NAME, column.meaning)
+    )
+
+
+def _own_flags(column: Column, sheet: Sheet) -> list[Column]:
+    stem = re.escape(Column(column.name).meaning)
+    pattern = rf"{stem}_?({_WORD})(_\w+)?|({_WORD})_{stem}"
+    found = [one for one in ancillaries(column, sheet) if _is_flag(one)]
+    found += [one for one in sheet.every if re.fullmatch(pattern, one.meaning)]
+    return list(dict.fromkeys(found))
+
+
+def _is_bad(meaning: str) -> bool | None:
+    meaning = meaning.lower().replace(" ", "_")
+    if re.match(r"(no|not|non)_", meaning) and _BAD.match(meaning.partition("_")[2]):
+        return False
+    return True if _BAD.search(meaning) else False if _GOOD.search(meaning) else None
+
+
+def _listed(value: Any) -> list[str]:
+    items = value.replace(",", " ").split() if isinstance(value, str) else np.ravel(value).tolist()
+    return as_labels(pd.Series(items, dtype=object)).tolist()
+
+
+def _meanings(column: Column, code: str) -> list[str] | None:
+    """What a code stands for; None if the column's attributes do not say."""
+    words = str(column.attrs.get("flag_meanings", "")).split()
+    values, masks = (_listed(column.attrs.get(k, ())) for k in ("flag_values", "flag_masks"))
+    if not words:
+        return [code] if re.fullmatch(r"[A-Za-z_ ]{2,}", code) else None
+    if len(masks) == len(words) and re.fullmatch(r"-?\d+", code):
+        bits = [int(code) & int(mask) for mask in masks]
+        wanted = map(int, values if len(values) == len(masks) else masks)
+        return [word for word, has, want in zip(words, bits, wanted, strict=True) if has == want]
+    known = len(values) == len(words) and code in values
+    return [words[values.index(code)]] if known else None
+
+
+class Flags:
+    """``quality`` is as the user gave it."""
+
+    def __init__(self, sheet: Sheet, quality: Any) -> None:
+        self._sheet, self._quality = sheet, quality
+        self._given = {}
+        for name, accepted in quality.items() if isinstance(quality, Mapping) else ():
+            if column := sheet.named(str(name)):
+                several = isinstance(accepted, Iterable) and not isinstance(accepted, str | bytes)
+                self._given[column] = list(accepted) if several else [accepted]
+        self._verdicts: dict[Column, BoolArray] = {}
+        self._owners = {flag: one for one in sheet.every for flag in _own_flags(one, sheet)}
+
+    def _judge(self, column: Column) -> BoolArray:
+        numbers, distinct = pd.factorize(column.values, use_na_sentinel=False)
+        codes = as_labels(pd.Series(distinct)).tolist()
+        meanings = [_meanings(column, code) for code in codes]
+        if column in self._given:
+            accepted = set(as_labels(pd.Series(self._given[column], dtype=object)))
+            kept = [
+                code in accepted or bool(words and {*words} <= accepted)
+                for code, words in zip(codes, meanings, strict=True)
+            ]
+            return ~np.array(kept)[numbers]
+        verdicts = [[None] if words is None else [*map(_is_bad, words)] for words in meanings]
+        unclear = [
+            code
+            for code, verdict in zip(codes, verdicts, strict=True)
+            if code and None in verdict and not any(verdict)
+        ]
+        if unclear and (unclear != ["0"] or "flag_meanings" in column.attrs or len(codes) > 2):
+            warn(
+                f"The {self._sheet.where(column)} looks like a quality flag, but what its codes "
+                f"{sorted(unclear)[:8]} say is not known, so their rows are used. List the codes "
+                f"to accept with quality={{{column.name!r}: [...]}}, or pass quality=None."
+            )
+        return np.array([any(verdict) for verdict in verdicts])[numbers]
+
+    def _of(self, value: Column) -> Iterator[Column]:
+        sheet = self._sheet
+        placing = ("at:", "level:", "time", "stamp")
+        about = [value, *(one for key, one in sheet.columns.items() if key.startswith(placing))]
+        about += [sheet.named(name) or value for name in value.attrs.get("xrda_from", ())]
+        for column in dict.fromkeys(about):
+            own = _own_flags(column, sheet)
+            whole = [
+                one for one in own if re.search("aggregate|qc_agg", one.standard + one.meaning)
+            ]
+            for one in own:
+                if whole and one not in whole and one not in self._given:
+                    sheet.roles[one.name] = f"unused: {whole[0].name} sums it up"
+                else:
+                    yield one
+        for one in sheet.every:
+            general = re.fullmatch(f"{_GENERAL}|(position|time)_qc", one.meaning)
+            if (general or one in self._given) and one not in self._owners:
+                yield one
+
+    def rejected(self, value: Column) -> BoolArray:
+        bad = np.zeros(self._sheet.length, dtype=bool)
+        in_use = {one.name for one in self._sheet.columns.values()}
+        for column in self._of(value) if self._quality is not None else ():
+            set_aside = column.renamed and not _is_flag(Column(column.alias))
+            if column in self._given or not (column.name in in_use or set_aside):
+                if column not in self._verdicts:
+                    self._verdicts[column] = self._judge(column)
+                bad |= self._verdicts[column]
+                self._sheet.roles[column.name] = "quality flag"
+        return bad
+
+    def settle(self) -> None:
+        """Give a role to the flags that were rightly left alone."""
+        for one in self._sheet.spare:
+            if self._quality is None and _is_flag(one):
+                self._sheet.roles[one.name] = "unused: quality=None"
+            elif one in self._owners:
+                self._sheet.roles[one.name] = f"unused: the flag of {self._owners[one].name}"
+
+
+def require_quality(quality: Any, offered: list[str]) -> None:
+    if not (quality is None or isinstance(quality, Mapping) or str(quality) == "auto"):
+        raise InputError(
+            "quality must be 'auto', None, or a dict from a column to the values accepted, as in "
+            f"{{'qc': [0, 1]}}, not {quality!r}."
+        )
+    for name in quality if isinstance(quality, Mapping) else ():
+        if offered and not any(same_name(name, one) for one in offered):
+            raise InputError(f"quality= names {name!r}, but the observations have {offered}.")

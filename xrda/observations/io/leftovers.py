@@ -1,0 +1,110 @@
+"""The role of every column, and a word on unused ones that may bear on the answer."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from xrda.errors import warn
+from xrda.grid.roles import role_by_attributes
+from xrda.observations.io.flags import FLAG_NAME
+from xrda.observations.io.sheet import Column, Sheet
+from xrda.observations.io.times import TIME_NAME, holds_dates
+
+_KEYS = {
+    "value": "value of {}",
+    "error": "error of {}",
+    "at": "{}",
+    "level": "level, as {}",
+    "site": "{}",
+    "part": "time",
+    "stamp": "time, which the prior lacks",
+    "platform": "id",
+}
+_LEVEL = r"z|p?lev(el)?s?|model_level\w*|dep(th|h)\w*|\w+_depth|sigma"
+_LEVEL += r"|height|alt(itude)?|geopotential_height"
+_PRESSURE = r"(air_|sea_water_)?pres(sure)?(_level)?|isobaric\w*"
+_PERIOD = r"(\w+_)?(period|duration|interval|statistic)|(start|end|begin)(_\w+)?|\w+_(start|end)"
+_STANDARD_LEVELS = (925, 850, 700, 600, 500)
+_REMEDIES = {
+    "time": "name it with columns={{{0!r}: 'time'}}",
+    "level": "select the rows that belong to the prior, or name it with columns={{{0!r}: ...}} "
+    "as the prior's level, or as 'elevation' if it is the station's",
+    "flag": "list the values to accept with quality={{{0!r}: [...]}}",
+    "unit": "state the units with obs_units=",
+    "period": "give the period as the columns 'start' and 'end'",
+    "bias": "subtract it from the values",
+}
+
+
+def _numbers(column: Column) -> np.ndarray:
+    values = pd.to_numeric(column.values.drop_duplicates(), errors="coerce").to_numpy(dtype=float)
+    return values[np.isfinite(values) & (values > -999)]
+
+
+def _is_a_level(column: Column, sheet: Sheet) -> bool:
+    """A station's own pressure, or an instrument's height, is none."""
+    names = column.meaning, column.standard
+    if any(re.fullmatch(_PRESSURE, name) for name in names):
+        values = _numbers(column)
+        values = values / (100 if np.any(values > 11000) else 1)
+        return bool(
+            len(values)
+            and (np.quantile(values, 0.1) < 500 or np.isin(values, _STANDARD_LEVELS).all())
+        )
+    measurement = re.search("snow|water|wave|cloud|ice|mixed|layer|bottom|floor", " ".join(names))
+    stated = role_by_attributes(column.attrs) == "vertical"
+    second = "altitude" in names and "elevation" in sheet.columns
+    if measurement or second or not (stated or re.fullmatch(_LEVEL, column.meaning)):
+        return False
+    values = np.abs(_numbers(column))
+    return bool(np.any(values > 10) or (len(values) > 1 and "lev" in column.meaning))
+
+
+def _resemblance(column: Column, sheet: Sheet, dated: bool) -> str | None:
+    name = column.meaning
+    if re.fullmatch(FLAG_NAME, name) or column.standard.endswith("_flag"):
+        return "flag" if len(column.values.unique()) > 1 else None
+    if name == "sses_bias":
+        return "bias" if np.any(_numbers(column)) else None
+    if re.fullmatch(r"(\w+_)?(units?|uom)", name):
+        return None if sheet.named(re.sub(r"_?(units?|uom)$", "", name) or "?") else "unit"
+    if re.fullmatch(_PERIOD, name) and not re.search("wave|forecast", name + column.standard):
+        return "period"
+    if not dated and (holds_dates(column) or column.kind == "m" or re.fullmatch(TIME_NAME, name)):
+        return "time"
+    return "level" if _is_a_level(column, sheet) else None
+
+
+def roles_of(sheet: Sheet) -> dict[str, str]:
+    roles = dict.fromkeys(sheet.offered, "unused")
+    for key, column in reversed(sheet.columns.items()):
+        kind, _, name = key.partition(":")
+        text = _KEYS.get(kind, kind).format(name.replace("_", " ") if kind == "level" else name)
+        if roles[column.name] == "unused" or key != "elevation":
+            roles[column.name] = text.removesuffix(" of ")
+    return roles | {k: one for k, one in sheet.roles.items() if roles.get(k) == "unused"}
+
+
+def warn_of_leftovers(sheet: Sheet, dated: bool, has_clock: bool, own: bool) -> dict[str, str]:
+    """Returns what each suspect column looks like. Renaming one sets it aside in silence.
+
+    An operator of the user's ``own`` answers for levels and periods.
+    """
+    suspects = {}
+    idle = ["time", "period"] * (not has_clock) + ["level", "period"] * own
+    for column in (one for one in sheet.spare if not one.renamed):
+        kind = _resemblance(column, sheet, dated)
+        if kind and kind not in idle:
+            suspects[column.name] = kind
+    for column in (one for one in sheet.apart if not one.renamed and one.name not in sheet.roles):
+        if has_clock and not dated and (column.kind == "M" or column.standard == "time"):
+            suspects[column.name] = "time"
+    for name, kind in suspects.items():
+        apart = any(one.name == name for one in sheet.apart)
+        remedy = "put it on the values' dimensions" if apart else _REMEDIES[kind].format(name)
+        warn(
+            f"The column {name!r} of {sheet.label} looks like a {kind}, and is not used. If it "
+            f"matters, {remedy}. If not, set it aside with columns={{{name!r}: 'unused'}}."
+        )
+    return suspects

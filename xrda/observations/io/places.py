@@ -1,0 +1,233 @@
+"""The columns that say where: positions, levels, elevations and footprints."""
+
+import re
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xrda.arrays import FloatArray
+from xrda.errors import InputError, warn
+from xrda.grid.clock import Clock
+from xrda.grid.layout import Layout
+from xrda.grid.levels.vertical import KINDS, NUMBER, Vertical
+from xrda.grid.roles import holds_times
+from xrda.grid.units import conversion, same_kind, same_units, stated
+from xrda.observations.io.cells import Cells
+from xrda.observations.io.dates import to_times
+from xrda.observations.io.numbers import as_labels, as_text
+from xrda.observations.io.sheet import Column
+from xrda.observations.table import coded_missing
+from xrda.state.ensemble import present_in
+
+_MOST_HECTOPASCAL = 1100.0
+_ELEVATIONS = -450.0, 8900.0  # m; beyond them lie the codes for a missing one
+
+
+def depth_of(decibars: FloatArray, latitude: FloatArray | float) -> FloatArray:
+    """Metres of sea water, by Fofonoff and Millard (1983)."""
+    x = np.sin(np.deg2rad(latitude)) ** 2
+    gravity = 9.780318 * (1 + (5.2788e-3 + 2.36e-5 * x) * x) + 1.092e-6 * decibars
+    return np.polyval([-1.82e-15, 2.279e-10, -2.2512e-5, 9.72659, 0.0], decibars) / gravity
+
+
+def cell_methods(attrs: Any) -> dict[str, str]:
+    """The method for each name in the attribute, where it is not "point"."""
+    text = re.sub(r"\(.*?\)", "", str(attrs.get("cell_methods", ""))).lower()
+    pairs = re.findall(r"((?:\w+:\s*)+)(\w+)", text)
+    return {k: one for names, one in pairs for k in re.findall(r"\w+", names) if one != "point"}
+
+
+class Places:
+    def __init__(self, cells: Cells, layout: Layout) -> None:
+        self._cells, self._sheet, self._layout = cells, cells.sheet, layout
+        self._axes = [one.vertical for one in layout.fields.values() if one.vertical]
+        for axis in self._axes:
+            self._refuse_lengths_as_numbers(axis)
+        self._drop_idle_levels()
+
+    def _refuse_lengths_as_numbers(self, axis: Vertical) -> None:
+        """A column such as "level (hPa)" holds pressures, whatever its name."""
+        key, columns = f"at:{axis.name}", self._sheet.columns
+        if axis.own.kind != NUMBER or not (column := columns.get(key)):
+            return
+        units = self._cells.told(column, key) or column.units
+        ours = stated(self._layout.dataset[axis.name].attrs.get("units"))
+        kinds = [kind for kind, goal in KINDS.items() if units and same_kind(units, goal)]
+        if not kinds or (column.meaning == axis.name.lower() and ours and same_units(ours, units)):
+            return
+        usable = [kind for kind in kinds if kind in axis.measures]
+        if usable not in (["pressure"], ["depth"], ["depth", "altitude"]):
+            raise InputError(
+                f"The {self._sheet.where(column)} is in {units}, but {axis.name!r} holds level "
+                f"numbers. {level_remedy(axis)}"
+            )
+        columns[f"level:{usable[0]}"] = columns.pop(key)
+
+    def _drop_idle_levels(self) -> None:
+        columns, layout = self._sheet.columns, self._layout
+        if "level:depth" in columns or "level:pressure" in columns:
+            columns.pop("level:sea_pressure", None)
+        if (column := columns.get("level:sea_pressure")) and not self._under_water(column):
+            del columns["level:sea_pressure"]
+        flat = any(
+            not one.vertical and (one.is_sea_surface or layout.single_depth)
+            for one in layout.fields.values()
+        )
+        for kind in KINDS:
+            own = [columns.get(f"at:{axis.name}") for axis in self._axes if kind in axis.measures]
+            column = columns.get(f"level:{kind}")
+            if own and all(one is column for one in own) and not (flat and kind == "depth"):
+                columns.pop(f"level:{kind}", None)
+
+    def _under_water(self, column: Column) -> bool:
+        """Beside a surface field, a pressure is more often the air's."""
+        units = str(self._cells.told(column, "") or column.units).lower()
+        if re.fullmatch("d(eci)?b(ars?)?", units) or "sea_water" in column.standard:
+            return True
+        deep = any("depth" in axis.measures for axis in self._axes)
+        return units == "none" and (deep or bool(self._layout.single_depth))
+
+    def _implied_units(self, column: Column, values: FloatArray) -> str:
+        """Degrees, unless the column bears the name of a coordinate that is in radians."""
+        own = self._layout.dataset.variables.get(column.name)
+        mpas = re.fullmatch("(lat|lon)(Cell|Edge|Vertex)", column.name)
+        if (
+            own is None
+            or not str(own.attrs.get("units", "rad" if mpas else "")).lower().startswith("rad")
+            or np.any(np.abs(values) > 2 * np.pi)
+        ):
+            return "degrees"
+        if column.name.lower() in ("lat", "latitude", "lon", "longitude"):
+            raise InputError(
+                f"The grid is in radians, and {self._sheet.where(column)} could be in radians or "
+                f"in degrees. Say which with obs_units={{{column.name!r}: 'degrees'}}."
+            )
+        return "radians"
+
+    def _position(self, key: str, column: Column) -> np.ndarray:
+        name, where = key.removeprefix("at:"), self._sheet.where(column)
+        if name in ("latitude", "longitude"):
+            values, units = self._cells.of(column, key, angle=True)
+            units = (units or self._implied_units(column, values)).lower()
+            if re.fullmatch(r"(°\s*|deg(rees?)?[ _]|deg(rees?)?(?=w))?(w|west|s|south)", units):
+                return -values
+            return np.rad2deg(values) if units.startswith("rad") else values
+        coordinate = self._layout.dataset[name].variable
+        if holds_times(coordinate):
+            return to_times(column.values, Clock.of(coordinate.values), where)
+        if coordinate.dtype.kind not in "fiu":
+            return as_text(column.values).to_numpy(dtype=object)
+        (values, units), goal = self._cells.of(column, key), stated(coordinate.attrs.get("units"))
+        values = np.where(present_in(values), values, np.nan)
+        levelled = any(axis.name == name for axis in self._axes)
+        if goal and not units and (levelled or name in self._layout.single_values):
+            self._warn_if_bare(column, values, goal)
+        factor, offset = conversion(units, goal, where)
+        directions = {str(one.attrs.get("positive")).lower() for one in (column, coordinate)}
+        directions |= {"down"} if levelled and column.meaning == "depth" != name else set()
+        sign = -1 if directions >= {"up", "down"} and not same_kind(units or "m", "Pa") else 1
+        return sign * (values * factor + offset)
+
+    def _warn_if_bare(self, column: Column, values: FloatArray, goal: str) -> None:
+        small = same_units(goal, "Pa") and np.any(values <= _MOST_HECTOPASCAL)
+        if (small and not np.any(values > _MOST_HECTOPASCAL)) or same_units(goal, "cm"):
+            warn(
+                f"The {self._sheet.where(column)} states no units, and is read in the prior's "
+                f"{goal}. Say what they are, as in "
+                f"obs_units={{{column.name!r}: {'hPa' if small else 'm'!r}}}."
+            )
+
+    def _level(self, key: str, latitude: FloatArray | float) -> FloatArray:
+        """In Pa or m."""
+        kind, column = key.removeprefix("level:"), self._sheet.columns[key]
+        (values, units), where = self._cells.at(key), self._sheet.where(column)
+        values[coded_missing(values)] = np.nan
+        if kind == "sea_pressure":
+            decibars = values * conversion(units, "dbar", where)[0]
+            return depth_of(decibars, np.nan_to_num(latitude, nan=45.0))
+        if kind == "pressure" and units is None:
+            units = "Pa" if np.any(values > _MOST_HECTOPASCAL) else "hPa"
+        if units is None and column.name == self._layout.single_depth:
+            units = stated(self._layout.dataset[column.name].attrs.get("units"))
+        upward = kind == "depth" and column.attrs.get("positive") == "up"
+        return values * conversion(units, KINDS[kind], where)[0] * (-1 if upward else 1)
+
+    def _elevation(self, found: dict[str, Any]) -> FloatArray | None:
+        """Few analyses need it, so one that cannot be read is only set aside.
+
+        So is an altitude that changes over one place, which is a profile's.
+        """
+        with suppress(InputError):
+            values, units = self._cells.at("elevation")
+            values *= conversion(units, "m", "")[0]
+            values[~((values > _ELEVATIONS[0]) & (values < _ELEVATIONS[1]))] = np.nan
+            places = pd.DataFrame(
+                {k: one[:5000] for k, one in found.items() if k.startswith("at:")}
+            )
+            heights = len(places.assign(height=values[:5000]).drop_duplicates())
+            doubtful = self._sheet.columns["elevation"].meaning.startswith("alt") and places.size
+            if not doubtful or heights < 2 * len(places.drop_duplicates()):
+                return values
+        del self._sheet.columns["elevation"]
+        return None
+
+    def _footprint(self) -> FloatArray:
+        """In the grid's own unit of distance."""
+        (values, units), where = self._cells.at("footprint"), self._sheet.columns["footprint"]
+        charts = [one.horizontal.chart for one in self._layout.fields.values() if one.horizontal]
+        if not charts or np.any(values < 0):
+            raise InputError(
+                f"The {self._sheet.where(where)} must hold diameters, and the prior must have "
+                "positions. Rename it with columns= if it means something else."
+            )
+        goal = "km" if charts[0].spherical else stated(charts[0].variables[0].attrs.get("units"))
+        return values * conversion(units, goal, self._sheet.where(where))[0]
+
+    def boxes(self, value: Column) -> dict[str, FloatArray]:
+        """The middle and the width of each pixel, if the values are means over their bounds."""
+        methods, found = cell_methods(value.attrs), dict[str, FloatArray]()
+        for key, column in self._sheet.columns.items():
+            name = key.removeprefix("at:")
+            flat = key.startswith("at:") and all(axis.name != name for axis in self._axes)
+            names = "area", column.name.lower(), column.standard
+            if flat and column.bounds and "mean" in map(methods.get, names):
+                low, high = (self._position(key, one) for one in column.bounds)
+                width = high - low
+                if name == "longitude":  # the bounds may lie either side of the seam
+                    width = np.where(np.abs(width) < 360, np.mod(width + 180, 360) - 180, width)
+                found |= {key: low + width / 2, f"width:{name}": np.abs(width)}
+                self._sheet.roles[column.bounds[0].name] = "footprint"
+        return found
+
+    def read(self) -> dict[str, Any]:
+        columns = self._sheet.columns
+        found = {k: self._position(k, one) for k, one in columns.items() if k.startswith("at:")}
+        for key in [key for key in columns if key.startswith("level:")]:
+            level = self._level(key, found.get("at:latitude", 45.0))
+            found[key.replace("sea_pressure", "depth")] = level
+        for key in [key for key in columns if key.startswith("site:")]:
+            found[key] = as_labels(columns[key].values).to_numpy(dtype=object)
+        if "elevation" in columns and (elevation := self._elevation(found)) is not None:
+            found["elevation"] = elevation
+        return found | ({"footprint": self._footprint()} if "footprint" in columns else {})
+
+
+def level_remedy(axis: Vertical) -> str:
+    """How a table can give levels on this axis."""
+    names = " or ".join(map(repr, dict.fromkeys([*axis.measures, axis.name])))
+    text = f"Give the level in a column named {names}, or rename one with columns={{old: new}}."
+    if axis.lacking:
+        text += f" Other kinds cannot be had, since {'; '.join(axis.lacking)}."
+    if axis.kind == NUMBER:
+        return (
+            f"{text} For real levels, add them as a coordinate of any shape, and name it with "
+            "ds.da.configure(coords={'vertical': ...})."
+        )
+    if len({"height", "altitude"} & {*axis.measures}) == 1 and "depth" not in axis.measures:
+        return (
+            f"{text} To convert between altitude and height, name the ground with "
+            "ds.da.configure(coords={'elevation': ...})."
+        )
+    return text

@@ -1,0 +1,79 @@
+"""Values in one table, and their stations in another."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from xrda.arrays import IntArray
+from xrda.errors import InputError
+from xrda.observations.io.columns import Vocabulary
+from xrda.observations.io.numbers import as_labels
+from xrda.observations.io.sheet import Column, Sheet
+from xrda.observations.io.winds import WIND_COLUMNS
+
+
+def _places(sheet: Sheet) -> list[str]:
+    return [key for key in sheet.columns if key.startswith("at:")]
+
+
+def _taken(column: Column, rows: IntArray) -> pd.Series:
+    return column.values.reindex(rows).reset_index(drop=True)
+
+
+def _keys(values: Sheet, stations: Sheet) -> tuple[Column, Column] | None:
+    """The pair of columns that name the stations; of several, that which finds most rows."""
+    ids = [sheet.columns.get("id") or sheet.columns.get("platform") for sheet in (values, stations)]
+    if ids[0] and ids[1]:
+        return ids[0], ids[1]
+    pairs = [
+        (ours, theirs)
+        for ours in values.spare
+        for theirs in stations.spare
+        if ours.meaning == theirs.meaning and not ours.meaning.startswith("unnamed") and ours.name
+    ]
+
+    def merit(pair: tuple[Column, Column]) -> tuple[bool, float]:
+        ours, theirs = (as_labels(one.values) for one in pair)
+        return theirs.is_unique, ours.isin(theirs).mean()
+
+    return max(pairs, key=merit, default=None)
+
+
+def _join(values: Sheet, stations: Sheet, vocabulary: Vocabulary) -> bool:
+    if {*_places(stations)} <= {*_places(values)} or not (keys := _keys(values, stations)):
+        return False
+    ours, theirs = (as_labels(one.values) for one in keys)
+    places = {key: stations.columns[key].values for key in _places(stations)}
+    distinct = pd.DataFrame(places | {"": theirs}).drop_duplicates()[""]
+    if not distinct.is_unique:
+        raise InputError(
+            f"{stations.label} gives {distinct[distinct.duplicated()].iloc[0]!r} more than one "
+            "position. Keep one row for each station."
+        )
+    rows = np.append(distinct.index, -1)[pd.Index(distinct).get_indexer(ours)]
+    own = {one.meaning for one in values.every} | {keys[1].meaning}
+    named = {stations.columns[key].name for key in stations.columns if key in values.columns}
+    values.every += [
+        replace(one, load=partial(_taken, one, rows), bounds=None)
+        for one in stations.every
+        if one.meaning not in own and one.name not in named and not _of_the_record(one, stations)
+    ]
+    values.columns = {}
+    values.columns = {"id": keys[0]} | vocabulary.resolve(values.spare, values.label)
+    return True
+
+
+def _of_the_record(column: Column, stations: Sheet) -> bool:
+    """A list of stations dates their records, not any observation."""
+    timed = ("start", "end", "time", "stamp", "part:")
+    return any(one is column for k, one in stations.columns.items() if k.startswith(timed))
+
+
+def joined(sheets: list[Sheet], vocabulary: Vocabulary) -> list[Sheet]:
+    """The sheets of values, with the positions from those that hold nothing else."""
+    lists = [s for s in sheets if _places(s) and not (s.measured or s.matching(WIND_COLUMNS))]
+    rest = [sheet for sheet in sheets if all(sheet is not one for one in lists)]
+    used = [one for one in lists if any([_join(sheet, one, vocabulary) for sheet in rest])]  # noqa: C419
+    return [sheet for sheet in sheets if all(sheet is not one for one in used)]

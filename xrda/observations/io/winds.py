@@ -1,0 +1,131 @@
+"""Observed winds and currents, as the components of one of the prior's vectors."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from xrda.arrays import FloatArray
+from xrda.errors import InputError, warn
+from xrda.grid.layout import Layout
+from xrda.grid.units import conversion
+from xrda.grid.vectors import Vector
+from xrda.observations.io.cells import Cells
+from xrda.observations.io.sheet import Column
+
+_WATER = "sea_water_velocity"
+_COMPONENTS = {
+    (0, True): r"(?:surface_)?eastward_(\w+)|(wind)_?eastward",
+    (1, True): r"(?:surface_)?northward_(\w+)|(wind)_?northward",
+    (0, False): r"(?:x|grid_eastward)_(wind)|(sea_water)_x_velocity",
+    (1, False): r"(?:y|grid_northward)_(wind)|(sea_water)_y_velocity",
+}
+# The speed, where it comes from, and where it goes to.
+_POLAR = {
+    "wind": (
+        r"wind_?speed|wspd",
+        r"wind_from_direction|wind_?dir(ection)?|wdir",
+        "wind_to_direction",
+    ),
+    _WATER: (
+        r"sea_water_speed|current_speed",
+        "sea_water_velocity_from_direction",
+        r"sea_water_velocity_to_direction|direction_of_sea_water_velocity|current_dir(ection)?",
+    ),
+}
+WIND_COLUMNS = "|".join([*_COMPONENTS.values(), *(one[0] for one in _POLAR.values())])
+_ANEMOMETER = 5.0, 15.0  # m
+
+
+def component(*names: str) -> tuple[str, int, bool] | None:
+    """The quantity, which of the pair it is, and whether it is relative to the earth."""
+    for name in names:
+        for (which, earth), pattern in _COMPONENTS.items():
+            if match := re.fullmatch(pattern, name):
+                quantity = match[1] or match[2]
+                return _WATER if quantity == "sea_water" else quantity, which, earth
+    return None
+
+
+def component_of(column: Column) -> tuple[str, int, bool] | None:
+    return component(column.meaning, column.standard, Column(column.name).meaning)
+
+
+def variable_for(
+    quantity: str, which: int, layout: Layout, shared: Mapping[str, Any], count: int
+) -> np.ndarray | None:
+    """For each row, the variable on levels if the row has one, and else that at the surface."""
+    vectors = [one for one in layout.vectors if quantity in one.quantities]
+    deep = [one for one in vectors if layout.fields[one.first].has_levels]
+    flat = [one for one in vectors if one not in deep]
+    flat = [one for one in flat if re.search(r"10(?!\d)|as$", one.first)] or flat
+    if len(deep) > 1 or len(flat) > 1:
+        raise InputError(
+            f"The observed {quantity} could be any of {[one.first for one in vectors]}. Name the "
+            "variables with columns={old: new}."
+        )
+    if not vectors:
+        return None
+
+    def name(vector: Vector) -> str:
+        return (vector.first, vector.second)[which]
+
+    aloft = np.full(count, not flat)
+    if deep and flat and (axis := layout.fields[deep[0].first].vertical):
+        for key in (f"at:{axis.name}", *(f"level:{kind}" for kind in axis.measures)):
+            aloft |= np.isfinite(shared.get(key, np.nan))
+        height = shared.get("level:height", np.nan)
+        aloft &= ~np.logical_and(height >= _ANEMOMETER[0], height <= _ANEMOMETER[1])
+    return np.where(aloft, name((deep or flat)[0]), name((flat or deep)[0])).astype(object)
+
+
+def _from_polar(cells: Cells, quantity: str) -> list[Column]:
+    sheet, (speeds, whence, whither) = cells.sheet, _POLAR[quantity]
+    speed, towards = sheet.matching(speeds), sheet.matching(whither)
+    if not speed or not (direction := sheet.matching(whence) or towards):
+        return []
+    size, units = cells.of(speed[0], "value")
+    angle, turns = cells.of(direction[0])
+    angle = angle * conversion(turns, "degree", sheet.where(direction[0]))[0]
+    # A calm has no direction, and 990 or 999 stands for one that is variable or missing.
+    angle = np.where(size == 0, 0.0, np.where(np.abs(angle) <= 360, angle, np.nan))
+    size = np.where((size >= 0) & ~np.isin(size, (99, 99.9, 999, 999.9, 9999)), size, np.nan)
+    size = size if direction == towards else -size
+    parts: list[FloatArray] = [size * f(np.deg2rad(angle)) for f in (np.sin, np.cos)]
+    sheet.roles |= {speed[0].name: f"speed of the {quantity}", direction[0].name: "its direction"}
+    attrs = {**speed[0].attrs, "xrda_from": [speed[0].name, direction[0].name]}
+    return [
+        speed[0].holding(values, units=units, alias=name, attrs=attrs | {"standard_name": name})
+        for name, values in zip(
+            (f"eastward_{quantity}", f"northward_{quantity}"), parts, strict=True
+        )
+    ]
+
+
+def add_winds(cells: Cells, layout: Layout, has_error: Callable[[Column, str], bool]) -> None:
+    """Take the columns that are not named like the prior's variables, as ``value:<their name>``.
+
+    Beside other values they are taken only if they have errors, which the call may not expect.
+    """
+    sheet = cells.sheet
+    for quantity in dict.fromkeys(one for vector in layout.vectors for one in vector.quantities):
+        names = [k for v in layout.vectors if quantity in v.quantities for k in (v.first, v.second)]
+        if "variable" in sheet.columns or any(f"value:{name}" in sheet.columns for name in names):
+            continue
+        found = [
+            one
+            for one in sheet.matching("|".join(_COMPONENTS.values()))
+            if (part := component_of(one)) and part[0] == quantity
+        ] or (_from_polar(cells, quantity) if quantity in _POLAR else [])
+        if not found:
+            continue
+        if sheet.measured and not any(has_error(found[0], name) for name in names):
+            sheet.roles |= dict.fromkeys(found[0].attrs.get("xrda_from", ()), "unused: no error")
+            sheet.roles |= {one.name: "unused: no error" for one in found}
+            warn(
+                f"The {quantity} in {sheet.label} is not used, since it has no observation error. "
+                f"Name {names} in obs_error={{...}} to use it."
+            )
+            continue
+        sheet.columns |= {f"value:{one.meaning}": one for one in found}

@@ -1,0 +1,1 @@
+"""Which cells and times each observation reads."""

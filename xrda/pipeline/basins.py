@@ -1,0 +1,73 @@
+"""Seas that land keeps apart, as separate fields unless the members show that they are one."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import cKDTree
+
+from xrda.arrays import FloatArray, IntArray, groups
+from xrda.grid.fields import Field
+from xrda.kalman.problem import Problem
+from xrda.linalg.rows import as_rows
+from xrda.state.ensemble import Ensemble
+
+_MOST, _SMALLEST = 6, 9  # basins, and cells in one; any other goes with the nearest
+_PAIRS = 200
+_SIGNIFICANT = 2.6  # standard deviations; chance reaches it once in a hundred
+
+
+def _related(first: FloatArray, second: FloatArray) -> bool:
+    """Whether pairs of cells correlate more than they would with the members shuffled."""
+    first, second = (one / np.linalg.norm(one, axis=1, keepdims=True) for one in (first, second))
+    products = first.T @ second
+    chance = np.linalg.norm(products) / np.sqrt(len(products) - 1)
+    return bool(abs(np.trace(products)) > _SIGNIFICANT * chance)
+
+
+def _basins(ensemble: Ensemble, field: Field) -> IntArray | None:
+    """A number for each active cell of the field; None if they all belong together."""
+    if not field.horizontal or len(field.horizontal.dims) != 2:
+        return None
+    cells, shape = ensemble.layout.cells[field.name], field.shape[-2:]
+    wet = ensemble.valid[cells].reshape(-1, *shape).any(axis=0)
+    labels, count = ndimage.label(wet, np.ones((3, 3)))
+    if count < 2:
+        return None
+    column = np.flatnonzero(ensemble.active[cells]) % wet.size
+    columns, first = np.unique(column, return_index=True)
+    rows = ensemble.rows(field.name).start + first
+    parts = sorted(groups(labels.ravel()[columns]).values(), key=len, reverse=True)[:_MOST]
+    if len(parts := [one for one in parts if len(one) >= _SMALLEST]) < 2:
+        return None
+    points, anomalies = ensemble.sites.horizontal[rows], as_rows(ensemble.anomalies)
+    trees, number = [cKDTree(points[one]) for one in parts], np.arange(len(parts))
+    shore = ndimage.binary_dilation(~wet, np.ones((3, 3)), border_value=1).ravel()[columns]
+    for one, other in combinations(range(len(parts)), 2):
+        own = parts[other][shore[parts[other]]]
+        gap, facing = trees[one].query(points[own])
+        near = np.flatnonzero(gap <= min(2 * gap.min(), np.sort(gap)[:_PAIRS][-1]) * (1 + 1e-6))
+        if _related(anomalies[rows[own[near]]], anomalies[rows[parts[one][facing[near]]]]):
+            number[number == number[other]] = number[one]
+    if not np.ptp(number):
+        return None
+    found, large = np.full(len(columns), -1), np.concatenate(parts)
+    found[large] = np.unique(number, return_inverse=True)[1].repeat([len(one) for one in parts])
+    if len(small := np.flatnonzero(found < 0)):
+        found[small] = found[large[cKDTree(points[large]).query(points[small])[1]]]
+    return found[np.searchsorted(columns, column)]
+
+
+def with_basins(problem: Problem, ensemble: Ensemble) -> Problem:
+    if ensemble.valid.all():
+        return problem
+    basin = np.zeros(len(problem.sites), dtype=np.int32)
+    for name, field in ensemble.layout.fields.items():
+        if (own := _basins(ensemble, field)) is not None:
+            basin[ensemble.rows(name)] = own
+    if not basin.any():
+        return problem
+    component = np.unique(problem.sites.component * _MOST + basin, return_inverse=True)[1]
+    sites = replace(problem.sites, component=component.astype(np.int32))
+    return replace(problem, sites=sites, cells_key=(problem.cells_key, basin.tobytes()))
