@@ -15,7 +15,7 @@ _CELLS = 16  # of one field in one patch
 _MEMBERS = 100
 _MOST_FIELDS = 64
 _RIDGE = 0.03
-_STANDARD_ERRORS = 3.0, 4.5  # for one pair of fields, and for many
+_STANDARD_ERRORS = 4.5
 
 
 def related_groups(
@@ -39,7 +39,7 @@ def related_groups(
     flat = likeness.reshape(len(likeness), -1)
     overlaps = (likeness @ likeness.swapaxes(1, 2)).reshape(len(likeness), -1)
     noise = np.sqrt(2 * np.maximum(overlaps @ overlaps.T, 0.0) / (size * (size - 3)))
-    linked = flat @ flat.T > np.interp(len(flat), [2, 8], _STANDARD_ERRORS) * noise
+    linked = flat @ flat.T > _STANDARD_ERRORS * noise
     rows, cells = operator.tocoo().coords  # an observation of two fields links them too
     reads = sparse.csr_array(
         (np.ones(len(rows)), (rows, label[cells])), (operator.shape[0], len(flat))
