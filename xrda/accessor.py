@@ -62,9 +62,10 @@ class DataAssimilation:
         """Pictures, such as ``ds.da.plot.increment()``. ``ds.da.plot()`` is a summary."""
         if find_spec("matplotlib") is None:
             raise InputError("Plots need matplotlib: pip install 'xrda[plot]'.")
+        from xrda.pipeline.single import as_members
         from xrda.plot.plots import Plots
 
-        return Plots(self._dataset)
+        return Plots(as_members(self._dataset) if "obs_status" in self._dataset else self._dataset)
 
     def configure(
         self,
@@ -221,6 +222,7 @@ class DataAssimilation:
         outlier_threshold: float | None = 8.0,
         superob: bool | float = False,
         quality: Quality = "auto",
+        times: Any = None,
     ) -> xr.Dataset:
         """Update the members with observations, and return them with diagnostics.
 
@@ -262,30 +264,69 @@ class DataAssimilation:
         quality
             By default the source's own flags decide which values are good. A dict gives the values
             to accept in a column, as in ``{"qc": [0, 1]}``. None accepts all.
+        times
+            Analyse a prior that has no time once for each of these: ``"each"`` time in the table,
+            a list of times, or every period of a frequency such as ``"1D"``.
         """
-        from xrda.grid.layout import Layout
-        from xrda.methods.base import Feature
         from xrda.observations.table import Reading
         from xrda.pipeline.request import Request
         from xrda.pipeline.seeds import resolve_seed
-        from xrda.pipeline.setup import Setup
-        from xrda.state.tasks import layout_of
-        from xrda.storage.results import without_diagnostics
-        from xrda.workflows.assimilate import assimilate
+        from xrda.workflows.dispatch import Job
 
         reading = Reading(columns, obs_units, time_format, time_window, quality)
-        request = Request(
-            method, obs_error, operator, inflation, outlier_threshold, superob, reading, transform
-        )
-        layout = layout_of(without_diagnostics(self._under(transform)))
-        setup = Setup(layout, table := request.table(obs, layout), request)
-        if layout.chunked and Feature.LAZY in setup.traits.accepts:
-            from xrda.workflows.lazy.task_graph import assimilate_lazily
+        options = inflation, outlier_threshold, superob, reading, transform, times
+        request = Request(method, obs_error, operator, *options)
+        return Job(self._under(transform), obs, request).analysis(resolve_seed(seed))
 
-            return assimilate_lazily(setup, resolve_seed(seed))
-        if layout.chunked:
-            setup = Setup(Layout(layout.dataset), table, request)
-        return assimilate(setup, resolve_seed(seed))
+    def cross_validate(
+        self,
+        obs: Observations,
+        method: str | MethodOptions = "enif",
+        *,
+        folds: int = 5,
+        by: str | None = None,
+        level: float = 0.8,
+        obs_error: Any = None,
+        operator: Any = "linear",
+        inflation: Inflation = None,
+        transform: Transforms = None,
+        seed: Seed = None,
+        columns: Mapping[str, str] | None = None,
+        obs_units: str | Mapping[str, str] | None = None,
+        time_format: str | None = None,
+        time_window: Any = None,
+        outlier_threshold: float | None = 8.0,
+        superob: bool | float = False,
+        quality: Quality = "auto",
+        times: Any = None,
+    ) -> xr.Dataset:
+        """Score the prior and the analysis on observations that the analysis has not seen.
+
+        Each fold is held out in turn. An attached calibration is used as it is.
+
+        Parameters
+        ----------
+        folds
+            How many parts the table is split into at random.
+        by
+            A column, such as a station or a float, whose rows are held out together.
+        level
+            The probability of the central interval whose coverage is reported.
+        obs, method, obs_error, operator, inflation, transform, seed, columns, obs_units
+            As for `assimilate`.
+        time_format, time_window, outlier_threshold, superob, quality, times
+            As for `assimilate`.
+        """
+        from xrda.observations.table import Reading
+        from xrda.pipeline.request import Request
+        from xrda.pipeline.seeds import resolve_seed
+        from xrda.workflows.cross_validate import cross_validate
+
+        reading = Reading(columns, obs_units, time_format, time_window, quality)
+        options = inflation, outlier_threshold, superob, reading, transform, times
+        request = Request(method, obs_error, operator, *options)
+        dataset = self._under(transform)
+        return cross_validate(dataset, obs, request, folds, by, level, resolve_seed(seed))
 
     def observe(
         self,
@@ -317,7 +358,7 @@ class DataAssimilation:
         from xrda.workflows.observe import observe
 
         reading = Reading(columns, obs_units, time_format, time_window, quality)
-        request = Request(None, obs_error, operator, None, outlier_threshold, False, reading)
+        request = Request("enif", obs_error, operator, None, outlier_threshold, False, reading)
         return observe(self._dataset, obs, request)
 
     def calibrate(
@@ -338,6 +379,7 @@ class DataAssimilation:
         time_window: Any = None,
         outlier_threshold: float | None = 8.0,
         quality: Quality = "auto",
+        times: Any = None,
     ) -> xr.Dataset:
         """Learn from the innovations how far to trust the members and the observations.
 
@@ -352,7 +394,7 @@ class DataAssimilation:
         ----------
         obs, method, operator
             As for `assimilate`. The method decides the covariance that is inflated.
-        columns, obs_units, time_format, time_window, outlier_threshold, quality
+        columns, obs_units, time_format, time_window, outlier_threshold, quality, times
             As for `assimilate`.
         transform
             As for `assimilate`, which must then be given the same. Inflation and model error are
@@ -369,11 +411,11 @@ class DataAssimilation:
         """
         from xrda.observations.table import Reading
         from xrda.pipeline.request import Request
-        from xrda.workflows.calibrate import calibrate
+        from xrda.workflows.calibrating.calibrate import calibrate
 
         reading = Reading(columns, obs_units, time_format, time_window, quality)
         request = Request(
-            method, obs_error, operator, None, outlier_threshold, False, reading, transform
+            method, obs_error, operator, None, outlier_threshold, False, reading, transform, times
         )
         given = {
             "inflation": inflation,

@@ -23,6 +23,12 @@ def row_spread(anomalies: FloatArray) -> FloatArray:
     return np.sqrt(row_variance(anomalies))
 
 
+def with_variance(anomalies: FloatArray, variance: FloatArray) -> FloatArray:
+    """Each row scaled to this variance, unless it has none."""
+    now = row_variance(anomalies)
+    return anomalies * np.sqrt(variance / np.where(now > 0, now, 1.0))[:, None]
+
+
 def inverse(order: IntArray) -> IntArray:
     ranks = np.empty(len(order), dtype=np.int32)
     ranks[order] = np.arange(len(order))

@@ -14,6 +14,7 @@ PRINTED = {
     "benchmarks.learned_operator": "xrda",
     "benchmarks.leave_one_out": "Mean ratio",
     "benchmarks.lorenz96": "default",
+    "benchmarks.many_analyses": "by_xrda",
     "benchmarks.out_of_core": "LETKF, 2 workers",
     "benchmarks.peers": "xrda, LETKF",
     "benchmarks.several_variables": "Mean ratio",
@@ -50,6 +51,10 @@ def test_the_calibration_benchmark(data, tmp_path):
     assert "analysis 0" in run("benchmarks.calibration", tmp_path, data)
 
 
+def test_the_stations_benchmark(data, tmp_path):
+    assert "kriging" in run("benchmarks.stations", tmp_path, data)
+
+
 def test_no_example_is_left_out():
     scripts = [
         path for path in (ROOT / "examples").rglob("*.py") if "__main__" in path.read_text("utf-8")
@@ -57,4 +62,4 @@ def test_no_example_is_left_out():
     names = {
         ".".join(path.relative_to(ROOT / "examples").with_suffix("").parts) for path in scripts
     }
-    assert names - {*PRINTED} == {"benchmarks.calibration"}
+    assert names - {*PRINTED} == {"benchmarks.calibration", "benchmarks.stations"}

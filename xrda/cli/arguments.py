@@ -101,6 +101,11 @@ def build_parser() -> argparse.ArgumentParser:
         help="first learn inflation, model error and observation error",
     )
     _by_name(assimilate, "--inflation", float, "[VAR=]FACTOR", "on the prior variance")
+    add(
+        "--times",
+        metavar="WHEN",
+        help="for a prior with no time: 'each', a frequency such as 1D, or times with commas",
+    )
     add("--seed", type=int, help="fixes the random draws")
     add(
         "--outlier-threshold",

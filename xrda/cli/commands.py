@@ -19,6 +19,7 @@ from xrda.cli.arguments import build_parser
 from xrda.cli.reports import columns, findings, first_rows, scorecard
 from xrda.errors import InputError, refuse_clashes
 from xrda.interrupts import interruptible
+from xrda.pipeline.single import as_members, is_single
 from xrda.state.tasks import layout_of
 from xrda.state.variable_transforms import with_angles
 from xrda.storage.calibrations import Calibration
@@ -30,6 +31,7 @@ _SPELLINGS = {
     "ds.da.calibrate(obs)": "--calibrate",
     "ds.da.configure(member_dim=...)": "--member-dim",
     "outlier_threshold=None": "--outlier-threshold none",
+    "times='each'": "--times each",
     "quality=None": "--quality none",
     "ds.da.configure(coords={'vertical': ...})": "--coord vertical=NAME",
     "ds.da.configure(coords={'elevation': ...})": "--coord elevation=NAME",
@@ -86,6 +88,14 @@ def _reading(options: Namespace) -> dict[str, Any]:
     return {key: getattr(options, key) for key in keys} | more
 
 
+def _times(given: str | None) -> Any:
+    if given is None or re.fullmatch(r"\d*[A-Za-z]+(-[A-Z]+)?", given):
+        return given
+    parts = [part.strip() for part in given.split(",")]
+    numbers = all(re.fullmatch(r"-?\d{1,5}(\.\d*)?", part) for part in parts)
+    return [*map(float, parts)] if numbers else parts
+
+
 def _sources(options: Namespace, obs: Any) -> Any:
     return [obs, options.stations] if options.stations else obs
 
@@ -99,7 +109,9 @@ def _inspect(options: Namespace) -> None:
     obs = last if members and not files.is_member(last, members[0]) else None
     options.ensemble, reading = members if obs else options.ensemble, _reading(options)
     dataset = with_angles(_opened(options), reading.pop("transform"))
-    layout_of(without_diagnostics(dataset))  # so that a file that cannot be used is an error
+    layout_of(
+        without_diagnostics(as_members(dataset) if obs or "obs_status" in dataset else dataset)
+    )  # so that a file that cannot be used is an error
     print(repr(dataset.da).partition("\n")[2])
     if obs:
         observed = dataset.da.observe(_sources(options, obs), **reading)
@@ -137,17 +149,21 @@ def _assimilate(options: Namespace) -> None:
 
     stage(f"Reading {len(options.ensemble)} file(s)")
     prior, obs = _opened(options), _sources(options, options.obs)
-    dim = (layout := layout_of(without_diagnostics(prior))).member_dim
-    paths = files.targets(options.output, prior[dim].values.tolist())
+    single = is_single(prior) and (options.calibrate or Calibration.of(prior))
+    layout = layout_of(without_diagnostics(as_members(prior) if single else prior))
+    labels = [0] if single else prior[dim := layout.member_dim].values.tolist()
+    paths = files.targets(options.output, labels)
     files.check_targets(paths, _inputs(options))
     files.warn_if_a_member(options.obs, options.ensemble, "the observations")
     refuse_clashes(
         {
+            "--times with {member} in the output": options.times and len(paths) > 1,
             "--lazy with --calibrate": options.lazy and options.calibrate,
             "--lazy with {member} in the output": options.lazy and len(paths) > 1,
         }
     )
     reading["outlier_threshold"], inflation = options.outlier_threshold, options.inflation
+    reading["times"] = _times(options.times)
     if options.calibrate:
         stage("Calibrating")
         prior = prior.da.calibrate(obs, method, inflation=inflation, **reading)

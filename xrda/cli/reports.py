@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xrda.storage.results import scored_variables
+from xrda.storage.summaries import misfits, status_counts
 
 _SCORES = ("rmse", "bias", "spread", "crps", "coverage")
-_FITS = {"obs_prior_mean": "before", "obs_analysis_mean": "after"}
 
 
 def columns(observed: xr.Dataset) -> list[str]:
@@ -34,23 +34,20 @@ def first_rows(observed: xr.Dataset, count: int = 5) -> list[str]:
 
 def findings(result: xr.Dataset) -> list[str]:
     """How many observations were used, and how well they fit."""
-    status = result["obs_status"]
-    used = status.values == 0
-    counts = np.bincount(status, minlength=len(status.flag_values))
-    reasons = dict(zip(status.flag_meanings.split(), counts, strict=True))
-    rejected = _counted({reason: count for reason, count in reasons.items() if reason != "used"})
-    lines = [f"Observations: {used.sum():,} of {len(used):,} used"]
-    if rejected:
-        lines[0] += f"; rejected: {rejected}"
-    for name in np.unique(result["obs_variable"].values[used]):
-        mine = result.isel(obs=used & (result["obs_variable"].values == name))
-        misfits = [
-            f"{float(np.sqrt(((mine['obs_value'] - mine[key]) ** 2).mean())):.4g} {word}"
-            for key, word in _FITS.items()
-            if key in mine
-        ]
-        lines.append(f"RMS misfit of {name or 'the responses'}: {', '.join(misfits)}")
-    if used.any() and "innovation_chi2" in result:
+    reasons = status_counts(result)
+    used = reasons.pop("used", 0)
+    lines = [f"Observations: {used:,} of {result.sizes['obs']:,} used"]
+    if reasons:
+        lines[0] += f"; rejected: {_counted(reasons)}"
+    for name, own in misfits(result).items():
+        left_out = own.pop("left out", np.nan)
+        stages = ", ".join(f"{size:.4g} {stage}" for stage, size in own.items())
+        lines.append(f"RMS misfit of {name or 'the responses'}: {stages}")
+        if np.isfinite(left_out):
+            lines.append(
+                f"  with each observation left out, which is the honest error: {left_out:.4g}"
+            )
+    if used and "innovation_chi2" in result:
         chi2 = float(result["innovation_chi2"].mean())
         lines.append(f"Chi-square per observation: {chi2:.3g} (about 1 is consistent)")
     return lines

@@ -94,10 +94,19 @@ def _family_squares(points: FloatArray, families: IntArray) -> FloatArray:
     return packed
 
 
-def family_correlations(table: FloatArray, points: FloatArray, families: IntArray) -> FloatArray:
-    """Packed correlations within each family, zero for absent parents. Points are in ranges."""
+def family_correlations(
+    table: FloatArray, points: FloatArray, families: IntArray, blur: FloatArray | None = None
+) -> FloatArray:
+    """Packed correlations within each family, zero for absent parents. Points are in ranges.
+
+    Each point's ``blur`` is added to all its squared distances.
+    """
     families = np.ascontiguousarray(families, np.int32)
-    packed = look_up(table, _family_squares(np.ascontiguousarray(points), families))
+    squares = _family_squares(np.ascontiguousarray(points), families)
+    if blur is not None:
+        for side in pairs(families.shape[1]):
+            squares += blur[families.T][side]
+    packed = look_up(table, squares)
     if families.min() < 0:
         (rows, columns) = pairs(families.shape[1])
         present = families.T >= 0

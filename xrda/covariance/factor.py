@@ -164,6 +164,12 @@ class ApproximateInverse:
         over_slices(apply, block.shape[1], WIDTH)
         return result
 
+    def diagonal(self) -> FloatArray:
+        parents, precision = self._graph.parents, 1 / self.variance
+        parts = (self._weights**2 * precision[:, None])[parents >= 0]
+        total = precision + np.bincount(parents[parents >= 0], parts, len(precision))
+        return total[inverse(self._graph.order)]
+
     def damped(self, scale: FloatArray, block: FloatArray) -> FloatArray:
         """``(I + diag(scale) U)^-1 block``, where ``U'U`` is this precision."""
         order = self._graph.order

@@ -35,6 +35,12 @@ class Covariance(ABC):
     def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
         """Local entries of ``H C H'``, good enough to precondition with."""
 
+    @cached_property
+    def variances(self) -> FloatArray:
+        """The diagonal, by `local_entries`."""
+        entries = self.local_entries(sparse.eye_array(self.size, format="csr"))
+        return entries(np.arange(self.size, dtype=np.int32)[:, None])[0]
+
     def add_columns(self, cells: IntArray, block: FloatArray, out: FloatArray) -> None:
         """Add `columns` to ``out``."""
         out += self.columns(cells, block)

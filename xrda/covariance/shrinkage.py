@@ -1,7 +1,7 @@
 """Local covariances that shrink the members' own towards a parametric target."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -14,11 +14,12 @@ from xrda.covariance.correlation_table import family_correlations, look_up, tabl
 from xrda.covariance.factor import SparseFactor, fit_rows
 from xrda.covariance.metric import in_ranges, into_ranges
 from xrda.covariance.operators import LocalEntries, pair_products
+from xrda.covariance.stationary import blurred
 from xrda.geometry.graph import Graph, renumbered
 from xrda.geometry.sites import Sites
 from xrda.linalg.parallel import kernel, lean_kernel, thread_map
 from xrda.linalg.regression import gram, pairs, regress, residual_square
-from xrda.linalg.rows import Matrix, Rows, as_rows, product
+from xrda.linalg.rows import Matrix, Rows, as_rows, cells_read, product
 
 FOLDS = 5
 FEWEST_TO_VALIDATE = 5  # members
@@ -46,11 +47,20 @@ class Target:
     sites: Sites
     shapes: Mapping[int, tuple[FloatArray, FloatArray]]  # the map into ranges, and the table
     cross: FloatArray
+    blur: Mapping[int, FloatArray] = field(default_factory=dict)  # by variable; see `blurred`
 
     @classmethod
     def of(cls, sites: Sites, models: Mapping[int, CovarianceModel], cross: FloatArray) -> Self:
         shapes = {key: (into_ranges(m, sites), table_of(m)) for key, m in models.items()}
         return cls(sites, shapes, cross)
+
+    def seen_by(self, operator: sparse.csr_array) -> Self:
+        blur = {}
+        if np.diff(operator.indptr).max(initial=0) > 1:
+            read = cells_read(operator)
+            for key, (matrix, _) in self.shapes.items():
+                blur[key] = blurred(in_ranges(self.sites[read], matrix), operator[:, read])[1]
+        return replace(self, sites=self.sites.seen_by(operator), blur=blur)
 
     def __call__(self, families: IntArray) -> FloatArray:
         """Packed correlations. A family is measured by the model of its own cell's variable."""
@@ -81,7 +91,8 @@ class Target:
         return {key: in_ranges(self.sites, matrix) for key, (matrix, _) in self.shapes.items()}
 
     def _spatial(self, variable: int, families: IntArray) -> FloatArray:
-        return family_correlations(self.shapes[variable][1], self._points[variable], families)
+        table, points = self.shapes[variable][1], self._points[variable]
+        return family_correlations(table, points, families, self.blur.get(variable))
 
 
 @lean_kernel
@@ -156,9 +167,9 @@ class Shrunk:
     def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
         scaled = operator @ sparse.diags_array(self.scale)
         scale = abs(scaled).sum(axis=1)
-        sites = self.target.sites.seen_by(scaled)
+        sites = (target := self.target.seen_by(scaled)).sites
         vectors = product(scaled, self.vectors) / np.where(scale > 0, scale, 1.0)[:, None]
-        seen = Shrunk(as_rows(vectors), scale, replace(self.target, sites=sites), self.shrinkage)
+        seen = Shrunk(as_rows(vectors), scale, target, self.shrinkage)
 
         def entries(families: IntArray) -> FloatArray:
             share = self.shrinkage[sites.variable[families[:, -1]]]

@@ -35,13 +35,30 @@ _NEIGHBORS = 30
 _LEAST_NUGGET = 1e-6
 
 
+def blurred(points: FloatArray, operator: sparse.csr_array) -> tuple[FloatArray, FloatArray]:
+    """The centre of what each row reads, and what its width adds to squared distances.
+
+    Interpolation averages cells, so its values vary less than one cell does.
+    """
+    weights = abs(operator)
+    total = weights.sum(axis=1)
+    rows = np.repeat(np.arange(len(total)), np.diff(weights.indptr))
+    weights.data = weights.data / np.where(total > 0, total, 1.0)[rows]
+    centres = weights @ points
+    squares = np.sum((points[weights.indices] - centres[rows]) ** 2, axis=1)
+    width, alike = (
+        np.bincount(rows, weights.data * k, len(total)) for k in (squares, weights.data)
+    )
+    return centres, width * (1.0 - alike)
+
+
 def local_entries_of(
     table: FloatArray, points: FloatArray, operator: sparse.csr_array
 ) -> LocalEntries:
-    scale = abs(operator).sum(axis=1)
-    seen = Sites.of(points).seen_by(operator).horizontal
+    scale, (seen, widths) = abs(operator).sum(axis=1), blurred(points, operator)
+    blur = widths if widths.max(initial=0.0) > 1e-14 else None
     return lambda families: (
-        family_correlations(table, seen, families) * pair_products(scale, families)
+        family_correlations(table, seen, families, blur) * pair_products(scale, families)
     )
 
 

@@ -11,6 +11,7 @@ _FIELD_FROM = 12  # cells
 def _placeless(field: Field, layout: Layout) -> None:
     indexes = layout.dataset.indexes
     nameless = [k for k in field.labels if k not in indexes or indexes[k].dtype.kind in "iuf"]
+    nameless = [dim for dim in nameless if dim not in layout.column_dims]
     if any(field.sizes[dim] >= _FIELD_FROM for dim in nameless):
         warn(
             f"{field.name!r} has no position along {nameless}, so it is taken for global "

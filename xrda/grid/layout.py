@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ import xarray as xr
 from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.errors import InputError
 from xrda.geometry.sites import Sites
-from xrda.grid.attachments import CONFIGURATION, attached
+from xrda.grid.attachments import CALIBRATION, CONFIGURATION, COVARIANCE, GRAPH, attached
 from xrda.grid.clock import Clock, find_schedule, with_text_times
 from xrda.grid.cut_files import require_whole_sources
 from xrda.grid.encodings import RANGES, with_ranges_applied
@@ -23,6 +24,7 @@ from xrda.grid.lookup import Lookup, Reader
 from xrda.grid.masks import OCEAN_MASKS
 from xrda.grid.roles import (
     holds_codes,
+    holds_times,
     is_position,
     member_dimension,
     names_members,
@@ -32,6 +34,7 @@ from xrda.grid.roles import (
 from xrda.grid.vectors import Vector, is_direction, period_of, vectors_of
 
 Batch = dict[str, int]
+_LONGEST_COLUMN = 100  # cells; a longer variable with positions is a field
 
 
 class Layout:
@@ -39,7 +42,8 @@ class Layout:
 
     ``joint`` puts all times in one analysis, and may name their coordinate. ``read`` loads levels
     and masks from their chunks; with None they are left there, and the layout serves only to find
-    mistakes. ``only`` narrows the state to some variables.
+    mistakes. ``only`` narrows the state to some variables. With ``columns``, batch dimensions
+    along which there is no grid become ``column_dims``, and all their columns one state.
     """
 
     def __init__(
@@ -50,6 +54,7 @@ class Layout:
         joint: bool | str = False,
         only: Collection[str] = (),
         read: Reader | None = xr.Variable.compute,
+        columns: bool = False,
     ) -> None:
         require_whole_sources(dataset)
         self.settings = settings = attached(dataset, CONFIGURATION) or {}
@@ -63,6 +68,9 @@ class Layout:
         self.dataset, self.joint, self._read = dataset, joint, read
         self.batch_dims = _batch_dims(dataset, names, self.member_dim, settings, bool(joint))
         self._find_fields(names, dict.fromkeys(self.batch_dims, 0))
+        self.column_dims: tuple[str, ...] = ()
+        if columns:
+            self._gather_columns()
         stops = np.cumsum([field.size for field in self.fields.values()]).tolist()
         self.cells = dict(zip(names, map(slice, [0, *stops], stops), strict=False))
         self.size = stops[-1]
@@ -88,6 +96,36 @@ class Layout:
         }
         self.coordinates = finder.coordinates
 
+    def _gather_columns(self) -> None:
+        dataset, fields = self.dataset, self.fields.values()
+        dims = [dim for dim in self.batch_dims if role_of(dim, dataset[dim].variable) != "time"]
+        gridded = any(one.horizontal and one.size > _LONGEST_COLUMN for one in fields)
+        timed = any(
+            holds_times(k) and {*k.dims} & {*dims} for k in dataset.coords.variables.values()
+        )
+        fitted = {CALIBRATION, COVARIANCE, GRAPH} & {*dataset.variables}
+        shared = any(dim not in dataset[one.name].dims for one in fields for dim in dims)
+        if not dims or gridded or timed or fitted or shared or self._lookup.moves:
+            return
+        self.column_dims = tuple(dims)
+        self.batch_dims = tuple(dim for dim in self.batch_dims if dim not in dims)
+        labels = {dim: dataset[dim].values for dim in dims}
+        for one in list(fields):
+            sizes = {
+                str(k): n for k, n in dataset[one.name].sizes.items() if k in (*one.sizes, *dims)
+            }
+            self.fields[one.name] = replace(one, sizes=sizes, labels=labels | dict(one.labels))
+
+    @property
+    def column_shape(self) -> tuple[int, ...]:
+        return tuple(self.dataset.sizes[dim] for dim in self.column_dims)
+
+    @cached_property
+    def column_of_component(self) -> IntArray:
+        count = int(np.prod(self.column_shape))
+        slices = [np.prod([*map(len, one.labels.values())]) for one in self.fields.values()]
+        return np.concatenate([np.arange(count).repeat(one // count) for one in slices])
+
     def at(self, batch: Batch) -> Self:
         """With the positions, levels and masks of one analysis, if those differ between them."""
         if not self._lookup.moves or batch == self._batch or not batch:
@@ -108,7 +146,7 @@ class Layout:
                 "Observations of a period need the prior's valid times as one coordinate along one "
                 "dimension. Select one forecast, and assign them as 'valid_time'."
             )
-        return Layout(self.dataset, joint=name, read=self._read)
+        return Layout(self.dataset, joint=name, read=self._read, columns=bool(self.column_dims))
 
     @property
     def supports(self) -> set[str]:
@@ -259,7 +297,10 @@ def _spread(field: Field, values: xr.Variable) -> FloatArray:
 
 def _require_members(dataset: xr.Dataset, settings: dict) -> str:
     member_dim = member_dimension(dataset, settings.get("member_dim"))
-    remedy = "To make members around a single field, use ds.da.sample(covariance, members=...)."
+    remedy = (
+        "For a single field, use ds.da.calibrate(obs).da.assimilate(obs), or make members with "
+        "ds.da.sample(covariance, members=...)."
+    )
     if member_dim is None:
         raise InputError(
             f"No ensemble dimension among {tuple(dataset.dims)}. "

@@ -4,8 +4,9 @@ import numpy as np
 import scipy.linalg
 
 from xrda.arrays import FloatArray
+from xrda.covariance.operators import Diagonal
 from xrda.kalman.gain import Inverse
-from xrda.kalman.problem import Problem, Solution, innovation_statistics
+from xrda.kalman.problem import LeftOut, Problem, Response, Solution, innovation_statistics
 
 _NOISE_TOLERANCE = 1e-8
 
@@ -35,15 +36,37 @@ class EnsembleSpace:
             np.sum(strength / (1 + strength)),
             iterations,
         )
+        self._inverse, self._tolerance = inverse, tolerance
+        self._anomalies = None if problem.memory is None else problem.anomalies
+        self._noise = problem.error**2 if isinstance(problem.noise, Diagonal) else None
+        self.left_out = self._left_out(self._solved(self._innovation, solved[:, :1]))
+
+    def _solved(self, innovations: FloatArray, weighted: FloatArray) -> FloatArray:
+        """``S^-1 d``, given ``R^-1 d``."""
+        return weighted - self._weighted @ (self._root * self._gain(innovations))
+
+    def _left_out(self, solved: FloatArray) -> LeftOut | None:
+        if self._noise is None:
+            return None
+        explained = self._weighted**2 @ (1 / (1 + self._strength[:, 0]))
+        diagonal = np.maximum(1 / self._noise - explained, 1e-14 / self._noise)
+        return LeftOut.of(solved, diagonal, self._noise)
+
+    def __call__(self, innovations: FloatArray) -> Response:
+        assert self._anomalies is not None
+        solved = self._solved(innovations, self._inverse.solve(innovations, self._tolerance)[0])
+        shifts = self._anomalies @ (self._basis @ self._gain(innovations))
+        return Response(shifts, np.sum(innovations * solved, axis=0), self._left_out(solved))
 
     def _gain(self, departures: FloatArray) -> FloatArray:
         return self._weighted.T @ departures / (1 + self._strength) / self._root
 
     def _solution(self, weights: FloatArray) -> Solution:
         basis = self._basis
+        rest = self.statistics, None, self.left_out, None if self._anomalies is None else self
         if 2 * basis.shape[1] < len(basis):
-            return Solution(lambda _, anomalies: (anomalies @ basis) @ weights, self.statistics)
-        return Solution(lambda _, anomalies: anomalies @ (basis @ weights), self.statistics)
+            return Solution(lambda _, anomalies: (anomalies @ basis) @ weights, *rest)
+        return Solution(lambda _, anomalies: anomalies @ (basis @ weights), *rest)
 
     def stochastic(self, departures: FloatArray) -> Solution:
         return self._solution(self._gain(self._innovation + departures))

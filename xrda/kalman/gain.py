@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from xrda.arrays import FloatArray
+from xrda.arrays import FloatArray, row_products
 from xrda.covariance.factor import ApproximateInverse
 from xrda.covariance.metric import even_stretch
 from xrda.covariance.operators import (
@@ -20,7 +21,14 @@ from xrda.covariance.operators import (
 from xrda.errors import InputError
 from xrda.geometry.graph import Graph, nearest_graph
 from xrda.geometry.sites import Sites
-from xrda.kalman.problem import Problem, Solution, innovation_statistics
+from xrda.kalman.problem import (
+    LeftOut,
+    Problem,
+    Response,
+    Solution,
+    Statistics,
+    innovation_statistics,
+)
 from xrda.linalg.conjugate_gradients import Product, conjugate_gradients
 from xrda.linalg.lanes import WIDTH
 from xrda.linalg.rows import Rows, cells_read
@@ -97,11 +105,33 @@ class Inverse:
         both = self._root + np.linalg.cholesky(problem.noise.dense())
         return self._root @ scipy.linalg.solve_triangular(both, problem.predicted, lower=True)
 
+    @cached_property
+    def _matrix(self) -> FloatArray:
+        lower = scipy.linalg.lapack.dpotri(self._root, lower=True)[0]
+        return lower + np.tril(lower, -1).T
+
+    def diagonal(self) -> FloatArray:
+        if isinstance(self._covariance, Diagonal):
+            return 1 / self._covariance.variance
+        return np.diag(self._matrix) if self._exact else self._factor.diagonal()
+
+    def left_out(self, problem: Problem, solved: FloatArray) -> LeftOut:
+        """Exact after a direct solve. ``solved`` is of some columns of innovations."""
+        diagonal = self.diagonal()
+        if not self._exact or isinstance(problem.misfit, Diagonal):
+            return LeftOut.of(solved, diagonal, problem.error**2)
+        noise = problem.misfit.dense()
+        kept = noise @ self._matrix
+        influence = 1 - np.diag(kept)
+        variance = np.diag(noise) - row_products(kept, noise) + influence**2 / diagonal
+        residual = noise @ solved + solved * (influence / diagonal)[:, None]
+        return LeftOut(residual, np.maximum(variance, 0.0), influence)
+
     def statistics(self, problem: Problem, solved: FloatArray, iterations: int) -> dict[str, float]:
         """Those of the innovation, given its ``solved`` form."""
         count, noise = problem.noise.size, problem.misfit
         if self._exact and count <= DIRECT_UP_TO:
-            unexplained = np.trace(self.approximate(noise.dense()))
+            unexplained = np.sum(self._matrix * noise.dense())
         else:
             draws = noise.draw(_PROBES, np.random.default_rng(0))
             if isinstance(noise, Diagonal):  # signs alone estimate a trace with less scatter
@@ -115,10 +145,10 @@ class Inverse:
         )
 
 
-def observation_graph(sites: Sites, stretch: FloatArray | None) -> Graph:
+def observation_graph(sites: Sites, stretch: FloatArray | None, parents: int = _NEIGHBORS) -> Graph:
     placed = replace(sites, horizontal=np.nan_to_num(sites.horizontal))
     points = placed.points(even_stretch(placed) if stretch is None else stretch)
-    return nearest_graph(points, sites.component, _NEIGHBORS)
+    return nearest_graph(points, sites.component, parents)
 
 
 def _by_errors(problem: Problem) -> Product | None:
@@ -129,46 +159,64 @@ def _by_errors(problem: Problem) -> Product | None:
     count = problem.noise.size
     if count <= DIRECT_UP_TO or problem.obs_sites.located.mean() >= 0.5:
         return None
-    local_entries = problem.misfit.local_entries(sparse.eye_array(count, format="csr"))
-    variance = local_entries(np.arange(count, dtype=np.int32)[:, None]).T
+    variance = problem.misfit.variances[:, None]
     return lambda right: right / variance
 
 
-def gain_weights(
-    problem: Problem,
-    covariance: Covariance,
-    departures: FloatArray | None,
-    tolerance: float,
-    stretch: FloatArray | None = None,
-) -> tuple[FloatArray, dict[str, float]]:
-    """``S^-1`` of the innovation plus each member's ``departures``, and the statistics.
+class Gain:
+    """``C H' S^-1`` for one problem, whose model error is added to the ``covariance``."""
 
-    With none, the anomalies get a square-root update.
-    """
-    total = Sum([Mapped(problem.operator, covariance), problem.misfit])
-    inverse = Inverse(total, lambda: problem.obs_sites, stretch)
-    own = -inverse.reduced(problem) if departures is None else departures
-    right = np.column_stack([problem.innovation, own])
-    solution, iterations = inverse.solve(right, tolerance, _by_errors(problem))
-    shared, own = solution[:, :1], solution[:, 1:]
-    statistics = inverse.statistics(problem, shared[:, 0], iterations)
-    return shared + own - own.mean(axis=1, keepdims=True), statistics
+    def __init__(
+        self,
+        problem: Problem,
+        covariance: Covariance,
+        tolerance: float,
+        stretch: FloatArray | None = None,
+        places: Sites | None = None,
+    ) -> None:
+        if problem.model_error not in (None, covariance):
+            covariance = Sum([covariance, problem.model_error])
+        self._problem, self.covariance, self._tolerance = problem, covariance, tolerance
+        total = Sum([Mapped(problem.operator, covariance), problem.misfit])
+        self._inverse = Inverse(total, lambda: places or problem.obs_sites, stretch)
 
+    def _solve(self, right: FloatArray) -> tuple[FloatArray, int]:
+        return self._inverse.solve(right, self._tolerance, _by_errors(self._problem))
 
-def gain_solution(
-    problem: Problem,
-    covariance: Covariance,
-    departures: FloatArray | None,
-    tolerance: float,
-    stretch: FloatArray | None = None,
-) -> Solution:
-    if problem.model_error is not None:
-        covariance = Sum([covariance, problem.model_error])
-    weights, statistics = gain_weights(problem, covariance, departures, tolerance, stretch)
-    operator = problem.operator
-    if isinstance(problem.anomalies, Rows):
-        observed = cells_read(operator)
-        by_rows = covariance.by_rows(observed, operator[:, observed].T @ weights)
-        return Solution(lambda cells, anomalies: by_rows(np.asarray(cells), anomalies), statistics)
-    single = covariance.size * weights.shape[1] > SINGLE_FROM and tolerance >= 1e-6
-    return Solution(lambda *_: cross_product(covariance, operator, weights, single), statistics)
+    def weights(self, departures: FloatArray | None) -> tuple[FloatArray, Statistics, LeftOut]:
+        """``S^-1`` of the innovation plus each member's ``departures``.
+
+        With none, the anomalies get a square-root update.
+        """
+        problem, inverse = self._problem, self._inverse
+        own = -inverse.reduced(problem) if departures is None else departures
+        solution, iterations = self._solve(np.column_stack([problem.innovation, own]))
+        shared, own = solution[:, :1], solution[:, 1:]
+        statistics = inverse.statistics(problem, shared[:, 0], iterations)
+        weights = shared + own - own.mean(axis=1, keepdims=True)
+        return weights, statistics, inverse.left_out(problem, shared)
+
+    def _response(self, innovations: FloatArray, solved: FloatArray) -> Response:
+        shifts = cross_product(self.covariance, self._problem.operator, solved)
+        left_out = self._inverse.left_out(self._problem, solved)
+        return Response(shifts, np.sum(innovations * solved, axis=0), left_out)
+
+    def __call__(self, innovations: FloatArray) -> Response:
+        return self._response(innovations, self._solve(innovations)[0])
+
+    def of_the_mean(self) -> tuple[Response, Statistics]:
+        """For the problem's own innovation, with no update of the anomalies."""
+        solved, iterations = self._solve(innovation := self._problem.innovation[:, None])
+        statistics = self._inverse.statistics(self._problem, solved[:, 0], iterations)
+        return self._response(innovation, solved), statistics
+
+    def solution(self, departures: FloatArray | None) -> Solution:
+        problem, covariance, operator = self._problem, self.covariance, self._problem.operator
+        weights, statistics, left_out = self.weights(departures)
+        rest = statistics, None, left_out, None if problem.memory is None else self
+        if isinstance(problem.anomalies, Rows):
+            observed = cells_read(operator)
+            by_rows = covariance.by_rows(observed, operator[:, observed].T @ weights)
+            return Solution(lambda cells, anomalies: by_rows(np.asarray(cells), anomalies), *rest)
+        single = covariance.size * weights.shape[1] > SINGLE_FROM and self._tolerance >= 1e-6
+        return Solution(lambda *_: cross_product(covariance, operator, weights, single), *rest)

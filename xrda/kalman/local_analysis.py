@@ -11,13 +11,15 @@ from xrda.errors import InputError
 from xrda.geometry.tree import scratch_stack
 from xrda.kalman.ensemble_space import EnsembleSpace
 from xrda.kalman.gain import SINGLE_FROM, Inverse
-from xrda.kalman.problem import EVERY, Cells, Problem, Solution
+from xrda.kalman.local_means import LEFT_OUT_UP_TO, add_shifts, local_left_out, scaled_rows
+from xrda.kalman.problem import EVERY, Cells, LeftOut, Problem, Response, Solution
 from xrda.kalman.shared_transforms import Seen, Shares, transform_cells, weighted_rows
 from xrda.linalg.local_transform import local_transform
 from xrda.linalg.parallel import kernel, over_slices
 from xrda.linalg.small_matrices import corner
 
 _SHARPEST = 1e7
+_ROUGH = 2e-2  # chi-square is right to about the square of this residual
 _WORTH_A_TRANSFORM = 4  # cells; for fewer, two vectors of it for each cost less
 
 
@@ -53,8 +55,7 @@ def _analyse(
 def _seen(
     points: FloatArray, predicted: FloatArray, innovations: FloatArray, error: FloatArray
 ) -> Seen:
-    size = predicted.shape[1]
-    rows = np.hstack([predicted, innovations]) / (error[:, None] * np.sqrt(size - 1))
+    size, rows = predicted.shape[1], scaled_rows(predicted, innovations, error)
     if row_products(rows[:, :size], rows[:, :size]).max() > _SHARPEST**2:
         raise InputError(
             f"Some observation errors are over {_SHARPEST:g} times smaller than the spread, which "
@@ -97,17 +98,13 @@ def local_analysis(
     return shifts, anomalies + changes
 
 
-def _tapered_statistics(problem: Problem, radii: FloatArray) -> dict[str, float]:
+def _tapered(problem: Problem, radii: FloatArray) -> Inverse:
     """The filter has no one covariance, so the innovations are judged by the tapered one."""
     sites = problem.obs_sites
     sites = replace(sites, horizontal=np.nan_to_num(sites.horizontal))
-    inverse = Inverse(
+    return Inverse(
         Sum([Tapered(problem.predicted, in_radii(sites, *radii)), problem.noise]), lambda: sites
     )
-    # Chi-square is right to about the square of the residual.
-    solved, _ = inverse.solve(problem.innovation[:, None], 2e-2)
-    statistics = inverse.statistics(problem, solved[:, 0], 0) | {"letkf_localization": radii[0]}
-    return statistics | ({"letkf_vertical_localization": radii[1]} if sites.axes.shape[1] else {})
 
 
 def local_solution(problem: Problem, radii: FloatArray) -> Solution:
@@ -132,5 +129,25 @@ def local_solution(problem: Problem, radii: FloatArray) -> Solution:
         increments[~located] = parameters.increments(EVERY, anomalies[~located])
         return increments
 
-    statistics = _tapered_statistics(problem, radii)
-    return Solution(of_fields if located.all() else with_parameters, statistics)
+    def left_out(innovations: FloatArray) -> LeftOut | None:
+        if len(places) > LEFT_OUT_UP_TO or not problem.obs_sites.located.all():
+            return None
+        return local_left_out(places, problem.predicted, innovations, problem.error)
+
+    def gain(innovations: FloatArray) -> Response:
+        every = _seen(places, problem.predicted, innovations, problem.error)
+        shifts, points = np.zeros((len(sites), innovations.shape[1])), in_radii(sites, *radii)
+        add_shifts(every, Shares.exact(points.points()), problem.anomalies, shifts)
+        misfits = np.sum(innovations * inverse.solve(innovations, _ROUGH)[0], axis=0)
+        return Response(shifts, misfits, left_out(innovations))
+
+    inverse, innovation = _tapered(problem, radii), problem.innovation[:, None]
+    statistics = inverse.statistics(problem, inverse.solve(innovation, _ROUGH)[0][:, 0], 0)
+    statistics["letkf_localization"] = radii[0]
+    statistics |= {"letkf_vertical_localization": radii[1]} if sites.axes.shape[1] else {}
+    return Solution(
+        of_fields if located.all() else with_parameters,
+        statistics,
+        left_out=left_out(innovation),
+        gain=gain if problem.memory is not None and located.all() else None,
+    )

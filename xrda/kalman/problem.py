@@ -3,12 +3,13 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from xrda.arrays import FloatArray, IntArray, row_products, row_spread
+from xrda.arrays import FloatArray, IntArray, row_products, row_spread, row_variance, with_variance
+from xrda.cache import Cache
 from xrda.covariance.correlation_models import CovarianceModel
 from xrda.covariance.markov import Markov
 from xrda.covariance.operators import Covariance, Diagonal, Sum
@@ -20,6 +21,7 @@ Cells = IntArray | slice
 EVERY = slice(None)
 Models = Mapping[int, CovarianceModel | Spde]  # by the variable's number
 Statistics = Mapping[str, float | FloatArray]
+Value = TypeVar("Value")
 
 
 class Past(NamedTuple):
@@ -27,6 +29,34 @@ class Past(NamedTuple):
 
     anomalies: FloatArray
     sites: Sites
+
+
+class LeftOut(NamedTuple):
+    """The analysis at each observation, had that one been left out."""
+
+    residual: FloatArray  # observed minus its mean; a column for each set of innovations
+    variance: FloatArray
+    influence: FloatArray  # the observation's weight in the full analysis at its own place
+
+    @classmethod
+    def of(cls, solved: FloatArray, diagonal: FloatArray, noise: FloatArray) -> Self:
+        """From ``S^-1 d`` and the diagonal of ``S^-1``, for independent errors."""
+        influence = np.clip(1 - noise * diagonal, 0.0, 1.0)
+        return cls(solved / diagonal[:, None], influence / diagonal, influence)
+
+    @classmethod
+    def implied(cls, residual: FloatArray, influence: FloatArray, noise: FloatArray) -> Self:
+        """From the residuals of the full analysis."""
+        left = np.maximum(1 - influence, 1e-12)
+        return cls(residual / left[:, None], noise * influence / left, influence)
+
+
+class Response(NamedTuple):
+    """What one gain makes of several sets of innovations, each of which has a column."""
+
+    shifts: FloatArray  # of the mean
+    misfits: FloatArray  # ``d' S^-1 d``
+    left_out: LeftOut | None
 
 
 class UserInputs(Protocol):
@@ -77,12 +107,21 @@ class Problem:
     cells_key: object = field(default_factory=object)
     network_key: object = field(default_factory=object)
     places: Callable[[], Sites] | None = None  # a quicker way to `obs_sites`
+    boxes: IntArray | None = None  # the merged observation that each table entry went into
+    # Where the same members are analysed for many dates: what has been learned from them.
+    memory: dict[str, Cache[Any]] | None = None
 
     @classmethod
     def unobserved(cls, anomalies: FloatArray, sites: Sites) -> Self:
         """A problem from which only the covariance is wanted."""
         none = np.empty(0)
         return cls(anomalies, sites, sparse.csr_array((0, len(sites))), none, Diagonal(none), none)
+
+    def once(self, name: str, key: object, learn: Callable[[], Value]) -> Value:
+        """What ``learn`` gives, or gave for these members on an earlier date."""
+        if self.memory is None:
+            return learn()
+        return self.memory.setdefault(name, Cache()).get((self.cells_key, key), learn)
 
     @property
     def misfit(self) -> Covariance:
@@ -128,10 +167,12 @@ class Problem:
         )
 
     def drawn(self, rng: np.random.Generator) -> FloatArray:
-        """Model error for each member, with a mean of zero."""
+        """Model error for each member, which adds exactly its variance to each cell's."""
         assert self.model_error is not None
         draws = self.model_error.draw(self.anomalies.shape[1], rng)
-        return draws - draws.mean(axis=1, keepdims=True)
+        draws += self.anomalies - draws.mean(axis=1, keepdims=True)
+        wanted = row_variance(self.anomalies) + self.model_error.variances
+        return with_variance(draws, wanted) - self.anomalies
 
     def departures(self, rng: np.random.Generator) -> FloatArray:
         """What each member's innovation has beyond the mean's, in a stochastic update."""
@@ -167,11 +208,36 @@ class Solution:
     increments: Callable[[Cells, FloatArray], FloatArray]
     statistics: Statistics = field(default_factory=dict)
     mixing: FloatArray | None = None  # a rotation of the analysis members, which is applied last
+    left_out: LeftOut | None = None
+    # The same gain for other (observation, date) innovations, if the problem has a ``memory``.
+    gain: Callable[[FloatArray], Response] | None = None
 
     @classmethod
     def of(cls, increments: FloatArray, statistics: Statistics | None = None) -> Self:
         """From increments that are known at every cell already."""
         return cls(lambda cells, _: increments[cells].copy(), statistics or {})
+
+
+def _between(first: Any, second: Any, share: float) -> Any:
+    """Arrays, or tuples of them, weighed together."""
+    if isinstance(first, tuple):
+        parts = zip(first, second or first, strict=True)
+        return type(first)(*(_between(*pair, share) for pair in parts))
+    return first if first is None else first + share * (second - first)
+
+
+def averaged(first: Solution, second: Solution, share: float) -> Solution:
+    """With this ``share`` of the second, and the statistics of the first."""
+
+    def both(one: Any, other: Any) -> Any:
+        return one and other and (lambda *given: _between(one(*given), other(*given), share))
+
+    return Solution(
+        both(first.increments, second.increments),
+        first.statistics,
+        left_out=_between(first.left_out, second.left_out, share),
+        gain=both(first.gain, second.gain),
+    )
 
 
 INNOVATION_STATISTICS = {

@@ -1,71 +1,137 @@
 """The likelihood of one variable's innovations under inflation, model error and observation error.
 
-Their covariance is ``inflation H C H' + model_error^2 exp(-3 d / range) + model_bias^2 +
-obs_scale^2 R``, with the model error taken at the observations' own places.
+Their covariance is ``inflation H C H' + model_error^2 exp(-3 d) + model_bias^2 + obs_scale^2 R``,
+where ``d`` is the distance in ranges, in which the height of the ground may count too. Their mean
+is a slope times a ``drift``, and each observation's own slope may scatter about that one.
 """
 
 from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 from scipy import sparse
-from scipy.spatial.distance import cdist
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.operators import Covariance, Mapped, pair_products
+from xrda.cache import Cache
+from xrda.covariance.operators import Covariance, Mapped
+from xrda.covariance.stationary import blurred
 from xrda.geometry.graph import spanning
 from xrda.kalman.gain import observation_graph
 from xrda.kalman.problem import Problem
 from xrda.linalg.regression import pairs, regress
+from xrda.linalg.rows import cells_read
 
-_EXACT_UP_TO = 700  # observations
-_FAMILIES = 3000
+_EXACT_UP_TO = 250  # observations
+_PARENTS = 15
+FAMILIES = 3000
 
 
 class Evidence:
-    """Exact for few observations; for many, a product of conditionals of every scale."""
+    """Exact for few observations; for many, a product of conditionals of every scale.
+
+    ``covariance`` is None if the members have no spread. ``ground`` is at the problem's cells, and
+    ``drift`` at its observations.
+    """
 
     def __init__(
-        self, problem: Problem, covariance: Covariance, rows: IntArray, stretch: FloatArray
+        self,
+        problem: Problem,
+        covariance: Covariance | None,
+        rows: IntArray,
+        stretch: FloatArray,
+        ground: FloatArray,
+        drift: FloatArray,
+        families: int = FAMILIES,
     ) -> None:
         operator, sites = problem.operator[rows], problem.obs_sites[rows]
-        self._innovation = problem.innovation[rows]
-        noise = problem.noise.restrict(rows)
-        points = np.nan_to_num(sites.points(stretch))
-        reach = operator.sum(axis=1)
+        self.known = np.column_stack([problem.innovation[rows], drift[rows]])
+        noise, reach = problem.noise.restrict(rows), operator.sum(axis=1)
         self._families: IntArray | None = None
+        self._spread: FloatArray | float = 0.0
+        first: IntArray
+        second: IntArray
         if len(rows) <= _EXACT_UP_TO:
-            self._spread = Mapped(operator, covariance).dense()
+            first, second = np.ix_(*[np.arange(len(rows))] * 2)
+            self._spread = Mapped(operator, covariance).dense() if covariance else 0.0
             self._noise = noise.dense()
-            self._shared = np.outer(reach, reach) * (sites.component == sites.component[:, None])
-            self._distance = cdist(points, points)
-            return
-        self._families = observation_graph(sites, stretch).families(spanning(len(rows), _FAMILIES))
-        self._spread = covariance.local_entries(operator)(self._families)
-        self._noise = noise.local_entries(sparse.eye_array(len(rows), format="csr"))(self._families)
-        self._shared = pair_products(reach, self._families)
-        first, second = (self._families.T[side] for side in pairs(self._families.shape[1]))
-        self._distance = np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in points.T))
+            present = sites.component[first] == sites.component[second]
+        else:
+            graph = observation_graph(sites, stretch, _PARENTS)
+            self._families = found = graph.families(spanning(len(rows), families))
+            self._spread = covariance.local_entries(operator)(found) if covariance else 0.0
+            self._noise = noise.local_entries(sparse.eye_array(len(rows), format="csr"))(found)
+            first, second = (found.T[side] for side in pairs(found.shape[1]))
+            present = (first >= 0) & (second >= 0)
+        self._shared, read = reach[first] * reach[second] * present, cells_read(operator)
 
-    def cost(self, values: Mapping[str, float]) -> float:
-        """The negative log-likelihood, less its constant."""
-        total = np.exp(self._distance * (-3 / values["model_error_range"]))
-        total *= values["model_error"] ** 2
-        total += values["model_bias"] ** 2
-        total *= self._shared
-        total += values["inflation"] * self._spread
-        total += values["obs_scale"] ** 2 * self._noise
+        def squares(points: FloatArray) -> FloatArray:
+            centres, blur = blurred(np.nan_to_num(points), operator[:, read])
+            apart = sum((axis[first] - axis[second]) ** 2 for axis in centres.T)
+            return np.ascontiguousarray(apart + blur[first] + blur[second])
+
+        self._squares = squares(problem.sites[read].points(stretch)), squares(ground[read, None])
+        self._correlations = Cache[FloatArray]()
+
+    def _correlation(self, length: float, depth: float) -> FloatArray:
+        found = self._squares[0] * (3 / length) ** 2
+        if depth < np.inf:
+            found += self._squares[1] * (3 / depth) ** 2
+        np.exp(np.negative(np.sqrt(found, out=found), out=found), out=found)
+        found *= self._shared
+        return found
+
+    def _covariance(self, values: Mapping[str, float]) -> FloatArray:
+        ranges = values["model_error_range"], values.get("model_error_vertical_range", np.inf)
+        correlation = self._correlations.get(ranges, lambda: self._correlation(*ranges))
+        total = np.multiply(correlation, values["model_error"] ** 2, order="C")
+        parts = self._shared, self._spread, self._noise
+        weights = values["model_bias"] ** 2, values["inflation"], values["obs_scale"] ** 2
+        for part, weight in zip(parts, weights, strict=True):
+            if np.ndim(part):
+                scipy.linalg.blas.daxpy(np.ravel(part), total.ravel(), a=weight)
+        if scatter := values.get("lapse_rate_scatter"):
+            if self._families is None:
+                total.flat[:: len(total) + 1] += (scatter * self.known[:, 1]) ** 2
+            else:
+                own = (scatter * self._gathered[1]) ** 2 * (self._families.T >= 0)
+                total[np.equal(*pairs(len(own)))] += own
+        return total
+
+    @cached_property
+    def _gathered(self) -> FloatArray:
+        assert self._families is not None
+        return np.ascontiguousarray(self.known.T[:, self._families.T])
+
+    def whitened(self, values: Mapping[str, float]) -> tuple[float, FloatArray]:
+        """The log-determinant, and the innovations and the drift made independent, as two rows."""
+        total = self._covariance(values)
         if self._families is None:
-            root, failed = scipy.linalg.lapack.dpotrf(
-                total.T, lower=True, clean=False, overwrite_a=True
-            )
+            root, failed = scipy.linalg.lapack.dpotrf(total.T, lower=True, overwrite_a=True)
             if failed:
-                return np.inf
-            white = scipy.linalg.solve_triangular(
-                root, self._innovation, lower=True, check_finite=False
+                return np.inf, 0 * self.known.T
+            white = scipy.linalg.solve_triangular(root, self.known, lower=True, check_finite=False)
+            return 2 * float(np.log(np.diag(root)).sum()), white.T
+        weights, variance = regress(total, self._families.shape[1])
+        residual = self._gathered[:, -1] - np.einsum("pf,kpf->kf", weights, self._gathered[:, :-1])
+        return float(np.log(variance).sum()), residual / np.sqrt(variance)
+
+    def surprises(self, values: Mapping[str, float], slope: float) -> tuple[FloatArray, FloatArray]:
+        """What the others leave unexplained of each innovation, and the size expected of that."""
+        departure, total = self.known @ [1.0, -slope], self._covariance(values)
+        if self._families is None:
+            precision = np.linalg.pinv(total, hermitian=True)
+            solved, diagonal = precision @ departure, np.diag(precision)
+        else:
+            weights, variance = regress(total, self._families.shape[1])
+            rows: Any = np.vstack([-weights, np.ones(len(variance))]) / np.sqrt(variance)
+            cells = np.maximum(self._families.T, 0)
+            white = np.sum(rows * departure[cells], axis=0)
+            solved, diagonal = (
+                np.bincount(cells.ravel(), (rows * one).ravel(), len(departure)).astype(float)
+                for one in (white, rows)
             )
-            return float(np.log(np.diag(root)).sum() + white @ white / 2)
-        weights, variance = regress(np.ascontiguousarray(total), self._families.shape[1])
-        known = self._innovation[self._families.T]
-        residual = known[-1] - np.sum(weights * known[:-1], axis=0)
-        return float(np.sum(np.log(variance) + residual**2 / variance) / 2)
+            diagonal[np.setdiff1d(np.arange(len(departure)), cells[-1])] = 0.0
+        diagonal = np.where(diagonal > 0, diagonal, np.nan)
+        return solved / diagonal, diagonal**-0.5

@@ -134,7 +134,8 @@ class NearestEstimator:
         """The filter on its own, with its choices tried on this network."""
         fields, choice, anomalies = draft.fields, draft.choice, as_rows(draft.fields.anomalies)
         if draft.fresh:
-            if self.shrinkage is None and not draft.target_suffices:
+            # Held-out members show nothing of an error that all of them lack.
+            if self.shrinkage is None and not (draft.target_suffices or problem.model_error):
                 seen = problem.operator[:, fields.cells], problem.error
                 plan = Holdout.plan(anomalies, fields.sites, draft.stretch, *seen, self.thorough)
                 if plan is not None and anomalies.shape[1] >= FEWEST_TO_VALIDATE:

@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Flag, auto
 from typing import Any, Generic, Literal, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
 
-from xrda.arrays import FloatArray
+from xrda.arrays import FloatArray, IntArray
+from xrda.covariance.operators import Covariance, Diagonal, embedded
 from xrda.kalman.problem import INNOVATION_STATISTICS, Problem, Solution
 from xrda.learning.estimator import Fitted
 from xrda.learning.sample_estimator import SampleEstimator
@@ -82,6 +83,8 @@ class Context:
     model_error: object = None  # a cycle's
     whole_graph: bool = False  # whether the user's graph says how variables are linked
     fields: Mapping[int, str] = field(default_factory=dict)  # the variables that have positions
+    columns: IntArray | None = None  # where those are independent, the one of each component
+    column_shape: tuple[int, ...] = ()
 
 
 def taper_needs(horizontal: float | None, vertical: float | None) -> Need:
@@ -123,6 +126,15 @@ class Method(ABC, Generic[Options, State]):
     def fit(self, problem: Problem) -> Fitted:
         """The prior covariance that it works with, for calibration and for pictures."""
         return Fitted(SampleEstimator().covariance(problem))
+
+    def fit_where_spread(self, problem: Problem) -> Covariance | None:
+        """As `fit`, for a calibration. Variables may have no spread; None if all are so."""
+        problem = replace(problem, model_error=Diagonal(np.zeros(len(problem.sites))))
+        size, cells = len(problem.sites), np.flatnonzero(problem.anomalies.any(axis=1))
+        if len(cells) in (0, size):
+            return self.fit(problem).covariance if len(cells) else None
+        part = Problem.unobserved(problem.anomalies[cells], problem.sites[cells])
+        return embedded(self.fit(replace(part, models=problem.models)).covariance, cells, size, 1.0)
 
     def posterior_axes(self) -> Mapping[str, FloatArray]:
         """The coordinates of the statistic ``posterior``, if there is one."""

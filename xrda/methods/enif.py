@@ -2,25 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
 
 from xrda.covariance.operators import Diagonal
 from xrda.errors import InputError
-from xrda.kalman.problem import EVERY, INNOVATION_STATISTICS, Problem, Solution
+from xrda.kalman.problem import EVERY, INNOVATION_STATISTICS, Problem, Response, Solution, averaged
 from xrda.learning.blend.choice import LOCAL, POOLED, SPARSE, Blend
 from xrda.learning.estimator import Fields, Fitted, Tuning
 from xrda.learning.markov_estimator import MARKOV_STATISTICS, MarkovEstimator
 from xrda.learning.nearest_estimator import NearestEstimator
 from xrda.methods.base import USUAL, Context, Feature, Need, Traits
 from xrda.methods.gain_filter import GainFilter, fitted_solution
-from xrda.methods.hybrid import Mixer, mean_shift
+from xrda.methods.hybrid import Mixer, Part
 from xrda.methods.options import EnIF
 
 _FEWEST_MEMBERS, _MANY_MEMBERS = 8, 150
 _WIDEST_STENCIL = 16
 _FACTORS_IN_A_BLEND = 3
+_TUNED_UP_TO = 50_000  # cells of one field, for which the factors are worth their own trials
+_BESIDE_TUNED = 0.25  # the share of the other gains there; held-out members choose it no better
 _BESIDE_PARAMETERS = 0.5  # the share of the other gains, which know nothing of parameters
 _BLEND_STATISTICS = {
     "enif_hybrid": "share of the update that is not the sparse factor's, averaged over variables",
@@ -111,10 +114,29 @@ class InformationFilter(GainFilter[EnIF]):
         # A cycle that chose the pure filter keeps it until it chooses again.
         settled = not problem.retune and state.enif is not None and state.blend is None
         if share == 0 or (share is None and settled) or not self._blends(problem):
-            return self._pure(problem, *self.estimator.fit(problem, state), rng)
+            return self._pure(problem, *self.estimated(problem, state), rng)
         if not located.all():
             return self._with_parameters(problem, state, share or _BESIDE_PARAMETERS)
+        sites = problem.sites
+        flat = not (np.ptp(sites.component) or sites.axes.any()) and len(sites) <= _TUNED_UP_TO
+        if flat and share is None and self.context.verb == "assimilate":
+            return self._one_field(problem, state, rng)
         return self._blended(problem, state, share, rng)
+
+    def _one_field(
+        self, problem: Problem, state: Tuning, rng: np.random.Generator
+    ) -> tuple[Solution, Tuning]:
+        fitted, tuned = self.estimated(problem, state)
+        pure, tuned = self._pure(problem, fitted, tuned, rng)
+        mixer = Mixer(problem, self.tolerance, self.context)
+        if fitted.statistics.get("enif_factors", 1) == 1 or min(mixer.layers.chart.shape) == 1:
+            return pure, tuned
+        blend = mixer.kept(state) or mixer.chosen(None, 1.0)
+        solution = averaged(pure, mixer.solution(blend, None), _BESIDE_TUNED)
+        shares = _BESIDE_TUNED * np.array(blend.shares)
+        shares[:, SPARSE] = 1 - _BESIDE_TUNED
+        reported = self._reported(solution, blend._replace(shares=shares.tolist()))
+        return reported, replace(tuned, blend=blend)
 
     def _blends(self, problem: Problem) -> bool:
         """Whether a blend is possible, and wanted."""
@@ -166,7 +188,7 @@ class InformationFilter(GainFilter[EnIF]):
         self, problem: Problem, state: Tuning, share: float
     ) -> tuple[Solution, Tuning]:
         """Global parameters are the sparse filter's alone."""
-        fitted, state = self.estimator.fit(problem, state)
+        fitted, state = self.estimated(problem, state)
         whole = fitted_solution(problem, fitted, None, self.tolerance)
         increments = whole.increments(EVERY, problem.anomalies)
         cells = np.flatnonzero(problem.sites.located)
@@ -177,18 +199,18 @@ class InformationFilter(GainFilter[EnIF]):
             sites=fields.sites[cells],
             operator=fields.operator[:, cells],
         )
-        mixer = Mixer(fields, self.tolerance, not self.context.inflated)
+        mixer = Mixer(fields, self.tolerance, self.context)
         blend = mixer.kept(state) or mixer.chosen(None, share)
-        solution = mixer.solution(blend, (increments[cells].mean(axis=1), whole.statistics))
+        mean = Response(increments[cells].mean(axis=1, keepdims=True), np.empty(0), whole.left_out)
+        solution = mixer.solution(blend, Part(mean, whole.statistics, None))
         increments[cells] = solution.increments(EVERY, fields.anomalies)
-        return self._reported(Solution.of(increments, whole.statistics), blend), replace(
-            state, blend=blend
-        )
+        solution = replace(Solution.of(increments, whole.statistics), left_out=solution.left_out)
+        return self._reported(solution, blend), replace(state, blend=blend)
 
     def _blended(
         self, problem: Problem, state: Tuning, share: float | None, rng: np.random.Generator
     ) -> tuple[Solution, Tuning]:
-        mixer = Mixer(problem.sampled(), self.tolerance, not self.context.inflated)
+        mixer = Mixer(problem.sampled(), self.tolerance, self.context)
         blend, estimator, draft = mixer.kept(state), self.estimator, None
         if blend is None:
             if (
@@ -200,7 +222,8 @@ class InformationFilter(GainFilter[EnIF]):
                 alone = mixer.apart or not np.ptp(problem.sites.component)
                 on_a_line = mixer.apart and min(mixer.layers.chart.shape) == 1
                 if on_a_line or (alone and draft.target_suffices):
-                    return self._pure(problem, *estimator.finished(problem, draft), rng)
+                    finish = partial(estimator.finished, problem, draft)
+                    return self._pure(problem, *problem.once("covariance", None, finish), rng)
                 factors = min(draft.choice.factors, _FACTORS_IN_A_BLEND)
                 draft = replace(draft, choice=draft.choice._replace(factors=factors))
             blend = mixer.chosen(
@@ -209,9 +232,10 @@ class InformationFilter(GainFilter[EnIF]):
             )
         sparse = None
         if np.array(blend.shares)[:, SPARSE].any():
-            fitted, state = draft.fitted(False) if draft else estimator.fit(problem, state)
-            shift, statistics = mean_shift(
-                problem, fitted.covariance, problem.obs_sites, fitted.stretch, self.tolerance
+            learn = (
+                partial(draft.fitted, False) if draft else partial(estimator.fit, problem, state)
             )
-            sparse = shift, {**statistics, **fitted.statistics}
+            fitted, state = problem.once("covariance", None, learn)
+            sparse = Part.of(problem, fitted.covariance, self.tolerance, fitted.stretch)
+            sparse = sparse._replace(statistics={**sparse.statistics, **fitted.statistics})
         return self._reported(mixer.solution(blend, sparse), blend), replace(state, blend=blend)

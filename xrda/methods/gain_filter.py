@@ -8,7 +8,7 @@ import numpy as np
 
 from xrda.arrays import FloatArray
 from xrda.kalman.ensemble_space import EnsembleSpace
-from xrda.kalman.gain import gain_solution
+from xrda.kalman.gain import Gain
 from xrda.kalman.local_analysis import local_solution
 from xrda.kalman.problem import EVERY, Cells, Problem, Solution
 from xrda.learning.estimator import Estimator, Fitted, Tuning
@@ -17,6 +17,7 @@ from xrda.learning.radii import tuned_radii
 from xrda.learning.sample_estimator import SampleEstimator
 from xrda.linalg.parallel import over_slices
 from xrda.methods.base import Feature, Json, Method, Options
+from xrda.methods.model_error import smoothed
 
 _TOLERANCE = 1e-5
 
@@ -24,7 +25,8 @@ _TOLERANCE = 1e-5
 def fitted_solution(
     problem: Problem, fitted: Fitted, departures: FloatArray | None, tolerance: float
 ) -> Solution:
-    solution = gain_solution(problem, fitted.covariance, departures, tolerance, fitted.stretch)
+    gain = Gain(problem, fitted.covariance, tolerance, fitted.stretch)
+    solution = gain.solution(departures)
     widening = fitted.widening / problem.weight
 
     def increments(cells: Cells, anomalies: FloatArray) -> FloatArray:
@@ -37,7 +39,9 @@ def fitted_solution(
         over_slices(widen, len(anomalies) if widening else 0, 4096)
         return found
 
-    return Solution(increments, {**solution.statistics, **fitted.statistics})
+    statistics = {**solution.statistics, **fitted.statistics}
+    widened = replace(solution, increments=increments, statistics=statistics)
+    return smoothed(widened, problem, gain.covariance, fitted.stretch)
 
 
 def sample_solution(
@@ -47,7 +51,7 @@ def sample_solution(
     departures = problem.departures(rng)
     if min(sample.radii) == np.inf:
         return EnsembleSpace(problem, tolerance).stochastic(departures)
-    return gain_solution(problem, sample.covariance(problem), departures, tolerance)
+    return Gain(problem, sample.covariance(problem), tolerance).solution(departures)
 
 
 def taper_like(radii: FloatArray) -> SampleEstimator:
@@ -64,7 +68,10 @@ class GainFilter(Method[Options, Tuning]):
         return Tuning(**saved)
 
     def fit(self, problem: Problem) -> Fitted:
-        return self.estimator.fit(problem, Tuning())[0]
+        return self.estimated(problem, Tuning())[0]
+
+    def estimated(self, problem: Problem, state: Tuning) -> tuple[Fitted, Tuning]:
+        return problem.once("covariance", None, lambda: self.estimator.fit(problem, state))
 
     def pointwise_links(self, statistics: Mapping[str, np.ndarray]) -> str | None:
         """Why variables were linked only by their correlation at one place, and the remedy."""
@@ -94,7 +101,7 @@ class GainFilter(Method[Options, Tuning]):
         self, problem: Problem, state: Tuning, rng: np.random.Generator
     ) -> tuple[Solution, Tuning]:
         """The update of the latest time."""
-        fitted, state = self.estimator.fit(problem, state)
+        fitted, state = self.estimated(problem, state)
         departures = None if self.deterministic else problem.departures(rng)
         return fitted_solution(problem, fitted, departures, self.tolerance), state
 

@@ -1,16 +1,19 @@
 """The update by a blend of the gains of a sparse factor, a pooled covariance and local filters."""
 
+from collections.abc import Mapping
 from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.cache import Cache
-from xrda.covariance.operators import Covariance, Mapped, Sum, cross_product
+from xrda.covariance.operators import Covariance
 from xrda.geometry.layers import Layers
 from xrda.geometry.sites import Sites
-from xrda.kalman.gain import DIRECT_UP_TO, SINGLE_FROM, Inverse
-from xrda.kalman.problem import Cells, Problem, Solution, Statistics
+from xrda.kalman.gain import DIRECT_UP_TO, SINGLE_FROM, Gain
+from xrda.kalman.local_means import LEFT_OUT_UP_TO, add_shifts, local_left_out, scaled_rows
+from xrda.kalman.problem import EVERY, Cells, LeftOut, Problem, Response, Solution, Statistics
 from xrda.kalman.shared_transforms import Reach, Seen, transform_cells
 from xrda.learning.blend.choice import LOCAL, POOLED, SPARSE, Blend, Unseen, choose, flattened
 from xrda.learning.blend.pooling import Pooling
@@ -20,6 +23,7 @@ from xrda.learning.estimator import Tuning
 from xrda.linalg.labels import by_label, distinct_rows
 from xrda.linalg.parallel import lean_kernel, over_slices
 from xrda.linalg.rows import as_rows
+from xrda.methods.base import Context
 
 _FACTOR_UP_TO = 30_000  # cells; beyond it the factor costs most and adds least
 _LOOSER = 100  # times the tolerance: the gains differ from one another by far more
@@ -27,21 +31,17 @@ _BAND = 600_000  # cells
 _TRIED = 5000  # observations
 
 
-def mean_shift(
-    problem: Problem,
-    covariance: Covariance,
-    places: Sites,
-    stretch: FloatArray | None,
-    tolerance: float,
-) -> tuple[FloatArray, Statistics]:
-    """The Kalman update of the mean alone."""
-    if problem.model_error is not None:
-        covariance = Sum([covariance, problem.model_error])
-    total = Sum([Mapped(problem.operator, covariance), problem.misfit])
-    inverse = Inverse(total, lambda: places, stretch)
-    weights, iterations = inverse.solve(problem.innovation[:, None], min(_LOOSER * tolerance, 0.1))
-    shift = cross_product(covariance, problem.operator, weights)[:, 0]
-    return shift, inverse.statistics(problem, weights[:, 0], iterations)
+class Part(NamedTuple):
+    """The Kalman update of the mean alone, under one covariance."""
+
+    response: Response
+    statistics: Statistics
+    gain: Gain | None  # kept for other dates
+
+    @classmethod
+    def of(cls, problem: Problem, covariance: Covariance, tolerance: float, *where: Any) -> Self:
+        gain = Gain(problem, covariance, min(_LOOSER * tolerance, 0.1), *where)
+        return cls(*gain.of_the_mean(), None if problem.memory is None else gain)
 
 
 @lean_kernel
@@ -75,13 +75,13 @@ def _bands(sites: Sites) -> list[IntArray]:
 class Mixer:
     """Chooses a blend for one problem, and solves it. Every cell must have a position."""
 
-    def __init__(self, problem: Problem, tolerance: float, widens: bool) -> None:
-        self._problem, self._tolerance, self._widens = problem, tolerance, widens
+    def __init__(self, problem: Problem, tolerance: float, context: Context) -> None:
+        self._problem, self._tolerance, self._context = problem, tolerance, context
         self._anomalies, self._poolings = as_rows(problem.anomalies), Cache[Pooling]()
 
     @cached_property
     def layers(self) -> Layers:
-        return Layers.of(self._problem.sites)
+        return self._problem.once("layers", None, lambda: Layers.of(self._problem.sites))
 
     @cached_property
     def group(self) -> IntArray:
@@ -114,7 +114,8 @@ class Mixer:
             copy, _ = distinct_rows(
                 np.column_stack([places, self.layers.layer[cells], first[cells]])
             )
-            shift[cells] = (np.bincount(copy, shift[cells]) / np.bincount(copy))[copy]
+            for column in shift.T:
+                column[cells] = (np.bincount(copy, column[cells]) / np.bincount(copy))[copy]
         return shift
 
     def kept(self, tuning: Tuning) -> Blend | None:
@@ -139,32 +140,79 @@ class Mixer:
         shares[:, SPARSE] += 1 - share
         return blend._replace(shares=shares.tolist())
 
-    def solution(self, blend: Blend, sparse: tuple[FloatArray, Statistics] | None) -> Solution:
-        """``sparse`` is the shift of the mean under the sparse factor, if that has any share."""
-        problem, layers, tolerance = self._problem, self.layers, self._tolerance
-        sites, shares, group = problem.sites, np.array(blend.shares), np.array(blend.group)
-        shift, statistics = np.zeros(len(sites)), None
-        if sparse:
-            shift, statistics = sparse[0] * shares[sites.variable, SPARSE], sparse[1]
-        if shares[:, POOLED].any() or statistics is None:
-            (covariance,) = self._pooling(group, blend.window).covariances(
-                [np.empty(0, int)], slice(None)
-            )
-            places = flattened(problem.obs_sites, layers, group)
-            pooled, own = mean_shift(
-                problem, covariance, places, np.ones(places.axes.shape[1]), tolerance
-            )
-            shift += self._evened(pooled) * shares[sites.variable, POOLED]
-            statistics = statistics or own
+    def _pooled(self, blend: Blend) -> Part:
+        problem, group = self._problem, np.array(blend.group)
+
+        def learn() -> Covariance:
+            return next(self._pooling(group, blend.window).covariances([np.empty(0, int)], EVERY))
+
+        places = flattened(problem.obs_sites, self.layers, group)
+        covariance = problem.once("pooled", blend.window, learn)
         self._poolings = Cache()  # the members on its nodes are no longer needed
-        size, chart = problem.predicted.shape[1], layers.chart
-        rows = np.column_stack([problem.predicted, problem.innovation])
-        rows /= usable_error(problem)[:, None] * np.sqrt(size - 1)
-        reaches = [Reach(layers.levels, group, *one) for one in blend.reaches]
+        return Part.of(problem, covariance, self._tolerance, np.ones(places.axes.shape[1]), places)
+
+    def _reaches(self, blend: Blend) -> list[Reach]:
+        return [Reach(self.layers.levels, np.array(blend.group), *one) for one in blend.reaches]
+
+    def _mixed(self, blend: Blend, parts: Mapping[int, Response], given: FloatArray) -> Response:
+        """Of the innovations ``given``. Its shifts are those of the ``parts`` alone.
+
+        Where the local filters' left-out values would cost much, the parts' stand for them.
+        """
+        problem, shares = self._problem, np.array(blend.shares)
+        shifts = np.zeros((len(problem.sites), given.shape[1]))
+        for key, one in parts.items():
+            own = self._evened(one.shifts) if key == POOLED else one.shifts
+            shifts += own * shares[problem.sites.variable, key, None]
+        left = {key: one.left_out for key, one in parts.items() if one.left_out}
+        weights, places = shares[problem.obs_sites.variable] + 1e-9, problem.obs_sites
+        if len(given) <= LEFT_OUT_UP_TO and self._context.verb == "assimilate":
+            for at, reach in enumerate(self._reaches(blend), LOCAL):
+                if weights[:, at].max() > 1e-3:
+                    seen = problem.predicted, given, usable_error(problem)
+                    left[at] = local_left_out(reach.points(places), *seen)
+        taken = weights.sum(axis=1)
+        weights = weights[:, list(left)] / weights[:, list(left)].sum(axis=1, keepdims=True)
+        residual, variance, influence = (
+            np.einsum("ik,ki...->i...", weights, one) for one in zip(*left.values(), strict=True)
+        )
+        residual = given + taken[:, None] * (residual - given)
+        left_out = LeftOut(residual, variance, taken * influence)
+        return Response(shifts, next(iter(parts.values())).misfits, left_out)
+
+    def _gain(self, blend: Blend, parts: Mapping[int, Part], given: FloatArray) -> Response:
+        problem, sites = self._problem, self._problem.sites
+        responses = {key: one.gain(given) for key, one in parts.items() if one.gain}
+        mixed = self._mixed(blend, responses, given)
+        rows = scaled_rows(problem.predicted, given, usable_error(problem))
+        for at, reach in enumerate(self._reaches(blend), LOCAL):
+            seen, part = Seen.of(reach.points(problem.obs_sites), rows), np.zeros_like(mixed.shifts)
+            for some in reach.shares(self.layers.chart, sites):
+                add_shifts(seen, some, problem.anomalies, part)
+            mixed.shifts[...] += part * np.array(blend.shares)[sites.variable, at, None]
+        return mixed
+
+    def solution(self, blend: Blend, sparse: Part | None) -> Solution:
+        """``sparse`` is the update under the sparse factor, if that has any share."""
+        problem, tolerance, innovation = self._problem, self._tolerance, self._problem.innovation
+        sites, shares = problem.sites, np.array(blend.shares)
+        parts = {SPARSE: sparse} if sparse else {}
+        if shares[:, POOLED].any() or not sparse:
+            parts[POOLED] = self._pooled(blend)
+        self._poolings = Cache()
+        mixed = self._mixed(
+            blend, {k: one.response for k, one in parts.items()}, innovation[:, None]
+        )
+        shift, statistics = mixed.shifts[:, 0], next(iter(parts.values())).statistics
+        size, chart, reaches = problem.predicted.shape[1], self.layers.chart, self._reaches(blend)
+        rows = scaled_rows(problem.predicted, innovation[:, None], usable_error(problem))
         seen = [Seen.of(reach.points(problem.obs_sites), rows) for reach in reaches]
         dtype = np.float32 if len(sites) * size > SINGLE_FROM and tolerance >= 1e-6 else float
         rough = min(_LOOSER * tolerance, 0.1)
-        taken, widening = shares.sum(axis=1), np.array(blend.widening) * self._widens
+        taken, widening = (
+            shares.sum(axis=1),
+            np.array(blend.widening) * (not self._context.inflated),
+        )
 
         def in_band(own: Sites, anomalies: FloatArray, total: FloatArray) -> FloatArray:
             found = np.zeros(anomalies.shape, dtype)
@@ -190,4 +238,6 @@ class Mixer:
                 found[at] = in_band(own[at], anomalies[at], total[at])
             return found
 
-        return Solution(increments, statistics)
+        shared = all(one.gain for one in parts.values())
+        gain = partial(self._gain, blend, parts) if shared else None
+        return Solution(increments, statistics, None, mixed.left_out, gain)

@@ -5,6 +5,7 @@ from typing import Any
 from xrda.errors import InputError
 from xrda.methods.adaptive_enkf import AdaptiveFilter
 from xrda.methods.base import Context, Method, Need
+from xrda.methods.by_column import SERVED, ColumnFilter
 from xrda.methods.enif import InformationFilter
 from xrda.methods.enkf import StochasticFilter
 from xrda.methods.etkf import LocalFilter, TransformFilter
@@ -26,14 +27,29 @@ METHODS: dict[type, type[AnyMethod]] = {
 }
 
 
+def _named() -> dict[str, type]:
+    return {kind.__name__.lower(): kind for kind in METHODS if kind is not AdaptiveEnKF}
+
+
+def _options(given: object) -> object:
+    kind = _named().get(given.lower()) if isinstance(given, str) else None
+    return kind() if kind else given
+
+
+def serves_columns(given: object) -> bool:
+    """Whether independent columns can be analysed all at once."""
+    return _options(given) in SERVED
+
+
 def build(given: object, context: Context) -> AnyMethod:
     """``given`` is an options object, or the name of its class if the defaults serve."""
-    named = {kind.__name__.lower(): kind for kind in METHODS if kind is not AdaptiveEnKF}
-    options = named[given.lower()]() if isinstance(given, str) and given.lower() in named else given
+    options = _options(given)
+    if context.columns is not None:
+        return ColumnFilter(options, context)
     kind = next((METHODS[one] for one in type(options).__mro__ if one in METHODS), None)
     if kind is None:
         raise InputError(
-            f"Unknown method {given!r}. Use one of {list(named)}, or an object such as "
+            f"Unknown method {given!r}. Use one of {list(_named())}, or an object such as "
             "xrda.EnKF(localization=500)."
         )
     method = kind(options, context)

@@ -12,6 +12,7 @@ from xrda.errors import InputError, require_positive, require_variables
 from xrda.kalman.problem import EVERY, Cells, Problem, Solution
 from xrda.linalg.rows import Rows
 from xrda.methods.base import Method, Options, State
+from xrda.methods.model_error import with_traces, without_spread
 from xrda.methods.options import RTPP, RTPS
 
 
@@ -86,9 +87,13 @@ def update(
     if np.any(inflation.factors != 1):
         scale = np.sqrt(inflation.factors)[problem.sites.variable]
         problem = _inflated(problem, inflation.factors, scale)
-    if problem.model_error is not None:
-        problem = replace(problem, draws=problem.drawn(rng))
-    solution, state = method.solve(problem, state, rng)
+    if problem.model_error is not None and not (problem.past or problem.anomalies.any()):
+        problem, solution = without_spread(problem, rng)
+    else:
+        if problem.model_error is not None:
+            problem = with_traces(problem, rng)
+            problem = replace(problem, draws=problem.drawn(rng))
+        solution, state = method.solve(problem, state, rng)
     held = None if isinstance(problem.anomalies, Rows) else problem  # a tile needs none of it
 
     def increments(cells: Cells, given: FloatArray) -> FloatArray:
@@ -108,4 +113,4 @@ def update(
         before = np.concatenate([given, held.past.anomalies]) if held and held.past else given
         return (before + found) @ solution.mixing - before
 
-    return Solution(increments, solution.statistics), state
+    return replace(solution, increments=increments, mixing=None), state

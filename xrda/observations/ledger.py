@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from xrda.arrays import BoolArray, FloatArray, IntArray, row_spread
 from xrda.errors import warn
+from xrda.kalman.problem import LeftOut
 from xrda.observations.network import Network
 from xrda.observations.predicted import Predicted
 from xrda.observations.table import Status, reject
@@ -20,7 +21,28 @@ _MEANINGS = {
     "prior_spread": "prior standard deviation at the observation",
     "analysis_mean": "analysis mean at the observation",
     "analysis_spread": "analysis standard deviation at the observation",
+    "left_out_mean": "analysis mean at the observation, had it been left out",
+    "left_out_spread": "analysis standard deviation at the observation, had it been left out",
+    "influence": "weight of the observation in the analysis at its own place",
 }
+_SUMS = len(_MEANINGS) - 1
+_EXACTNESS = (
+    "exact for one covariance, a linear operator and a direct solve; else approximate, as for a "
+    "blend, local filters, particles and transforms"
+)
+
+
+def left_out_of(sums: FloatArray, values: FloatArray, error: FloatArray, weight: Any = None) -> Any:
+    """The left-out mean and spread, and the influence, that an analysis implies.
+
+    ``sums`` are the mean and the spread before and after. Without the observations' ``weight``,
+    that follows from the spread.
+    """
+    _, before, mean, after = sums
+    if weight is None:
+        weight = np.minimum((after / error) ** 2, before**2 / (before**2 + error**2))
+    left = np.maximum(1 - weight, 1e-12)
+    return np.array([values - (values - mean) / left, after / np.sqrt(left), weight])
 
 
 class Report(NamedTuple):
@@ -28,7 +50,9 @@ class Report(NamedTuple):
 
     rows: IntArray
     outlying: BoolArray
-    sums: FloatArray | float  # a count of one, then the mean and the spread before and after
+    sums: (
+        FloatArray | float
+    )  # a count of one, then the rows of `_MEANINGS` from the prior's mean on
     dropped: tuple[tuple[Status, IntArray], ...] = ()
     placed: tuple[IntArray, IntArray] | None = None  # entries and statuses on another grid
 
@@ -40,12 +64,27 @@ class Report(NamedTuple):
         return cls(predicted.rows, outlying, 0.0, predicted.dropped, placed)
 
     @classmethod
-    def of(cls, predicted: Predicted, outlying: BoolArray, increments: FloatArray) -> Self:
+    def of(
+        cls,
+        predicted: Predicted,
+        outlying: BoolArray,
+        increments: FloatArray,
+        left_out: LeftOut | FloatArray | None = None,
+    ) -> Self:
+        """``left_out`` is of the entries used, and may be just their influence."""
         shift = increments.sum(axis=1) / max(increments.shape[1], 1)
         after = row_spread(predicted.anomalies + increments - shift[:, None])
-        mean = predicted.mean if predicted.offset is None else predicted.mean + predicted.offset
-        sums = np.array([np.ones(len(shift)), mean, predicted.spread, mean + shift, after])
-        return cls.bare(predicted, outlying)._replace(sums=sums)
+        before, used = predicted.mean, ~outlying
+        # An outlier was left out already.
+        sums = np.array([before, predicted.spread, *[before + shift, after] * 2, 0 * shift])
+        values, error = predicted.values[used], predicted.error[used]
+        if isinstance(left_out, LeftOut):
+            mean = values - left_out.residual[:, 0]
+            sums[4:, used] = mean, np.sqrt(left_out.variance), left_out.influence
+        elif np.all(error > 0):
+            sums[4:, used] = left_out_of(sums[:4, used], values, error, left_out)
+        sums[:5:2] += 0.0 if predicted.offset is None else predicted.offset
+        return cls.bare(predicted, outlying)._replace(sums=np.vstack([np.ones(len(shift)), sums]))
 
 
 class Ledger:
@@ -54,7 +93,7 @@ class Ledger:
     def __init__(self, network: Network) -> None:
         self._network, self._early = network, network.status.copy()
         self._later = np.full(len(network.table), Status.MASKED_CELL, dtype=np.int8)
-        self._sums = np.zeros((5, len(network.table)))
+        self._sums = np.zeros((_SUMS, len(network.table)))
 
     def add(self, report: Report) -> None:
         if report.placed:
@@ -84,7 +123,8 @@ class Ledger:
     def restore(self, record: Mapping[str, np.ndarray]) -> None:
         rows = record["obs:rows"]
         self._early[rows], self._later[rows] = record["obs:status"]
-        self._sums[:, rows] = record["obs:sums"]
+        self._sums[:, rows] = np.nan  # the first release saved no left-out values
+        self._sums[: len(record["obs:sums"]), rows] = record["obs:sums"]
 
     def warn_if_none_used(self, outcome: str) -> None:
         if not np.any(self.status == Status.USED):
@@ -92,6 +132,15 @@ class Ledger:
             reasons = ", ".join(f"{n} {name}" for name, n in counts.items()) or "none were given"
             hint = " Widen time_window= to admit other times." * ("outside_time_window" in counts)
             warn(f"No observations could be used ({reasons}), so {outcome}.{hint}")
+
+    def warn_if_pooled(self) -> None:
+        when = self._network.table.numbers("when")[self.status == Status.USED]
+        when = when[np.isfinite(when)]
+        if self._network.operator.pointwise and len(when) and np.ptp(when) >= 1:
+            warn(
+                "The prior has no time, and observations from several dates were pooled in one "
+                "analysis. For one analysis for each, pass times='each', or select one date."
+            )
 
     def warn_if_inert(self, error: FloatArray) -> None:
         count, mean, spread = self._sums[:3]
@@ -101,7 +150,7 @@ class Ledger:
             warn(
                 f"{len(rows)} observations, the first in {table.describe(rows[0])}, disagree with "
                 "the prior but can change nothing, since the members have no spread there. Give "
-                "the members some, or learn a model error with ds.da.calibrate(obs)."
+                "them some. If the variable has none anywhere, ds.da.calibrate(obs) learns it."
             )
 
     def set_analysis(self, rows: IntArray, predicted: FloatArray | None) -> None:
@@ -110,7 +159,12 @@ class Ledger:
             return
         known = np.ma.masked_invalid(predicted)
         found = [known.mean(axis=1).filled(np.nan), known.std(axis=1, ddof=1).filled(np.nan)]
-        self._sums[3:, rows] = self._sums[0, rows] * np.array(found)
+        self._sums[3:5, rows] = self._sums[0, rows] * np.array(found)
+
+    def estimate_left_out(self, error: FloatArray) -> None:
+        """From the last analysis alone, where several steps have led to it."""
+        once, values = self._sums[0] == 1, self._network.table.values
+        self._sums[5:, once] = left_out_of(self._sums[1:5, once], values[once], error[once])
 
     def _origins(self) -> dict[str, np.ndarray]:
         entries, clock = self._network.table.entries, self._network.layout.clock
@@ -145,6 +199,9 @@ class Ledger:
                 _MEANINGS.items(), [table.values, error, *means], strict=True
             )
         }
+        variables["obs_influence"][2]["units"] = "1"
+        for key in ("obs_left_out_mean", "obs_left_out_spread", "obs_influence"):
+            variables[key][2]["comment"] = _EXACTNESS
         flags = {
             "long_name": "what became of the observation",
             "flag_values": np.array(list(Status), dtype=np.int8),

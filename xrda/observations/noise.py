@@ -31,7 +31,8 @@ class Noise:
         layout: Layout,
         obs_error: Any,
         needed: BoolArray,
-        calibrated: Mapping[str, tuple[float, float | None]] | None = None,
+        calibrated: Mapping[str, tuple[float, float | None, float]] | None = None,
+        rise: FloatArray | None = None,
     ) -> None:
         """``calibrated`` values scale an error column, or stand in where there is none."""
         self.error = table.numbers("error").copy()
@@ -39,7 +40,8 @@ class Noise:
         self._models: dict[str, CovarianceModel] = {}
         self._matrix: FloatArray | None = None
         for sheet, variable, rows in table.parts(np.arange(len(table))) if calibrated else ():
-            size, factor = (calibrated or {}).get(table.names[variable], (np.nan, 1.0))
+            size, factor, scatter = (calibrated or {}).get(table.names[variable], (np.nan, 1.0, 0))
+            size = size if rise is None else np.hypot(size, scatter * rise[rows])
             stated = factor is not None and table.names[variable] in table.sheets[sheet].with_errors
             self.error[rows] = self.error[rows] * (factor or 1.0) if stated else size
         variables = {table.names[key]: rows for key, rows in groups(table.variable).items()}

@@ -12,7 +12,7 @@ from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.errors import InputError
 from xrda.grid.layout import Layout
 from xrda.observations.placing.masking import off_masked_cells, on_nearest_cells
-from xrda.observations.placing.placement import Placement
+from xrda.observations.placing.placement import Placement, in_columns
 from xrda.observations.responses import predict
 from xrda.observations.table import Table
 from xrda.state.ensemble import Ensemble
@@ -100,6 +100,8 @@ class Function(ObservationOperator):
     def place(
         self, table: Table, layout: Layout, rows: IntArray, status: IntArray
     ) -> sparse.csr_array | None:
+        if layout.column_dims:
+            return in_columns(table, layout, status)
         return Placement(table, layout, status, rows, False, True).weights if self.placed else None
 
     def evaluate(

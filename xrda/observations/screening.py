@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
+from scipy.spatial import cKDTree
 
 from xrda.arrays import BoolArray, FloatArray, IntArray, groups
 from xrda.errors import warn
@@ -13,6 +15,9 @@ FEWEST_TO_SCREEN = 5
 CLEARLY_FINE = 10.0  # standard deviations within which no mistake of units is suspected
 _QUANTILE, _NORMAL_QUANTILE = 0.85, 1.44  # of the absolute value of a standard normal
 _CELSIUS = 273.15
+_FEWEST_TO_COMPARE, _NEIGHBORS = 10, 12
+# An error of the threshold's size lies this share of it lower about once in a thousand times.
+_MARGIN = 3 / 8
 # What the prior's values would be if the observations were in these units by mistake.
 _MISTAKES = {
     "degC against the prior's K": (1.0, _CELSIUS),
@@ -75,6 +80,27 @@ def outliers(innovation: FloatArray, expected: FloatArray, threshold: float) -> 
     floor = max(_typical(departure), float(np.sqrt(np.mean(expected**2))))
     limit = threshold * np.maximum(widening * expected, floor)
     return np.minimum(np.abs(departure), np.abs(innovation)) > limit
+
+
+def gross_errors(
+    residual: FloatArray, expected: FloatArray, points: FloatArray, threshold: float
+) -> BoolArray:
+    """Observations that the others contradict, given what leaving each one out showed.
+
+    A gross error spoils its neighbours' residuals too, so only the worst among neighbours counts.
+    """
+    found = np.zeros(len(residual), dtype=bool)
+    if len(residual) < _FEWEST_TO_COMPARE:
+        return found
+    size = np.abs(residual) / expected
+    usual, widening = (np.quantile(np.abs(k), 0.7) / special.ndtri(0.85) for k in (residual, size))
+    limit = threshold * (max(widening, 1.0) - _MARGIN)
+    limit *= max(1.0, -special.ndtri(0.005 / len(size)) / 5)  # chance reaches further among many
+    suspects = np.flatnonzero((size > limit) & (np.abs(residual) > threshold / 3 * usual))
+    if len(suspects):
+        near = cKDTree(points).query(points[suspects], min(_NEIGHBORS, len(size)))[1]
+        found[suspects] = size[suspects] >= size[near].max(axis=1)
+    return found
 
 
 def units_mistake(values: FloatArray, predicted: FloatArray, expected: FloatArray) -> str | None:

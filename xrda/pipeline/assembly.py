@@ -108,4 +108,5 @@ def _merged(problem: Problem, box: IntArray) -> Problem:
         innovation=average @ problem.innovation,
         noise=Diagonal(1 / total) if independent else Mapped(average, problem.noise),
         error=total**-0.5,
+        boxes=box,
     )

@@ -14,8 +14,9 @@ from xrda.linalg.rows import as_rows
 from xrda.state.ensemble import Ensemble
 
 _MOST, _SMALLEST = 6, 9  # basins, and cells in one; any other goes with the nearest
-_PAIRS = 200
+_PAIRS, _FEWEST_PAIRS = 200, 10
 _SIGNIFICANT = 2.6  # standard deviations; chance reaches it once in a hundred
+_SHARED = 4.5  # the same for Mantel's statistic, whose tail is longer
 
 
 def _related(first: FloatArray, second: FloatArray) -> bool:
@@ -24,6 +25,15 @@ def _related(first: FloatArray, second: FloatArray) -> bool:
     products = first.T @ second
     chance = np.linalg.norm(products) / np.sqrt(len(products) - 1)
     return bool(abs(np.trace(products)) > _SIGNIFICANT * chance)
+
+
+def _share_patterns(first: FloatArray, second: FloatArray) -> bool:
+    """Whether members that are alike in one sea are alike in the other, by Mantel's test."""
+    pairs = np.triu_indices(first.shape[1], 1)
+    if len(pairs[0]) < _FEWEST_PAIRS:
+        return False
+    likeness = np.corrcoef([(one.T @ one)[pairs] for one in (first, second)])[0, 1]
+    return bool(likeness * np.sqrt(len(pairs[0])) > _SHARED)
 
 
 def _basins(ensemble: Ensemble, field: Field) -> IntArray | None:
@@ -48,7 +58,9 @@ def _basins(ensemble: Ensemble, field: Field) -> IntArray | None:
         own = parts[other][shore[parts[other]]]
         gap, facing = trees[one].query(points[own])
         near = np.flatnonzero(gap <= min(2 * gap.min(), np.sort(gap)[:_PAIRS][-1]) * (1 + 1e-6))
-        if _related(anomalies[rows[own[near]]], anomalies[rows[parts[one][facing[near]]]]):
+        shores = anomalies[rows[own[near]]], anomalies[rows[parts[one][facing[near]]]]
+        seas = (anomalies[rows[k[:: len(k) // 2000 + 1]]] for k in (parts[one], parts[other]))
+        if _related(*shores) or _share_patterns(*seas):
             number[number == number[other]] = number[one]
     if not np.ptp(number):
         return None

@@ -14,6 +14,7 @@ from xrda.methods.base import Part
 from xrda.observations.ledger import Ledger
 from xrda.pipeline.carry import Carry
 from xrda.pipeline.fitter import Fits, fit_arrays
+from xrda.pipeline.seeds import analyses_before
 from xrda.pipeline.setup import Setup
 from xrda.pipeline.step import StepResult
 from xrda.storage import attached_graphs, fits
@@ -30,7 +31,7 @@ def _has_own_errors(setup: Setup) -> bool:
 def misfit(setup: Setup, result: StepResult) -> float:
     """The mean squared innovation, in units of the variance that each was expected to have."""
     if _has_own_errors(setup):
-        return float(result.statistics["innovation_chi2"])
+        return float(np.nanmean(result.statistics["innovation_chi2"]))
     table, used = setup.table, result.used
     factors = dict(zip(setup.layout.fields, setup.inflation.factors, strict=True))
     inflation = np.array([factors.get(name, 1.0) for name in table.names])[
@@ -48,10 +49,8 @@ def contradiction(setup: Setup, result: StepResult) -> float | None:
     """
     if _has_own_errors(setup) or "innovation_chi2" not in result.statistics:
         return None
-    count, both = (
-        len(result.used.rows),
-        (misfit(setup, result), result.statistics["innovation_chi2"]),
-    )
+    chi2 = float(np.nanmean(result.statistics["innovation_chi2"]))
+    count, both = len(result.used.rows), (misfit(setup, result), chi2)
     high, low = special.chdtri(count, [1e-4, 1 - 1e-4]) / count
     narrow = min(both) > max(_CONTRADICTION, high)
     return both[0] if narrow or max(both) < min(1 / _CONTRADICTION, low) else None
@@ -83,6 +82,10 @@ def finish(
         coords |= {name: (name, axis, {MARK: 1}) for name, axis in axes.items()}
         meaning = {"long_name": "posterior probability of each grid point", MARK: 1}
         variables["posterior"] = (*dims, *axes), numbers.pop("posterior"), meaning
+    for key in [key for key, one in numbers.items() if one.ndim > len(dims)]:
+        along = *dims, *setup.layout.column_dims
+        variables |= described({key: numbers.pop(key)}, along, {})
+    attrs = {**attrs, "xrda_analyses": analyses_before(setup.layout.dataset.attrs) + 1}
     meanings = {**OPERATOR_STATISTICS, **setup.traits.statistics}
     variables |= gridded | described(numbers, dims, meanings)
     result = attached_graphs.after_update(with_diagnostics(members, variables, coords, attrs))

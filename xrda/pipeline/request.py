@@ -1,13 +1,18 @@
 """The options of an analysis, as the user gave them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from xrda.covariance.correlation_models import CovarianceModel
 from xrda.errors import InputError, require_positive
 from xrda.grid.attachments import to_json
 from xrda.grid.layout import Layout
+from xrda.methods.registry import serves_columns
 from xrda.observations.io.reading import read_table
 from xrda.observations.observation_operators import operator_of
 from xrda.observations.table import Reading, Table
@@ -24,12 +29,22 @@ class Request:
     superob: bool | float = False
     reading: Reading = field(default_factory=Reading)
     transform: object = None
+    times: Any = None  # of `assimilate`; a cycle's are in its plan
 
     def __post_init__(self) -> None:
         if not isinstance(self.superob, bool):
             require_positive("superob (True, or the width of a box)", self.superob)
         if self.outlier_threshold is not None:
             require_positive("outlier_threshold", self.outlier_threshold, infinite=True)
+
+    @property
+    def serves_columns(self) -> bool:
+        """Whether independent columns can be analysed all at once."""
+        errors = (
+            self.obs_error.values() if isinstance(self.obs_error, Mapping) else [self.obs_error]
+        )
+        plain = not any(isinstance(one, CovarianceModel) or np.ndim(one) > 1 for one in errors)
+        return plain and serves_columns(self.method) and not sparse.issparse(self.operator)
 
     def table(self, obs: object, layout: Layout, keep: tuple[str, ...] = ()) -> Table:
         by_index = isinstance(self.obs_error, pd.Series) and isinstance(obs, pd.DataFrame)

@@ -1,6 +1,7 @@
 """Seeds, and the streams of random numbers that follow from them."""
 
 import secrets
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from xrda.errors import InputError, require_count
 
 # Verbs draw from different streams, so that one seed can safely serve them all.
-ASSIMILATE, SAMPLE, VERIFY, FORECAST, MATCH, SELECT = range(6)
+ASSIMILATE, SAMPLE, VERIFY, FORECAST, MATCH, SELECT, FOLDS = range(7)
 
 
 def resolve_seed(seed: Any) -> int:
@@ -25,3 +26,8 @@ def resolve_seed(seed: Any) -> int:
 
 def stream(seed: int, *key: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x78726461, *key)))
+
+
+def analyses_before(attrs: Mapping[Any, Any]) -> int:
+    """How many a Dataset has been through, so that one seed gives each its own draws."""
+    return int(attrs.get("xrda_analyses", "xrda_method" in attrs))

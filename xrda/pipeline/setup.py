@@ -1,6 +1,6 @@
 """All that is settled about a run before any member is read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -41,6 +41,7 @@ class Setup:
     """It never changes, so the tasks of a dask graph can share it.
 
     In a cycle, ``per_time`` lists each time's entries, which a matrix operator is then for.
+    ``learning`` says that a calibration is being made.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class Setup:
         per_time: Sequence[IntArray] = (),
         lag: bool = False,
         model_error: object = None,
+        learning: bool = False,
     ) -> None:
         layout = covering(layout, table) if verb == "assimilate" else layout
         self.layout, self.table, dataset = layout, table, layout.dataset
@@ -72,6 +74,8 @@ class Setup:
             model_error=model_error,
             whole_graph=bool(self._graph.get("whole")),
             fields={at: f.name for at, f in enumerate(layout.fields.values()) if f.horizontal},
+            columns=layout.column_of_component if layout.column_dims else None,
+            column_shape=layout.column_shape,
         )
         self.method = method = build(request.method, context)
         self.request, self.traits = replace(request, method=method.options), method.traits
@@ -89,11 +93,18 @@ class Setup:
         rates = self.calibration.lapse_rates if self.calibration else None
         self.network = Network(table, layout, operator_of(operator, placed), rates)
         calibrated = self.calibration.errors if self.calibration else None
-        self.noise = Noise(table, layout, errors, self.network.candidates, calibrated)
+        self.noise = Noise(
+            table, layout, errors, self.network.candidates, calibrated, self.network.rise
+        )
         if self.noise.correlated:
             require_accepted(method, Feature.CORRELATED_ERRORS)
         if verb == "assimilate":
             self.network, self.assignment = self.network.assigned(request.reading.time_window)
+        plain = verb == "assimilate" and not (layout.column_dims or self.noise.correlated)
+        self.screens_by_others = plain and self.network.operator.pointwise
+        self._uncertain: Collection[str] = table.names if learning else ()
+        if self.calibration and not self.calibration.applied:
+            self._uncertain = self.calibration.with_model_error
         self._markov, self.model_errors = Cache[Markov](), Cache[Covariance | None]()
         self.places, self.obs_sites = Cache[Sites](), Cache[Sites]()
 
@@ -114,7 +125,7 @@ class Setup:
     ) -> Ensemble:
         """Under a method's own model error, even a cell with no spread is uncertain."""
         noisy = Part.MODEL_ERROR in self.traits.supplies
-        return Ensemble(layout, arrays, batch, noisy, self.transforms, maps)
+        return Ensemble(layout, arrays, batch, noisy or self._uncertain, self.transforms, maps)
 
     def predict(self, ensemble: Ensemble, evaluated: FloatArray | None = None) -> Predicted:
         """At the entries of one batch. ``evaluated`` is for the whole table."""

@@ -2,27 +2,33 @@
 
 from dataclasses import replace
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xrda.arrays import BoolArray, FloatArray, groups
-from xrda.kalman.problem import EVERY, Past, Problem, Solution, Statistics
-from xrda.learning.learned_operator import learn_operator
+from xrda.cache import Cache
+from xrda.covariance.metric import even_stretch
+from xrda.kalman.problem import EVERY, LeftOut, Past, Problem, Solution, Statistics
+from xrda.learning.learned_operator import LearnedOperator, learn_operator
 from xrda.linalg.parallel import serial_blas
 from xrda.linalg.rows import Rows, cells_read, product
 from xrda.methods.base import Need, Part
 from xrda.methods.update import update
 from xrda.observations.ledger import Report
 from xrda.observations.predicted import Predicted
-from xrda.observations.screening import screen
+from xrda.observations.screening import gross_errors, screen
 from xrda.pipeline.assembly import observed, scored, unobserved
 from xrda.pipeline.basins import with_basins
 from xrda.pipeline.carry import Carry
 from xrda.pipeline.fitter import Fits
 from xrda.pipeline.inputs import Inputs
+from xrda.pipeline.model_errors import model_error_of
 from xrda.pipeline.setup import Setup
 from xrda.state.ensemble import Ensemble
+
+_RESOLVES = 3
+BY_VARIABLE = ("desroziers_prior_variance", "desroziers_obs_variance", "left_out_rmse")
 
 
 class StepResult(NamedTuple):
@@ -34,7 +40,9 @@ class StepResult(NamedTuple):
     statistics: Statistics = MappingProxyType({})
     fits: Fits = Fits()  # of these members alone
     increments: FloatArray | None = None  # of the active cells, followed by those of the past
-    solution: Solution | None = None  # in their place, where the members are streamed
+    solution: Solution | None = (
+        None  # in their place if the members are streamed; or for other dates
+    )
 
 
 def screened(setup: Setup, predicted: Predicted) -> tuple[Predicted, BoolArray]:
@@ -44,6 +52,79 @@ def screened(setup: Setup, predicted: Predicted) -> tuple[Predicted, BoolArray]:
         predicted = replace(predicted, error=np.full(len(predicted.rows), size))
     outlying = screen(setup.table, predicted, setup.request.outlier_threshold)
     return predicted.only(~outlying), outlying
+
+
+def contradicted(setup: Setup, ensemble: Ensemble, used: Predicted, left: Any) -> BoolArray:
+    """Which entries their left-out values show to be gross errors."""
+    found, threshold = np.zeros(len(used.rows), dtype=bool), setup.request.outlier_threshold
+    if not (threshold and isinstance(left, LeftOut) and setup.screens_by_others):
+        return found
+    expected = np.sqrt(left.variance + used.error**2)
+    if np.any(np.abs(left.residual[:, 0]) > threshold / 2 * expected):
+        places = setup.places.get(used.key, lambda: used.places(ensemble.layout.sites))
+        places = replace(places, horizontal=np.nan_to_num(places.horizontal))
+        for at in groups(setup.table.variable[used.rows]).values():
+            points = places[at].points(even_stretch(places[at]))
+            found[at] = gross_errors(left.residual[at, 0], expected[at], points, threshold)
+    return found
+
+
+class _Solved(NamedTuple):
+    problem: Problem
+    solution: Solution
+    used: Predicted
+    carry: Carry
+    fits: Fits
+    by_values: bool
+
+    def left_out(self, ensemble: Ensemble) -> LeftOut | FloatArray | None:
+        """By table entry. Under a transform only the influence holds in the original units."""
+        left, problem = self.solution.left_out, self.problem
+        if left and (box := problem.boxes) is not None:
+            residual = (left.residual - problem.innovation[:, None])[box]
+            share = (problem.error[box] / (self.used.error * self.used.error_factor)) ** 2
+            residual += self.used.innovation[:, None]
+            left = LeftOut(residual, left.variance[box], left.influence[box] * share)
+        return left.influence if left and ensemble.maps else left
+
+
+def _solved(
+    setup: Setup,
+    ensemble: Ensemble,
+    physical: Predicted,
+    carry: Carry,
+    rng: np.random.Generator,
+    **options: Any,
+) -> _Solved:
+    # A method that needs a matrix takes only the innovations from values seen at earlier times.
+    needs_matrix = Need.MATRIX in setup.traits.needs or setup.calibration
+    # Weights from the exact likelihood need no Gaussian stand-in for transformed observations.
+    weighed = Part.LIKELIHOOD in setup.traits.supplies and bool(ensemble.maps)
+    by_values = weighed or (
+        not needs_matrix and (physical.operator is None or physical.asynchronous)
+    )
+    used = scored(setup, ensemble, physical, at_points=not (physical.asynchronous or weighed))
+    problem, fits = unobserved(setup, ensemble, carry.fits)
+    if Need.BASINS in setup.traits.needs:
+        problem = with_basins(problem, ensemble)
+    problem = replace(problem, **options)
+    problem = observed(problem, setup, ensemble, used, by_values)
+    learned: LearnedOperator | None = None
+    if used.operator is None and not by_values:
+        guided = Need.OBS_POSITIONS in setup.traits.needs and ensemble.sites.located.any()
+        near = used.places(ensemble.layout.sites) if guided else None
+        key = used.rows.tobytes(), ensemble.key
+        problem, learned = learn_operator(problem, used.anomalies, near, key, carry.operator)
+    if calibration := setup.calibration:
+        read = len(cells_read(problem.operator))
+        alike = ensemble.key, read.bit_length()
+        model_error = setup.model_errors.get(
+            alike, lambda: model_error_of(calibration, ensemble, read)
+        )
+        problem = replace(problem, model_error=model_error)
+    solution, state = update(setup.method, problem, setup.inflation, carry.method, rng)
+    carry = replace(carry, method=state, fits=carry.fits | fits, operator=learned)
+    return _Solved(problem, solution, used, carry, fits, by_values)
 
 
 @serial_blas()
@@ -57,44 +138,26 @@ def step(
     past: Past | None = None,
     weight: float = 1.0,
     retune: bool = True,
+    memory: dict[str, Cache[Any]] | None = None,
 ) -> StepResult:
     """Screen, transform, inflate and solve. It draws from ``rng``, and changes no other argument.
 
     The keywords are as in `Problem`.
     """
     physical, outlying = screened(setup, predicted)
-    size, count = len(ensemble.anomalies), len(physical.rows)
-    if not (count and size):
+    if not (len(physical.rows) and (size := len(ensemble.anomalies))):
         return StepResult(carry, Report.of(predicted, outlying, 0 * predicted.anomalies), physical)
-
-    # A method that needs a matrix takes only the innovations from values seen at earlier times.
-    needs_matrix = Need.MATRIX in setup.traits.needs or setup.calibration
-    # Weights from the exact likelihood need no Gaussian stand-in for transformed observations.
-    weighed = Part.LIKELIHOOD in setup.traits.supplies and bool(ensemble.maps)
-    by_values = weighed or (
-        not needs_matrix and (physical.operator is None or physical.asynchronous)
-    )
-    used = scored(setup, ensemble, physical, at_points=not (physical.asynchronous or weighed))
-    problem, fits = unobserved(setup, ensemble, carry.fits)
-    if Need.BASINS in setup.traits.needs:
-        problem = with_basins(problem, ensemble)
-    problem = replace(problem, past=past, weight=weight, retune=retune)
-    problem = observed(problem, setup, ensemble, used, by_values)
-    learned = None
-    if used.operator is None and not by_values:
-        guided = Need.OBS_POSITIONS in setup.traits.needs and ensemble.sites.located.any()
-        near = used.places(ensemble.layout.sites) if guided else None
-        key = used.rows.tobytes(), ensemble.key
-        problem, learned = learn_operator(problem, used.anomalies, near, key, carry.operator)
-    if calibration := setup.calibration:
-        read = len(cells_read(problem.operator))
-        model_error = setup.model_errors.get(
-            problem.network_key, lambda: calibration.model_error(ensemble, read)
-        )
-        problem = replace(problem, model_error=model_error)
-    solution, state = update(setup.method, problem, setup.inflation, carry.method, rng)
-
-    increments = None
+    options, start = {"past": past, "weight": weight, "memory": memory}, rng.bit_generator.state
+    for attempt in range(_RESOLVES + 1):
+        solved = _solved(setup, ensemble, physical, carry, rng, retune=retune, **options)
+        left_out = solved.left_out(ensemble)
+        bad = contradicted(setup, ensemble, physical, left_out)
+        if attempt == _RESOLVES or not bad.any():
+            break
+        outlying[np.flatnonzero(~outlying)[bad]], physical = True, physical.only(~bad)
+        carry, retune, rng.bit_generator.state = solved.carry, False, start
+    problem, solution, used, carry, fits, by_values = solved
+    increments, learned, count = None, carry.operator, len(physical.rows)
     if isinstance(problem.anomalies, Rows):
         assert predicted.operator is not None
         cells = cells_read(predicted.operator)
@@ -113,9 +176,9 @@ def step(
         else:
             seen = product(predicted.operator, increments[:size])
     statistics = {**solution.statistics, **(learned.statistics if learned else {})}
-    statistics |= _desroziers(setup, physical, seen[~outlying])
-    carry = replace(carry, method=state, fits=carry.fits | fits, operator=learned)
-    report, kept = Report.of(predicted, outlying, seen), solution if increments is None else None
+    report = Report.of(predicted, outlying, seen, left_out)
+    statistics |= by_variable(setup, physical, report)
+    kept = solution if increments is None or solution.gain else None
     return StepResult(carry, report, used, statistics, fits, increments, kept)
 
 
@@ -125,7 +188,7 @@ def idle_step(
     """The ``result`` of a cycle that used no observations, with the members' model error."""
     problem = replace(
         Problem.unobserved(ensemble.anomalies, ensemble.sites),
-        model_error=setup.calibration.model_error(ensemble, 0) if setup.calibration else None,
+        model_error=model_error_of(setup.calibration, ensemble, 0) if setup.calibration else None,
         inputs=Inputs(ensemble, setup.table, result.used.offered, result.used.rows),
         cells_key=ensemble.key,
     )
@@ -139,12 +202,14 @@ def idle_step(
     )
 
 
-def _desroziers(setup: Setup, used: Predicted, seen: FloatArray) -> dict[str, float]:
-    table, innovation, found = setup.table, used.innovation, {}
-    shift = seen.sum(axis=1) / seen.shape[1]
+def by_variable(setup: Setup, used: Predicted, report: Report) -> dict[str, float]:
+    """The statistics of each variable's observations."""
+    table, innovation, found = setup.table, used.innovation, dict[str, float]()
+    _, before, _, after, _, left_out = np.asarray(report.sums)[:6, ~report.outlying]
+    shift, missed = after - before, innovation - (left_out - before)
     for key, at in groups(table.variable[used.rows]).items():
         if (name := table.names[key]) in setup.layout.fields:
             explained, whole = (innovation[at] @ one[at] / len(at) for one in (shift, innovation))
-            found[f"{name}_desroziers_prior_variance"] = float(explained)
-            found[f"{name}_desroziers_obs_variance"] = float(whole - explained)
+            numbers = explained, whole - explained, np.sqrt(np.mean(missed[at] ** 2))
+            found |= {f"{name}_{k}": float(x) for k, x in zip(BY_VARIABLE, numbers, strict=True)}
     return found

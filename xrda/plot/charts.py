@@ -10,6 +10,7 @@ from xrda.errors import InputError
 from xrda.grid.layout import Layout
 from xrda.grid.roles import role_of
 from xrda.plot.scene import axes_for, label_of, literal, require_result, short, variable_of
+from xrda.storage.calibrations import Calibration
 from xrda.storage.results import scored_variables, without_diagnostics
 
 _Z80 = 1.2816
@@ -32,6 +33,17 @@ def rank_histogram(scores: xr.Dataset, name: str | None, ax: Any, style: dict[st
     return bars
 
 
+def _prior_variance(result: xr.Dataset, spread: np.ndarray, of: np.ndarray) -> np.ndarray:
+    """With the inflation and the model error that a calibration gave this analysis."""
+    variance, calibration = spread**2, Calibration.of(result)
+    for name, one in calibration.variables.items() if calibration and calibration.uses < 2 else ():
+        if not one.transform:
+            values = one.values
+            added = values["model_error"] ** 2 + values["model_bias"] ** 2
+            variance[of == name] = values["inflation"] * variance[of == name] + added
+    return variance
+
+
 def innovations(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
     require_result(result, "obs_status", "obs_prior_mean")
     of, ax = result["obs_variable"].values, axes_for(ax, style)
@@ -42,7 +54,8 @@ def innovations(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, 
         result[f"obs_{key}"].values[used]
         for key in ("value", "error", "prior_mean", "prior_spread", "analysis_mean")
     )
-    scaled = np.array([value - mean, value - after]) / np.hypot(spread, np.nan_to_num(error))
+    expected = np.sqrt(_prior_variance(result, spread, of[used]) + np.nan_to_num(error) ** 2)
+    scaled = np.array([value - mean, value - after]) / expected
     reach = max(4.0, float(np.nanmax(np.abs(scaled), initial=0.0)))
     style = {
         "bins": np.linspace(-reach, reach, 41),

@@ -5,16 +5,19 @@ from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from xrda.grid.layout import Layout
+from xrda.pipeline.single import STAND_IN
 from xrda.plot import charts, covariances
 from xrda.plot.markers import mark_observations
 from xrda.plot.scene import Scene, literal, require_result, variable_of
 from xrda.state.ensemble import present_in
 from xrda.storage.results import without_diagnostics
+from xrda.storage.summaries import misfits
 
 
 def _share_scale(prior: Any, analysis: Any) -> None:
@@ -193,7 +196,7 @@ class Plots:
             panels.append(partial(self.rank_histogram, name, truth=truth))
         elif charts.has_one_series(dataset):
             panels.append(self.series)
-        elif name in located:
+        elif name in located and layout.member_dim != STAND_IN:
             panels.append(partial(self.correlation, name))
         rows, columns = -(-len(panels) // 3), min(len(panels), 3)
         figure = plt.figure(figsize=(5 * columns, 4 * rows), layout="constrained")
@@ -204,9 +207,10 @@ class Plots:
             _share_scale(*artists[:2])
         used = int((dataset["obs_status"] == 0).sum())
         method = dataset.attrs.get("xrda_method", "analysis")
-        figure.suptitle(
-            literal(f"{method}: {used:,} of {dataset.sizes['obs']:,} observations used")
-        )
+        title = f"{method}: {used:,} of {dataset.sizes['obs']:,} observations used"
+        if np.isfinite(error := misfits(dataset).get(name, {}).get("left out", np.nan)):
+            title += f"; RMS error of {name} at observations left out {error:.3g}"
+        figure.suptitle(literal(title))
         return figure
 
     __call__ = summary

@@ -1,6 +1,7 @@
 """The members of one analysis as a (cell, member) matrix."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -37,14 +38,20 @@ class Ensemble:
     A member that has ``failed``, or is missing throughout a variable, is not in use. Angles are
     unwrapped about each cell's mean. With ``transforms``, the mean and
     the anomalies are those of the scores, under any ``maps`` that were fitted before.
+
+    ``all_active`` makes every valid cell active. Given names, it does so for those of these
+    variables that have no spread.
     """
+
+    active: BoolArray
+    anomalies: FloatArray
 
     def __init__(
         self,
         layout: Layout,
         arrays: Mapping[str, np.ndarray],
         batch: Batch,
-        all_active: bool = False,
+        all_active: bool | Collection[str] = False,
         transforms: Transforms | None = None,
         maps: Mapping[str, Map] | None = None,
         failed: BoolArray | None = None,
@@ -57,8 +64,24 @@ class Ensemble:
         values = np.empty((layout.size, size))
         self.failed = np.zeros(size, dtype=bool) if failed is None else failed
         special = self.transforms or layout.has_masks or layout.angles or self.failed.any()
-        if special or not self._read_complete(values, all_active):
-            self._read(values, all_active)
+        if special or not self._read_complete(values, all_active is True):
+            self._read(values, all_active is True)
+        if not isinstance(all_active, bool):
+            self._wake([layout.cells[name] for name in all_active if name in layout.cells])
+
+    def _wake(self, variables: list[slice]) -> None:
+        before, self.active = self.active, self.active.copy()
+        for cells in (cells for cells in variables if not before[cells].any()):
+            self.active[cells] = self.valid[cells]
+        if np.any(self.active != before):
+            anomalies = np.zeros((self.active.sum(), len(self.members)))
+            anomalies[before[self.active]], self.anomalies = self.anomalies, anomalies
+
+    def at(self, batch: Batch) -> "Ensemble":
+        """These members as those of another batch, which repeats them."""
+        other = copy(self)
+        other.batch = batch
+        return other
 
     def without(self, failed: BoolArray) -> "Ensemble":
         more = self._all_active, self.transforms, self._given_maps, failed | self.failed
@@ -90,9 +113,9 @@ class Ensemble:
             return False
         self.members: IntArray = np.arange(size)
         self.valid: BoolArray = np.ones(layout.size, dtype=bool)
-        self.active: BoolArray = self.valid if all_active else varies
+        self.active = self.valid if all_active else varies
         self.mean: FloatArray = mean
-        self.anomalies: FloatArray = values if self.active.all() else values[self.active]
+        self.anomalies = values if self.active.all() else values[self.active]
         self.patchy = 0
         return True
 

@@ -69,11 +69,11 @@ def _read(variable: xr.Variable) -> xr.Variable:
     return variable.copy(data=computed(variable.data)[0])
 
 
-def layout_of(dataset: xr.Dataset) -> Layout:
+def layout_of(dataset: xr.Dataset, columns: bool = False) -> Layout:
     """For a verb that stays lazy. Its tasks read the levels and masks of a chunked Dataset."""
     lazy = any(one.chunks is not None for one in dataset.data_vars.variables.values())
     layout = Layout(dataset, read=None) if lazy else None
-    return layout if layout and layout.chunked else Layout(dataset)
+    return layout if layout and layout.chunked else Layout(dataset, columns=columns)
 
 
 class LayoutRecipe:

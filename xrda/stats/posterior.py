@@ -54,6 +54,13 @@ class Normal:
         parts = zip(self.names, point, self.supports, strict=True)
         return {name: _bounded(at, *support)[0] for name, at, support in parts}
 
+    def joined(self, name: str, mean: float, variance: float) -> Self:
+        """With one more parameter, which is unbounded and independent of the rest."""
+        covariance = [[*row, 0.0] for row in self.covariance]
+        covariance.append([*[0.0] * len(self.names), float(variance)])
+        supports = [*self.supports, [-np.inf, np.inf]]
+        return type(self)([*self.names, name], supports, [*self.mean, float(mean)], covariance)
+
     def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
         if not self.names:
             return np.empty((count, 0))
@@ -83,12 +90,15 @@ def summarised(
 
 
 def laplace(
-    cost: Callable[[dict[str, float]], float], priors: Mapping[str, Any], before: Normal | None
+    cost: Callable[[dict[str, float]], float],
+    priors: Mapping[str, Any],
+    before: Normal | None,
+    corners: bool = True,
 ) -> Normal:
     """The normal approximation at the mode, for a negative log-likelihood ``cost``.
 
     A prior of None continues from ``before``. Where there is no ``before`` to start from, the
-    search starts from the prior's centre, and from the best of the corners around it.
+    search starts from the prior's centre, and from the best of the ``corners`` around it.
     """
     names = list(priors)
     kept = [at for at, name in enumerate(names) if priors[name] is None]
@@ -114,10 +124,14 @@ def laplace(
         covariance = np.array(before.covariance)[np.ix_(old_places, old_places)]
         precision = np.linalg.inv(covariance / np.outer(width[kept], width[kept]))
 
+    normal = [at for at, one in enumerate(priors.values()) if one and one.dist.name == "lognorm"]
+
     def objective(standard: FloatArray) -> float:
         point, total = centre + width * standard, standard[kept] @ precision @ standard[kept] / 2
         for at, prior in enumerate(priors.values()):
-            if prior is not None:
+            if at in normal:  # already so in these coordinates, which spares SciPy's slow call
+                total += standard[at] ** 2 / 2
+            elif prior is not None:
                 value, slope = _bounded(point[at], *supports[at])
                 total -= prior.logpdf(value) + slope
         total += cost({name: float(value) for name, value in shape.values(point).items()})
@@ -125,11 +139,11 @@ def laplace(
 
     fresh = len(kept) < len(names)
     starts = [np.zeros(len(names))]
-    if fresh:
-        corners = [np.array(corner) for corner in product((-1.0, 1.0), repeat=len(names))][:64]
-        starts.append(min(corners, key=objective))
+    if fresh and corners:
+        around = [np.array(corner) for corner in product((-1.0, 1.0), repeat=len(names))][:64]
+        starts.append(min(around, key=objective))
     reach = _REACH if fresh else 10 * _REACH
-    options = {"ftol": 1e-8, "eps": 1e-5}
+    options = {"ftol": 1e-8 if corners else 1e-6, "eps": 1e-5}
     runs = [
         minimize(
             objective,

@@ -1,4 +1,4 @@
-"""A calibration as it travels with a Dataset, and as the covariance that it stands for."""
+"""A calibration as it travels with a Dataset."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -7,15 +7,11 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from xrda.arrays import FloatArray, groups, row_variance
-from xrda.covariance.correlation_models import Exponential
-from xrda.covariance.metric import AXIS_RANGES
-from xrda.covariance.operators import Covariance, LowRank, Sum, embedded
+from xrda.arrays import FloatArray, row_variance
 from xrda.errors import InputError
 from xrda.grid.attachments import CALIBRATION, attach, attached, marked
 from xrda.grid.layout import Layout
 from xrda.state.ensemble import Ensemble
-from xrda.state.random_fields import field_covariance
 from xrda.stats.posterior import Normal
 from xrda.storage.format1 import spelled
 
@@ -23,11 +19,16 @@ MEANINGS = {
     "inflation": "factor on the ensemble's variance",
     "model_error": "standard deviation of the model error",
     "model_error_range": "range of the model error",
+    "model_error_vertical_range": "range of the model error in the height of the ground",
+    "lapse_rate": "decrease for each metre upwards",
+    "lapse_rate_scatter": "standard deviation, between stations, of the lapse rate",
     "model_bias": "standard deviation of the model's bias",
     "obs_error": "standard deviation of the observation error",
     "obs_error_factor": "factor on the stated observation errors",
 }
-_WITH_UNITS = ("model_error", "model_bias", "obs_error")
+_UNITS = dict.fromkeys(("model_error", "model_bias", "obs_error"), "{}")
+_UNITS |= dict.fromkeys(("lapse_rate", "lapse_rate_scatter"), "{} m-1")
+_UNITS["model_error_vertical_range"] = "m"
 _ENDINGS = {"": "", "_lower": ", 2.5% quantile", "_upper": ", 97.5% quantile"}
 _MARK = "xrda_calibrated"
 _OUT_OF_SCALE = 30.0
@@ -38,7 +39,7 @@ def signature(ensemble: Ensemble, name: str) -> list[float]:
     rows = ensemble.rows(name)
     anomalies = ensemble.anomalies[rows]
     variance = row_variance(anomalies)
-    shape = np.log(variance / variance.mean()).mean() + len(variance)
+    shape = len(variance) + (np.log(variance / variance.mean()).mean() if variance.all() else 0.0)
     spread = np.sqrt(variance.mean())
     return [float(spread), float(np.nan_to_num(ensemble.sites[rows].extent)), float(shape)]
 
@@ -54,6 +55,8 @@ class Calibrated:
     signatures: list[list[float]]  # of the ensembles last calibrated
     replaces_column: bool  # whether obs_error was given, and so takes an error column's place
     transform: str = ""
+    area: list[list[float]] | None = None  # points that cover the observations it was learned from
+    on_sites: bool = False  # whether the lapse rate acts on the cells' own relief
 
     @property
     def values(self) -> dict[str, float]:
@@ -68,21 +71,22 @@ class Calibrated:
 class Calibration:
     variables: Mapping[str, Calibrated] = field(default_factory=dict)
     applied: bool = False  # an analysis has had its inflation and model error already
+    uses: int = 0  # how many analyses it has been through
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> Self | None:
         if (settings := attached(dataset, CALIBRATION)) is None:
             return None
-        return cls(
-            {k: Calibrated(**one) for k, one in settings["variables"].items()}, settings["spent"]
-        )
+        variables = {k: Calibrated(**one) for k, one in settings["variables"].items()}
+        return cls(variables, settings["spent"], settings.get("uses", int(settings["spent"])))
 
     def attach_to(self, dataset: xr.Dataset) -> xr.Dataset:
         coords = {}
         for name, one in self.variables.items():
             numbers = one.values | Normal(**one.posterior).summary()
             for key in one.values:
-                units = {"units": one.units} if one.units and key in _WITH_UNITS else {}
+                known = key in _UNITS and (one.units or "{" not in _UNITS[key])
+                units = {"units": _UNITS[key].format(one.units)} if known else {}
                 for end, words in _ENDINGS.items():
                     if key + end in numbers:
                         attrs = {"long_name": f"{MEANINGS[key]} of {name}{words}", _MARK: 1} | units
@@ -95,28 +99,35 @@ class Calibration:
         return attach(
             dataset.assign_coords(coords),
             CALIBRATION,
-            {"variables": asdict(self)["variables"], "spent": self.applied},
+            {"variables": asdict(self)["variables"], "spent": self.applied, "uses": self.uses},
         )
 
     @property
-    def errors(self) -> dict[str, tuple[float, float | None]]:
-        """Each variable's standard deviation, and its factor on an error column if one counts."""
+    def errors(self) -> dict[str, tuple[float, float | None, float]]:
+        """Each variable's standard deviation, its factor on an error column if one counts, and
+        the error that each metre between a station and the model's ground adds."""
         return {
             name: (
                 one.values.get("obs_error", np.nan),
                 None if one.replaces_column else one.values.get("obs_error_factor", 1.0),
+                one.values.get("lapse_rate_scatter", 0.0),
             )
             for name, one in self.variables.items()
         }
 
     @property
     def lapse_rates(self) -> dict[str, float]:
-        return {
-            k: v.values["lapse_rate"] for k, v in self.variables.items() if "lapse_rate" in v.values
-        }
+        """The change for each metre upwards."""
+        found = {name: one.values.get("lapse_rate") for name, one in self.variables.items()}
+        return {name: -rate for name, rate in found.items() if rate is not None}
+
+    @property
+    def with_model_error(self) -> list[str]:
+        found = {name: one.values for name, one in self.variables.items()}
+        return [name for name, one in found.items() if one["model_error"] or one["model_bias"]]
 
     def after_use(self) -> Self:
-        return replace(self, applied=True)
+        return replace(self, applied=True, uses=self.uses + 1)
 
     def check(self, ensemble: Ensemble) -> None:
         """Refuse values that were learned in other units. Other members in the same are welcome."""
@@ -134,7 +145,8 @@ class Calibration:
             same = then[np.abs(then[:, 2] - now[2]) < 1e-5]
             unchanged = np.isclose(same[:, :2], now[:2], rtol=1e-3, atol=0).all(axis=1)
             rescaled = len(same) and not unchanged.any()
-            nearest = np.abs(np.log(then[:, 0] / now[0])).min()
+            spread = now[0] and then[:, 0].all()
+            nearest = np.abs(np.log(then[:, 0] / now[0])).min() if spread else 0.0
             far = not self.applied and nearest > np.log(_OUT_OF_SCALE)
             if rescaled or far or (known.units and one.units and known.units != one.units):
                 raise InputError(
@@ -147,28 +159,3 @@ class Calibration:
         return np.array(
             [one.values["inflation"] if one and not self.applied else 1.0 for one in found]
         )
-
-    def model_error(self, ensemble: Ensemble, observed: int) -> Covariance | None:
-        terms: list[Covariance] = []
-        for name, known in ensemble.layout.fields.items():
-            rows = np.arange(len(ensemble.sites))[ensemble.rows(name)]
-            size = len(ensemble.sites)
-            if self.applied or name not in self.variables or not rows.size:
-                continue
-            one, sites = self.variables[name], ensemble.sites[rows]
-            values = one.values
-            if values["model_error"]:
-                length = values["model_error_range"]
-                others = {
-                    k: length / s if s else 1e300
-                    for k, s in zip(AXIS_RANGES, [*one.stretch, 0, 0], strict=False)
-                }
-                model = Exponential(length, variance=values["model_error"] ** 2, **others)
-                terms.append(
-                    embedded(field_covariance(model, known, sites, observed), rows, size, 1.0)
-                )
-            for at in groups(sites.component).values() if values["model_bias"] else ():
-                terms.append(
-                    embedded(LowRank(np.ones((len(at), 1))), rows[at], size, values["model_bias"])
-                )
-        return Sum(terms) if terms else None

@@ -13,7 +13,7 @@ from xrda.arrays import FloatArray, row_spread
 from xrda.errors import InputError
 from xrda.grid.attachments import FORMAT, marked, require_readable
 from xrda.grid.encodings import PACKING, RANGES, is_packed
-from xrda.grid.layout import Layout
+from xrda.grid.layout import Batch, Layout
 from xrda.kalman.problem import INNOVATION_STATISTICS, Statistics
 from xrda.linalg.parallel import over_slices
 from xrda.state.ensemble import Ensemble, present_in
@@ -34,12 +34,13 @@ _SHARED = {
 _ENDINGS = {
     "_desroziers_prior_variance": "prior variance at the observations, by Desroziers's estimate",
     "_desroziers_obs_variance": "observation error variance, by Desroziers's estimate",
+    "_left_out_rmse": "RMS difference of each observation from the analysis made without it",
     "_mean": "posterior mean",
     "_sd": "posterior standard deviation",
     "_lower": "2.5% posterior quantile",
     "_upper": "97.5% posterior quantile",
 }
-_BY_VARIABLE = r"_desroziers_|_enif_(sparse|pooled|local)$"
+_BY_VARIABLE = r"_desroziers_|_left_out_rmse$|_enif_(sparse|pooled|local)$"
 _ROUNDING = ("least_significant_digit", "significant_digits", "quantize_mode")
 
 
@@ -135,6 +136,22 @@ class Gridded:
         """Made only once the first update has freed its working memory."""
         return {name: np.empty(one.shape, one.dtype) for name, one in self._arrays.items()}
 
+    def add_shifted(self, ensemble: Ensemble, like: Batch, shift: FloatArray) -> None:
+        """As the analysis of the batch ``like``, with the active cells moved by ``shift``."""
+        layout, whole = self._layout, np.zeros(self._layout.size)
+        whole[ensemble.active] = shift
+        in_use = np.isin(np.arange(len(ensemble.failed)), ensemble.members)
+        for name, cells in layout.cells.items():
+            own = whole[cells].reshape(layout.fields[name].shape)
+            for kind in ON_GRID:
+                old, new = (
+                    layout.view(name, self._grids[name, kind], k) for k in (like, ensemble.batch)
+                )
+                new[...] = old + own if kind == "increment" else old
+            old, new = (layout.view(name, self.members[name], k) for k in (like, ensemble.batch))
+            step = own[..., None] if in_use.all() else own[..., None] * in_use
+            np.add(old, step, out=new, casting="same_kind")
+
     def add(self, ensemble: Ensemble, increments: FloatArray | None) -> None:
         self.summarise(ensemble, increments)
         self.write(ensemble, increments)
@@ -173,7 +190,7 @@ def stacked(statistics: Sequence[Statistics], shape: tuple[int, ...]) -> dict[st
     arrays["solver_iterations"] = np.zeros(len(statistics), dtype=np.int32)
     for at, numbers in enumerate(statistics):
         for key, value in numbers.items():
-            if key not in arrays:
+            if key not in arrays or arrays[key].ndim <= np.ndim(value):
                 arrays[key] = np.full((len(statistics), *np.shape(value)), np.nan)
             arrays[key][at] = value
     return {key: values.reshape((*shape, *values.shape[1:])) for key, values in arrays.items()}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,7 +17,7 @@ from xrda.observations.table import Status
 from xrda.pipeline.carry import Carry
 from xrda.pipeline.diagnostics import contradiction, finish
 from xrda.pipeline.fitter import Fits
-from xrda.pipeline.seeds import ASSIMILATE, stream
+from xrda.pipeline.seeds import ASSIMILATE, analyses_before, stream
 from xrda.pipeline.setup import Setup
 from xrda.pipeline.step import StepResult, step
 from xrda.state.ensemble import Ensemble, load
@@ -43,18 +44,24 @@ def analyse(
     carry: Carry,
     seed: int,
     number: int,
+    **options: Any,
 ) -> tuple[Ensemble, StepResult, Outcome]:
     """The update of the batch with this ``number``, and the members that it is for."""
     ensemble, predicted = setup.sound(ensemble, evaluated)
     (gaps := Gaps(ensemble.layout)).note(ensemble)
     if setup.calibration:
         setup.calibration.check(ensemble)
-    rng = stream(seed, ASSIMILATE, number)
-    result = step(setup, ensemble, predicted, carry, rng)
+    before = analyses_before(setup.layout.dataset.attrs)
+    rng = stream(seed, ASSIMILATE, number, *[before] * bool(before))
+    result = step(setup, ensemble, predicted, carry, rng, **options)
+    return ensemble, result, outcome_of(setup, result, gaps)
+
+
+def outcome_of(setup: Setup, result: StepResult, gaps: Gaps) -> Outcome:
     size = contradiction(setup, result)
     misfit = (size, likelier_cause(setup.table, result.used) if size > 1 else "") if size else None
     statistics = dict(result.statistics)
-    return ensemble, result, Outcome(result.report, statistics, result.fits, misfit, gaps)
+    return Outcome(result.report, statistics, result.fits, misfit, gaps)
 
 
 def gathered(setup: Setup, outcomes: Sequence[Outcome]) -> tuple[Ledger, dict[str, np.ndarray]]:
@@ -65,13 +72,7 @@ def gathered(setup: Setup, outcomes: Sequence[Outcome]) -> tuple[Ledger, dict[st
         ledger.add(outcome.report)
     gaps.report()
     ledger.warn_if_none_used("the prior is returned unchanged")
-    when = setup.table.numbers("when")[ledger.status == Status.USED]
-    when = when[np.isfinite(when)]
-    if setup.network.operator.pointwise and len(when) and np.ptp(when) >= 1:
-        warn(
-            "The prior has no time, and observations from several dates were pooled in one "
-            "analysis. For one analysis for each, pass times='each', or select one date."
-        )
+    ledger.warn_if_pooled()
     if Part.MODEL_ERROR not in setup.traits.supplies and not setup.calibration:
         ledger.warn_if_inert(setup.noise.error)
     if misfits := [outcome.misfit for outcome in outcomes if outcome.misfit]:
@@ -87,7 +88,7 @@ def gathered(setup: Setup, outcomes: Sequence[Outcome]) -> tuple[Ledger, dict[st
 
 
 def assimilate(setup: Setup, seed: int) -> xr.Dataset:
-    layout, network, outcomes = setup.layout, setup.network, []
+    layout, outcomes = setup.layout, []
     require_same_members(layout)
     gridded, carry = Gridded(layout, arrays := load(layout)), setup.start()
     evaluated = setup.evaluate(layout.dataset)
@@ -101,10 +102,17 @@ def assimilate(setup: Setup, seed: int) -> xr.Dataset:
         outcomes.append(outcome)
         # Batches are separate, but a posterior goes on, and a fit starts from the last.
         carry = result.carry if setup.has_posterior else Carry(carry.method, result.carry.fits)
-    ledger, numbers = gathered(setup, outcomes)
+    return completed(setup, seed, gridded, outcomes, carry, callable(setup.request.operator))
+
+
+def completed(
+    setup: Setup, seed: int, gridded: Gridded, outcomes: list[Outcome], carry: Carry, again: bool
+) -> xr.Dataset:
+    """The result. With ``again``, the operator is run on it."""
+    layout, (ledger, numbers) = setup.layout, gathered(setup, outcomes)
     members = with_members(layout.dataset, gridded.members)
-    if callable(setup.request.operator):
-        ledger.set_analysis(np.arange(len(setup.table)), network.evaluate(members))
+    if again:
+        ledger.set_analysis(np.arange(len(setup.table)), setup.network.evaluate(members))
     if setup.calibration and np.any(ledger.status == Status.USED):
         members = setup.calibration.after_use().attach_to(members)
     described = gridded.variables(), numbers, layout.batch_dims, setup.request.attributes(seed)

@@ -4,9 +4,10 @@ import numpy as np
 import xarray as xr
 
 from xrda.errors import InputError
-from xrda.grid.attachments import GRAPH, POSTERIOR, SELECTION, attached
+from xrda.grid.attachments import CALIBRATION, GRAPH, POSTERIOR, SELECTION, attached
 from xrda.grid.fields import Field
 from xrda.grid.layout import Layout
+from xrda.pipeline.single import as_members, is_single
 from xrda.state.ensemble import present_in
 from xrda.state.tasks import layout_of
 from xrda.storage import fits
@@ -71,8 +72,10 @@ def _attachments(dataset: xr.Dataset, layout: Layout) -> list[str]:
 def describe(dataset: xr.Dataset) -> str:
     try:
         dataset = without_diagnostics(dataset)
-        layout = layout_of(dataset)
-        lines = [f"Members: {layout.member_dim} ({dataset.sizes[layout.member_dim]})", "State:"]
+        single = is_single(dataset) and CALIBRATION in dataset.coords
+        layout = layout_of(dataset := as_members(dataset) if single else dataset)
+        members = f"{layout.member_dim} ({dataset.sizes[layout.member_dim]})"
+        lines = [f"Members: {'none, a single field' if single else members}", "State:"]
         for name, field in layout.fields.items():
             lines += _field(field, dataset.variables[name], layout)
         lines += [f"Vector: {one.describe()}" for one in layout.vectors]

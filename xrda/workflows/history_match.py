@@ -1,9 +1,11 @@
 """Conditioning parameters on observations of a forward model's responses."""
 
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -46,10 +48,11 @@ from xrda.storage.results import (
 )
 from xrda.workflows.configure import configure
 from xrda.workflows.model_calls import each_member
-from xrda.workflows.resuming import counted, identity, opened
+from xrda.workflows.progress import counted
+from xrda.workflows.resuming import identity, opened
 
 Forward = Callable[[xr.Dataset], Any]
-_OF_ONE_STEP = ("innovation_", "signal_")
+_OF_ONE_STEP = r"innovation_|signal_|.*_left_out_rmse$"
 
 
 def weights_of(steps: Any) -> list[float]:
@@ -109,7 +112,8 @@ def _in_own_units(result: xr.Dataset, table: Table, units: str) -> xr.Dataset:
     """With what is said of the observations in the responses' units."""
     with warnings.catch_warnings(action="ignore"):  # it was said when they were compared
         factor, offset = unit_factors(units, table, np.arange(len(table)))
-    for key in ("value", "error", "prior_mean", "prior_spread", "analysis_mean", "analysis_spread"):
+    stages = product(("prior", "analysis", "left_out"), ("mean", "spread"))
+    for key in ("value", "error", *map("_".join, stages)):
         one = result.variables[f"obs_{key}"]
         one.data = (one.data - offset * key.endswith(("value", "mean"))) / factor
         one.attrs |= {"units": units} if np.any((factor != 1) | (offset != 0)) else {}
@@ -153,7 +157,7 @@ def _numbers(statistics: list[Statistics]) -> dict[str, np.ndarray]:
     numbers = stacked(statistics[:1] or [{}], ())
     iterations = (int(one.get("solver_iterations", 0)) for one in statistics)
     numbers["solver_iterations"][...] = max(iterations, default=0)
-    return {key: one for key, one in numbers.items() if not key.startswith(_OF_ONE_STEP)}
+    return {key: one for key, one in numbers.items() if not re.match(_OF_ONE_STEP, key)}
 
 
 def history_match(
@@ -236,6 +240,7 @@ def _matched(
         misfits.append(np.sum(scaled**2, axis=1) / (len(predicted.rows) or np.nan))
         if run == len(weights):
             ledger.set_analysis(rows, responses)
+            ledger.estimate_left_out(setup.noise.error)
             continue
 
         rng = stream(seed, MATCH, run)

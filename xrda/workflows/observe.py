@@ -16,6 +16,7 @@ from xrda.observations.placing.periods import covering
 from xrda.observations.screening import screen
 from xrda.observations.table import Table
 from xrda.pipeline.request import Request
+from xrda.pipeline.single import STAND_IN, as_members, interpolated
 from xrda.state.ensemble import load
 from xrda.state.streamed import ensemble_of
 from xrda.state.tasks import Arrays, computed, layout_of, lazy_entry, over_members
@@ -29,12 +30,16 @@ def _prepared(layout: Layout, table: Table, request: Request) -> tuple[Network, 
     calibration = Calibration.of(layout.dataset)
     learned = (calibration.lapse_rates, calibration.errors) if calibration else (None, None)
     network = Network(table, layout, operator_of(request.operator), learned[0])
-    noise = Noise(table, layout, request.obs_error, np.zeros(len(table), bool), learned[1])
+    noise = Noise(
+        table, layout, request.obs_error, np.zeros(len(table), bool), learned[1], network.rise
+    )
     return *network.assigned(request.reading.time_window), noise.error
 
 
-def _observed(layout: Layout, table: Table, request: Request, arrays: Arrays) -> Mapping[str, Any]:
-    network, assignment, error = _prepared(layout, table, request)
+def _observed(
+    layout: Layout, table: Table, request: Request, prepared: Any, arrays: Arrays
+) -> Mapping[str, Any]:
+    network, assignment, error = prepared or _prepared(layout, table, request)
     evaluated = None if network.operator.linear else network.evaluate(*computed(layout.dataset))
     ledger, size = Ledger(network), layout.dataset.sizes[layout.member_dim]
     members, known = np.full((len(table), size), np.nan), np.nan_to_num(error)
@@ -43,7 +48,7 @@ def _observed(layout: Layout, table: Table, request: Request, arrays: Arrays) ->
         seen = network.predict(
             ensemble, rows, known, None if evaluated is None else evaluated[rows]
         )
-        outlying = np.zeros(len(seen.rows), dtype=bool)
+        seen, outlying = interpolated(seen, layout, table), np.zeros(len(seen.rows), dtype=bool)
         outlying[seen.error > 0] = screen(
             table, seen.only(seen.error > 0), request.outlier_threshold
         )
@@ -62,22 +67,23 @@ def _roles(table: Table) -> tuple[Variables, Variables]:
 
 
 def observe(dataset: xr.Dataset, obs: Any, request: Request) -> xr.Dataset:
-    layout = layout_of(without_diagnostics(dataset))
+    members = without_diagnostics(as_members(dataset))
+    layout = layout_of(members, columns=request.serves_columns)
     table, dim = request.table(obs, layout), layout.member_dim
     layout = covering(layout, table)
-    variables, coords = Ledger((network := _prepared(layout, table, request))[0]).variables(
-        network[2]
-    )
+    prepared = _prepared(layout, table, request)
+    variables, coords = Ledger(prepared[0]).variables(prepared[2])
     variables = {key: one for key, one in variables.items() if key.startswith(_KEPT)}
     attrs = variables["obs_value"][2] | {"long_name": "each member at the observation", MARK: 1}
     blank = np.broadcast_to(np.nan, (layout.dataset.sizes[dim], len(table)))
     variables["obs_predicted"] = (dim, "obs"), blank, attrs
     if layout.chunked:
-        task = over_members(_observed, layout, table, request)
+        task = over_members(_observed, layout, table, request, None)
         found = {k: lazy_entry(task, k, one[1].shape, one[1].dtype) for k, one in variables.items()}
     else:
-        found = dict(_observed(layout, table, request, load(layout)))
+        found = dict(_observed(layout, table, request, prepared, load(layout)))
     variables = {key: (dims, found[key], attrs) for key, (dims, _, attrs) in variables.items()}
     roles, columns = _roles(table)
     labels = {dim: layout.dataset[dim].variable} if dim in layout.dataset.coords else {}
-    return xr.Dataset(variables | roles, coords | columns | labels, {"xrda_format": FORMAT})
+    result = xr.Dataset(variables | roles, coords | columns | labels, {"xrda_format": FORMAT})
+    return result.assign(obs_predicted=result["obs_prior_mean"]) if dim == STAND_IN else result

@@ -1,14 +1,13 @@
-"""What the verbs that run a model share: a checkpoint, its seed, and a progress bar."""
+"""What the verbs that run a model share: a checkpoint and its seed."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from tqdm.auto import tqdm
 
 from xrda.pipeline.seeds import resolve_seed
 from xrda.pipeline.setup import Setup
@@ -45,9 +44,3 @@ def identity(setup: Setup, **plan: Any) -> dict[str, object]:
         "observations": digest([table, setup.noise.error]),
         "matrices": digest(part for one in matrices for part in (one.data, one.indices)),
     }
-
-
-def counted(done: int, total: int, unit: str, progress: bool | None) -> Iterable[int]:
-    """``range(done, total)``, with a bar if asked for, and by default on a terminal."""
-    hidden = None if progress is None else not progress
-    return tqdm(range(done, total), initial=done, total=total, unit=unit, disable=hidden)

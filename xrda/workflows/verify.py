@@ -23,6 +23,7 @@ from xrda.observations.placing.periods import covering
 from xrda.observations.table import Reading, Status, Table
 from xrda.observations.truths import gridded_truth
 from xrda.pipeline.seeds import VERIFY, stream
+from xrda.pipeline.single import STAND_IN, as_members, interpolated, normal_scores
 from xrda.state.ensemble import load
 from xrda.state.streamed import ensemble_of
 from xrda.state.tasks import Arrays, computed, layout_of, lazy_entry, over_members, task_bytes
@@ -31,6 +32,7 @@ from xrda.stats.scores import Scorecard
 from xrda.storage.calibrations import Calibration
 from xrda.storage.results import without_diagnostics
 
+QUANTILES = 50  # that stand for a single field and its spread
 _MEANINGS = {
     "rmse": "root mean square error of the ensemble mean",
     "bias": "ensemble mean minus truth",
@@ -69,7 +71,7 @@ def _against_grid(
         warn("The truth and the ensemble have no cell in common, so there is nothing to score.")
 
 
-def _against_observations(
+def against_observations(
     layout: Layout,
     arrays: Arrays,
     network: Network,
@@ -84,7 +86,7 @@ def _against_observations(
         calibration = Calibration.of(layout.dataset)
         learned = calibration.errors if calibration else None
         given = None if obs_error is True else obs_error
-        error = Noise(table, layout, given, network.candidates, learned).error
+        error = Noise(table, layout, given, network.candidates, learned, network.rise).error
     evaluated = None if network.operator.linear else network.evaluate(*computed(layout.dataset))
     network, assignment = network.assigned(window)
     ledger = Ledger(network)
@@ -94,11 +96,12 @@ def _against_observations(
         seen = network.predict(
             ensemble, rows, error, None if evaluated is None else evaluated[rows]
         )
-        ledger.add(Report.bare(seen))
+        ledger.add(Report.bare(seen := interpolated(seen, layout, table)))
         anomalies, departure = seen.anomalies, seen.innovation
-        if (
-            obs_error is not None
-        ):  # the draws are part of the score's definition, so the seed is fixed
+        if obs_error is not None and layout.member_dim == STAND_IN:
+            size = np.hypot(seen.spread, seen.error)
+            anomalies = np.outer(size, normal_scores(anomalies.shape[1]))
+        elif obs_error is not None:  # the draws are part of the score, so the seed is fixed
             draws = stream(0, VERIFY, number).standard_normal(anomalies.shape)
             anomalies = anomalies + seen.error[:, None] * draws
         for key, at in groups(table.variable[seen.rows]).items():
@@ -128,7 +131,8 @@ def verify(
     transform: Any,
 ) -> xr.Dataset:
     require_share("level", level)
-    layout = layout_of(without_diagnostics(dataset))
+    members = without_diagnostics(as_members(dataset, QUANTILES))
+    layout = layout_of(members, columns=isinstance(operator, str))
     transforms = resolve_transforms(transform, layout)
     if isinstance(truth, str | os.PathLike):
         opened = open_file(Path(truth).expanduser())
@@ -141,7 +145,7 @@ def verify(
     settings = against, operator, obs_error, reading.time_window, transforms, level
     if not layout.chunked:
         scores, attrs = _scores(layout, *settings, load(layout))
-        return _described(layout, scores, transforms, level).assign_attrs(attrs)
+        return described(layout, scores, transforms, level).assign_attrs(attrs)
 
     names = (
         list(against) if isinstance(against, Mapping) else [one or "value" for one in against.names]
@@ -156,7 +160,7 @@ def verify(
         lazy[name]["count"] = np.nan_to_num(lazy[name]["count"]).astype(int)
         ranks = (layout.dataset.sizes[layout.member_dim] + 1,)
         lazy[name]["rank_histogram"] = lazy_entry(found, (name, "rank_histogram"), ranks)
-    return _described(layout, lazy, transforms, level)
+    return described(layout, lazy, transforms, level)
 
 
 def _scores(
@@ -178,9 +182,7 @@ def _scores(
         calibration = Calibration.of(layout.dataset)
         rates = calibration.lapse_rates if calibration else None
         network = Network(against, layout, operator_of(operator), rates)
-        ledger = _against_observations(
-            layout, arrays, network, obs_error, window, cards, transforms
-        )
+        ledger = against_observations(layout, arrays, network, obs_error, window, cards, transforms)
         counts.update(ledger.status.tolist())
     else:
         _against_grid(layout, arrays, against, cards, transforms)
@@ -198,7 +200,7 @@ def _lazy_scores(layout: Layout, *arguments: Any) -> dict[tuple[str, str], Any]:
     return {(name, key): value for name, one in scores.items() for key, value in one.items()}
 
 
-def _described(
+def described(
     layout: Layout, scores: Mapping[str, Mapping[str, Any]], transforms: Transforms, level: float
 ) -> xr.Dataset:
     variables: dict[str, Any] = {}

@@ -98,12 +98,8 @@ def _reaches(
 
     improves(reach.radius, 0.0)
     for factor in (2.0, 0.5):
-        radius = leader()[0] * factor
-        while (
-            (radius, 0.0) not in scores
-            and reach.radius / 9 < radius < longest
-            and improves(radius, 0.0)
-        ):
+        radius = reach.radius * factor
+        while reach.radius / 9 < radius < longest and improves(radius, 0.0):
             radius *= factor
     radius = leader()[0]
     levels = max(map(len, reach.levels), default=1)
@@ -118,15 +114,16 @@ def _reaches(
     return {key: played[key] for key in sorted(scores, key=scores.__getitem__)}
 
 
-def _widening(errors: FloatArray, prior: FloatArray, after: FloatArray) -> float:
-    """That under which a normal distribution has the least CRPS."""
+def _widening(errors: FloatArray, prior: FloatArray, after: FloatArray) -> tuple[float, float]:
+    """That under which a normal distribution has the least CRPS, and that score."""
     removed = np.maximum(1 - after / np.maximum(prior, 1e-300), 0.0).ravel()
     step = len(removed) // 4000 + 1
     spread = np.sqrt(after.ravel()[::step] + 1e-300) * (1 + _WIDENINGS[:, None] * removed[::step])
     z = (errors.ravel()[::step] / spread).clip(-1e50, 1e50)
     scores = spread * (z * special.erf(z / 2**0.5) + (2**0.5 * np.exp(-z * z / 2) - 1) / np.pi**0.5)
     totals = scores.sum(axis=1)
-    return float(_WIDENINGS[np.argmin(totals * (1 + 1e-6 * _WIDENINGS**2))])
+    best = np.argmin(totals * (1 + 1e-6 * _WIDENINGS**2))
+    return float(_WIDENINGS[best]), float(totals[best])
 
 
 def choose(
@@ -171,12 +168,25 @@ def choose(
     found, errors = stack.shares(list(parts.values()), held)
     shares = np.zeros((layers.variable.max() + 1, LOCAL + len(local)))
     shares[:, LOCAL], widening = 1.0, np.zeros(len(shares))
-    before, after = (np.sqrt(one.variance[:, held]) for one in (trial.prior, local[reaches[0]]))
-    for variable, at in stack.variables.items():
-        shares[variable, list(parts)] = found[variable]
-        spread = before[at] + found[variable].sum() * (after[at] - before[at])
-        widening[variable] = _widening(errors[at], before[at] ** 2, spread**2)
-    kept = sorted(key for key in parts if key >= LOCAL)
+    before = np.sqrt(trial.prior.variance[:, held])
+
+    def widened(played: Played) -> FloatArray:
+        """Each variable's widening and score, if this filter updates the anomalies."""
+        after, rows = np.sqrt(played.variance[:, held]), []
+        for variable, at in stack.variables.items():
+            spread = before[at] + found[variable].sum() * (after[at] - before[at])
+            rows.append(_widening(errors[at], before[at] ** 2, spread**2))
+        return np.transpose(rows)
+
+    # A reach that hardly moves the mean may score well, and still use up the spread.
+    tried = [widened(one) for one in local.values()]
+    first = int(
+        np.argmin([np.log(one[1] + 1e-300).mean() - 0.01 * (one is tried[0]) for one in tried])
+    )
+    widening[list(found)] = tried[first][0]
+    for variable, own in found.items():
+        shares[variable, list(parts)] = own
+    kept = [LOCAL + first, *sorted(key for key in parts if LOCAL <= key != LOCAL + first)]
     chosen = [reaches[key - LOCAL] for key in kept]
     return Blend(
         group.tolist(),

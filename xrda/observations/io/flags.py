@@ -43,7 +43,7 @@ def _own_flags(column: Column, sheet: Sheet) -> list[Column]:
     stem = re.escape(Column(column.name).meaning)
     pattern = rf"{stem}_?({_WORD})(_\w+)?|({_WORD})_{stem}"
     found = [one for one in ancillaries(column, sheet) if _is_flag(one)]
-    found += [one for one in sheet.every if re.fullmatch(pattern, one.meaning)]
+    found += [one for one in sheet.every if stem and re.fullmatch(pattern, one.meaning)]
     return list(dict.fromkeys(found))
 
 

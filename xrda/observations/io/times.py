@@ -19,9 +19,13 @@ from xrda.observations.io.places import cell_methods
 from xrda.observations.io.sheet import Column, Sheet
 
 _ZONE = r"(?!UTC$|GMT$|ISO$|[YMDHS]+$)[A-Z]{3,4}|(UTC|GMT)[-+].*"
-_DATE = r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([T_ ,].*)?"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = (
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}"
+    rf"|\d\d?[- ]{_MONTH}[- ]\d\d(\d\d)?|{_MONTH} \d\d?,? \d{{4}})([T_ ,].*)?"
+)
 _COMPACT_DATE = r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])[0-3]\d\d{0,6}"
-TIME_NAME = r"\w*(date|time|datum|epoch)\w*|juld|year|month|day|hour|doy"
+TIME_NAME = r"\w*(date|time|datum|epoch)\w*|\w+_(at|on)|when|juld|year|month|day|hour|doy"
 _OTHER_EVENT = r"start|end|begin|first|last|install|creat|updat|modif|recei|load|open|clos|ref|issu"
 _STATISTICS = {"": 0.0, "mean": 0.0, "average": 0.0, "sum": 1.0, "total": 1.0}
 

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
+from xrda.covariance.operators import selection
 from xrda.errors import InputError, warn
 from xrda.geometry.interpolation import Stencil, along, exactly
 from xrda.grid.clock import Clock, bounds_of
@@ -37,6 +38,22 @@ def label_positions(labels: np.ndarray, values: np.ndarray) -> IntArray:
     side = stencil.weights.argmax(axis=1)[:, None]
     hit = stencil.inside & (stencil.weights.max(axis=1) > 1 - 1e-3)
     return np.where(hit, np.take_along_axis(stencil.cells, side, axis=1)[:, 0], -1)
+
+
+def in_columns(table: Table, layout: Layout, status: IntArray) -> sparse.csr_array:
+    """Each entry on the first cell of the independent column that it names."""
+    at = []
+    for dim in layout.column_dims:
+        if f"at:{dim}" not in table.entries and len(table):
+            raise InputError(
+                f"Each {dim!r} of the prior is a separate analysis, but the observations do not "
+                f"say which they belong to. Add a {dim!r} column."
+            )
+        given = table.entries.get(f"at:{dim}", pd.Series()).to_numpy()
+        at.append(label_positions(layout.dataset[dim].values, given))
+        reject(status, at[-1] < 0, Status.OUTSIDE_GRID)
+    length = next(iter(layout.fields.values())).size // int(np.prod(layout.column_shape))
+    return selection(np.ravel_multi_index(at, layout.column_shape, "clip") * length, layout.size)
 
 
 def _rows_of(stencil: Stencil, rows: IntArray) -> Stencil:

@@ -38,7 +38,8 @@ from xrda.workflows.cycling.forecaster import Forecaster
 from xrda.workflows.cycling.timetable import Stop, Timetable
 from xrda.workflows.cycling.totals import Totals
 from xrda.workflows.model_calls import Model, holding, with_variables
-from xrda.workflows.resuming import counted, identity, opened
+from xrda.workflows.progress import counted
+from xrda.workflows.resuming import identity, opened
 
 _RETUNE_EVERY = 32
 
@@ -67,7 +68,15 @@ class _Cycle:
         continues = "member_failed" in prior
         prior = without_diagnostics(prior).compute()
         prior = prior.squeeze("time") if prior.sizes.get("time") == 1 else prior
-        table = request.table(obs, layout := Layout(prior))
+        layout = Layout(prior, columns=request.serves_columns)
+        if layout.batch_dims and layout.schedule and not layout.schedule.times.ndim:
+            raise InputError(
+                f"cycle takes {list(layout.batch_dims)} as independent columns only if each is "
+                "small and has the same levels, with 'enif', 'enkf', 'etkf' or 'letkf' as they "
+                "are, independent errors, no matrix, and no fit or calibration. Otherwise run one "
+                "at a time, with sel."
+            )
+        table = request.table(obs, layout)
         self.timetable, prior = Timetable(layout, table, plan.times, continues), layout.dataset
         _require_room(layout, len(self.timetable.cycles), plan)
         per_time = [rows for stops in self.timetable.cycles for _, rows in stops]

@@ -58,7 +58,8 @@ class Forecaster:
             blank = {name: np.broadcast_to(one.flat[0], one.shape) for name, one in arrays.items()}
             cut = state.isel(part)
             kept = {k: cut.variables[k].values.copy() for k in self.layout.supports if k in cut}
-            self._layouts[shapes] = Layout(holding(cut, blank | kept))
+            columns = bool(self.first.column_dims)
+            self._layouts[shapes] = Layout(holding(cut, blank | kept), columns=columns)
         return self._layouts[shapes]
 
     def advance(

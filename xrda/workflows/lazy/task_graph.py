@@ -21,6 +21,7 @@ from xrda.pipeline.diagnostics import alert, finish
 from xrda.pipeline.fitter import fit_arrays, fit_keys
 from xrda.pipeline.request import Request
 from xrda.pipeline.setup import Setup
+from xrda.pipeline.step import BY_VARIABLE
 from xrda.state.streamed import StreamedEnsemble, can_stream
 from xrda.state.tasks import (
     Arrays,
@@ -77,7 +78,7 @@ def _statistics(setup: Setup) -> list[str]:
     learns = Need.MATRIX in setup.traits.needs and not setup.network.operator.linear
     observed = [name for name in setup.table.names if name in setup.layout.fields]
     return [*setup.traits.statistics, *(OPERATOR_STATISTICS if learns else ())] + [
-        f"{name}_desroziers_{part}_variance" for name, part in product(observed, ("prior", "obs"))
+        f"{name}_{key}" for name, key in product(observed, BY_VARIABLE)
     ]
 
 

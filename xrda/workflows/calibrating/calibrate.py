@@ -2,55 +2,37 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
-from xrda.arrays import FloatArray, IntArray, groups
-from xrda.covariance.metric import stretch_of, varying_axes
 from xrda.errors import InputError, require_positive, require_variables
+from xrda.geometry.terrain import covering_points, inferred_ground
 from xrda.grid.attachments import CALIBRATION
+from xrda.grid.fields import ESTIMATED_GROUND
 from xrda.grid.layout import Layout
-from xrda.learning.evidence import Evidence
-from xrda.learning.fitting import fit_matern
 from xrda.linalg.parallel import serial_blas
-from xrda.linalg.rows import unit
 from xrda.methods.base import Context, Feature
 from xrda.methods.options import require_prior
 from xrda.methods.registry import build
-from xrda.observations.ledger import Ledger, Report
+from xrda.observations.ledger import Ledger
 from xrda.observations.observation_operators import operator_of
-from xrda.observations.table import Table
-from xrda.pipeline.assembly import observed, scored, unobserved
-from xrda.pipeline.fitter import Fits
+from xrda.observations.table import Status, Table
 from xrda.pipeline.request import Request
 from xrda.pipeline.setup import Setup
-from xrda.pipeline.step import screened
-from xrda.state.ensemble import load
-from xrda.state.gaps import Gaps
+from xrda.pipeline.single import as_members
+from xrda.state.ensemble import present_in
 from xrda.state.variable_transforms import resolve_transforms
-from xrda.stats.posterior import Normal, laplace
-from xrda.storage.attached_graphs import require_same_members
-from xrda.storage.calibrations import Calibrated, Calibration, signature
+from xrda.storage.calibrations import Calibrated, Calibration
 from xrda.storage.format1 import spelled
 from xrda.storage.results import without_diagnostics
 from xrda.transforms.kinds import Simplex
-
-_SHARE = 0.3  # of the RMS innovation: the prior median of each kind of error
-
-
-@dataclass
-class _Collected:
-    """One variable's innovations, from every batch."""
-
-    evidence: list[tuple[Evidence, float]] = field(default_factory=list)  # with the error assumed
-    innovations: list[FloatArray] = field(default_factory=list)
-    signatures: list[list[float]] = field(default_factory=list)
-    stretch: FloatArray | None = None
+from xrda.workflows.calibrating.innovations import FEWEST_WITH_HEIGHTS, collect
+from xrda.workflows.calibrating.learning import Learner, warn_if_absurd
+from xrda.workflows.dates.calendar import over_dates
 
 
 def _of(given: Any, name: str) -> Any:
@@ -75,98 +57,34 @@ def _error_kinds(table: Table, obs_error: Any) -> dict[str, str | None]:
     return kinds
 
 
-def _collect(
-    setup: Setup, ledger: Ledger, kinds: Mapping[str, str | None], before: Calibration | None
-) -> dict[str, _Collected]:
-    layout, table, latest = setup.layout, setup.table, Fits()
-    require_same_members(layout)
-    collected: dict[str, _Collected] = defaultdict(_Collected)
-    arrays = load(layout)
-    gaps = Gaps(layout)
-
-    def by_variable(rows: IntArray) -> dict[str, IntArray]:
-        found = {table.names[key]: at for key, at in groups(table.variable[rows]).items()}
-        return {name: at for name, at in found.items() if name in layout.fields}
-
-    for batch in layout.batches():
-        ensemble, predicted = setup.sound(setup.ensemble(layout, arrays, batch))
-        gaps.note(ensemble)
-        if before:
-            before.check(ensemble)
-        error = predicted.error.copy()
-        for name, at in by_variable(predicted.rows).items():
-            if kinds[name] == "obs_error":  # a first guess, for screening and the method's choices
-                size = np.quantile(np.abs(predicted.innovation[at]), 0.7)
-                error[at] = _SHARE * (size or predicted.spread[at].max() or 1.0)
-        used, outlying = screened(setup, replace(predicted, error=error))
-        ledger.add(Report.bare(predicted, outlying))
-        if not (len(used.rows) and len(ensemble.anomalies)):
+def _with_ground(layout: Layout, table: Table, request: Request) -> Layout:
+    """With a ground inferred from the stations' elevations, if the grid has none."""
+    heights = table.numbers("elevation")
+    for name, field in layout.fields.items():
+        if field.ground or field.has_levels or not field.horizontal or name not in table.names:
             continue
-        problem, fits = unobserved(setup, ensemble, latest)
-        problem, latest = (
-            observed(problem, setup, ensemble, scored(setup, ensemble, used)),
-            latest | fits,
-        )
-        covariance = setup.method.fit(problem).covariance
-        for name, at in by_variable(used.rows).items():
-            if not ensemble.anomalies[rows := ensemble.rows(name)].size:
-                continue
-            mine, sites = collected[name], ensemble.sites[rows]
-            if mine.stretch is None:
-                deep = layout.fields[name].horizontal and varying_axes(sites)
-                models = [fit_matern(unit(ensemble.anomalies[rows])[0], sites)] if deep else []
-                mine.stretch = stretch_of(models, sites.axes.shape[1])
-            assumed = used.error[at[0]] if kinds[name] == "obs_error" else 1.0
-            mine.evidence.append((Evidence(problem, covariance, at, mine.stretch), assumed))
-            mine.innovations.append(problem.innovation[at])
-            mine.signatures.append(signature(ensemble, name))
-    gaps.report()
-    return collected
-
-
-def _posterior(
-    mine: _Collected,
-    given: Mapping[str, Any],
-    kind: str | None,
-    located: bool,
-    old: Calibrated | None,
-) -> tuple[dict[str, float], Normal]:
-    """The values held fixed, and the posterior of the rest."""
-    size = _SHARE * (
-        np.sqrt(np.mean(np.concatenate(mine.innovations) ** 2)) or mine.signatures[0][0]
-    )
-    weak: dict[str, Any] = {
-        "inflation": stats.lognorm(1.0),
-        "model_error": stats.lognorm(1.2, scale=size) if located else 0.0,
-        "model_error_range": stats.lognorm(1.2, scale=(mine.signatures[0][1] or 1.0) / 5)
-        if located
-        else 1.0,
-        "model_bias": stats.lognorm(1.2, scale=size),
-    }
-    if kind is not None:
-        weak[kind] = stats.lognorm(1.2, scale=size) if kind == "obs_error" else stats.lognorm(0.7)
-    before = Normal(**old.posterior) if old else None
-    fixed = {}
-    priors = dict[str, Any]()
-    for key, default in weak.items():
-        choice = given.get(key)
-        if choice is None and before and key in before.names:
-            priors[key] = None
+        rows = np.flatnonzero(np.isfinite(heights) & (table.variable == table.names.index(name)))
+        if len(rows) < FEWEST_WITH_HEIGHTS or not operator_of(request.operator).pointwise:
             continue
-        choice = (old.fixed if old else {}).get(key, default) if choice is None else choice
-        if isinstance(choice, Real):
-            fixed[key] = float(choice)
-        else:
-            priors[key] = choice
-
-    def cost(free: dict[str, float]) -> float:
-        values = fixed | free
-        scale = values[kind] if kind else 1.0
-        return sum(
-            one.cost(values | {"obs_scale": scale / assumed}) for one, assumed in mine.evidence
-        )
-
-    return fixed, laplace(cost, priors, before)
+        status = np.zeros(len(table), dtype=np.int8)
+        weights = operator_of("linear").place(table, layout, rows, status)
+        assert weights is not None
+        grid, members = field.horizontal, layout.dataset.variables[name].values
+        members = layout.view(name, members, layout.batches()[0])
+        mean = np.where(present_in(members), members, np.nan).mean(axis=-1, dtype=float)
+        seen = weights[rows][:, layout.cells[name]] @ mean.ravel()
+        usable = (status[rows] == Status.USED) & np.isfinite(seen)
+        if len(np.unique(heights[rows := rows[usable]])) < 3:
+            continue
+        cells = np.nan_to_num(grid.chart.positions(grid.dims))
+        flat = cells.reshape(-1, cells.shape[-1])
+        stations = layout.sites.seen_by(weights[rows]).horizontal
+        mean = mean.reshape(-1, len(flat)).mean(axis=0)
+        ground = inferred_ground(stations, heights[rows], seen[usable], flat, mean)
+        attrs = {"long_name": "height of the ground, inferred from the stations'", "units": "m"}
+        coordinate = grid.dims, ground.reshape(cells.shape[:-1]), attrs
+        return Layout(layout.dataset.assign_coords({ESTIMATED_GROUND: coordinate}))
+    return layout
 
 
 def _check_given(given: Mapping[str, Any], layout: Layout) -> None:
@@ -199,9 +117,13 @@ def calibrate(
         )
     before = Calibration.of(dataset)
     obs_error = request.obs_error
-    layout = Layout(without_diagnostics(dataset).drop_vars(CALIBRATION, errors="ignore"))
+    members = as_members(without_diagnostics(dataset).drop_vars(CALIBRATION, errors="ignore"))
+    if request.times is None:
+        table = request.table(obs, layout := Layout(members))
+    else:
+        layout, table = over_dates(members.compute(), obs, request)
     _check_given({**given, "obs_error": obs_error}, layout)
-    table = request.table(obs, layout)
+    layout = _with_ground(layout, table, request)
     kinds = _error_kinds(table, obs_error)
     transforms = resolve_transforms(request.transform, layout)
     for name in kinds.keys() & transforms.keys():
@@ -219,17 +141,19 @@ def calibrate(
         request = replace(
             request, obs_error={k: one for k, one in stand_ins.items() if one is not None}
         )
-    ledger = Ledger((setup := Setup(layout, table, request)).network)
+    ledger = Ledger((setup := Setup(layout, table, request, learning=True)).network)
     variables = dict(before.variables if before else {})
     with serial_blas():
-        collected = _collect(setup, ledger, kinds, before)
+        collected = collect(setup, ledger, kinds, before)
         for name, mine in collected.items():
             known, kind = layout.fields[name], kinds[name]
             choices = {key: _of(one, name) for key, one in given.items()}
             choices["obs_error"] = _of(obs_error, name)
-            fixed, normal = _posterior(
-                mine, choices, kind, bool(known.horizontal), variables.get(name)
+            old, rate = variables.get(name), setup.network.lapse_rates.get(name, 0.0)
+            fixed, normal = Learner(mine, kind, old, rate).posterior(
+                choices, bool(known.horizontal), request.outlier_threshold
             )
+            area = np.concatenate([*mine.places, *([old.area] if old and old.area else [])])
             if isinstance(choices["obs_error"], Real):  # remembered, in the prior's units
                 fixed["obs_error"] = float(
                     setup.noise.error[table.variable == table.names.index(name)][0]
@@ -246,11 +170,18 @@ def calibrate(
                 mine.signatures,
                 replaces,
                 spelled(transforms.get(name, "")),
+                covering_points(area).tolist() if len(area) else None,
+                mine.on_sites and "lapse_rate" in normal.names,
             )
+            warn_if_absurd(name, mine, variables[name])
+    ledger.warn_if_pooled()
     ledger.warn_if_none_used("nothing was learned")
     if not collected and len(table) and not set(table.names) & set(layout.fields):
         raise InputError(
             f"calibrate works by variable. Name one of {list(layout.fields)} in a "
             "'variable' column."
         )
+    if ESTIMATED_GROUND in layout.dataset.coords and collected:
+        ground = layout.dataset.variables[ESTIMATED_GROUND]
+        dataset = dataset.assign_coords({ESTIMATED_GROUND: ground})
     return Calibration(variables).attach_to(dataset) if variables else dataset.copy()

@@ -1,0 +1,76 @@
+"""What local filters make of many sets of innovations, and of each observation left out."""
+
+import numpy as np
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.geometry.tree import scratch_stack
+from xrda.kalman.problem import LeftOut
+from xrda.kalman.shared_transforms import Seen, Shares, weighted_rows
+from xrda.linalg.parallel import kernel, over_slices
+from xrda.linalg.small_matrices import corner, ridge_inverse, ridge_solution
+
+LEFT_OUT_UP_TO = 1000  # observations; each costs a local solve of its own
+
+
+def scaled_rows(predicted: FloatArray, innovations: FloatArray, error: FloatArray) -> FloatArray:
+    """Those of a `Seen`."""
+    return np.hstack([predicted, innovations]) / (error[:, None] * np.sqrt(predicted.shape[1] - 1))
+
+
+@kernel
+def _shifts(
+    seen: Seen, shares: Shares, anomalies: FloatArray, stack: IntArray, shifts: FloatArray
+) -> None:
+    found, distances = np.empty(len(seen.rows), dtype=np.int32), np.empty(len(seen.rows))
+    size = anomalies.shape[1]
+    for node in range(len(shares.points)):
+        rows = weighted_rows(seen, shares.points, node, found, distances, stack)
+        if not len(rows):
+            continue
+        both = np.dot(corner(rows, len(rows), size).T, rows)
+        weights = np.dot(ridge_inverse(corner(both, size, size)), both)
+        cells = shares.cells[shares.starts[node] : shares.starts[node + 1]]
+        moved = np.dot(anomalies[cells], weights)
+        for at, cell in enumerate(cells):
+            for column in range(shifts.shape[1]):
+                shifts[cell, column] += shares.weights[cell] * moved[at, size + column]
+
+
+def add_shifts(seen: Seen, shares: Shares, anomalies: FloatArray, shifts: FloatArray) -> None:
+    """Those of the mean, with a column for each set of innovations."""
+
+    def some(at: slice) -> None:
+        _shifts(seen, shares.part(at), anomalies, scratch_stack(), shifts)
+
+    over_slices(some, len(shares.points), min(len(shares.points) // 4 + 1, 64))
+
+
+@kernel
+def _at_themselves(
+    seen: Seen, points: FloatArray, own: FloatArray, stack: IntArray, out: FloatArray
+) -> None:
+    """Each observation's influence, followed by the shifts at it."""
+    found, distances = np.empty(len(seen.rows), dtype=np.int32), np.empty(len(seen.rows))
+    size = own.shape[1]
+    for at in range(len(points)):
+        rows = weighted_rows(seen, points, at, found, distances, stack)
+        both = np.dot(corner(rows, len(rows), size).T, rows)
+        solved = ridge_solution(corner(both, size, size), own[at].copy())
+        out[at] = np.dot(solved, both)[size - 1 :]
+        out[at, 0] = np.dot(solved, own[at])
+
+
+def local_left_out(
+    points: FloatArray, predicted: FloatArray, innovations: FloatArray, error: FloatArray
+) -> LeftOut:
+    """Under the transform at each observation's own place. ``points`` are in radii."""
+    size, rows = predicted.shape[1], scaled_rows(predicted, innovations, error)
+    seen, own = Seen.of(points, rows), np.ascontiguousarray(rows[:, :size])
+    out, points = np.empty((len(rows), 1 + innovations.shape[1])), np.ascontiguousarray(points)
+
+    def some(at: slice) -> None:
+        _at_themselves(seen, points[at], own[at], scratch_stack(), out[at])
+
+    over_slices(some, len(rows), 100)
+    residual = innovations - out[:, 1:] * (error[:, None] * np.sqrt(size - 1))
+    return LeftOut.implied(residual, out[:, 0], error**2)

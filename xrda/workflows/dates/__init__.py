@@ -1,0 +1,1 @@
+"""One prior, analysed for many dates."""

@@ -1,0 +1,122 @@
+"""The analyses of one prior for many dates, with as little as possible done twice.
+
+The covariance is learned on the date with the most observations. Dates that observe the same
+places with the same errors differ only in the shift of the mean.
+"""
+
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xrda.arrays import BoolArray, FloatArray
+from xrda.kalman.problem import LeftOut
+from xrda.linalg.parallel import serial_blas
+from xrda.observations.ledger import Report
+from xrda.observations.predicted import Predicted
+from xrda.observations.responses import predict
+from xrda.pipeline.setup import Setup
+from xrda.pipeline.step import StepResult, by_variable, contradicted, screened
+from xrda.state.ensemble import Ensemble, load
+from xrda.storage.attached_graphs import require_same_members
+from xrda.storage.results import Gridded
+from xrda.workflows.assimilate import Outcome, analyse, completed, outcome_of
+from xrda.workflows.progress import patiently
+
+
+class _Date(NamedTuple):
+    number: int
+    ensemble: Ensemble
+    predicted: Predicted
+    used: Predicted
+    outlying: BoolArray
+
+
+def _evaluated(setup: Setup, prior: xr.Dataset) -> FloatArray | None:
+    """A function is run once. It may give a value for every entry, or for those of one date."""
+    if setup.network.operator.linear:
+        return None
+    table, dim, given = setup.table, setup.layout.member_dim, setup.request.operator
+    output = given(prior.copy(deep=True)) if callable(given) else given
+    found = np.full((len(table), prior.sizes[dim]), np.nan)
+    parts = [setup.assignment.rows(batch) for batch in setup.layout.batches()]
+    for rows in [np.arange(len(table))] if np.size(output) == found.size else parts:
+        if len(rows):
+            found[rows] = predict(output, prior, dim, table, rows)
+    return found
+
+
+def _networks(setup: Setup, ensemble: Ensemble, evaluated: FloatArray | None) -> list[list[_Date]]:
+    """The dates by what they observe, with the largest network first."""
+    found = defaultdict(list)
+    shares = not (evaluated is not None or ensemble.maps or ensemble.layout.angles)
+    shares &= not (setup.request.superob or setup.noise.correlated)
+    for number, batch in enumerate(setup.layout.batches()):
+        own, predicted = setup.sound(ensemble.at(batch), evaluated)
+        used, outlying = screened(setup, predicted)
+        key = (used.key, used.error.tobytes(), own.failed.tobytes()) if shares else number
+        found[key].append(_Date(number, own, predicted, used, outlying))
+    return sorted(found.values(), key=lambda dates: -len(dates[0].used.rows))
+
+
+class _Run:
+    def __init__(self, setup: Setup, seed: int, evaluated: FloatArray | None) -> None:
+        self._setup, self._seed, self._evaluated = setup, seed, evaluated
+        self.gridded, self.carry = Gridded(setup.layout, load(setup.layout)), setup.start()
+        self.outcomes: dict[int, Outcome] = {}
+        self._memory: dict[str, Any] = {}
+
+    def solve(self, date: _Date) -> StepResult:
+        given = self._setup, date.ensemble, self._evaluated, self.carry, self._seed, date.number
+        ensemble, result, outcome = analyse(*given, retune=not self.outcomes, memory=self._memory)
+        self.gridded.add(ensemble, result.increments)
+        self.outcomes[date.number], self.carry = outcome, result.carry
+        return result
+
+    @serial_blas()
+    def follow(self, first: _Date, result: StepResult, dates: list[_Date]) -> list[_Date]:
+        """Give ``dates`` the gain of the ``first``. Returns those that need their own."""
+        assert result.solution and result.solution.gain and result.increments is not None
+        setup, left, count = self._setup, [], len(first.used.rows)
+        innovations = np.column_stack([one.used.innovation for one in (first, *dates)])
+        shifts, misfits, left_out = result.solution.gain(innovations)
+        shifts = np.ascontiguousarray(shifts.T - shifts[:, 0])
+        for at, date in enumerate(dates, 1):
+            own = left_out and LeftOut(left_out.residual[:, [at]], *left_out[1:])
+            if contradicted(setup, date.ensemble, date.used, own).any():
+                left.append(date)
+                continue
+            assert date.predicted.operator is not None
+            operator = date.predicted.operator
+            seen = operator @ result.increments + (operator @ shifts[at])[:, None]
+            report = Report.of(date.predicted, date.outlying, seen, own)
+            statistics: dict[str, Any] = {
+                **result.statistics,
+                **by_variable(setup, date.used, report),
+            }
+            statistics["innovation_chi2"] = misfits[at] / count
+            statistics["innovation_log_likelihood"] -= (misfits[at] - misfits[0]) / 2
+            shifted = result._replace(report=report, used=date.used, statistics=statistics)
+            self.outcomes[date.number] = outcome_of(
+                setup, shifted, self.outcomes[first.number].gaps
+            )
+            self.gridded.add_shifted(date.ensemble, first.ensemble.batch, shifts[at])
+        return left
+
+
+def assimilate_dates(setup: Setup, seed: int, prior: xr.Dataset) -> xr.Dataset:
+    """``setup`` has the ``prior`` repeated along the dates."""
+    layout, evaluated = setup.layout, _evaluated(setup, prior)
+    require_same_members(layout)
+    ensemble = setup.ensemble(layout, load(layout), layout.batches()[0])
+    run = _Run(setup, seed, evaluated)
+    for dates in patiently(_networks(setup, ensemble, evaluated), "network"):
+        while dates:
+            first, *dates = dates
+            result = run.solve(first)
+            whole = len(result.used.rows) == len(first.used.rows)
+            if dates and whole and result.solution and result.solution.gain:
+                dates = run.follow(first, result, dates)
+    outcomes = [run.outcomes[number] for number in sorted(run.outcomes)]
+    return completed(setup, seed, run.gridded, outcomes, run.carry, again=False)

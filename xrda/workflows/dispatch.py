@@ -1,0 +1,50 @@
+"""From a call of `assimilate` to the workflow that serves it."""
+
+from typing import Any
+
+import xarray as xr
+
+from xrda.grid.layout import Layout
+from xrda.methods.base import Feature
+from xrda.observations.table import Table
+from xrda.pipeline.request import Request
+from xrda.pipeline.setup import Setup
+from xrda.pipeline.single import as_field, as_members, calibrated_variables
+from xrda.state.tasks import layout_of
+from xrda.storage.results import without_diagnostics
+from xrda.workflows.assimilate import assimilate
+from xrda.workflows.dates.calendar import over_dates
+from xrda.workflows.dates.sharing import assimilate_dates
+
+
+class Job:
+    """A prior and its observations, read once. ``keep`` names further columns to read."""
+
+    def __init__(
+        self, dataset: xr.Dataset, obs: Any, request: Request, keep: tuple[str, ...] = ()
+    ) -> None:
+        self._given, self._request = without_diagnostics(dataset), request
+        self._single = calibrated_variables(self._given)
+        self._prior = as_members(self._given.compute()) if self._single else self._given
+        if request.times is None:
+            self.layout = layout_of(self._prior, request.serves_columns)
+            self.table = request.table(obs, self.layout, keep)
+        else:
+            self.layout, self.table = over_dates(self._prior, obs, request, keep)
+
+    def _members(self, table: Table, seed: int) -> xr.Dataset:
+        setup = Setup(layout := self.layout, table, request := self._request)
+        plain = request.times is None or setup.network.operator.linear
+        if layout.chunked and plain and Feature.LAZY in setup.traits.accepts:
+            from xrda.workflows.lazy.task_graph import assimilate_lazily
+
+            return assimilate_lazily(setup, seed)
+        if layout.chunked:
+            setup = Setup(Layout(layout.dataset), table, request)
+        if request.times is None:
+            return assimilate(setup, seed)
+        return assimilate_dates(setup, seed, self._prior)
+
+    def analysis(self, seed: int, table: Table | None = None) -> xr.Dataset:
+        result = self._members(self.table if table is None else table, seed)
+        return as_field(result, self._given, self._single) if self._single else result
