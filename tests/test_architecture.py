@@ -38,7 +38,7 @@ def test_the_check_sees_each_way_to_ask(source):
 
 
 def test_only_the_methods_folder_asks_which_method_it_has():
-    outside = (path for path in SOURCES if path.parent != ROOT / "methods")
+    outside = (path for path in SOURCES if ROOT / "methods" not in path.parents)
     assert not {path: at for path in outside if (at := list(type_tests(path.read_text("utf-8"))))}
 
 

@@ -17,7 +17,7 @@ from xrda.transforms.kinds import Transform
 
 if TYPE_CHECKING:
     from xrda.plot.plots import Plots
-    from xrda.workflows.sparse_precision import SparsePrecision
+    from xrda.workflows.attaching.sparse_precision import SparsePrecision
 
 Source: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray | xr.DataTree | str | os.PathLike[str]
 Observations: TypeAlias = Source | Sequence[Source] | None
@@ -98,7 +98,7 @@ class DataAssimilation:
         variables
             The variables to update. The others pass through, and still serve for levels.
         """
-        from xrda.workflows.configure import configure
+        from xrda.workflows.attaching.configure import configure
 
         return configure(
             self._dataset,
@@ -144,7 +144,7 @@ class DataAssimilation:
         transform
             As for `assimilate`. The fit is of the transformed members.
         """
-        from xrda.workflows.fit_covariance import fit_covariance
+        from xrda.workflows.attaching.fit_covariance import fit_covariance
 
         return fit_covariance(
             self._under(transform),
@@ -184,7 +184,7 @@ class DataAssimilation:
         precision
             The members' precision matrix, if it is known. Nothing is then estimated.
         """
-        from xrda.workflows.precision_graph import precision_graph
+        from xrda.workflows.attaching.precision_graph import precision_graph
 
         return precision_graph(
             self._dataset, kind, neighbors=neighbors, order=order, precision=precision
@@ -201,7 +201,7 @@ class DataAssimilation:
         shrinkage
             As for `EnIF`. With 0 the fit is by maximum likelihood.
         """
-        from xrda.workflows.sparse_precision import sparse_precision
+        from xrda.workflows.attaching.sparse_precision import sparse_precision
 
         return sparse_precision(self._dataset, shrinkage)
 
@@ -620,7 +620,8 @@ class DataAssimilation:
             time of a smoother. The auxiliary field then follows from it by formula, and far fewer
             members suffice. Otherwise they must be about ten times as many as the cells.
         chains, sweeps, block
-            Independent chains; passes over the field between two draws; cells proposed at once.
+            Independent chains; pairs of moves between two draws, at least; steps that a move
+            proposes at once. More of any helps the chains to mix, and costs as much more.
         seed
             Fixes the draws. The one used is recorded as the attribute ``xrda_seed``.
         """

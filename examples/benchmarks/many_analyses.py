@@ -73,9 +73,8 @@ def columns(count: int, steps: int, members: int = 30) -> None:
 
     for run in (by_numpy, by_xrda):
         found, seconds = timed(run, 2)
-        print(
-            f"{count:,} columns {run.__name__}: {seconds:.2f} s, spread of the rate {found.std(axis=1).mean():.4f}"
-        )
+        spread = found.std(axis=1).mean()
+        print(f"{count:,} columns {run.__name__}: {seconds:.2f} s, rate's spread {spread:.4f}")
 
 
 if __name__ == "__main__":

@@ -122,7 +122,7 @@ def run(case: Case, sizes: list[int], plain_size: int, sweeps: int, seed: int):
         }
         rows.append({"way": way, "members": size, "seed": seed, **numbers})
 
-    sampler = {"sweeps": sweeps, "chains": 16, "block": 12, "seed": seed}
+    sampler = {"sweeps": sweeps, "seed": seed}
     pair = case.mean.da.sample(case.priors, members=plain_size, seed=seed)
     selected = pair.da.select(structured=True, **sampler).drop_vars(f"{case.name}_auxiliary")
     record("plain", plain_size, case.filtered(selected, seed))
@@ -159,7 +159,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", "The chains have not mixed|Filter divergence")
     short, length = "--short" in sys.argv, SIZE if "--through" in sys.argv else 13
     cases = (channel(3), hot_square(3)) if short else (channel(length=length), hot_square())
-    settings = ([450], 40, 1) if short else ([100, 250, 500, 2000, 10_000], 2000, 20)
+    settings = ([450], 40, 1) if short else ([100, 250, 500, 2000, 10_000], 2000, 10)
     figure, axes = plt.subplots(2, 5, figsize=(18, 7), layout="constrained")
     for case, row in zip(cases, axes, strict=True):
         runs = [run(case, *settings, seed) for seed in range(1 if short else 3)]

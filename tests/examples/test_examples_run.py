@@ -18,6 +18,8 @@ PRINTED = {
     "benchmarks.out_of_core": "LETKF, 2 workers",
     "benchmarks.peers": "xrda, LETKF",
     "benchmarks.several_variables": "Mean ratio",
+    "benchmarks.smoother": "between analyses",
+    "benchmarks.wide_responses": "iterations",
     "benchmarks.three_dimensions": "NumPy",
     "benchmarks.transforms": "anamorphosis",
     "papers.adaptive_enkf": "4.2",

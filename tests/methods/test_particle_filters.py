@@ -9,8 +9,8 @@ from scipy import stats
 import xrda
 from examples.papers import particle_filters
 from tests import cases
-from xrda.methods.iewpf import shrinkage
-from xrda.methods.particle import systematic
+from xrda.methods.particles.iewpf import shrinkage
+from xrda.methods.particles.particle import systematic
 
 
 def test_a_bimodal_posterior():

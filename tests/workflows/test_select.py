@@ -6,8 +6,9 @@ from scipy import stats
 
 import xrda
 from tests import cases
+from xrda.covariance.operators import Dense
 from xrda.models import Diffusion, metropolis_hastings, rejection_abc
-from xrda.stats.selection_sampler import Sampler
+from xrda.stats.selection_sampler import Condition, Sampler
 
 GAP = [(-np.inf, -0.3), (0.5, np.inf)]
 SMOOTH = xrda.Gaussian(range=2 * 3**0.5, variance=4.0)
@@ -21,21 +22,19 @@ def test_the_sampler_matches_rejection_sampling(intervals):
     covariance = 0.85 * CORRELATION + 0.15 * np.eye(4)
     free = 0.1 + cases.draws(covariance, 1_000_000)
     kept = free[:, np.any([(a < free) & (free < b) for a, b in intervals], axis=0).all(axis=0)]
-    draws, statistics = Sampler(4, 10, 3).draw(
-        np.full(4, 0.1), covariance, np.array([intervals] * 4), 40_000, np.random.default_rng(0)
+    condition = Condition(np.full(4, 0.1), 0.85**0.5, 0.15**0.5, np.array(intervals))
+    _, draws, statistics = Sampler(4, 10, 6).draw(
+        Dense(CORRELATION), [condition], 40_000, np.random.default_rng(0)
     )
     np.testing.assert_allclose(np.cov(draws), np.cov(kept), atol=0.05)
     np.testing.assert_allclose(draws.mean(axis=1), kept.mean(axis=1), atol=0.04)
     assert statistics["selection_rhat"] < 1.01
-    if intervals is GAP:
-        assert statistics["selection_acceptance"] == pytest.approx(0.82, abs=0.03)
 
 
 def test_far_tails_are_drawn_exactly():
-    intervals = np.array([[(-np.inf, -40.0), (40.0, np.inf)]])
-    draws, _ = Sampler(2, 1, 1).draw(
-        np.zeros(1), np.eye(1), intervals, 4000, np.random.default_rng(0)
-    )
+    intervals = np.array([(-np.inf, -40.0), (40.0, np.inf)])
+    condition, rng = Condition(np.zeros(1), 0.6, 0.8, intervals), np.random.default_rng(0)
+    _, draws, _ = Sampler(4, 10, 6).draw(Dense(np.eye(1)), [condition], 4000, rng)
     assert stats.kstest(abs(draws[0]), stats.truncnorm(40, np.inf).cdf).pvalue > 0.001
     assert np.mean(draws > 0) == pytest.approx(0.5, abs=0.03)
 
@@ -88,6 +87,15 @@ def test_the_filter_and_the_smoother_through_a_cycle():
         smoothed.isel(time=1).da.select(structured=True)
 
 
+def test_strongly_coupled_chains_mix_and_say_when_they_do_not():
+    smooth = xrda.SelectionGaussian(xrda.Gaussian(range=3 * 3**0.5), coupling=0.9, intervals=GAP)
+    pair = cases.planar(20, 20).mean("member").da.sample(smooth, members=2000, seed=0)
+    assert pair.da.select(members=80, seed=0).selection_rhat < 1.2
+    large = cases.planar(80, 80).mean("member").da.sample(smooth, members=20, seed=0)
+    with pytest.warns(xrda.XrdaWarning, match="not mixed"):
+        large.da.select(structured=True, sweeps=1, block=1, seed=0)
+
+
 def test_few_members_need_the_structured_route():
     field = cases.planar(6, 7).mean("member")
     field.t[0, 0] = np.nan
@@ -96,9 +104,8 @@ def test_few_members_need_the_structured_route():
         pair.da.select()
     with pytest.raises(xrda.InputError, match="slice afterwards"):
         pair.isel(x=slice(3)).da.select(structured=True)
-    with pytest.warns(xrda.XrdaWarning, match="not mixed"):
-        result = pair.da.select(structured=True, members=50, sweeps=1, block=1, seed=0)
-    assert result.t.count() == 50 * 41 and result.selection_acceptance == 1
+    result = pair.da.select(structured=True, members=50, seed=0)
+    assert result.t.count() == 50 * 41
     with pytest.raises(xrda.InputError, match="nothing to select"):
         result.da.select()
 

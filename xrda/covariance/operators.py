@@ -126,6 +126,9 @@ class Dense(Covariance):
         padded[cells] = block
         return self.matrix @ padded
 
+    def apply(self, block: FloatArray) -> FloatArray:
+        return self.matrix @ block
+
     def restrict(self, cells: IntArray) -> "Dense":
         return Dense(self.matrix[np.ix_(cells, cells)])
 
@@ -155,6 +158,9 @@ class LowRank(Covariance):
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
         return self.root @ (self.root[cells].T @ block)
+
+    def apply(self, block: FloatArray) -> FloatArray:
+        return self.root @ (self.root.T @ block)
 
     def restrict(self, cells: IntArray) -> "LowRank":
         return LowRank(self.root[cells])

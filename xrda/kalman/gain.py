@@ -18,6 +18,7 @@ from xrda.covariance.operators import (
     Sum,
     cross_product,
 )
+from xrda.covariance.stationary import blurred
 from xrda.errors import InputError
 from xrda.geometry.graph import Graph, nearest_graph
 from xrda.geometry.sites import Sites
@@ -31,13 +32,15 @@ from xrda.kalman.problem import (
 )
 from xrda.linalg.conjugate_gradients import Product, conjugate_gradients
 from xrda.linalg.lanes import WIDTH
-from xrda.linalg.rows import Rows, cells_read
+from xrda.linalg.rows import Rows, as_rows, cells_read
 
 DIRECT_UP_TO = 500  # observations
 _DIRECT_IF_STALLED = 6000
 _FEWEST_ITERATIONS = 40
 _NEIGHBORS = 30
 _PROBES = 8
+_SCATTERED = 0.1  # of the domain
+_FINE_SHARE = 0.05  # of a cell's variance, which its neighbours do not share
 SINGLE_FROM = 2_000_000  # increments; from here on they are stored in single precision
 
 
@@ -151,16 +154,31 @@ def observation_graph(sites: Sites, stretch: FloatArray | None, parents: int = _
     return nearest_graph(points, sites.component, parents)
 
 
-def _by_errors(problem: Problem) -> Product | None:
-    """A preconditioner for observations that read global parameters, and so have no neighbours.
+def _scattered(problem: Problem) -> bool:
+    """Whether most rows read cells that lie far apart."""
+    operator = problem.operator[:: problem.noise.size // 500 + 1]
+    if operator.nnz <= operator.shape[0] or not (read := cells_read(operator)).size:
+        return False
+    points = np.nan_to_num(problem.sites.horizontal[read])
+    widths = blurred(points, operator[:, read])[1]
+    return bool(np.median(widths) > (_SCATTERED * Sites.of(points).extent) ** 2)
 
-    Few parameters add only a low rank to the errors, which the solver then finds at once.
+
+def _without_neighbors(problem: Problem) -> Product | None:
+    """A preconditioner for observations that have no one place, and so no neighbours.
+
+    Global parameters and broad patterns add only a low rank, which the solver then finds.
     """
-    count = problem.noise.size
-    if count <= DIRECT_UP_TO or problem.obs_sites.located.mean() >= 0.5:
+    if problem.noise.size <= DIRECT_UP_TO:
         return None
-    variance = problem.misfit.variances[:, None]
-    return lambda right: right / variance
+    if problem.obs_sites.located.mean() < 0.5:
+        variance = problem.misfit.variances
+    elif _scattered(problem):
+        own = problem.operator.power(2) @ as_rows(problem.anomalies).squares
+        variance = problem.misfit.variances + _FINE_SHARE * own / problem.anomalies.shape[1]
+    else:
+        return None
+    return lambda right: right / variance[:, None]
 
 
 class Gain:
@@ -181,7 +199,7 @@ class Gain:
         self._inverse = Inverse(total, lambda: places or problem.obs_sites, stretch)
 
     def _solve(self, right: FloatArray) -> tuple[FloatArray, int]:
-        return self._inverse.solve(right, self._tolerance, _by_errors(self._problem))
+        return self._inverse.solve(right, self._tolerance, _without_neighbors(self._problem))
 
     def weights(self, departures: FloatArray | None) -> tuple[FloatArray, Statistics, LeftOut]:
         """``S^-1`` of the innovation plus each member's ``departures``.

@@ -29,6 +29,15 @@ class Past(NamedTuple):
 
     anomalies: FloatArray
     sites: Sites
+    age: IntArray  # of each entry, in analyses; 0 for one that is no field, such as a total
+
+
+class Identity(NamedTuple):
+    """What lets a method compare the steps of a history match."""
+
+    mean: FloatArray  # of the entries
+    members: IntArray
+    rows: IntArray  # of the table
 
 
 class LeftOut(NamedTuple):
@@ -107,6 +116,8 @@ class Problem:
     cells_key: object = field(default_factory=object)
     network_key: object = field(default_factory=object)
     places: Callable[[], Sites] | None = None  # a quicker way to `obs_sites`
+    identity: Identity | None = None
+    asynchronous: bool = False  # whether the ``residual`` is that of values seen at earlier times
     boxes: IntArray | None = None  # the merged observation that each table entry went into
     # Where the same members are analysed for many dates: what has been learned from them.
     memory: dict[str, Cache[Any]] | None = None

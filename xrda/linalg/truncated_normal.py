@@ -1,14 +1,10 @@
-"""Blocked Metropolis-Hastings for a normal vector whose entries must lie in given intervals.
-
-A block is proposed one entry at a time, each from its truncated conditional. The Gaussian factors
-then cancel, and the acceptance ratio is that of the truncations' masses.
-"""
+"""The mass that a normal distribution has in some intervals, and draws from within them."""
 
 import math
 
 import numpy as np
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import FloatArray
 from xrda.linalg.parallel import kernel, lean_kernel
 
 
@@ -70,52 +66,26 @@ def _masses(intervals: FloatArray, mean: float, spread: float, shares: FloatArra
 
 
 @kernel
-def advance(
-    precision: FloatArray,
-    intervals: FloatArray,
-    blocks: IntArray,
-    roots: FloatArray,
-    state: FloatArray,
-    steps: int,
-    rng: np.random.Generator,
-) -> int:
-    """Move ``state``, whose mean is zero, and return how many of the steps were accepted.
+def log_masses(means: FloatArray, intervals: FloatArray, spread: float) -> FloatArray:
+    """For each of some means."""
+    found, shares = np.empty(len(means)), np.empty(len(intervals))
+    for at in range(len(means)):
+        found[at] = _masses(intervals, means[at], spread, shares)
+    return found
 
-    ``roots`` are the Cholesky factors of each block's covariance given the rest.
-    """
-    size, width = blocks.shape
-    pull, shares = np.zeros(size), np.empty(intervals.shape[1])
-    old, new, proposed = np.empty(width), np.empty(width), np.empty(width)
-    for row in range(size):
-        for column in range(size):
-            pull[row] += precision[row, column] * state[column]
-    accepted = 0
-    for _ in range(steps):
-        choice = int(rng.random() * size)
-        block, root, ratio = blocks[choice], roots[choice], 0.0
-        for a in range(width):  # the current block, in the standard units of its conditional
-            old[a] = 0.0
-            for b in range(a, width):
-                old[a] += root[b, a] * pull[block[b]]
-        for a in range(width):
-            allowed, spread = intervals[block[a]], root[a, a]
-            mean = state[block[a]] - spread * old[a]
-            ratio -= _masses(allowed, mean, spread, shares)
-            for b in range(a):
-                mean += root[a, b] * (new[b] - old[b])
-            ratio += _masses(allowed, mean, spread, shares)
-            left, which = rng.random(), 0
-            for at in range(len(shares)):
-                if shares[at] > 0 and left >= 0:
-                    left, which = left - shares[at], at
-            low, high = allowed[which, 0], allowed[which, 1]
-            new[a] = _draw_between((low - mean) / spread, (high - mean) / spread, rng)
-            proposed[a] = min(max(mean + spread * new[a], low), high)
-        if rng.standard_exponential() >= -ratio:
-            accepted += 1
-            for a in range(width):
-                change, row = proposed[a] - state[block[a]], block[a]
-                state[row] = proposed[a]
-                for column in range(size):
-                    pull[column] += change * precision[row, column]
-    return accepted
+
+@kernel
+def draws_inside(
+    means: FloatArray, intervals: FloatArray, spread: float, rng: np.random.Generator
+) -> FloatArray:
+    found, shares = np.empty(len(means)), np.empty(len(intervals))
+    for entry, mean in enumerate(means):
+        _masses(intervals, mean, spread, shares)
+        left, which = rng.random(), 0
+        for at in range(len(shares)):
+            if shares[at] > 0 and left >= 0:
+                left, which = left - shares[at], at
+        low, high = intervals[which, 0], intervals[which, 1]
+        score = _draw_between((low - mean) / spread, (high - mean) / spread, rng)
+        found[entry] = min(max(mean + spread * score, low), high)
+    return found

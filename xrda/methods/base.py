@@ -115,6 +115,14 @@ class Method(ABC, Generic[Options, State]):
     ) -> tuple[Solution, State]:
         """The increments are for the entries of ``problem.joint``."""
 
+    def with_earlier_values(self, problem: Problem, predicted: FloatArray) -> Problem:
+        """With what the members ``predicted`` at the observations' own times, if that serves."""
+        return problem
+
+    def has_operator(self, state: State, problem: Problem) -> bool:
+        """Whether it learns a function's operator itself, from the problem's ``residual``."""
+        return False
+
     def idle(
         self, problem: Problem, state: State, rng: np.random.Generator
     ) -> tuple[Solution | None, State]:

@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 
+from xrda.arrays import FloatArray
 from xrda.covariance.operators import Diagonal
 from xrda.errors import InputError
 from xrda.kalman.problem import EVERY, INNOVATION_STATISTICS, Problem, Response, Solution, averaged
@@ -16,10 +17,9 @@ from xrda.learning.markov_estimator import MARKOV_STATISTICS, MarkovEstimator
 from xrda.learning.nearest_estimator import NearestEstimator
 from xrda.methods.base import USUAL, Context, Feature, Need, Traits
 from xrda.methods.gain_filter import GainFilter, fitted_solution
-from xrda.methods.hybrid import Mixer, Part
+from xrda.methods.hybrid import FEWEST_MEMBERS, MANY_MEMBERS, Mixer, Part
 from xrda.methods.options import EnIF
 
-_FEWEST_MEMBERS, _MANY_MEMBERS = 8, 150
 _WIDEST_STENCIL = 16
 _FACTORS_IN_A_BLEND = 3
 _TUNED_UP_TO = 50_000  # cells of one field, for which the factors are worth their own trials
@@ -91,6 +91,10 @@ class InformationFilter(GainFilter[EnIF]):
         needs |= Need(0) if attached else Need.BASINS
         self.traits = Traits(accepts, needs, statistics=statistics)
 
+    def with_earlier_values(self, problem: Problem, predicted: FloatArray) -> Problem:
+        pure = self.options.hybrid == 0
+        return problem if pure else super().with_earlier_values(problem, predicted)
+
     def pointwise_links(self, statistics: Mapping[str, np.ndarray]) -> str | None:
         context = self.context
         chosen = self.options.hybrid is not None or context.verb == "history_match"
@@ -99,7 +103,7 @@ class InformationFilter(GainFilter[EnIF]):
             return None
         if self._share is None:
             return (
-                f"The default cannot do better with fewer than {_FEWEST_MEMBERS} members, "
+                f"The default cannot do better with fewer than {FEWEST_MEMBERS} members, "
                 "correlated errors or observed global parameters. Use method='letkf' or 'etkf'."
             )
         return (
@@ -111,6 +115,11 @@ class InformationFilter(GainFilter[EnIF]):
         self, problem: Problem, state: Tuning, rng: np.random.Generator
     ) -> tuple[Solution, Tuning]:
         share, located = self._share, problem.sites.located
+        if problem.asynchronous and share == 0:
+            solution, state = super().present(problem, state, rng)
+            return self._reported(solution, Blend(*state.blend or ())), state
+        if problem.asynchronous:
+            return self._blended(problem, state, share, rng)
         # A cycle that chose the pure filter keeps it until it chooses again.
         settled = not problem.retune and state.enif is not None and state.blend is None
         if share == 0 or (share is None and settled) or not self._blends(problem):
@@ -146,8 +155,8 @@ class InformationFilter(GainFilter[EnIF]):
         obstacles = {
             "the observation errors are correlated": not isinstance(problem.noise, Diagonal),
             "some observations read global parameters": not located[problem.operator.indices].all(),
-            f"there are fewer than {_FEWEST_MEMBERS} members": problem.anomalies.shape[1]
-            < _FEWEST_MEMBERS,
+            f"there are fewer than {FEWEST_MEMBERS} members": problem.anomalies.shape[1]
+            < FEWEST_MEMBERS,
             "the state has a single place": not (located.any() and sites[located].extent),
         }
         for obstacle in (text for text, found in obstacles.items() if found):
@@ -160,7 +169,7 @@ class InformationFilter(GainFilter[EnIF]):
             and problem.model_error is None
             and problem.residual is None
             and problem.operator.nnz <= _WIDEST_STENCIL * len(problem.error)
-            and problem.anomalies.shape[1] <= _MANY_MEMBERS
+            and problem.anomalies.shape[1] <= MANY_MEMBERS
         )
         return bool(self._share or several or plain)
 
@@ -221,7 +230,7 @@ class InformationFilter(GainFilter[EnIF]):
                 draft = estimator.draft(problem, Fields.of(problem), replace(state, enif=None))
                 alone = mixer.apart or not np.ptp(problem.sites.component)
                 on_a_line = mixer.apart and min(mixer.layers.chart.shape) == 1
-                if on_a_line or (alone and draft.target_suffices):
+                if (on_a_line or (alone and draft.target_suffices)) and not problem.asynchronous:
                     finish = partial(estimator.finished, problem, draft)
                     return self._pure(problem, *problem.once("covariance", None, finish), rng)
                 factors = min(draft.choice.factors, _FACTORS_IN_A_BLEND)

@@ -14,8 +14,10 @@ from xrda.kalman.problem import EVERY, Cells, Problem, Solution
 from xrda.learning.estimator import Estimator, Fitted, Tuning
 from xrda.learning.factor_scores import widening_of
 from xrda.learning.radii import tuned_radii
+from xrda.learning.responses.learned_operator import with_operator
 from xrda.learning.sample_estimator import SampleEstimator
 from xrda.linalg.parallel import over_slices
+from xrda.methods.across_time import blendable, blended_with, past_shifts
 from xrda.methods.base import Feature, Json, Method, Options
 from xrda.methods.model_error import smoothed
 
@@ -73,6 +75,11 @@ class GainFilter(Method[Options, Tuning]):
     def estimated(self, problem: Problem, state: Tuning) -> tuple[Fitted, Tuning]:
         return problem.once("covariance", None, lambda: self.estimator.fit(problem, state))
 
+    def with_earlier_values(self, problem: Problem, predicted: FloatArray) -> Problem:
+        if not blendable(problem) or Feature.CALIBRATION in self.context.uses:
+            return problem
+        return replace(with_operator(problem, problem.operator, predicted), asynchronous=True)
+
     def pointwise_links(self, statistics: Mapping[str, np.ndarray]) -> str | None:
         """Why variables were linked only by their correlation at one place, and the remedy."""
         if Feature.FIT in self.context.uses:
@@ -102,6 +109,9 @@ class GainFilter(Method[Options, Tuning]):
     ) -> tuple[Solution, Tuning]:
         """The update of the latest time."""
         fitted, state = self.estimated(problem, state)
+        if problem.asynchronous:
+            solution, blend = blended_with(problem, fitted, state, self.tolerance, self.context)
+            return solution, replace(state, blend=blend)
         departures = None if self.deterministic else problem.departures(rng)
         return fitted_solution(problem, fitted, departures, self.tolerance), state
 
@@ -112,16 +122,22 @@ class GainFilter(Method[Options, Tuning]):
         present, state = self.present(problem, state, rng)
         if problem.past is None:
             return present, state
-        # A fitted covariance says nothing of other times, so those go by the localised sample one.
+        # A fitted covariance says nothing of other times, so their anomalies go by the members'.
         radii, state = tuned_radii(problem, state)
-        if self.deterministic:
+        if self.deterministic or problem.asynchronous:
             earlier = local_solution(problem.joint, radii)
         else:
             earlier = sample_solution(problem.joint, taper_like(radii), same_draws, _TOLERANCE)
 
+        shifts, size = None, len(problem.sites)
+        if problem.past.age.all() and blendable(problem.joint):
+            shifts, state = past_shifts(problem, state, self.tolerance, self.context)
+
         def increments(_: Cells, anomalies: FloatArray) -> FloatArray:
             found = earlier.increments(EVERY, anomalies)
-            found[: len(problem.sites)] = present.increments(EVERY, problem.forecast)
+            if shifts is not None:
+                found[size:] += (shifts - found[size:].mean(axis=1))[:, None]
+            found[:size] = present.increments(EVERY, problem.forecast)
             return found
 
         return replace(present, increments=increments), state

@@ -25,6 +25,7 @@ from xrda.linalg.parallel import lean_kernel, over_slices
 from xrda.linalg.rows import as_rows
 from xrda.methods.base import Context
 
+FEWEST_MEMBERS, MANY_MEMBERS = 8, 150
 _FACTOR_UP_TO = 30_000  # cells; beyond it the factor costs most and adds least
 _LOOSER = 100  # times the tolerance: the gains differ from one another by far more
 _BAND = 600_000  # cells
@@ -148,7 +149,7 @@ class Mixer:
 
         places = flattened(problem.obs_sites, self.layers, group)
         covariance = problem.once("pooled", blend.window, learn)
-        self._poolings = Cache()  # the members on its nodes are no longer needed
+        self._poolings = Cache()
         return Part.of(problem, covariance, self._tolerance, np.ones(places.axes.shape[1]), places)
 
     def _reaches(self, blend: Blend) -> list[Reach]:
@@ -180,10 +181,26 @@ class Mixer:
         left_out = LeftOut(residual, variance, taken * influence)
         return Response(shifts, next(iter(parts.values())).misfits, left_out)
 
+    def _parts(self, blend: Blend, sparse: Part | None) -> dict[int, Part]:
+        parts = {SPARSE: sparse} if sparse else {}
+        if np.array(blend.shares)[:, POOLED].any() or not sparse:
+            parts[POOLED] = self._pooled(blend)
+        self._poolings = Cache()  # the members on its nodes are no longer needed
+        return parts
+
+    def shifts(self, blend: Blend, sparse: Part | None) -> FloatArray:
+        """The update of the mean alone."""
+        responses = {key: one.response for key, one in self._parts(blend, sparse).items()}
+        return self._whole(blend, responses, self._problem.innovation[:, None]).shifts[:, 0]
+
     def _gain(self, blend: Blend, parts: Mapping[int, Part], given: FloatArray) -> Response:
+        return self._whole(
+            blend, {k: one.gain(given) for k, one in parts.items() if one.gain}, given
+        )
+
+    def _whole(self, blend: Blend, parts: Mapping[int, Response], given: FloatArray) -> Response:
         problem, sites = self._problem, self._problem.sites
-        responses = {key: one.gain(given) for key, one in parts.items() if one.gain}
-        mixed = self._mixed(blend, responses, given)
+        mixed = self._mixed(blend, parts, given)
         rows = scaled_rows(problem.predicted, given, usable_error(problem))
         for at, reach in enumerate(self._reaches(blend), LOCAL):
             seen, part = Seen.of(reach.points(problem.obs_sites), rows), np.zeros_like(mixed.shifts)
@@ -196,10 +213,7 @@ class Mixer:
         """``sparse`` is the update under the sparse factor, if that has any share."""
         problem, tolerance, innovation = self._problem, self._tolerance, self._problem.innovation
         sites, shares = problem.sites, np.array(blend.shares)
-        parts = {SPARSE: sparse} if sparse else {}
-        if shares[:, POOLED].any() or not sparse:
-            parts[POOLED] = self._pooled(blend)
-        self._poolings = Cache()
+        parts = self._parts(blend, sparse)
         mixed = self._mixed(
             blend, {k: one.response for k, one in parts.items()}, innovation[:, None]
         )

@@ -10,10 +10,10 @@ from xrda.methods.enif import InformationFilter
 from xrda.methods.enkf import StochasticFilter
 from xrda.methods.etkf import LocalFilter, TransformFilter
 from xrda.methods.gain_filter import GainFilter
-from xrda.methods.iewpf import EqualWeightsFilter
-from xrda.methods.mda import MDA
+from xrda.methods.matching.mda import MDA
 from xrda.methods.options import ETKF, IEWPF, LETKF, AdaptiveEnKF, EnIF, EnKF, Particle
-from xrda.methods.particle import BootstrapFilter
+from xrda.methods.particles.iewpf import EqualWeightsFilter
+from xrda.methods.particles.particle import BootstrapFilter
 
 AnyMethod = Method[Any, Any]
 METHODS: dict[type, type[AnyMethod]] = {

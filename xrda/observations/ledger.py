@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from xrda.arrays import BoolArray, FloatArray, IntArray, row_spread
+from xrda.arrays import BoolArray, FloatArray, IntArray, groups, row_spread
 from xrda.errors import warn
 from xrda.kalman.problem import LeftOut
 from xrda.observations.network import Network
@@ -120,11 +120,12 @@ class Ledger:
         status = np.array([self._early[rows], self._later[rows]])
         return {"obs:rows": rows, "obs:status": status, "obs:sums": self._sums[:, rows]}
 
-    def restore(self, record: Mapping[str, np.ndarray]) -> None:
+    def restore(self, record: Mapping[str, np.ndarray], error: FloatArray) -> None:
         rows = record["obs:rows"]
         self._early[rows], self._later[rows] = record["obs:status"]
-        self._sums[:, rows] = np.nan  # the first release saved no left-out values
         self._sums[: len(record["obs:sums"]), rows] = record["obs:sums"]
+        if len(record["obs:sums"]) < _SUMS:  # the first release saved no left-out values
+            self.estimate_left_out(error, rows)
 
     def warn_if_none_used(self, outcome: str) -> None:
         if not np.any(self.status == Status.USED):
@@ -161,10 +162,20 @@ class Ledger:
         found = [known.mean(axis=1).filled(np.nan), known.std(axis=1, ddof=1).filled(np.nan)]
         self._sums[3:5, rows] = self._sums[0, rows] * np.array(found)
 
-    def estimate_left_out(self, error: FloatArray) -> None:
-        """From the last analysis alone, where several steps have led to it."""
-        once, values = self._sums[0] == 1, self._network.table.values
-        self._sums[5:, once] = left_out_of(self._sums[1:5, once], values[once], error[once])
+    def estimate_left_out(self, error: FloatArray, rows: IntArray) -> None:
+        """From the analysis alone."""
+        rows = rows[self._sums[0, rows] == 1]
+        sums, values = self._sums[1:5, rows], self._network.table.values[rows]
+        unused = np.array([*sums[2:], np.zeros(len(rows))])
+        found = left_out_of(sums, values, error[rows])
+        self._sums[5:, rows] = np.where(self._later[rows] == Status.USED, found, unused)
+
+    def left_out_errors(self, rows: IntArray) -> dict[str, float]:
+        """Each variable's RMS, over those of these entries that one analysis used."""
+        table, rows = self._network.table, rows[self._later[rows] == Status.USED]
+        squares = (table.values[rows] - self._sums[5, rows]) ** 2
+        parts = groups(table.variable[rows]).items()
+        return {table.names[key]: float(np.sqrt(squares[at].mean())) for key, at in parts}
 
     def _origins(self) -> dict[str, np.ndarray]:
         entries, clock = self._network.table.entries, self._network.layout.clock

@@ -94,7 +94,8 @@ def gross_errors(
         return found
     size = np.abs(residual) / expected
     usual, widening = (np.quantile(np.abs(k), 0.7) / special.ndtri(0.85) for k in (residual, size))
-    limit = threshold * (max(widening, 1.0) - _MARGIN)
+    # Where the expected sizes are far out, they cannot bear a tighter limit.
+    limit = threshold * (max(widening, 1.0) - _MARGIN * np.clip(2.5 - widening, 0.0, 1.0))
     limit *= max(1.0, -special.ndtri(0.005 / len(size)) / 5)  # chance reaches further among many
     suspects = np.flatnonzero((size > limit) & (np.abs(residual) > threshold / 3 * usual))
     if len(suspects):

@@ -9,7 +9,7 @@ from xrda.arrays import IntArray
 from xrda.covariance.operators import Diagonal, Mapped, embedded
 from xrda.geometry.sites import Sites
 from xrda.kalman.problem import Problem
-from xrda.learning.learned_operator import with_operator
+from xrda.learning.responses.learned_operator import with_operator
 from xrda.observations.predicted import Predicted
 from xrda.observations.transformed import in_scores
 from xrda.pipeline.fitter import Fits, fitted_models

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
-from xrda.learning.learned_operator import LearnedOperator
+from xrda.learning.responses.learned_operator import LearnedOperator
 from xrda.methods.adaptive_inflation import AdaptiveInflation
 from xrda.methods.registry import AnyMethod
 from xrda.pipeline.fitter import Fits

@@ -9,7 +9,7 @@ from scipy import special
 from xrda.errors import warn
 from xrda.grid.attachments import POSTERIOR, attach
 from xrda.grid.encodings import writable
-from xrda.learning.learned_operator import OPERATOR_STATISTICS
+from xrda.learning.responses.learned_operator import OPERATOR_STATISTICS
 from xrda.methods.base import Part
 from xrda.observations.ledger import Ledger
 from xrda.pipeline.carry import Carry

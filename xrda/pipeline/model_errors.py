@@ -32,8 +32,10 @@ def _reach(one: Calibrated, sites: Sites) -> FloatArray:
     if not one.area or not sites.located.all() or len(one.area[0]) != sites.horizontal.shape[1]:
         return np.ones(len(sites))
     area = np.array(one.area)
-    length = max(Sites.of(area).extent / 7, one.values["model_error_range"] / 4)
+    length = max((extent := Sites.of(area).extent) / 7, one.values["model_error_range"] / 4)
     distance = cKDTree(area).query(sites.horizontal, distance_upper_bound=6 * length)[0]
+    if distance.max() < extent / 2:  # the observations span the grid
+        return np.ones(len(sites))
     return np.exp(-(np.maximum(distance / length - 1, 0.0) ** 2))
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from xrda.arrays import BoolArray, FloatArray, groups
 from xrda.cache import Cache
 from xrda.covariance.metric import even_stretch
-from xrda.kalman.problem import EVERY, LeftOut, Past, Problem, Solution, Statistics
-from xrda.learning.learned_operator import LearnedOperator, learn_operator
+from xrda.kalman.problem import EVERY, Identity, LeftOut, Past, Problem, Solution, Statistics
+from xrda.learning.responses.learned_operator import LearnedOperator, learn_operator
 from xrda.linalg.parallel import serial_blas
 from xrda.linalg.rows import Rows, cells_read, product
 from xrda.methods.base import Need, Part
@@ -110,7 +110,14 @@ def _solved(
     problem = replace(problem, **options)
     problem = observed(problem, setup, ensemble, used, by_values)
     learned: LearnedOperator | None = None
-    if used.operator is None and not by_values:
+    if used.operator is None:
+        identity = Identity(ensemble.mean[ensemble.active], ensemble.members, used.rows)
+        problem = replace(problem, identity=identity)
+    if physical.asynchronous and used.operator is not None and not (by_values or ensemble.maps):
+        problem = setup.method.with_earlier_values(problem, used.anomalies)
+    if setup.method.has_operator(carry.method, problem):
+        problem, learned = replace(problem, residual=used.anomalies), carry.operator
+    elif used.operator is None and not by_values:
         guided = Need.OBS_POSITIONS in setup.traits.needs and ensemble.sites.located.any()
         near = used.places(ensemble.layout.sites) if guided else None
         key = used.rows.tobytes(), ensemble.key
@@ -175,7 +182,7 @@ def step(
             seen = seen - predicted.mean[:, None] - predicted.anomalies
         else:
             seen = product(predicted.operator, increments[:size])
-    statistics = {**solution.statistics, **(learned.statistics if learned else {})}
+    statistics = {**(learned.statistics if learned else {}), **solution.statistics}
     report = Report.of(predicted, outlying, seen, left_out)
     statistics |= by_variable(setup, physical, report)
     kept = solution if increments is None or solution.gain else None

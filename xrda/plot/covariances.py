@@ -25,7 +25,7 @@ from xrda.state.gaps import Gaps
 from xrda.storage import fits
 from xrda.storage.attached_graphs import require_same_members
 from xrda.storage.results import without_diagnostics
-from xrda.workflows.sparse_precision import sparse_precision
+from xrda.workflows.attaching.sparse_precision import sparse_precision
 
 _SOURCES, _BINS = 48, 20
 _MOST_EDGES = 200_000

@@ -42,8 +42,9 @@ enif_hybrid enif_localization
 
 
 class Learned(TypedDict, total=False):
-    """The JSON in a checkpoint. A history match has only the first two."""
+    """The JSON in a checkpoint. A history match has only the first three."""
 
+    dense: bool  # whether the operator may be the dense one
     units: str  # of the responses
     error: str  # the model's first exception
     choices: dict[str, Any]  # the method's state, unless it is a posterior

@@ -29,6 +29,7 @@ from xrda.observations.responses import (
     unit_factors,
 )
 from xrda.observations.table import Status, Table, coded_missing
+from xrda.pipeline.carry import Carry
 from xrda.pipeline.diagnostics import finish
 from xrda.pipeline.request import Request
 from xrda.pipeline.seeds import MATCH, stream
@@ -46,7 +47,7 @@ from xrda.storage.results import (
     with_members,
     without_diagnostics,
 )
-from xrda.workflows.configure import configure
+from xrda.workflows.attaching.configure import configure
 from xrda.workflows.model_calls import each_member
 from xrda.workflows.progress import counted
 from xrda.workflows.resuming import identity, opened
@@ -194,14 +195,18 @@ def _matched(
     progress: bool | None,
 ) -> xr.Dataset:
     layout, table, network = setup.layout, setup.table, setup.network
-    ledger, carry, rows = Ledger(network), setup.start(), np.arange(len(table))
+    ledger, rows = Ledger(network), np.arange(len(table))
     # The updates are cheap, and are made again on resuming, since each builds on those before.
-    saved = Progress(xr.Dataset(), [], [], {"error": ""})
+    saved = Progress(xr.Dataset(), [], [], {"error": "", "dense": True})
     if checkpoint:
         same = identity(setup)
         saved = checkpoint.resume(same | {"steps": weights, "seed": seed}) or saved
         if len(saved.finished) <= len(weights):
             checkpoint.require_writable()
+    # A match that the first release began is repeated by its rule, which led to the saved runs.
+    carry = setup.start()
+    if Need.MATRIX in setup.traits.needs and not saved.learned.get("dense"):
+        carry = Carry(setup.method.start({"sparse": True}))
     runs = _Runs(setup.request.operator, layout, table, vectorized)
     runs.first_error, runs.units = saved.learned["error"], saved.learned.get("units", "")
 
@@ -240,7 +245,7 @@ def _matched(
         misfits.append(np.sum(scaled**2, axis=1) / (len(predicted.rows) or np.nan))
         if run == len(weights):
             ledger.set_analysis(rows, responses)
-            ledger.estimate_left_out(setup.noise.error)
+            ledger.estimate_left_out(setup.noise.error, rows)
             continue
 
         rng = stream(seed, MATCH, run)

@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import xarray as xr
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import FloatArray, IntArray, row_products
+from xrda.covariance.operators import Covariance, Dense, Diagonal, LowRank, Sum, embedded
 from xrda.errors import InputError, require_count, warn
 from xrda.grid.attachments import SELECTION, attached
 from xrda.grid.layout import Layout
+from xrda.kalman.gain import Inverse
 from xrda.kalman.problem import Problem
 from xrda.learning.estimator import Tuning
 from xrda.learning.nearest_estimator import NearestEstimator
@@ -20,15 +21,15 @@ from xrda.pipeline.seeds import SELECT, stream
 from xrda.state.ensemble import Ensemble, load
 from xrda.state.gaps import Gaps
 from xrda.state.random_fields import completed
-from xrda.stats.selection_sampler import Sampler
+from xrda.stats.selection_sampler import Condition, Sampler
 from xrda.storage import fits
 from xrda.storage.results import described, with_members, without_diagnostics
 
-_MOST_CELLS = 6000
+_DENSE_UP_TO = 600  # cells
 _PARENTS = 30
 _UNMIXED = 1.2
 _MEANINGS = {
-    "selection_acceptance": "share of the sampler's blocks that were accepted",
+    "selection_acceptance": "share of the sampler's moves that were accepted",
     "selection_rhat": "split R-hat of the cell that mixed worst; near 1 if the chains agree",
 }
 
@@ -38,11 +39,11 @@ def _rows(ensemble: Ensemble, name: str) -> IntArray:
 
 
 def _structured(
-    ensemble: Ensemble, name: str, model: Mapping[str, Any], rng: np.random.Generator
-) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-    """The auxiliary field's mean, members' anomalies, covariance, and covariance with the field.
+    ensemble: Ensemble, name: str, model: Mapping[str, Any]
+) -> tuple[Covariance, Condition]:
+    """The field's covariance, and the condition on it.
 
-    It is a known multiple of the field plus white noise, so only the field's covariance is learned.
+    The auxiliary field is a known multiple of the field plus white noise.
     """
     layout = ensemble.layout
     rows = _rows(ensemble, name)
@@ -67,12 +68,33 @@ def _structured(
         target = {int(sites.variable[0]): replace(completed(given, field, sites), variance=None)}
         problem = replace(Problem.unobserved(anomalies, sites), models=target)
         fitted, _ = NearestEstimator(factors=1, neighbors=_PARENTS).fit(problem, Tuning())
-        covariance = fitted.covariance.dense()
+        covariance = fitted.covariance
     else:
-        covariance = np.atleast_2d(np.cov(anomalies))
-    members = slope * anomalies + np.sqrt(noise) * rng.standard_normal(anomalies.shape)
+        covariance = Dense(np.atleast_2d(np.cov(anomalies)))
     mean = expected[ensemble.active[layout.cells[name]]].mean(axis=1)
-    return mean, members, slope**2 * covariance + noise * np.eye(len(rows)), slope * covariance
+    condition = Condition(mean, float(slope), float(np.sqrt(noise)), np.array(model["intervals"]))
+    return Dense(covariance.dense()) if len(rows) <= _DENSE_UP_TO else covariance, condition
+
+
+def _denoised(anomalies: FloatArray, noise: FloatArray) -> tuple[FloatArray, FloatArray, float]:
+    """The auxiliary fields' covariance as patterns and their variances, plus a share of ``noise``.
+
+    Data never act on that white noise. Sampling spreads its eigenvalues, by the law of Marchenko
+    and Pastur, and only those beyond the spread belong to patterns.
+    """
+    count, size = anomalies.shape
+    if size <= count + 1:
+        raise InputError(
+            f"The covariance of {count:,} auxiliary cells cannot be estimated from {size} "
+            "members. Take ten times as many members as cells, or use select(structured=True)."
+        )
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(anomalies / noise[:, None])))
+    ratio = count / (size - 1)
+    share = float(np.clip(values[0] / (1 - np.sqrt(ratio)) ** 2, 1e-3, 1.0))
+    kept = values > share * (1 + np.sqrt(ratio)) ** 2
+    kept[-1], excess = True, values / share - 1 - ratio
+    excess = (excess + np.sqrt(np.maximum(excess**2 - 4 * ratio, 0.0))) / 2
+    return vectors[:, kept], share * np.maximum(excess[kept], 1e-6), share
 
 
 def _selected(
@@ -86,40 +108,66 @@ def _selected(
     """The active cells' values: each ``base`` member, kriged onto a selected auxiliary field."""
     anomalies, mean = ensemble.anomalies, ensemble.mean[ensemble.active]
     own = [_rows(ensemble, f"{name}_auxiliary") for name in models]
-    rows, size = np.concatenate(own), anomalies.shape[1]
-    if len(rows) > _MOST_CELLS:
-        raise InputError(
-            f"The sampler is dense in the {len(rows):,} auxiliary cells, and takes up to "
-            f"{_MOST_CELLS:,}. Use a coarser grid."
-        )
-    widest = max(len(model["intervals"]) for model in models.values())
-    padded = [
-        np.pad(one["intervals"], ((0, widest - len(one["intervals"])), (0, 0)))
-        for one in models.values()
-    ]
-    intervals = np.repeat(padded, [len(one) for one in own], axis=0)
-    if structured:
-        parts = [_structured(ensemble, *item, rng) for item in models.items()]
-        centre, members = (np.concatenate([part[at] for part in parts]) for at in range(2))
-        covariance, cross = (
-            scipy.linalg.block_diag(*(part[at] for part in parts)) for at in (2, 3)
-        )
-    elif size > len(rows) + 1:
-        centre, members = mean[rows], anomalies[rows]
-        covariance = members @ members.T / (size - 1)
-    else:
-        raise InputError(
-            f"The covariance of {len(rows):,} auxiliary cells cannot be estimated from {size} "
-            "members. Take ten times as many members as cells, or use select(structured=True)."
-        )
-    draws, statistics = sampler.draw(centre, covariance, intervals, len(base), rng)
-    weights = np.linalg.solve(covariance, draws - centre[:, None] - members[:, base])
-    changes = (anomalies @ members.T / (size - 1)) @ weights
-    if structured:
-        changes[np.concatenate([_rows(ensemble, name) for name in models])] = cross @ weights
-    values = mean[:, None] + anomalies[:, base] + changes
-    values[rows] = draws
+    rows, values = np.concatenate(own), mean[:, None] + anomalies[:, base]
+    route = _by_structure if structured else _by_members
+    values[rows], statistics = route(ensemble, models, sampler, base, values, rng)
     return values, statistics
+
+
+def _by_members(
+    ensemble: Ensemble,
+    models: Mapping[str, Any],
+    sampler: Sampler,
+    base: IntArray,
+    values: FloatArray,
+    rng: np.random.Generator,
+) -> tuple[FloatArray, dict[str, float]]:
+    own = [_rows(ensemble, f"{name}_auxiliary") for name in models]
+    anomalies, mean, rows = ensemble.anomalies, ensemble.mean[ensemble.active], np.concatenate(own)
+    sizes = np.sqrt([1 - model["coupling"] ** 2 for model in models.values()])
+    noise = sizes.repeat([len(at) for at in own])
+    patterns, variances, share = _denoised(anomalies[rows], noise)
+    conditions = [
+        Condition(mean[at], 1.0, float(size * np.sqrt(share)), np.array(model["intervals"]))
+        for at, size, model in zip(own, sizes, models.values(), strict=True)
+    ]
+    covariance = LowRank(noise[:, None] * patterns * np.sqrt(variances))
+    _, draws, statistics = sampler.draw(covariance, conditions, len(base), rng)
+    scores, changes = (
+        (patterns.T / noise) @ one for one in (anomalies[rows], draws - values[rows])
+    )
+    values += (anomalies @ scores.T / row_products(scores, scores)) @ changes
+    return draws, statistics
+
+
+def _by_structure(
+    ensemble: Ensemble,
+    models: Mapping[str, Any],
+    sampler: Sampler,
+    base: IntArray,
+    values: FloatArray,
+    rng: np.random.Generator,
+) -> tuple[FloatArray, dict[str, float]]:
+    parts, conditions = zip(*(_structured(ensemble, *one) for one in models.items()), strict=True)
+    anomalies, rows = ensemble.anomalies, np.concatenate([_rows(ensemble, k) for k in models])
+    count, ends = len(rows), np.cumsum([0, *(one.size for one in parts)])
+    blocks = [
+        embedded(one, at + np.arange(one.size), count, 1.0)
+        for one, at in zip(parts, ends, strict=False)
+    ]
+    covariance = parts[0] if len(parts) == 1 else Sum(blocks)
+    field, draws, statistics = sampler.draw(covariance, conditions, len(base), rng)
+    if len(anomalies) > 2 * count:  # the other variables follow by regression
+        centre = np.concatenate([one.centre for one in conditions])
+        slope, noise = np.repeat([one[1:3] for one in conditions], np.diff(ends), axis=0).T
+        members = slope[:, None] * anomalies[rows]
+        members += noise[:, None] * rng.standard_normal(members.shape)
+        total = Sum([embedded(covariance, np.arange(count), count, slope), Diagonal(noise**2)])
+        inverse = Inverse(total, lambda: ensemble.sites[rows])
+        weights = inverse.solve(draws - centre[:, None] - members[:, base], 1e-4)[0]
+        values += np.linalg.multi_dot([anomalies, members.T, weights]) / (anomalies.shape[1] - 1)
+    values[rows] = ensemble.mean[ensemble.active][rows, None] + field
+    return draws, statistics
 
 
 def select(

@@ -23,6 +23,7 @@ _WINDOW = 3.0  # times the best localisation radius
 _DEPTHS = (2.0, 1.0, 0.5, 0.25, 0.125)
 _FEWEST_LEVELS = 1.5  # in a reach, so that an observation always counts at the next level
 _TRUTHS = 30  # no further fold is played once this many members have been held out
+_FEW_TRUTHS = 10
 _WORTHWHILE = 0.004  # the share of the squared error that a part must save
 _WIDENINGS = np.arange(-0.5, 2.01, 0.05)
 
@@ -160,9 +161,11 @@ def choose(
     def without(key: int | None) -> float:
         return stack.score(stack.shares([one for k, one in parts.items() if k != key], held)[1])
 
+    few = trial.size < _FEW_TRUTHS  # so that a part may well seem to help by chance
+    worthwhile = _WORTHWHILE * (3 if few else 1)
     while len(parts) > 1:
-        scores = {key: without(key) for key in parts if key != LOCAL}
-        if scores[least := min(scores, key=scores.__getitem__)] > without(None) + _WORTHWHILE:
+        scores = {key: without(key) for key in parts if key != LOCAL or few}
+        if scores[least := min(scores, key=scores.__getitem__)] > without(None) + worthwhile:
             break
         del parts[least]
     found, errors = stack.shares(list(parts.values()), held)
@@ -185,6 +188,7 @@ def choose(
     )
     widening[list(found)] = tried[first][0]
     for variable, own in found.items():
+        shares[variable] = 0.0
         shares[variable, list(parts)] = own
     kept = [LOCAL + first, *sorted(key for key in parts if LOCAL <= key != LOCAL + first)]
     chosen = [reaches[key - LOCAL] for key in kept]

@@ -131,7 +131,7 @@ class _Cycle:
         earlier = [setup.ensemble(forecaster.layout_of(one, state), one, {}) for one in past]
         retune = number & (number - 1) == 0 or number % _RETUNE_EVERY == 0
         running = self._totals.running(ensemble)
-        others = _joined([*earlier, *([running] if running else [])])
+        others = _joined(earlier, running)
         result = step(setup, ensemble, predicted, self._carry, rng, past=others, retune=retune)
         if result.increments is not None:
             result = self._watched(ensemble, result)
@@ -208,7 +208,10 @@ class _Cycle:
         forecaster.first_error, self.progress = progress.learned["error"], progress
         self._carry = Carry.restored(self.setup.method, progress.learned)
         for record in (*progress.finished, *progress.window):
-            self._ledger.restore(record)
+            self._ledger.restore(record, self.setup.noise.error)
+            for name, error in self._ledger.left_out_errors(record["obs:rows"]).items():
+                if name in forecaster.first.fields:
+                    record.setdefault(f"number:{name}_left_out_rmse", np.asarray(error))
             self._totals.restore(record)
 
     def result(self, seed: int) -> xr.Dataset:
@@ -260,11 +263,15 @@ def _require_room(layout: Layout, cycles: int, plan: Plan) -> None:
     )
 
 
-def _joined(earlier: list[Ensemble | Past]) -> Past | None:
-    if not earlier:
+def _joined(earlier: list[Ensemble], running: Past | None) -> Past | None:
+    parts = [
+        Past(one.anomalies, one.sites, np.full(len(one.sites), len(earlier) - at))
+        for at, one in enumerate(earlier)
+    ]
+    if not (parts := parts + ([running] if running else [])):
         return None
-    anomalies = np.concatenate([one.anomalies for one in earlier])
-    return Past(anomalies, reduce(Sites.joined, [one.sites for one in earlier]))
+    anomalies, sites, ages = zip(*parts, strict=True)
+    return Past(np.concatenate(anomalies), reduce(Sites.joined, sites), np.concatenate(ages))
 
 
 def cycle(

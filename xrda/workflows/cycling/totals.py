@@ -93,7 +93,8 @@ class Totals:
         now = now.only(known := np.isfinite(self._sums[at].sum(axis=1)))
         self._moving = at[known]
         anomalies = self._sums[self._moving] - self._sums[self._moving].mean(axis=1, keepdims=True)
-        return Past(anomalies, now.places(ensemble.layout.sites)) if len(anomalies) else None
+        places, ages = now.places(ensemble.layout.sites), np.zeros(len(anomalies), np.int32)
+        return Past(anomalies, places, ages) if len(anomalies) else None
 
     def move(self, increments: FloatArray) -> None:
         self._sums[self._moving] += increments

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xrda.arrays import FloatArray
 from xrda.grid.layout import Batch, Layout
-from xrda.learning.learned_operator import OPERATOR_STATISTICS
+from xrda.learning.responses.learned_operator import OPERATOR_STATISTICS
 from xrda.methods.base import Feature, Need
 from xrda.observations.ledger import Ledger
 from xrda.observations.table import Table

@@ -12,28 +12,48 @@ from scipy import sparse
 from xrda.covariance.operators import Covariance, Sum, embedded
 from xrda.kalman.problem import Problem, Solution
 from xrda.learning.estimator import Fitted
-from xrda.methods.base import Method, Options
+from xrda.methods.base import Json, Method, Options
 from xrda.methods.gain_filter import GainFilter, fitted_solution
+from xrda.methods.matching.relinearised import Runs
+from xrda.methods.options import EnIF
 
 
 @dataclass(frozen=True)
 class Assimilated:
     """The steps so far. No checkpoint stores them, since a resumed match repeats its updates."""
 
-    fitted: Fitted
+    fitted: Fitted | None = None
     steps: tuple[tuple[sparse.csr_array, Covariance], ...] = ()  # each one's H and R
+    runs: Runs | None = None  # in their place, where responses read many cells
+    sparse: bool = False  # whether the operator must be the sparse one
 
 
-class MDA(Method[Options, Assimilated | None]):
+class MDA(Method[Options, Assimilated]):
     def __init__(self, inner: GainFilter[Options]) -> None:
         super().__init__(inner.options, inner.context)
         self._inner, self.traits = inner, inner.traits
 
+    def start(self, saved: Json) -> Assimilated:
+        options = self.options
+        pure = isinstance(options, EnIF) and (options.hybrid == 0 or options.guided)
+        return Assimilated(sparse=pure or self.context.graph != "nearest" or "sparse" in saved)
+
+    def has_operator(self, state: Assimilated, problem: Problem) -> bool:
+        return bool(state.runs and state.runs.serves(problem))
+
     def solve(
-        self, problem: Problem, state: Assimilated | None, rng: np.random.Generator
+        self, problem: Problem, state: Assimilated, rng: np.random.Generator
     ) -> tuple[Solution, Assimilated]:
-        if state is None or state.fitted.covariance.size != len(problem.sites):
-            state = Assimilated(self._inner.fit(problem))
+        fitted, runs = state.fitted, state.runs
+        stale = fitted is None or fitted.covariance.size != len(problem.sites)
+        if fitted is None or stale or (runs and not runs.serves(problem)):
+            fitted = self._inner.fit(problem)
+            runs = None if state.sparse else Runs.begun(problem, fitted.covariance, rng)
+            state = Assimilated(fitted, sparse=state.sparse)
+        if runs:
+            solution, runs = runs.step(problem)
+            statistics = {**fitted.statistics, **solution.statistics}
+            return replace(solution, statistics=statistics), replace(state, runs=runs)
         state = replace(state, steps=(*state.steps, (problem.operator, problem.misfit)))
         operators, noises = zip(*state.steps, strict=True)
         ends = np.cumsum([noise.size for noise in noises])
@@ -52,6 +72,6 @@ class MDA(Method[Options, Assimilated | None]):
             weight=problem.weight,
         )
         departures = np.pad(problem.departures(rng), (before, (0, 0)))
-        solution = fitted_solution(stacked, state.fitted, departures, self._inner.tolerance)
+        solution = fitted_solution(stacked, fitted, departures, self._inner.tolerance)
         iterations = {"solver_iterations": solution.statistics["solver_iterations"]}
-        return replace(solution, statistics={**state.fitted.statistics, **iterations}), state
+        return Solution(solution.increments, {**fitted.statistics, **iterations}), state

@@ -9,12 +9,12 @@ from scipy.spatial.distance import cdist
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.covariance.metric import even_stretch
-from xrda.covariance.operators import Diagonal, LowRank, Sum
+from xrda.covariance.operators import Covariance, Diagonal, LowRank, Sum
 from xrda.covariance.shrinkage import FEWEST_TO_VALIDATE, FOLDS, unit_rows
 from xrda.errors import InputError
 from xrda.geometry.sites import Sites
 from xrda.kalman.problem import Problem
-from xrda.learning.boosting import SMALLEST_STEP, boosted_rows, standardised
+from xrda.learning.responses.boosting import SMALLEST_STEP, boosted_rows, standardised
 
 Fits = list[sparse.csr_array]  # an operator learned without each fold of the members
 
@@ -44,20 +44,22 @@ def with_operator(
 ) -> Problem:
     """The problem in which ``operator`` approximates the anomalies ``responses``.
 
-    Its error has the covariance of ``missed``, by default its own residuals, with the correlations
-    shrunk by the share of them that sampling noise would explain.
+    Its error has the covariance of ``missed``, by default its own residuals.
     """
     residual = responses - operator @ problem.anomalies
-    missed = residual if missed is None else missed - missed.mean(axis=1, keepdims=True)
-    (vectors, spread) = unit_rows(missed)
-    freedom = missed.shape[1] - 1
-    count = np.count_nonzero(spread)
-    narrow = min(vectors, vectors.T, key=len)
+    approximate = replace(problem, operator=operator, places=None)  # it changes with the members
+    unexplained = covariance_of(residual if missed is None else missed)
+    return replace(approximate, residual=residual, unexplained=unexplained)
+
+
+def covariance_of(missed: FloatArray) -> Covariance:
+    """With the correlations shrunk by the share of them that sampling noise would explain."""
+    missed = missed - missed.mean(axis=1, keepdims=True)
+    (vectors, spread), freedom = unit_rows(missed), missed.shape[1] - 1
+    count, narrow = np.count_nonzero(spread), min(vectors, vectors.T, key=len)
     squares = np.sum((narrow @ narrow.T) ** 2) - count
     share = float(np.clip(1 - count * (count - 1) / freedom / max(squares, 1e-9), 0.0, 0.95))
-    terms = [Diagonal((1 - share) * spread**2), LowRank(missed * np.sqrt(share / freedom))]
-    approximate = replace(problem, operator=operator, places=None)  # it changes with the members
-    return replace(approximate, residual=residual, unexplained=Sum(terms))
+    return Sum([Diagonal((1 - share) * spread**2), LowRank(missed * np.sqrt(share / freedom))])
 
 
 def _held_out(size: int) -> list[BoolArray]:

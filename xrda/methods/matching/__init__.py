@@ -1,0 +1,1 @@
+"""The steps of a history match under a covariance that is learned once."""
