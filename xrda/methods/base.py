@@ -115,7 +115,7 @@ class Method(ABC, Generic[Options, State]):
     ) -> tuple[Solution, State]:
         """The increments are for the entries of ``problem.joint``."""
 
-    def with_earlier_values(self, problem: Problem, predicted: FloatArray) -> Problem:
+    def with_earlier_values(self, problem: Problem, state: State, predicted: FloatArray) -> Problem:
         """With what the members ``predicted`` at the observations' own times, if that serves."""
         return problem
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from xrda.arrays import FloatArray, IntArray, groups
+from xrda.arrays import FloatArray, IntArray
 from xrda.kalman.problem import LeftOut, Problem, Solution, innovation_statistics
-from xrda.linalg.parallel import lean_kernel, over_slices
+from xrda.linalg.parallel import kernel, lean_kernel, over_slices
 from xrda.methods.base import USUAL, Context, Feature, Method, Need, Traits
 from xrda.methods.options import ETKF, LETKF, EnIF, EnKF
 
@@ -30,16 +30,47 @@ def _combine(
                 target[member] += total * weight[member]
 
 
-def _diagonalised(seen: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The eigenvalues and eigenvectors of each column's ``Y Y'``."""
-    if seen.shape[1] == 1:
-        return np.einsum("ckm,ckm->ck", seen, seen), np.ones((len(seen), 1, 1))
-    values, vectors = np.linalg.eigh(seen @ seen.transpose(0, 2, 1))
-    return np.maximum(values, 0.0), vectors
+@kernel
+def _solve(
+    seen: FloatArray,
+    innovation: FloatArray,
+    noise: FloatArray,
+    order: IntArray,
+    starts: IntArray,
+    basis: FloatArray,
+    weights: FloatArray,
+    found: FloatArray,
+) -> None:
+    """In the eigenvectors of each column's ``Y Y'``, with all rows over their errors.
 
-
-def _turned(vectors: FloatArray, rows: FloatArray) -> FloatArray:
-    return rows if rows.shape[1] == 1 else vectors.transpose(0, 2, 1) @ rows
+    ``found`` gets each observation's ``S^-1 d``, the diagonal of ``S^-1``, and an eigenvalue.
+    """
+    size = seen.shape[1]
+    root, values, vectors = np.sqrt(size - 1), np.empty(1), np.ones((1, 1))
+    for column in range(len(starts) - 1):
+        rows = order[starts[column] : starts[column + 1]]
+        if len(rows) > 1:
+            own = seen[rows]
+            values, turned = np.linalg.eigh(np.dot(own, own.T))
+            vectors = np.ascontiguousarray(turned)
+        elif len(rows):
+            vectors[0, 0], values[0] = 1.0, np.dot(seen[rows[0]], seen[rows[0]])
+        for k in range(len(rows)):
+            total, pull = 1 + max(values[k], 0.0) / (size - 1), 0.0
+            vector, weight = basis[starts[column] + k], weights[starts[column] + k]
+            for at, row in enumerate(rows):
+                pull += vectors[at, k] * innovation[row] / total
+                for member in range(size):
+                    vector[member] += vectors[at, k] / root * seen[row, member]
+                for member in range(noise.shape[1]):
+                    weight[member] += vectors[at, k] * noise[row, member] / (total * root)
+            shrink = 0.0 if noise.shape[1] else -1 / (total + np.sqrt(total))
+            for member in range(size):
+                weight[member] += shrink * vector[member] + pull / root
+            for at, row in enumerate(rows):
+                found[0, row] += vectors[at, k] * pull
+                found[1, row] += vectors[at, k] ** 2 / total
+            found[2, rows[k]] = total - 1
 
 
 class ColumnFilter(Method[object, None]):
@@ -56,28 +87,16 @@ class ColumnFilter(Method[object, None]):
         self, problem: Problem, state: None, rng: np.random.Generator
     ) -> tuple[Solution, None]:
         problem = problem.joint
-        error, root = problem.error[:, None], np.sqrt(problem.anomalies.shape[1] - 1)
+        error = problem.error
         own = self._columns[problem.obs_sites.component]
         order, counts = np.argsort(own, kind="stable"), np.bincount(own, minlength=self._count)
         starts = np.append(0, np.cumsum(counts))
-        seen, innovation = problem.predicted / (error * root), problem.innovation[:, None] / error
-        noise = problem.departures(rng) / error if isinstance(self.options, EnKF) else None
-        basis, weights = np.empty_like(seen), np.empty_like(seen)
-        solved, diagonal, strength = np.empty((len(own), 1)), *np.empty((2, len(own)))
-        for count, some in groups(counts).items():
-            if not count:
-                continue
-            rows = order[places := starts[some, None] + np.arange(count)]
-            strength[rows], vectors = _diagonalised(seen[rows])
-            total = 1 + strength[rows][..., None]
-            pull, turned = _turned(vectors, innovation[rows]) / total, _turned(vectors, seen[rows])
-            if noise is None:
-                change = turned * (-1 / (total + np.sqrt(total)))
-            else:
-                change = _turned(vectors, noise[rows]) / (total * root)
-            basis[places], weights[places] = turned, change + pull / root
-            solved[rows] = np.einsum("cik,ckj->cij", vectors, pull)
-            diagonal[rows] = np.einsum("cik,ck->ci", vectors**2, 1 / total[..., 0])
+        seen, innovation = problem.predicted / error[:, None], problem.innovation / error
+        perturbed = isinstance(self.options, EnKF)
+        noise = problem.departures(rng) / error[:, None] if perturbed else np.empty((0, 0))
+        basis, weights = np.zeros((2, *seen.shape))
+        solved, diagonal, strength = found = np.zeros((3, len(own)))
+        _solve(seen, innovation, noise, order, starts, basis, weights, found)
         columns = self._columns[problem.sites.component]
 
         def increments(_: object, anomalies: FloatArray) -> FloatArray:
@@ -89,10 +108,10 @@ class ColumnFilter(Method[object, None]):
             over_slices(combine, len(out), 20_000)
             return out
 
-        left_out = LeftOut.of(solved / error, diagonal / problem.error**2, problem.error**2)
+        left_out = LeftOut.of((solved / error)[:, None], diagonal / error**2, error**2)
         parts = (
             np.ones(len(own)),
-            (innovation * solved)[:, 0],
+            innovation * solved,
             np.log((1 + strength) * problem.error**2),
             strength / (1 + strength),
         )

@@ -91,9 +91,11 @@ class InformationFilter(GainFilter[EnIF]):
         needs |= Need(0) if attached else Need.BASINS
         self.traits = Traits(accepts, needs, statistics=statistics)
 
-    def with_earlier_values(self, problem: Problem, predicted: FloatArray) -> Problem:
+    def with_earlier_values(
+        self, problem: Problem, state: Tuning, predicted: FloatArray
+    ) -> Problem:
         pure = self.options.hybrid == 0
-        return problem if pure else super().with_earlier_values(problem, predicted)
+        return problem if pure else super().with_earlier_values(problem, state, predicted)
 
     def pointwise_links(self, statistics: Mapping[str, np.ndarray]) -> str | None:
         context = self.context

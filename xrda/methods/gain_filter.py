@@ -75,8 +75,11 @@ class GainFilter(Method[Options, Tuning]):
     def estimated(self, problem: Problem, state: Tuning) -> tuple[Fitted, Tuning]:
         return problem.once("covariance", None, lambda: self.estimator.fit(problem, state))
 
-    def with_earlier_values(self, problem: Problem, predicted: FloatArray) -> Problem:
-        if not blendable(problem) or Feature.CALIBRATION in self.context.uses:
+    def with_earlier_values(
+        self, problem: Problem, state: Tuning, predicted: FloatArray
+    ) -> Problem:
+        settled = not problem.retune and state.enif is not None and state.blend is None
+        if settled or not blendable(problem) or Feature.CALIBRATION in self.context.uses:
             return problem
         return replace(with_operator(problem, problem.operator, predicted), asynchronous=True)
 
@@ -123,6 +126,8 @@ class GainFilter(Method[Options, Tuning]):
         if problem.past is None:
             return present, state
         # A fitted covariance says nothing of other times, so their anomalies go by the members'.
+        # A cycle that has not blended them so far goes on that way until it chooses again.
+        blends = problem.retune or state.past is not None or state.radii is None
         radii, state = tuned_radii(problem, state)
         if self.deterministic or problem.asynchronous:
             earlier = local_solution(problem.joint, radii)
@@ -130,7 +135,7 @@ class GainFilter(Method[Options, Tuning]):
             earlier = sample_solution(problem.joint, taper_like(radii), same_draws, _TOLERANCE)
 
         shifts, size = None, len(problem.sites)
-        if problem.past.age.all() and blendable(problem.joint):
+        if blends and problem.past.age.all() and blendable(problem.joint):
             shifts, state = past_shifts(problem, state, self.tolerance, self.context)
 
         def increments(_: Cells, anomalies: FloatArray) -> FloatArray:

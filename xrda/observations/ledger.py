@@ -72,8 +72,9 @@ class Report(NamedTuple):
         left_out: LeftOut | FloatArray | None = None,
     ) -> Self:
         """``left_out`` is of the entries used, and may be just their influence."""
-        shift = increments.sum(axis=1) / max(increments.shape[1], 1)
-        after = row_spread(predicted.anomalies + increments - shift[:, None])
+        shift = np.einsum("ij->i", increments, dtype=float) / max(increments.shape[1], 1)
+        moved = predicted.anomalies + increments
+        after = row_spread(np.subtract(moved, shift[:, None], out=moved))
         before, used = predicted.mean, ~outlying
         # An outlier was left out already.
         sums = np.array([before, predicted.spread, *[before + shift, after] * 2, 0 * shift])

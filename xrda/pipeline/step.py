@@ -114,7 +114,7 @@ def _solved(
         identity = Identity(ensemble.mean[ensemble.active], ensemble.members, used.rows)
         problem = replace(problem, identity=identity)
     if physical.asynchronous and used.operator is not None and not (by_values or ensemble.maps):
-        problem = setup.method.with_earlier_values(problem, used.anomalies)
+        problem = setup.method.with_earlier_values(problem, carry.method, used.anomalies)
     if setup.method.has_operator(carry.method, problem):
         problem, learned = replace(problem, residual=used.anomalies), carry.operator
     elif used.operator is None and not by_values:

@@ -21,7 +21,11 @@ def part(record: Record, kind: str) -> dict[str, np.ndarray]:
 
 def _moments(layout: Layout, name: str, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     axis = layout.dims[name].index(layout.member_dim)
-    return members.mean(axis, float), np.asarray(members.std(axis, float, ddof=1), members.dtype)
+    last = np.moveaxis(members, axis, -1)
+    mean = np.einsum("...i->...", last, dtype=float) / last.shape[-1]
+    anomalies = last - np.asarray(mean)[..., None]
+    variance = np.einsum("...i,...i->...", anomalies, anomalies) / (last.shape[-1] - 1)
+    return mean, np.asarray(np.sqrt(variance), members.dtype)
 
 
 def opened(layout: Layout, forecast: Mapping[str, np.ndarray], keep: str) -> Record:
@@ -49,6 +53,8 @@ def closed(layout: Layout, record: Record, keep: str) -> Record:
 
 def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Along a new first axis; those from before a dimension grew are padded with NaN."""
+    if arrays[0].shape == arrays[-1].shape:
+        return np.stack(arrays)
     stack = np.full((len(arrays), *arrays[-1].shape), np.nan, arrays[-1].dtype)
     for at, values in enumerate(arrays):
         stack[at, ...][tuple(slice(size) for size in values.shape)] = values
