@@ -1,5 +1,7 @@
 """The ``.da`` accessor. Each method hands over to a workflow, which is imported on first use."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Mapping, Sequence
 from importlib.util import find_spec
@@ -33,7 +35,21 @@ Prior = CovarianceModel | SelectionGaussian | float
 @xr.register_dataset_accessor("da")
 @xr.register_dataarray_accessor("da")
 class DataAssimilation:
-    """Ensemble data assimilation. No method changes its input; each returns a new Dataset."""
+    """Ensemble data assimilation. No method changes its input; each returns a new Dataset.
+
+    Parameters
+    ----------
+    data
+        The Dataset or DataArray. xarray passes it in when you write ``ds.da``.
+
+    Examples
+    --------
+    >>> import xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+    >>> print(repr(prior.da).splitlines()[1])
+    Members: member (30)
+    """
 
     def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
         self._data = data
@@ -51,15 +67,38 @@ class DataAssimilation:
 
         return with_angles(self._dataset, transform)
 
+    @property
+    def _named(self) -> xr.Dataset:
+        unnamed = isinstance(self._data, xr.DataArray) and self._data.name is None
+        return self._data.to_dataset(name="<unnamed>") if unnamed else self._dataset
+
     def __repr__(self) -> str:
         from xrda.workflows.describe import describe
 
-        unnamed = isinstance(self._data, xr.DataArray) and self._data.name is None
-        return describe(self._data.to_dataset(name="<unnamed>") if unnamed else self._dataset)
+        return describe(self._named)
+
+    def _repr_html_(self) -> str:
+        from xrda.workflows.notebook import as_html
+
+        return as_html(self._named)
 
     @property
-    def plot(self) -> "Plots":
-        """Pictures, such as ``ds.da.plot.increment()``. ``ds.da.plot()`` is a summary."""
+    def plot(self) -> Plots:
+        """Pictures, such as ``ds.da.plot.increment()``. ``ds.da.plot()`` is a summary.
+
+        Returns
+        -------
+        Plots
+            The pictures, as methods.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+        >>> figure = prior.da.assimilate(obs).da.plot()
+        """
         if find_spec("matplotlib") is None:
             raise InputError("Plots need matplotlib: pip install 'xrda[plot]'.")
         from xrda.pipeline.single import as_members
@@ -97,6 +136,20 @@ class DataAssimilation:
             by variable.
         variables
             The variables to update. The others pass through, and still serve for levels.
+
+        Returns
+        -------
+        xarray.Dataset
+            The same data, with the choices attached. Later verbs use them.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> runs = prior.rename(member="run").da.configure(member_dim="run", periodic={"x": 20})
+        >>> "xrda_configuration" in runs.coords
+        True
         """
         from xrda.workflows.attaching.configure import configure
 
@@ -143,6 +196,20 @@ class DataAssimilation:
             ensemble variance if ``"variance"``.
         transform
             As for `assimilate`. The fit is of the transformed members.
+
+        Returns
+        -------
+        xarray.Dataset
+            The same data, with the fit attached.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> fitted = prior.da.fit_covariance("exponential")
+        >>> bool(5 < fitted.u_covariance_range < 20)
+        True
         """
         from xrda.workflows.attaching.fit_covariance import fit_covariance
 
@@ -183,6 +250,21 @@ class DataAssimilation:
             ``"auto"`` leaves each analysis to choose it by held-out likelihood.
         precision
             The members' precision matrix, if it is known. Nothing is then estimated.
+
+        Returns
+        -------
+        xarray.Dataset
+            The same data, with the graph attached.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+        >>> analysis = prior.da.precision_graph("lattice").da.assimilate(obs)
+        >>> int(analysis.enif_order)
+        1
         """
         from xrda.workflows.attaching.precision_graph import precision_graph
 
@@ -190,7 +272,7 @@ class DataAssimilation:
             self._dataset, kind, neighbors=neighbors, order=order, precision=precision
         )
 
-    def sparse_precision(self, *, shrinkage: float | None = None) -> "SparsePrecision":
+    def sparse_precision(self, *, shrinkage: float | None = None) -> SparsePrecision:
         """Fit the precision on the attached graph, and return it as SciPy matrices.
 
         The result has ``precision``, ``graph``, ``labels`` (a DataFrame with a row for each cell
@@ -200,6 +282,19 @@ class DataAssimilation:
         ----------
         shrinkage
             As for `EnIF`. With 0 the fit is by maximum likelihood.
+
+        Returns
+        -------
+        tuple
+            ``precision``, ``graph``, ``labels`` and ``statistics``, which are also its attributes.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> prior.da.precision_graph("lattice").da.sparse_precision().precision.shape
+        (20, 20)
         """
         from xrda.workflows.attaching.sparse_precision import sparse_precision
 
@@ -267,16 +362,38 @@ class DataAssimilation:
         times
             Analyse a prior that has no time once for each of these: ``"each"`` time in the table,
             a list of times, or every period of a frequency such as ``"1D"``.
+
+        Returns
+        -------
+        xarray.Dataset
+            The prior with its members updated. ``<var>_increment`` and ``<var>_spread`` are on the
+            grid. Along ``obs``, ``obs_status`` says what became of each observation, and
+            ``obs_left_out_mean`` what the others predict for it. A calibrated single field gives a
+            single field.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+        >>> analysis = prior.da.assimilate(obs, seed=0)
+        >>> analysis.obs_status.values.tolist()  # both were used
+        [0, 0]
+        >>> bool(analysis.u_increment.sel(x=5) > 0.5)
+        True
         """
         from xrda.observations.table import Reading
         from xrda.pipeline.request import Request
         from xrda.pipeline.seeds import resolve_seed
         from xrda.workflows.dispatch import Job
+        from xrda.workflows.progress import working
 
         reading = Reading(columns, obs_units, time_format, time_window, quality)
         options = inflation, outlier_threshold, superob, reading, transform, times
         request = Request(method, obs_error, operator, *options)
-        return Job(self._under(transform), obs, request).analysis(resolve_seed(seed))
+        with working("Assimilating"):
+            return Job(self._under(transform), obs, request).analysis(resolve_seed(seed))
 
     def cross_validate(
         self,
@@ -316,6 +433,23 @@ class DataAssimilation:
             As for `assimilate`.
         time_format, time_window, outlier_threshold, superob, quality, times
             As for `assimilate`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The scores of `verify` for the analysis, such as ``<var>_rmse``, and the same for the
+            prior, such as ``<var>_prior_rmse``. Spread, CRPS and coverage include the observation
+            error. ``obs_fold`` says when each observation was held out.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": range(1, 21), "u": 1.5, "error": 0.5})
+        >>> scores = prior.da.cross_validate(obs, seed=0)
+        >>> bool(scores.u_rmse < scores.u_prior_rmse)
+        True
         """
         from xrda.observations.table import Reading
         from xrda.pipeline.request import Request
@@ -352,6 +486,21 @@ class DataAssimilation:
             As for `assimilate`. Errors are not needed, but without them no row is an outlier.
         obs, operator, columns, obs_units, time_format, time_window, quality
             As for `assimilate`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Values along ``obs``, and roles along ``column``.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+        >>> seen = prior.da.observe(obs)
+        >>> seen.column_role.values.tolist()
+        ['x', 'value of u', 'error']
         """
         from xrda.observations.table import Reading
         from xrda.pipeline.request import Request
@@ -408,10 +557,27 @@ class DataAssimilation:
         obs_error
             Standard deviation of the observation error. If it is left out and the table has an
             error column, a factor on that column is learned: ``<var>_obs_error_factor``.
+
+        Returns
+        -------
+        xarray.Dataset
+            The same data, with the calibration attached. Where elevations are known it includes
+            ``<var>_lapse_rate`` and ``<var>_model_error_vertical_range``. The data may be a single
+            field.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> obs = pd.DataFrame({"x": [3, 7, 12, 18], "u": [1.2, 0.8, 1.5, 1.1]})
+        >>> analysis = field.da.calibrate(obs).da.assimilate(obs)
+        >>> analysis.u.dims, round(float(analysis.u.mean()))
+        (('x',), 1)
         """
         from xrda.observations.table import Reading
         from xrda.pipeline.request import Request
         from xrda.workflows.calibrating.calibrate import calibrate
+        from xrda.workflows.progress import working
 
         reading = Reading(columns, obs_units, time_format, time_window, quality)
         request = Request(
@@ -423,7 +589,8 @@ class DataAssimilation:
             "model_error_range": model_error_range,
             "model_bias": model_bias,
         }
-        return calibrate(self._under(transform), obs, request, given)
+        with working("Calibrating"):
+            return calibrate(self._under(transform), obs, request, given)
 
     def cycle(
         self,
@@ -485,6 +652,21 @@ class DataAssimilation:
             As for `assimilate`.
         outlier_threshold, superob, quality
             As for `assimilate`.
+
+        Returns
+        -------
+        xarray.Dataset
+            What `assimilate` returns, with a time dimension, and ``member_failed``.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> model = xrda.models.Lorenz63()
+        >>> start = model.initial_state()
+        >>> truth, obs = xrda.models.twin_experiment(model, start, [0.1, 0.2], obs_error=1, seed=0)
+        >>> prior = start.da.sample(1.0, members=10, seed=0)
+        >>> prior.da.cycle(model, obs, "etkf").time.values.tolist()
+        [0.1, 0.2]
         """
         from xrda.observations.table import Reading
         from xrda.pipeline.request import Request
@@ -541,6 +723,24 @@ class DataAssimilation:
             Show a progress bar; by default on a terminal.
         obs_error, transform, seed, columns, obs_units, quality
             As for `assimilate`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The matched parameters, with the diagnostics of `assimilate` and the ``misfit`` of each
+            run along ``step``.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> def forward(state):
+        ...     return state.u.mean("x").expand_dims("obs")
+        >>> measured = pd.DataFrame({"value": [0.8], "error": 0.1})
+        >>> matched = prior.da.history_match(forward, measured, seed=0)
+        >>> bool(matched.misfit[-1] < 3 < matched.misfit[0])
+        True
         """
         from xrda.observations.table import Reading
         from xrda.pipeline.request import Request
@@ -588,6 +788,19 @@ class DataAssimilation:
             Make the ensemble mean exactly this field, at the price of the members' independence.
         transform
             As for `assimilate`. The covariance is of the transformed field.
+
+        Returns
+        -------
+        xarray.Dataset
+            The members.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> dict(prior.sizes)
+        {'member': 30, 'x': 20}
         """
         from xrda.pipeline.seeds import resolve_seed
         from xrda.workflows.sample import sample
@@ -624,6 +837,22 @@ class DataAssimilation:
             proposes at once. More of any helps the chains to mix, and costs as much more.
         seed
             Fixes the draws. The one used is recorded as the attribute ``xrda_seed``.
+
+        Returns
+        -------
+        xarray.Dataset
+            Members of the selection-Gaussian field.
+
+        Examples
+        --------
+        >>> import numpy as np, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> gap = [(-np.inf, -0.5), (0.5, np.inf)]
+        >>> model = xrda.SelectionGaussian(xrda.Gaussian(range=3), coupling=0.7, intervals=gap)
+        >>> pair = field.da.sample(model, members=40, seed=0)
+        >>> selected = pair.da.select(structured=True, seed=0)
+        >>> bool(abs(selected.u_auxiliary).min() >= 0.5)
+        True
         """
         from xrda.pipeline.seeds import resolve_seed
         from xrda.stats.selection_sampler import Sampler
@@ -645,6 +874,19 @@ class DataAssimilation:
             The probability of the highest-density region.
         points
             How many values the densities are given at.
+
+        Returns
+        -------
+        xarray.Dataset
+            The densities and their summaries, without the member dimension.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> prior.da.marginals().u_mode.dims
+        ('x',)
         """
         from xrda.workflows.marginals import marginals
 
@@ -682,6 +924,20 @@ class DataAssimilation:
             As for `assimilate`. Members and truth are scored in the transformed space.
         operator, columns, obs_units, time_format, time_window, quality
             As for `assimilate`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The scores. Its attributes count the observations left out, by reason.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+        >>> int(prior.da.verify(obs).u_count)
+        2
         """
         from xrda.observations.table import Reading
         from xrda.workflows.verify import verify

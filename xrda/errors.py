@@ -11,11 +11,28 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class InputError(ValueError):
-    """The input cannot be used as given. The message names the cause and the remedy."""
+    """The input cannot be used as given. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> import xrda
+    >>> try:
+    ...     xrda.EnKF(localization=-1)
+    ... except xrda.InputError as error:
+    ...     print("localization" in str(error))
+    True
+    """
 
 
 class XrdaWarning(UserWarning):
-    """The work was done, but something deserves attention."""
+    """The work was done, but something deserves attention.
+
+    Examples
+    --------
+    >>> import warnings, xrda
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", xrda.XrdaWarning)  # stop at the first doubt
+    """
 
 
 def warn(message: str) -> None:

@@ -1,5 +1,7 @@
 """A program outside Python as the forward model of history matching."""
 
+from __future__ import annotations
+
 import os
 import re
 import signal
@@ -103,6 +105,17 @@ class ExternalProgram:
         ``read(folder)`` returns the responses; by default the numbers in ``responses.txt``.
     timeout
         Seconds after which a run is stopped, with the programs it started, and counts as failed.
+
+    Examples
+    --------
+    >>> import sys, tempfile, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> script = "open('responses.txt', 'w').write('1.5 2.5')"
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     program = xrda.ExternalProgram([sys.executable, "-c", script], folder)
+    ...     responses = program(field.da.sample(1.0, members=3))
+    >>> responses.sizes["obs"]
+    2
     """
 
     command: Sequence[str | os.PathLike[str]]

@@ -18,6 +18,11 @@ import xrda
 FOLDER = Path(__file__).with_name("format_1")
 OBS = pd.DataFrame({"x": [0.5, 2, 3.25], "y": [1, 0.5, 2], "t": [281, 279.5, 280.25], "error": 0.5})
 TIMED = pd.concat([OBS.assign(time=float(time)) for time in (1, 2, 3)], ignore_index=True)
+_AT = np.arange(16)
+STATIONS = pd.DataFrame(
+    {"x": _AT % 4 + 0.5, "y": _AT // 4 * 0.9, "elevation": 250 + 240 * np.sin(2.0 * _AT)}
+)
+STATIONS["t"] = 283 - 0.008 * STATIONS.elevation + 0.3 * np.cos(_AT)
 CHAIN = 2 * np.eye(20) - 0.8 * (np.eye(20, k=1) + np.eye(20, k=-1))
 
 
@@ -47,6 +52,7 @@ CYCLES = {
     "cycle_letkf": partial(
         cycle, method="letkf", inflation=(1.1, xrda.RTPS(0.3)), obs_units={"t": "K"}, keep="mean"
     ),
+    "cycle_blend": partial(cycle, method=xrda.EnIF(hybrid=0.6)),
     "cycle_iewpf": partial(cycle, method="iewpf", lag=0, model_error=0.3),
     "cycle_adaptive": partial(cycle, method=adaptive(), lag=0),
 }
@@ -70,6 +76,12 @@ def learned_match(prior, folder, forward=None):
 
 def row_means(parameters):
     return parameters.t[:, :3].mean("x") ** 2 / 280
+
+
+def hilly(prior):
+    """One field on sloping ground, and stations above and below it."""
+    ground = (100 * prior.x + 50 * prior.y).assign_attrs(units="m")
+    return prior.mean("member", keep_attrs=True).drop_vars("time").assign(elevation=ground)
 
 
 def selection(prior):
@@ -96,6 +108,16 @@ MAKERS = {
     "learned_match": lambda prior: learned_match(prior, FOLDER / "learned_match"),
     "match_with_members": lambda prior: learned_match(prior, FOLDER / "match_with_members"),
     "calibrated.nc": lambda prior: prior.da.calibrate(OBS, transform=xrda.Logit(270, 290)),
+}
+MAKERS |= {
+    "one_field.nc": lambda prior: hilly(prior).da.calibrate(STATIONS).da.assimilate(STATIONS),
+    "dates.nc": lambda prior: (
+        prior.drop_vars("time")
+        .assign(other=prior.t.drop_vars("time"), wet=prior.x < 4)
+        .da.configure(mask="wet", variables="t")
+        .da.assimilate(TIMED, times="each", seed=0)
+    ),
+    "dense_match": lambda prior: learned_match(prior, FOLDER / "dense_match"),
 }
 for name, run in CYCLES.items():
     MAKERS[name] = partial(run, folder=FOLDER / name, stop=3)

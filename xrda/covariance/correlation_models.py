@@ -73,7 +73,24 @@ class CovarianceModel(ABC):
 
     @abstractmethod
     def correlation(self, distance: FloatArray) -> FloatArray:
-        """Correlation at each ``distance``: 1 at zero, and without the nugget."""
+        """Correlation at each ``distance``: 1 at zero, and without the nugget.
+
+        Parameters
+        ----------
+        distance
+            An array, in the units of ``range``.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of the same shape.
+
+        Examples
+        --------
+        >>> import numpy as np, xrda
+        >>> xrda.Exponential(range=3).correlation(np.array([1.0])).round(3).tolist()
+        [0.368]
+        """
 
     def _in_ranges(self, distance: FloatArray) -> FloatArray:
         if self.range is None:
@@ -82,14 +99,44 @@ class CovarianceModel(ABC):
 
 
 class Exponential(CovarianceModel):
-    """Correlation ``exp(-3 d / range)``: rough fields."""
+    """Correlation ``exp(-3 d / range)``: rough fields.
+
+    Parameters
+    ----------
+    range
+        The distance at which the correlation is about 0.05.
+    variance, nugget, anisotropy, angle, vertical_range, time_range
+        As for `CovarianceModel`.
+
+    Examples
+    --------
+    >>> import numpy as np, xrda
+    >>> model = xrda.Exponential(range=10)
+    >>> model.correlation(np.array([0.0, 10.0])).round(2).tolist()
+    [1.0, 0.05]
+    """
 
     def correlation(self, distance: FloatArray) -> FloatArray:
         return np.exp(-3 * self._in_ranges(distance))
 
 
 class Gaussian(CovarianceModel):
-    """Correlation ``exp(-3 (d / range)**2)``: infinitely smooth fields."""
+    """Correlation ``exp(-3 (d / range)**2)``: infinitely smooth fields.
+
+    Parameters
+    ----------
+    range
+        The distance at which the correlation is about 0.05.
+    variance, nugget, anisotropy, angle, vertical_range, time_range
+        As for `CovarianceModel`.
+
+    Examples
+    --------
+    >>> import numpy as np, xrda
+    >>> model = xrda.Gaussian(range=10)
+    >>> model.correlation(np.array([0.0, 10.0])).round(2).tolist()
+    [1.0, 0.05]
+    """
 
     def correlation(self, distance: FloatArray) -> FloatArray:
         return np.exp(-3 * self._in_ranges(distance) ** 2)
@@ -99,6 +146,20 @@ class Spherical(CovarianceModel):
     """Correlation ``1 - 1.5 h + 0.5 h**3`` for ``h = 0.8114 d / range`` below 1, then zero.
 
     As in every model here it is about 0.05 at ``range``; it reaches zero at 1.232 ``range``.
+
+    Parameters
+    ----------
+    range
+        The distance at which the correlation is about 0.05.
+    variance, nugget, anisotropy, angle, vertical_range, time_range
+        As for `CovarianceModel`.
+
+    Examples
+    --------
+    >>> import numpy as np, xrda
+    >>> model = xrda.Spherical(range=10)
+    >>> model.correlation(np.array([0.0, 10.0])).round(2).tolist()
+    [1.0, 0.05]
     """
 
     def correlation(self, distance: FloatArray) -> FloatArray:
@@ -111,6 +172,22 @@ class Matern(CovarianceModel):
     """The Matern family, scaled so that the correlation is ``exp(-3)`` at ``range``.
 
     A ``smoothness`` of 0.5 is `Exponential`, and large values approach `Gaussian`.
+
+    Parameters
+    ----------
+    range
+        The distance at which the correlation is about 0.05.
+    variance, nugget, anisotropy, angle, vertical_range, time_range
+        As for `CovarianceModel`.
+    smoothness
+        Larger for smoother fields.
+
+    Examples
+    --------
+    >>> import numpy as np, xrda
+    >>> model = xrda.Matern(range=10, smoothness=1.5)
+    >>> model.correlation(np.array([0.0, 10.0])).round(2).tolist()
+    [1.0, 0.05]
     """
 
     _: KW_ONLY

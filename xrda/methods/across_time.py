@@ -45,7 +45,7 @@ def past_shifts(
     if blend is None:
         if mixer.affords_factor:
             draft = estimator.draft(replace(joint, retune=True), Fields.of(joint), Tuning())
-        blend = mixer.chosen(draft and draft.covariances, 1.0)
+        blend = mixer.chosen(draft.covariances if draft else None, 1.0)
     if np.array(blend.shares)[:, SPARSE].any():
         fitted, own = draft.fitted(False) if draft else estimator.fit(joint, own)
         sparse = Part.of(joint, fitted.covariance, tolerance, fitted.stretch)

@@ -1,5 +1,7 @@
 """The options of each method, and of inflation. Importing this loads nothing heavy."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +16,7 @@ def _check_tolerance(tolerance: float) -> None:
         raise InputError(f"tolerance must be at least 1e-14 and below 1, not {tolerance!r}.")
 
 
-def _check_radii(method: "EnKF | LETKF") -> None:
+def _check_radii(method: EnKF | LETKF) -> None:
     for name in ("localization", "vertical_localization"):
         if getattr(method, name) is not None:
             require_positive(name, getattr(method, name), infinite=True)
@@ -49,6 +51,16 @@ class EnIF:
     guided
         Where the operator is learned from predicted observations, prefer cells near each
         observation's position, which the table must then give.
+
+    Examples
+    --------
+    >>> import pandas as pd, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+    >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+    >>> analysis = prior.da.assimilate(obs, xrda.EnIF(hybrid=0))
+    >>> bool(analysis.obs_analysis_mean[0] > analysis.obs_prior_mean[0])
+    True
     """
 
     shrinkage: float | None = None
@@ -82,6 +94,16 @@ class EnKF:
         The same along the vertical, in its units; for pressure, in its natural logarithm.
     tolerance
         Relative residual at which the iterative solver stops.
+
+    Examples
+    --------
+    >>> import pandas as pd, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+    >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+    >>> analysis = prior.da.assimilate(obs, xrda.EnKF(localization=15))
+    >>> bool(analysis.obs_analysis_mean[0] > analysis.obs_prior_mean[0])
+    True
     """
 
     localization: float | None = None
@@ -101,6 +123,16 @@ class ETKF:
     ----------
     rotate
         Mix the analysis members by a random rotation that keeps their mean and covariance.
+
+    Examples
+    --------
+    >>> import pandas as pd, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+    >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+    >>> analysis = prior.da.assimilate(obs, xrda.ETKF(rotate=True))
+    >>> bool(analysis.obs_analysis_mean[0] > analysis.obs_prior_mean[0])
+    True
     """
 
     rotate: bool = False
@@ -120,6 +152,16 @@ class LETKF:
         By default it is chosen along with ``localization``, and infinite if that is given.
     rotate
         Mix the analysis members by a random rotation that keeps their mean and covariance.
+
+    Examples
+    --------
+    >>> import pandas as pd, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+    >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+    >>> analysis = prior.da.assimilate(obs, xrda.LETKF(localization=10))
+    >>> bool(analysis.obs_analysis_mean[0] > analysis.obs_prior_mean[0])
+    True
     """
 
     localization: float | None = None
@@ -139,6 +181,16 @@ class Particle:
     jitter
         Copies get noise with the posterior's covariance, times Scott's bandwidth, times this.
         By default `assimilate` adds none, and `cycle` and `history_match` use 1.
+
+    Examples
+    --------
+    >>> import pandas as pd, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> prior = field.da.sample(xrda.Exponential(range=10), members=500, seed=0)
+    >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+    >>> analysis = prior.da.assimilate(obs, xrda.Particle(jitter=0.5), seed=0)
+    >>> bool(analysis.obs_analysis_mean[0] > analysis.obs_prior_mean[0])
+    True
     """
 
     jitter: float | None = None
@@ -161,6 +213,16 @@ class IEWPF:
     beta
         That draw's variance, as a share of the optimal proposal's. By default it follows the
         ranks of the observations among the forecasts, from cycle to cycle.
+
+    Examples
+    --------
+    >>> import pandas as pd, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+    >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+    >>> analysis = prior.da.assimilate(obs, xrda.IEWPF(model_error=0.5), seed=0)
+    >>> bool(analysis.obs_analysis_mean[0] > analysis.obs_prior_mean[0])
+    True
     """
 
     model_error: Any = None
@@ -199,6 +261,19 @@ class AdaptiveEnKF:
         An inverse-gamma prior for a factor on every covariance, the members' included.
     localization
         Distance at which a Gaspari-Cohn taper on the sample covariance reaches zero.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import pandas as pd, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+    >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+    >>> method = xrda.AdaptiveEnKF(
+    ...     parameters={"sd": stats.lognorm(1.0)}, model_error=lambda sd: sd, grid=15
+    ... )
+    >>> prior.da.assimilate(obs, method, seed=0).posterior.dims
+    ('sd',)
     """
 
     parameters: Mapping[str, Any] = field(default_factory=dict)
@@ -244,7 +319,23 @@ def require_prior(name: str, prior: Any) -> None:
 
 @dataclass(frozen=True)
 class RTPP:
-    """Relaxation to prior perturbations: anomalies return by the share ``alpha`` to the prior's."""
+    """Relaxation to prior perturbations: anomalies return by the share ``alpha`` to the prior's.
+
+    Parameters
+    ----------
+    alpha
+        From 0, which changes nothing, to 1.
+
+    Examples
+    --------
+    >>> import pandas as pd, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+    >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+    >>> analysis = prior.da.assimilate(obs, inflation=xrda.RTPP(0.5))
+    >>> bool(analysis.obs_analysis_mean[0] > analysis.obs_prior_mean[0])
+    True
+    """
 
     alpha: float
 
@@ -254,7 +345,23 @@ class RTPP:
 
 @dataclass(frozen=True)
 class RTPS:
-    """Relaxation to prior spread: the spread returns by the share ``alpha`` to the prior's."""
+    """Relaxation to prior spread: the spread returns by the share ``alpha`` to the prior's.
+
+    Parameters
+    ----------
+    alpha
+        From 0, which changes nothing, to 1.
+
+    Examples
+    --------
+    >>> import pandas as pd, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+    >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+    >>> analysis = prior.da.assimilate(obs, inflation=xrda.RTPS(0.5))
+    >>> bool(analysis.obs_analysis_mean[0] > analysis.obs_prior_mean[0])
+    True
+    """
 
     alpha: float
 

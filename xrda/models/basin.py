@@ -1,5 +1,7 @@
 """A sedimentary basin that gains one layer at each step."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +49,14 @@ class Basin:
         The thickness that each step reworks, even where nothing is deposited.
     source_cells
         The width of the source.
+
+    Examples
+    --------
+    >>> import numpy as np, xrda
+    >>> model = xrda.models.Basin(shape=(18, 4), spacing=400.0)
+    >>> later = model(model.initial_state(layers=3), -3000, -2000, np.random.default_rng(0))
+    >>> "elevation" in later
+    True
     """
 
     shape: tuple[int, int] = (72, 16)
@@ -74,6 +84,24 @@ class Basin:
         """An even slope from ``relief[0]`` to ``relief[1]``, ``layers`` steps before time zero.
 
         The sea rises by 30 m over that time, and the supply is 48 mm a year.
+
+        Parameters
+        ----------
+        layers
+            How many steps lie between the start and time zero.
+        relief
+            The heights of the two ends, in metres.
+
+        Returns
+        -------
+        xarray.Dataset
+            One state, without members.
+
+        Examples
+        --------
+        >>> import numpy as np, xrda
+        >>> "elevation" in xrda.models.Basin(shape=(18, 4), spacing=400.0).initial_state()
+        True
         """
         (nx, ny) = self.shape
         knots = self.step * np.arange(-layers, 1.0)
@@ -119,6 +147,22 @@ class Basin:
     def __call__(
         self, state: xr.Dataset, start: float, end: float, rng: object = None
     ) -> xr.Dataset:
+        """Run the model, as `cycle` does.
+
+        Parameters
+        ----------
+        state
+            A Dataset, with or without members.
+        start, end
+            The times to go from and to.
+        rng
+            The source of any noise.
+
+        Returns
+        -------
+        xarray.Dataset
+            The state at ``end``.
+        """
         count = round((end - start) / self.step)
         known = state["knot"].values
         if (

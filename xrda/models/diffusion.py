@@ -1,5 +1,7 @@
 """Heat diffusing through a field of unknown diffusivity (Conjard and Omre, 2020, section 3.1)."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,6 +53,23 @@ class Diffusion:
 
     It is a model for `cycle`, on a square grid of ``y`` and ``x`` with closed edges. The
     diffusivity between two cells is their mean. ``source`` is a number or a (y, x) array.
+
+    Parameters
+    ----------
+    size
+        The cells along each side.
+    spacing
+        Their width.
+    source
+        The heating.
+
+    Examples
+    --------
+    >>> import numpy as np, xrda
+    >>> model = xrda.models.Diffusion()
+    >>> later = model(model.initial_state(), 0, 1, np.random.default_rng(0))
+    >>> "temperature" in later
+    True
     """
 
     size: int = 21
@@ -58,6 +77,19 @@ class Diffusion:
     source: float | np.ndarray = 0.0
 
     def initial_state(self) -> xr.Dataset:
+        """A state to start from, at time zero.
+
+        Returns
+        -------
+        xarray.Dataset
+            One state, without members.
+
+        Examples
+        --------
+        >>> import numpy as np, xrda
+        >>> "temperature" in xrda.models.Diffusion().initial_state()
+        True
+        """
         axis = self.spacing * np.arange(self.size)
         shape = (self.size, self.size)
         fields = {"temperature": 20.0, "log_diffusivity": -8.5}
@@ -67,6 +99,22 @@ class Diffusion:
     def __call__(
         self, state: xr.Dataset, start: float, end: float, rng: object = None
     ) -> xr.Dataset:
+        """Run the model, as `cycle` does.
+
+        Parameters
+        ----------
+        state
+            A Dataset, with or without members.
+        start, end
+            The times to go from and to.
+        rng
+            The source of any noise.
+
+        Returns
+        -------
+        xarray.Dataset
+            The state at ``end``.
+        """
         pair = xr.broadcast(state["temperature"], state["log_diffusivity"])
         field, logs = (one.transpose(..., "y", "x") for one in pair)
         shape = self.size, self.size

@@ -1,5 +1,7 @@
 """The stochastic heat equation on a triangular mesh, by linear finite elements."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
@@ -17,6 +19,23 @@ class HeatEquation:
 
     It is a model for `cycle`, of ``u`` along ``node``. ``points`` has the x and y of each node,
     and ``triangles`` the three nodes of each element. Masses are lumped.
+
+    Parameters
+    ----------
+    points, triangles
+        The mesh.
+    diffusivity, noise
+        The equation's two constants.
+    step
+        The time step.
+
+    Examples
+    --------
+    >>> import numpy as np, xrda
+    >>> model = xrda.models.HeatEquation([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
+    >>> later = model(model.initial_state(), 0, 0.02, np.random.default_rng(0))
+    >>> "u" in later
+    True
     """
 
     points: ArrayLike
@@ -47,6 +66,19 @@ class HeatEquation:
         return mass, sparse.csr_array(sparse.eye_array(len(mass)) - self.step * rates)
 
     def initial_state(self) -> xr.Dataset:
+        """A state to start from, at time zero.
+
+        Returns
+        -------
+        xarray.Dataset
+            One state, without members.
+
+        Examples
+        --------
+        >>> import numpy as np, xrda
+        >>> "u" in xrda.models.HeatEquation([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]]).initial_state()
+        True
+        """
         x, y = np.asarray(self.points, dtype=float).T
         return xr.Dataset({"u": ("node", 0 * x)}, {"x": ("node", x), "y": ("node", y), "time": 0.0})
 
@@ -54,6 +86,25 @@ class HeatEquation:
         """That of ``u`` at the start and after each step, time by time (Lunde, equation 58).
 
         The nodes start independent, with ``initial_variance``.
+
+        Parameters
+        ----------
+        steps
+            How many to take.
+        initial_variance
+            That of each node at the start.
+
+        Returns
+        -------
+        scipy.sparse array
+            Over all nodes and times.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> model = xrda.models.HeatEquation([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
+        >>> model.precision(2, 1.0).shape
+        (9, 9)
         """
         mass, forward = self._elements
         forecasts = sparse.kron(sparse.eye_array(steps + 1, k=-1), forward)
@@ -65,6 +116,22 @@ class HeatEquation:
     def __call__(
         self, state: xr.Dataset, start: float, end: float, rng: np.random.Generator
     ) -> xr.Dataset:
+        """Run the model, as `cycle` does.
+
+        Parameters
+        ----------
+        state
+            A Dataset, with or without members.
+        start, end
+            The times to go from and to.
+        rng
+            The source of any noise.
+
+        Returns
+        -------
+        xarray.Dataset
+            The state at ``end``.
+        """
         steps = (end - start) / self.step
         if abs(steps - round(steps)) > 1e-6:
             raise InputError(f"Steps of {self.step} cannot go from {start} to {end}.")

@@ -1,5 +1,7 @@
 """Reading one curve of a well log, from LAS or from a text table."""
 
+from __future__ import annotations
+
 import io
 import os
 from collections.abc import Sequence
@@ -70,6 +72,27 @@ def read_well_log(path: str | os.PathLike[str], curve: str = "GR") -> xr.DataArr
 
     The usual codes for a missing value, such as -999.25 and -9999, become NaN whether or not the
     file declares them.
+
+    Parameters
+    ----------
+    path
+        The file.
+    curve
+        The name of the curve.
+
+    Returns
+    -------
+    xarray.DataArray
+        The curve along ``depth``.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, xrda
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "log.csv")
+    ...     _ = path.write_text("\\n".join(["depth,GR", "10,45", "11,80"]))
+    ...     xrda.models.read_well_log(path).values.tolist()
+    [45.0, 80.0]
     """
     path, name = Path(path).expanduser(), split_header(curve)[0]
     if not path.is_file():

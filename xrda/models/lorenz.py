@@ -1,5 +1,7 @@
 """The chaotic systems of Lorenz (1963) and Lorenz (1996)."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -25,7 +27,23 @@ def _runge_kutta(
 
 @dataclass(frozen=True, kw_only=True)
 class Lorenz63:
-    """A model for `cycle`, of the variables ``x``, ``y`` and ``z``."""
+    """A model for `cycle`, of the variables ``x``, ``y`` and ``z``.
+
+    Parameters
+    ----------
+    sigma, rho, beta
+        The constants of Lorenz (1963).
+    step
+        The longest time step.
+
+    Examples
+    --------
+    >>> import numpy as np, xrda
+    >>> model = xrda.models.Lorenz63()
+    >>> later = model(model.initial_state(), 0, 1, np.random.default_rng(0))
+    >>> "z" in later
+    True
+    """
 
     sigma: float = 10.0
     rho: float = 28.0
@@ -33,12 +51,41 @@ class Lorenz63:
     step: float = 0.01
 
     def initial_state(self) -> xr.Dataset:
-        """A point near the attractor, at time zero."""
+        """A point near the attractor, at time zero.
+
+        Returns
+        -------
+        xarray.Dataset
+            One state, without members.
+
+        Examples
+        --------
+        >>> import numpy as np, xrda
+        >>> "z" in xrda.models.Lorenz63().initial_state()
+        True
+        """
         return xr.Dataset({"x": 1.509, "y": -1.531, "z": 25.46}, {"time": 0.0})
 
     def __call__(
         self, state: xr.Dataset, start: float, end: float, rng: object = None
     ) -> xr.Dataset:
+        """Run the model, as `cycle` does.
+
+        Parameters
+        ----------
+        state
+            A Dataset, with or without members.
+        start, end
+            The times to go from and to.
+        rng
+            The source of any noise.
+
+        Returns
+        -------
+        xarray.Dataset
+            The state at ``end``.
+        """
+
         def tendency(values: np.ndarray) -> np.ndarray:
             x, y, z = values
             return np.array([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z])
@@ -56,6 +103,23 @@ class Lorenz96:
     """A model for `cycle`, of ``u`` on the ring ``x``.
 
     A variable ``forcing`` in the state takes the place of the constant, so it can be estimated.
+
+    Parameters
+    ----------
+    size
+        The number of cells.
+    forcing
+        The constant forcing.
+    step
+        The longest time step.
+
+    Examples
+    --------
+    >>> import numpy as np, xrda
+    >>> model = xrda.models.Lorenz96()
+    >>> later = model(model.initial_state(), 0, 1, np.random.default_rng(0))
+    >>> "u" in later
+    True
     """
 
     size: int = 40
@@ -63,7 +127,19 @@ class Lorenz96:
     step: float = 0.05
 
     def initial_state(self) -> xr.Dataset:
-        """A point on the attractor, at time zero, with ``x`` configured as periodic."""
+        """A point on the attractor, at time zero, with ``x`` configured as periodic.
+
+        Returns
+        -------
+        xarray.Dataset
+            One state, without members.
+
+        Examples
+        --------
+        >>> import numpy as np, xrda
+        >>> "u" in xrda.models.Lorenz96().initial_state()
+        True
+        """
         ring = np.arange(float(self.size))
         state = xr.Dataset({"u": ("x", self.forcing + np.sin(ring**2))}, {"x": ring, "time": 0.0})
         return self(state, 0.0, 20.0).da.configure(periodic={"x": float(self.size)})
@@ -71,6 +147,22 @@ class Lorenz96:
     def __call__(
         self, state: xr.Dataset, start: float, end: float, rng: object = None
     ) -> xr.Dataset:
+        """Run the model, as `cycle` does.
+
+        Parameters
+        ----------
+        state
+            A Dataset, with or without members.
+        start, end
+            The times to go from and to.
+        rng
+            The source of any noise.
+
+        Returns
+        -------
+        xarray.Dataset
+            The state at ``end``.
+        """
         state = state.copy()
         wind = state.variables["u"]
         axis = wind.dims.index("x")

@@ -1,5 +1,7 @@
 """Exact answers for small Gaussian problems, to judge the filters by."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -41,6 +43,24 @@ def kalman_filter(
     A number stands for that multiple of the identity, and NaN for a missing observation. With the
     default model nothing changes between updates, so one vector gives the static posterior.
 
+    Parameters
+    ----------
+    mean, covariance
+        The prior.
+    observations
+        A vector for each time.
+    operator, obs_covariance
+        H and R.
+    transition, model_covariance
+        The model's matrix, and Q.
+
+    Returns
+    -------
+    list
+        For each time, the ``mean``, the ``covariance`` and the ``log_likelihood``.
+
+    Examples
+    --------
     >>> (step,) = kalman_filter([0.0], 1.0, [[2.0]], obs_covariance=1.0)
     >>> step.mean, step.covariance
     (array([1.]), array([[0.5]]))
@@ -82,13 +102,47 @@ def _ratios(estimate: ArrayLike, truth: ArrayLike) -> np.ndarray | None:
 
 
 def kullback_leibler(estimate: ArrayLike, truth: ArrayLike) -> float:
-    """``(trace(E^-1 T) - n + log|E| - log|T|) / 2``; infinite if the estimate is singular."""
+    """``(trace(E^-1 T) - n + log|E| - log|T|) / 2``; infinite if the estimate is singular.
+
+    Parameters
+    ----------
+    estimate, truth
+        Two covariance matrices.
+
+    Returns
+    -------
+    float
+        Zero if they are equal.
+
+    Examples
+    --------
+    >>> import xrda
+    >>> round(xrda.models.kullback_leibler([[2.0]], [[1.0]]), 3)
+    0.097
+    """
     ratios = _ratios(estimate, truth)
     return np.inf if ratios is None else float(np.sum(1 / ratios - 1 + np.log(ratios)) / 2)
 
 
 def bhattacharyya(estimate: ArrayLike, truth: ArrayLike) -> float:
-    """``log|(E + T) / 2| / 2 - log|E| / 4 - log|T| / 4``; infinite if the estimate is singular."""
+    """``log|(E + T) / 2| / 2 - log|E| / 4 - log|T| / 4``; infinite if the estimate is singular.
+
+    Parameters
+    ----------
+    estimate, truth
+        Two covariance matrices.
+
+    Returns
+    -------
+    float
+        Zero if they are equal.
+
+    Examples
+    --------
+    >>> import xrda
+    >>> round(xrda.models.bhattacharyya([[2.0]], [[1.0]]), 3)
+    0.029
+    """
     ratios = _ratios(estimate, truth)
     return (
         np.inf if ratios is None else float(np.log((1 + ratios) / (2 * np.sqrt(ratios))).sum() / 2)
@@ -96,5 +150,22 @@ def bhattacharyya(estimate: ArrayLike, truth: ArrayLike) -> float:
 
 
 def frobenius(estimate: ArrayLike, truth: ArrayLike) -> float:
-    """The root of the summed squared differences of all entries."""
+    """The root of the summed squared differences of all entries.
+
+    Parameters
+    ----------
+    estimate, truth
+        Two covariance matrices.
+
+    Returns
+    -------
+    float
+        Zero if they are equal.
+
+    Examples
+    --------
+    >>> import xrda
+    >>> round(xrda.models.frobenius([[2.0]], [[1.0]]), 3)
+    1.0
+    """
     return float(np.linalg.norm(np.subtract(*_pair(estimate, truth))))

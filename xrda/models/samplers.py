@@ -1,5 +1,7 @@
 """Two plain samplers, as reference posteriors for problems of a few dimensions."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -31,6 +33,35 @@ def rejection_abc(
 
     ``prior(count, rng)`` and ``simulate(draws, rng)`` each return one row for each draw. The
     distance is Euclidean.
+
+    Parameters
+    ----------
+    prior, simulate
+        The two functions.
+    observed
+        The data.
+    tolerance, proposals
+        How near a draw must come, and how many are tried.
+    seed
+        Fixes the draws.
+
+    Returns
+    -------
+    tuple
+        The draws kept as ``values``, with their ``acceptance``.
+
+    Examples
+    --------
+    >>> import xrda
+    >>> kept = xrda.models.rejection_abc(
+    ...     lambda count, rng: rng.standard_normal((count, 1)),
+    ...     lambda draws, rng: rng.normal(draws),
+    ...     [1.0],
+    ...     tolerance=0.1,
+    ...     seed=0,
+    ... )
+    >>> round(float(kept.values.mean()), 1)
+    0.5
     """
     rng = np.random.default_rng(seed)
     draws = np.asarray(prior(proposals, rng), dtype=float)
@@ -55,6 +86,31 @@ def metropolis_hastings(
     """A Gaussian random walk from each row of ``start``. The first half of each is discarded.
 
     ``log_density`` takes the chains' points as rows, and ``step`` is the proposal's size.
+
+    Parameters
+    ----------
+    log_density
+        The target, up to a constant.
+    start
+        A row for each chain.
+    step, steps
+        The size of a proposal, and how many each chain makes.
+    seed
+        Fixes the draws.
+
+    Returns
+    -------
+    tuple
+        The draws as ``values``, with their ``acceptance``.
+
+    Examples
+    --------
+    >>> import numpy as np, xrda
+    >>> draws = xrda.models.metropolis_hastings(
+    ...     lambda x: -(x[:, 0] ** 2) / 2, np.zeros((50, 1)), step=2.0, seed=0
+    ... )
+    >>> round(float(draws.values.std()), 1)
+    1.0
     """
     rng = np.random.default_rng(seed)
     points = np.array(start, dtype=float, ndmin=2)

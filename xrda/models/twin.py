@@ -1,5 +1,7 @@
 """Twin experiments: a run of the model plays the truth, and is observed with noise."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -37,6 +39,22 @@ def twin_experiment(
         The standard deviation of the independent noise.
     where
         Indexers, as for ``isel``, of the cells observed. By default all, of every variable.
+    seed
+        Fixes the noise.
+
+    Returns
+    -------
+    tuple
+        The truth as a Dataset, and the observations as a DataFrame.
+
+    Examples
+    --------
+    >>> import xrda
+    >>> model = xrda.models.Lorenz63()
+    >>> start = model.initial_state()
+    >>> truth, obs = xrda.models.twin_experiment(model, start, [0.1, 0.2], obs_error=1, seed=0)
+    >>> len(obs)
+    6
     """
     rng, state, states = np.random.default_rng(seed), start, []
     moments = np.ravel(times)

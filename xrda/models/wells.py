@@ -1,5 +1,7 @@
 """What vertical wells see of a `Basin`."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Self
@@ -30,6 +32,15 @@ class Wells:
         the harmonic mean over the newest ``block`` layers.
     gamma
         The gamma ray of each pure class, in API.
+
+    Examples
+    --------
+    >>> import xrda
+    >>> basin = xrda.models.Basin(shape=(18, 4), spacing=400.0)
+    >>> state = basin(basin.initial_state(layers=3), -3000.0, 0.0)
+    >>> wells = xrda.models.Wells([(2000.0, 400.0)], ["top"])
+    >>> len(wells.observe(state))
+    1
     """
 
     places: Sequence[tuple[float, float]]
@@ -50,7 +61,27 @@ class Wells:
         require_count("block", self.block)
 
     def columns(self, state: xr.Dataset) -> xr.Dataset:
-        """The layers at each ``well``, with their ``gamma_ray``."""
+        """The layers at each ``well``, with their ``gamma_ray``.
+
+        Parameters
+        ----------
+        state
+            One of `Basin`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along ``well`` and ``layer``.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> basin = xrda.models.Basin(shape=(18, 4), spacing=400.0)
+        >>> state = basin(basin.initial_state(layers=3), -3000.0, 0.0)
+        >>> wells = xrda.models.Wells([(2000.0, 400.0)], ["top"])
+        >>> wells.columns(state).sizes["well"]
+        1
+        """
         at = {}
         for dim, wanted in zip("xy", np.transpose(self.places), strict=True):
             axis = state[dim].values
@@ -66,6 +97,18 @@ class Wells:
         return seen.assign(gamma_ray=gamma.drop_attrs(deep=False).assign_attrs(units="API"))
 
     def __call__(self, state: xr.Dataset) -> xr.DataArray:
+        """Predict the observations, as `cycle` does.
+
+        Parameters
+        ----------
+        state
+            One of `Basin`.
+
+        Returns
+        -------
+        xarray.DataArray
+            The quantities along ``obs``.
+        """
         seen = self.columns(state)
         tops = seen.elevation.variable
         newest = seen.proportions.variable.isel(layer=-1)
@@ -92,7 +135,27 @@ class Wells:
         return xr.DataArray(values.stack(obs=("well", "grain")), coords)
 
     def observe(self, state: xr.Dataset) -> pd.DataFrame:
-        """The table of what these wells see of one true state, without noise or errors."""
+        """The table of what these wells see of one true state, without noise or errors.
+
+        Parameters
+        ----------
+        state
+            One of `Basin`, without members.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each well and quantity.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> basin = xrda.models.Basin(shape=(18, 4), spacing=400.0)
+        >>> state = basin(basin.initial_state(layers=3), -3000.0, 0.0)
+        >>> wells = xrda.models.Wells([(2000.0, 400.0)], ["top"])
+        >>> len(wells.observe(state))
+        1
+        """
         table = self(state).to_dataframe("value").reset_index(drop=True)
         return table.assign(time=float(state["time"]), layer=float(state["layer"][-1]))
 
@@ -100,6 +163,29 @@ class Wells:
         """How much of a logged interval of thickness ``total`` lies below each layer's top.
 
         Each free run's curve is scaled to end at ``total``, and the one nearest their median taken.
+
+        Parameters
+        ----------
+        runs
+            Members of `Basin`, run to the end without observations.
+        total
+            The logged thickness, in metres.
+
+        Returns
+        -------
+        array
+            One thickness for each layer.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> basin = xrda.models.Basin(shape=(18, 4), spacing=400.0)
+        >>> start = basin.initial_state(layers=3).da.sample({"supply": 5.0}, members=4, seed=0)
+        >>> start = start.assign({k: start[k].broadcast_like(start.member) for k in start})
+        >>> runs = basin(start, -3000.0, 0.0)
+        >>> wells = xrda.models.Wells([(2000.0, 400.0)], ["top"])
+        >>> round(float(wells.time_to_thickness(runs, 100.0).max()))
+        100
         """
         tops = self.columns(runs).elevation.transpose("well", ..., "layer")
         curves = (tops - tops[..., 0]).values.reshape(len(tops), -1, tops.sizes["layer"])
@@ -125,6 +211,31 @@ class Wells:
         """With the ``gamma`` under which the free runs' layers have the log's distribution.
 
         Quantiles are matched by least squares, and finer classes never read lower than coarser.
+
+        Parameters
+        ----------
+        runs
+            Members of `Basin`, run to the end without observations.
+        log
+            Gamma ray along depth, as `read_well_log` gives it.
+
+        Returns
+        -------
+        Wells
+            A copy with the new ``gamma``.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr
+        >>> import xrda
+        >>> basin = xrda.models.Basin(shape=(18, 4), spacing=400.0)
+        >>> start = basin.initial_state(layers=3).da.sample({"supply": 5.0}, members=4, seed=0)
+        >>> start = start.assign({k: start[k].broadcast_like(start.member) for k in start})
+        >>> runs = basin(start, -3000.0, 0.0)
+        >>> wells = xrda.models.Wells([(2000.0, 400.0)], ["top"])
+        >>> log = xr.DataArray(np.linspace(40, 90, 50), {"depth": np.arange(50.0)})
+        >>> len(wells.calibrated(runs, log).gamma)
+        4
         """
         shares = self.columns(runs).proportions.isel(layer=slice(1, None)).transpose(..., "grain")
         levels = np.linspace(0.025, 0.975, 39)

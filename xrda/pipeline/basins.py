@@ -32,7 +32,7 @@ def _share_patterns(first: FloatArray, second: FloatArray) -> bool:
     pairs = np.triu_indices(first.shape[1], 1)
     if len(pairs[0]) < _FEWEST_PAIRS:
         return False
-    likeness = np.corrcoef([(one.T @ one)[pairs] for one in (first, second)])[0, 1]
+    likeness = np.ravel(np.corrcoef([(one.T @ one)[pairs] for one in (first, second)]))[1]
     return bool(likeness * np.sqrt(len(pairs[0])) > _SHARED)
 
 

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.dates import ConciseDateFormatter
 
 from xrda.errors import InputError
+from xrda.grid.attachments import CONFIGURATION, attached
 from xrda.grid.layout import Layout
 from xrda.grid.roles import role_of
 from xrda.plot.scene import axes_for, label_of, literal, require_result, short, variable_of
@@ -74,7 +75,8 @@ def innovations(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, 
 
 
 def time_dimension(dataset: xr.Dataset) -> str | None:
-    dims = (str(dim) for dim in dataset.dims if dataset.sizes[dim] > 1)
+    members = (attached(dataset, CONFIGURATION) or {}).get("member_dim")
+    dims = (str(dim) for dim in dataset.dims if dataset.sizes[dim] > 1 and dim != members)
     if "member_failed" in dataset and dataset["member_failed"].ndim == 2:
         return str(dataset["member_failed"].dims[0])
     return next((dim for dim in dims if role_of(dim, dataset[dim].variable) == "time"), None)
@@ -106,6 +108,31 @@ def _bands(result: xr.Dataset, name: str, time: str) -> list[xr.DataArray]:
     ]
 
 
+def _observed(result: xr.Dataset, name: str, times: np.ndarray) -> tuple[Any, Any] | None:
+    """The times and values of the used observations at the one place that has been selected."""
+    if (
+        not {"obs_time", "obs_status"} <= {*result.variables}
+        or result["obs_time"].dtype.kind == "O"
+    ):
+        return None
+    mine = (result["obs_status"].values == 0) & (result["obs_variable"].values == name)
+    made, aliases = result["obs_time"].values, {"lat": "latitude", "lon": "longitude"}
+    for key, one in result[name].coords.items():
+        given = result.variables.get(
+            f"obs_{key}", result.variables.get(f"obs_{aliases.get(str(key))}")
+        )
+        if given is None or one.size > 1 or role_of(key, one.variable) == "time":
+            continue
+        if given.dtype.kind == "f" and one.dtype.kind in "fiu":
+            period = 360 if role_of(key, one.variable) == "longitude" else np.inf
+            gap = np.abs(given.values - one.item())
+            mine &= np.minimum(gap, np.abs(period - gap)) <= 1e-5 * max(abs(one.item()), 1)
+        else:
+            mine &= given.values.astype(str) == str(one.item())
+    mine &= (made >= times.min()) & (made <= times.max())
+    return (made[mine], result["obs_value"].values[mine]) if mine.any() else None
+
+
 def series(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
     if (time := time_dimension(result)) is None:
         raise InputError("A series needs several times, as cycle or history_match gives.")
@@ -126,6 +153,9 @@ def series(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any])
         ax.fill_between(
             times, columns[1][:, at], columns[2][:, at], color=line.get_color(), alpha=0.3
         )
+    if ends and columns[0].shape[1] == 1 and (seen := _observed(result, name, times)):
+        ax.plot(*seen, "k.", markersize=4, label="observations")
+        ax.legend(fontsize="x-small")
     if times.dtype.kind == "M":
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     if name in ("misfit", "innovation_chi2"):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import cKDTree
 
 from xrda.arrays import BoolArray
 from xrda.grid.clock import Clock, Schedule
@@ -42,7 +43,7 @@ def _window(result: xr.Dataset, clock: Clock) -> Any:
     return window if isinstance(window, str) or clock.kind == "number" or window == np.inf else None
 
 
-def _of_this_time(scene: Scene, used: BoolArray) -> BoolArray:
+def of_this_time(scene: Scene, used: BoolArray) -> BoolArray:
     result, schedule = scene.whole, scene.layout.schedule
     cycled = "member_failed" in result and result["member_failed"].ndim == 2
     joint = scene.layout.fields[scene.name].time
@@ -62,18 +63,29 @@ def _of_this_time(scene: Scene, used: BoolArray) -> BoolArray:
     return mine | (valid.size == 1 and mine[used].all())
 
 
-def mark_observations(scene: Scene, ax: Any, at_values: bool) -> None:
+def marker_size(ax: Any, places: list[np.ndarray]) -> float:
+    """In points: so small that neighbours leave some of the map between them."""
+    known = np.unique(np.column_stack(places)[np.isfinite(sum(places))], axis=0)
+    if known.shape[1] < 2 or len(known) < 2:
+        return float(np.clip(40 / np.sqrt(len(known) + 1), 1.5, 5))
+    points = ax.transData.transform(known) * 72 / ax.figure.dpi
+    spacing = np.median(cKDTree(points).query(points[:: len(points) // 2000 + 1], 2)[0][:, 1])
+    return float(np.clip(0.8 * spacing, 1.0, 6.0))
+
+
+def mark_observations(scene: Scene, ax: Any, at_values: bool, colours: Any = None) -> None:
     """Those of this variable and time, at any level.
 
-    Beside a line they stand ``at_values``, or else are ticks along the bottom.
+    Beside a line they stand ``at_values``, or else are ticks along the bottom. On a map, their
+    innovations are drawn in the ``colours`` of that artist.
     """
     result = scene.dataset
     if "obs_status" not in result or not result.sizes["obs"] or not (places := _places(scene)):
         return
     of, used = result["obs_variable"].values, result["obs_status"].values == 0
-    mine = np.isin(of, [scene.name, ""]) & _of_this_time(scene, used)
+    mine = np.isin(of, [scene.name, ""]) & of_this_time(scene, used)
     limits, frame, shape = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}, ax.transData, {}
-    size = float(np.clip(40 / np.sqrt(mine.sum() + 1), 1.5, 5))
+    size = marker_size(ax, [one[mine] for one in places])
     if len(places) == 1 and at_values and np.all(of[mine] == scene.name):
         values = result["obs_value"].values
         shown = [*limits["ylim"], *values[mine & used]]
@@ -83,9 +95,15 @@ def mark_observations(scene: Scene, ax: Any, at_values: bool) -> None:
     elif len(places) == 1:
         frame, shape, size = ax.get_xaxis_transform(), {"marker": "|"}, 8.0
         places.append(np.full(len(used), 0.02))
+    elif colours is not None:
+        innovation = (result["obs_value"] - result["obs_prior_mean"]).values
+        at = np.flatnonzero(used & mine & (of == scene.name))
+        at = at[np.argsort(np.abs(innovation[at]))]  # the largest on top
+        scale = {"cmap": colours.get_cmap(), "norm": colours.norm, "linewidths": 0}
+        ax.scatter(*(one[at] for one in places), size**2, innovation[at], **scale)
     for which, style, larger in ((mine & used, _USED, 1), (mine & ~used, _REJECTED, 2)):
         if which.any():
-            sizes = {"markersize": size * larger, "markeredgewidth": 0.6 * larger}
+            sizes = {"markersize": size * larger, "markeredgewidth": min(size / 12, 0.6) * larger}
             ax.plot(*(one[which] for one in places), transform=frame, **style | shape | sizes)
     ax.set(**limits)
     if np.any(mine & ~used):

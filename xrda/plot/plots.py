@@ -1,5 +1,7 @@
 """``ds.da.plot``."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -12,7 +14,7 @@ from matplotlib.figure import Figure
 
 from xrda.grid.layout import Layout
 from xrda.pipeline.single import STAND_IN
-from xrda.plot import charts, covariances
+from xrda.plot import charts, covariances, vertical_cuts
 from xrda.plot.markers import mark_observations
 from xrda.plot.scene import Scene, literal, require_result, variable_of
 from xrda.state.ensemble import present_in
@@ -38,6 +40,20 @@ class Plots:
     Each takes the ``variable``, which may be left out if there is only one, and ``ax``. Further
     keywords go to xarray's or matplotlib's function, whose artist is returned. Maps show the last
     time and the first level; select others beforehand with ``sel``.
+
+    Parameters
+    ----------
+    dataset
+        What to draw. ``ds.da.plot`` passes it in.
+
+    Examples
+    --------
+    >>> import pandas as pd, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+    >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+    >>> analysis = prior.da.assimilate(obs, seed=0)
+    >>> figure = analysis.da.plot()
     """
 
     def __init__(self, dataset: xr.Dataset) -> None:
@@ -68,7 +84,8 @@ class Plots:
         field = field.rename(name).drop_attrs(deep=False).assign_attrs(members.attrs)
         artist = scene.draw(field, ax, f"{kind.capitalize()} of {name}", **style)
         if observations:
-            mark_observations(scene, artist.axes, at_values=kind in ("prior", "analysis"))
+            colours = artist if kind == "increment" else None
+            mark_observations(scene, artist.axes, kind in ("prior", "analysis"), colours)
         return artist
 
     def prior(
@@ -79,7 +96,31 @@ class Plots:
         observations: bool = True,
         **style: Any,
     ) -> Any:
-        """The mean before the update, with the observations on it. Rejected ones are crosses."""
+        """The mean before the update, with the observations on it. Rejected ones are crosses.
+
+        Parameters
+        ----------
+        variable
+            The one to draw; needed only if there are several.
+        observations
+            Whether to mark them.
+        ax, style
+            The axes, and further keywords for xarray or matplotlib.
+
+        Returns
+        -------
+        matplotlib artist
+            What was drawn.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+        >>> analysis = prior.da.assimilate(obs, seed=0)
+        >>> artist = analysis.da.plot.prior(figsize=(6, 3))
+        """
         return self._map("prior", variable, ax, observations, style)
 
     def analysis(
@@ -90,7 +131,31 @@ class Plots:
         observations: bool = True,
         **style: Any,
     ) -> Any:
-        """The members' mean."""
+        """The members' mean.
+
+        Parameters
+        ----------
+        variable
+            The one to draw; needed only if there are several.
+        observations
+            Whether to mark them.
+        ax, style
+            The axes, and further keywords for xarray or matplotlib.
+
+        Returns
+        -------
+        matplotlib artist
+            What was drawn.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+        >>> analysis = prior.da.assimilate(obs, seed=0)
+        >>> artist = analysis.da.plot.analysis(figsize=(6, 3))
+        """
         return self._map("analysis", variable, ax, observations, style)
 
     def increment(
@@ -101,7 +166,31 @@ class Plots:
         observations: bool = True,
         **style: Any,
     ) -> Any:
-        """The analysis mean minus the prior mean."""
+        """The analysis mean minus the prior mean, with the stations coloured by innovation.
+
+        Parameters
+        ----------
+        variable
+            The one to draw; needed only if there are several.
+        observations
+            Whether to mark them.
+        ax, style
+            The axes, and further keywords for xarray or matplotlib.
+
+        Returns
+        -------
+        matplotlib artist
+            What was drawn.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+        >>> analysis = prior.da.assimilate(obs, seed=0)
+        >>> artist = analysis.da.plot.increment(figsize=(6, 3))
+        """
         return self._map("increment", variable, ax, observations, style)
 
     def spread(
@@ -112,8 +201,102 @@ class Plots:
         observations: bool = True,
         **style: Any,
     ) -> Any:
-        """The members' standard deviation."""
+        """The members' standard deviation.
+
+        Parameters
+        ----------
+        variable
+            The one to draw; needed only if there are several.
+        observations
+            Whether to mark them.
+        ax, style
+            The axes, and further keywords for xarray or matplotlib.
+
+        Returns
+        -------
+        matplotlib artist
+            What was drawn.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+        >>> analysis = prior.da.assimilate(obs, seed=0)
+        >>> artist = analysis.da.plot.spread(figsize=(6, 3))
+        """
         return self._map("spread", variable, ax, observations, style)
+
+    def section(
+        self,
+        variable: str | None = None,
+        *,
+        at: Mapping[str, float] | None = None,
+        ax: Axes | None = None,
+        **style: Any,
+    ) -> Any:
+        """The increment at every level, along the grid line that one coordinate picks.
+
+        Parameters
+        ----------
+        variable
+            The one to draw; needed only if there are several.
+        at
+            Such as ``{"lat": 10}``. By default the section goes through the largest increment.
+        ax, style
+            The axes, and further keywords for xarray or matplotlib.
+
+        Returns
+        -------
+        matplotlib artist
+            What was drawn.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state().expand_dims(depth=[0.0, 2.0, 5.0])
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": [5], "depth": 2.0, "u": 1.0, "error": 0.5})
+        >>> analysis = prior.da.assimilate(obs, seed=0)
+        >>> artist = analysis.da.plot.section(figsize=(6, 3))
+        """
+        return vertical_cuts.section(self._dataset, variable, at, ax, style)
+
+    def profile(
+        self,
+        variable: str | None = None,
+        *,
+        at: Mapping[str, float] | None = None,
+        ax: Axes | None = None,
+        **style: Any,
+    ) -> Any:
+        """The increment at every level of one column, beside the spread before and after.
+
+        Parameters
+        ----------
+        variable
+            The one to draw; needed only if there are several.
+        at
+            The place, by its coordinates. By default that of the largest increment.
+        ax, style
+            The axes, and further keywords for xarray or matplotlib.
+
+        Returns
+        -------
+        matplotlib artist
+            What was drawn.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state().expand_dims(depth=[0.0, 2.0, 5.0])
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": [5], "depth": 2.0, "u": 1.0, "error": 0.5})
+        >>> analysis = prior.da.assimilate(obs, seed=0)
+        >>> artist = analysis.da.plot.profile(at={"x": 5}, figsize=(3, 4))
+        """
+        return vertical_cuts.profile(self._dataset, variable, at, ax, style)
 
     def rank_histogram(
         self,
@@ -123,24 +306,109 @@ class Plots:
         ax: Axes | None = None,
         **style: Any,
     ) -> Any:
-        """The ranks of a ``truth`` among the members, or those in a result of `verify`."""
+        """The ranks of a ``truth`` among the members, or those in a result of `verify`.
+
+        Parameters
+        ----------
+        variable
+            The one to draw; needed only if there are several.
+        truth
+            A field or observations, as for `verify`.
+        ax, style
+            The axes, and further keywords for xarray or matplotlib.
+
+        Returns
+        -------
+        matplotlib artist
+            What was drawn.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+        >>> bars = prior.da.plot.rank_histogram(truth=obs, figsize=(6, 3))
+        """
         scores = self._dataset if truth is None else self._dataset.da.verify(truth)
         return charts.rank_histogram(scores, variable, ax, style)
 
     def innovations(
         self, variable: str | None = None, *, ax: Axes | None = None, **style: Any
     ) -> Any:
-        """The observations' departures from the prior and the analysis, against those expected."""
+        """The observations' departures from the prior and the analysis, against those expected.
+
+        Parameters
+        ----------
+        variable
+            The one to draw; needed only if there are several.
+        ax, style
+            The axes, and further keywords for xarray or matplotlib.
+
+        Returns
+        -------
+        matplotlib artist
+            What was drawn.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+        >>> analysis = prior.da.assimilate(obs, seed=0)
+        >>> drawn = analysis.da.plot.innovations(figsize=(6, 3))
+        """
         return charts.innovations(self._dataset, variable, ax, style)
 
     def correlation(
         self, variable: str | None = None, *, ax: Axes | None = None, **style: Any
     ) -> Any:
-        """The members' correlation by distance, against the attached fit's or the default's."""
+        """The members' correlation by distance, against the attached fit's or the default's.
+
+        Parameters
+        ----------
+        variable
+            The one to draw; needed only if there are several.
+        ax, style
+            The axes, and further keywords for xarray or matplotlib.
+
+        Returns
+        -------
+        matplotlib artist
+            What was drawn.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> drawn = prior.da.plot.correlation(figsize=(6, 3))
+        """
         return covariances.correlation(self._dataset, variable, ax, style)
 
     def graph(self, variable: str | None = None, *, ax: Axes | None = None, **style: Any) -> Any:
-        """The precision graph within one level. Long edges are fainter, and one cell's are red."""
+        """The precision graph within one level. Long edges are fainter, and one cell's are red.
+
+        Parameters
+        ----------
+        variable
+            The one to draw; needed only if there are several.
+        ax, style
+            The axes, and further keywords for xarray or matplotlib.
+
+        Returns
+        -------
+        matplotlib artist
+            What was drawn.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> drawn = prior.da.plot.graph(figsize=(6, 3))
+        """
         return covariances.graph(self._dataset, variable, ax, style)
 
     def influence(
@@ -155,6 +423,29 @@ class Plots:
         """The correlation of the cell nearest ``at`` with the rest, as ``method`` sees it.
 
         Drawn from the prior, it is the shape of the increment from one observation there.
+
+        Parameters
+        ----------
+        variable
+            The one to draw; needed only if there are several.
+        at
+            The place, by its coordinates.
+        method
+            As for `assimilate`.
+        ax, style
+            The axes, and further keywords for xarray or matplotlib.
+
+        Returns
+        -------
+        matplotlib artist
+            What was drawn.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> artist = prior.da.plot.influence(at={"x": 5}, figsize=(6, 3))
         """
         return covariances.influence(self._dataset, variable, at, method, ax, style)
 
@@ -162,17 +453,83 @@ class Plots:
         """A parameter, a selected cell or a statistic along time; by default the misfit.
 
         The band holds 80% of the members, or 95% of the adaptive filter's posterior.
+
+        Parameters
+        ----------
+        variable
+            A variable, with one place selected, or a statistic. Observations of that place are
+            dots.
+        ax, style
+            The axes, and further keywords for xarray or matplotlib.
+
+        Returns
+        -------
+        matplotlib artist
+            What was drawn.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> model = xrda.models.Lorenz63()
+        >>> start = model.initial_state()
+        >>> truth, obs = xrda.models.twin_experiment(model, start, [0.1, 0.2], obs_error=1, seed=0)
+        >>> analyses = start.da.sample(1.0, members=10, seed=0).da.cycle(model, obs, "etkf")
+        >>> lines = analyses.da.plot.series("x", figsize=(6, 3))
         """
         return charts.series(self._dataset, variable, ax, style)
 
     def posterior(
         self, variable: str | None = None, *, ax: Axes | None = None, **style: Any
     ) -> Any:
-        """The distribution of one parameter or selected cell, at the first and the last time."""
+        """The distribution of one parameter or selected cell, at the first and the last time.
+
+        Parameters
+        ----------
+        variable
+            The one to draw; needed only if there are several.
+        ax, style
+            The axes, and further keywords for xarray or matplotlib.
+
+        Returns
+        -------
+        matplotlib artist
+            What was drawn.
+
+        Examples
+        --------
+        >>> import xrda
+        >>> model = xrda.models.Lorenz63()
+        >>> start = model.initial_state()
+        >>> truth, obs = xrda.models.twin_experiment(model, start, [0.1, 0.2], obs_error=1, seed=0)
+        >>> analyses = start.da.sample(1.0, members=10, seed=0).da.cycle(model, obs, "etkf")
+        >>> drawn = analyses.da.plot.posterior("x", figsize=(6, 3))
+        """
         return charts.posterior(self._dataset, variable, ax, style)
 
     def summary(self, variable: str | None = None, *, truth: Any = None) -> Figure:
-        """One page on a result: maps, innovations, and the ranks of a ``truth`` if it is given."""
+        """One page on a result: maps, innovations, and the ranks of a ``truth`` if it is given.
+
+        Parameters
+        ----------
+        variable
+            The one to draw; needed only if there are several.
+        truth
+            A field or observations, as for `verify`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+        >>> analysis = prior.da.assimilate(obs, seed=0)
+        >>> figure = analysis.da.plot.summary()
+        """
         dataset = self._dataset
         require_result(dataset, "obs_status")
         layout = Layout(without_diagnostics(dataset))

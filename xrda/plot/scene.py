@@ -14,6 +14,7 @@ from xarray.plot.utils import label_from_attrs
 from xrda.errors import InputError, refuse_clashes
 from xrda.grid.layout import Layout
 from xrda.grid.roles import as_numbers, role_of
+from xrda.plot.coasts import draw_coasts
 from xrda.storage.results import without_diagnostics
 
 
@@ -56,16 +57,23 @@ def require_result(dataset: xr.Dataset, *names: str) -> None:
         )
 
 
-def _longitudes(values: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """On the branch that leaves the grid's widest gap outside."""
-    ring = np.unique(np.mod(like[np.isfinite(like)], 360))
+def _widest_gap(longitudes: np.ndarray) -> tuple[float, float]:
+    """Where it begins, and its width."""
+    ring = np.unique(np.mod(longitudes[np.isfinite(longitudes)], 360))
     gaps = np.diff(ring, append=ring[0] + 360)
-    low, high = np.nanmin(like), np.nanmax(like)
-    if high - low <= 360 - gaps.max() + 1e-3 or gaps.max() < 20:
-        start = (low + high) / 2 - 180
-    else:
-        start = ring[gaps.argmax()] + gaps.max() / 2 - 360
-    return np.mod(values - start, 360) + start
+    return ring[gaps.argmax()], gaps.max()
+
+
+def _western_edge(cells: np.ndarray, observed: np.ndarray) -> float:
+    """Of a map that is cut in the grid's widest gap, or else away from a regional network."""
+    (begins, width), low, high = _widest_gap(cells), np.nanmin(cells), np.nanmax(cells)
+    usual = (low + high) / 2 - 180
+    if width >= 20:
+        return usual if high - low <= 360 - width + 1e-3 else begins + width / 2 - 360
+    if np.isfinite(observed).any() and (gap := _widest_gap(observed))[1] > 90:
+        edges = usual, -180.0, 0.0, gap[0] + gap[1] / 2 - 360
+        return next(edge for edge in edges if 10 < (edge - gap[0]) % 360 < gap[1] - 10)
+    return usual
 
 
 @dataclass(frozen=True)
@@ -123,9 +131,19 @@ class Scene:
         """Each cell's place in the picture, as one array over `dims` for each axis."""
         sizes = {dim: self.members.sizes[dim] for dim in self.dims}
         found = [as_numbers(one.set_dims(sizes), self._chart.spherical) for _, one in self.axes]
-        if self._is_longitude:
-            found[0] = _longitudes(found[0], found[0])
-        return found
+        return [self.on_branch(found[0]), *found[1:]]
+
+    @cached_property
+    def _west(self) -> float:
+        result, observed = self.dataset, np.empty(0)
+        if {"obs_longitude", "obs_status"} <= {*result.variables} and self._is_geographic:
+            observed = result["obs_longitude"].values[result["obs_status"].values == 0]
+        return _western_edge(as_numbers(self.axes[0][1], True), observed)
+
+    @property
+    def _is_geographic(self) -> bool:
+        grid = self.layout.fields[self.name].horizontal
+        return bool(grid and self._chart is grid.geographic and len(self.axes) == 2)
 
     @property
     def _is_longitude(self) -> bool:
@@ -163,6 +181,8 @@ class Scene:
             if style.get("add_colorbar", True):
                 style["cbar_kwargs"] = {"label": label_of(field)} | style.get("cbar_kwargs", {})
             artist = self._shaded(plain, ax, style)
+            if self._is_geographic and not hasattr(ax, "projection"):
+                draw_coasts(ax)
         self.label(ax, title)
         return artist
 
@@ -208,7 +228,7 @@ class Scene:
 
     def on_branch(self, across: np.ndarray) -> np.ndarray:
         """Places along the first axis as they are drawn, if that is a longitude."""
-        return _longitudes(across, self.points[0]) if self._is_longitude else across
+        return np.mod(across - self._west, 360) + self._west if self._is_longitude else across
 
     def cell_at(self, place: Mapping[str, float], among: np.ndarray) -> int:
         """Which of the cells ``among`` is nearest to a place."""

@@ -102,9 +102,8 @@ class Walkers:
             slopes, totals = self._evaluated(state)
             pushes = np.ascontiguousarray(self._covariance.apply(slopes))
             kick = powers * lengths / (1 if 0 < step < steps else 2)
-            _kick_and_turn(
-                state, speed, slopes, pushes, kick, *(turn if step < steps else still), work
-            )
+            cosine, sine = turn if step < steps else still
+            _kick_and_turn(state, speed, slopes, pushes, kick, cosine, sine, work)
         chance = np.exp(
             np.minimum(np.nan_to_num(powers * (totals - self.totals) - work, nan=-np.inf), 0.0)
         )

@@ -27,6 +27,17 @@ class SelectionGaussian:
         Pairs of ends, which may be infinite. The auxiliary field has a variance of one.
     auxiliary_mean
         The mean of the auxiliary field.
+
+    Examples
+    --------
+    >>> import numpy as np, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> gap = [(-np.inf, -0.5), (0.5, np.inf)]
+    >>> model = xrda.SelectionGaussian(xrda.Gaussian(range=3), coupling=0.7, intervals=gap)
+    >>> pair = field.da.sample(model, members=40, seed=0)
+    >>> selected = pair.da.select(structured=True, seed=0)
+    >>> bool(abs(selected.u_auxiliary).min() >= 0.5)
+    True
     """
 
     covariance: CovarianceModel

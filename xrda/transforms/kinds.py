@@ -20,6 +20,22 @@ class Log:
     """The logarithm of the distance above ``lower``.
 
     If some members lie on the bound, an offset is added first, so that they can stay on it.
+
+    Parameters
+    ----------
+    lower
+        The bound.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+    >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+    >>> analysis = np.exp(prior).da.assimilate(obs[:1].assign(u=0.1), transform=xrda.Log())
+    >>> bool(analysis.u.min() > 0)
+    True
     """
 
     lower: float = 0.0
@@ -30,7 +46,24 @@ class Log:
 
 @dataclass(frozen=True)
 class Logit:
-    """The log-odds of the place between two bounds, with an offset as for `Log`."""
+    """The log-odds of the place between two bounds, with an offset as for `Log`.
+
+    Parameters
+    ----------
+    lower, upper
+        The bounds.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+    >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+    >>> analysis = np.tanh(prior).da.assimilate(obs[:1].assign(u=0.1), transform=xrda.Logit(-1, 1))
+    >>> bool(abs(analysis.u).max() < 1)
+    True
+    """
 
     lower: float = 0.0
     upper: float = 1.0
@@ -45,6 +78,22 @@ class Anamorphosis:
 
     A value that many share, such as zero rain, has a whole interval of scores. Results stay
     within the prior's least and greatest value, unless ``lower`` or ``upper`` lets them go further.
+
+    Parameters
+    ----------
+    lower, upper
+        How far results may go beyond the prior's values.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd, xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+    >>> obs = pd.DataFrame({"x": [5, 15], "u": [1.0, -1.0], "error": 0.5})
+    >>> analysis = prior.clip(0).da.assimilate(obs[:1].assign(u=0.1), transform=xrda.Anamorphosis())
+    >>> bool(analysis.u.min() == 0)
+    True
     """
 
     lower: float | None = None
@@ -60,6 +109,19 @@ class Simplex:
     """Centred log-ratios of proportions that sum to one along ``dim``.
 
     By default that is the one dimension along which they do.
+
+    Parameters
+    ----------
+    dim
+        The dimension of the parts.
+
+    Examples
+    --------
+    >>> import xarray as xr, xrda
+    >>> soil = xr.Dataset({"share": ("kind", [0.2, 0.3, 0.5])}, {"kind": ["a", "b", "c"]})
+    >>> members = soil.da.sample(0.3, members=5, transform=xrda.Simplex("kind"))
+    >>> members.share.sum("kind").values.round(6).tolist()
+    [1.0, 1.0, 1.0, 1.0, 1.0]
     """
 
     dim: str | None = None
@@ -67,7 +129,21 @@ class Simplex:
 
 @dataclass(frozen=True)
 class Ordered:
-    """Values that must not decrease along ``dim``: they are updated as they are, then sorted."""
+    """Values that must not decrease along ``dim``: they are updated as they are, then sorted.
+
+    Parameters
+    ----------
+    dim
+        The dimension along which the values are in order.
+
+    Examples
+    --------
+    >>> import xrda
+    >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+    >>> members = field.da.sample(1.0, members=5, transform=xrda.Ordered("x"))
+    >>> bool(members.u.diff("x").min() >= 0)
+    True
+    """
 
     dim: str
 

@@ -24,6 +24,7 @@ from xrda.state.ensemble import Ensemble, load
 from xrda.state.gaps import Gaps
 from xrda.storage.attached_graphs import require_same_members
 from xrda.storage.results import Gridded, stacked, with_members
+from xrda.workflows.progress import patiently
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def assimilate(setup: Setup, seed: int) -> xr.Dataset:
     require_same_members(layout)
     gridded, carry = Gridded(layout, arrays := load(layout)), setup.start()
     evaluated = setup.evaluate(layout.dataset)
-    for number, batch in enumerate(layout.batches()):
+    for number, batch in enumerate(patiently(layout.batches(), "analysis")):
         ensemble = setup.ensemble(layout, arrays, batch)
         ensemble, result, outcome = analyse(setup, ensemble, evaluated, carry, seed, number)
         gridded.summarise(ensemble, result.increments)

@@ -69,7 +69,8 @@ def _attachments(dataset: xr.Dataset, layout: Layout) -> list[str]:
     return ["Attached:", *lines] if lines else ["Attached: nothing"]
 
 
-def describe(dataset: xr.Dataset) -> str:
+def understood(dataset: xr.Dataset) -> list[str]:
+    """Headings, each followed by indented details."""
     try:
         dataset = without_diagnostics(dataset)
         single = is_single(dataset) and CALIBRATION in dataset.coords
@@ -89,4 +90,8 @@ def describe(dataset: xr.Dataset) -> str:
         lines += _attachments(dataset, layout)
     except InputError as error:
         lines = [f"Not ready to assimilate: {error}"]
-    return "\n".join(["<xrda accessor>", *lines])
+    return lines
+
+
+def describe(dataset: xr.Dataset) -> str:
+    return "\n".join(["<xrda accessor>", *understood(dataset)])

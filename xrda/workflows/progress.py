@@ -1,7 +1,9 @@
 """Progress bars, on a terminal or in a notebook."""
 
 import sys
-from collections.abc import Collection, Iterable
+import threading
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 from tqdm.auto import tqdm
@@ -23,4 +25,29 @@ def counted(done: int, total: int, unit: str, progress: bool | None) -> Iterable
 
 def patiently(items: Collection[Item], unit: str) -> Iterable[Item]:
     """With a bar once they have taken a few seconds."""
+    if len(items) < 2:
+        return items
     return tqdm(items, unit=unit, disable=_hidden(), delay=_PATIENCE, leave=False)
+
+
+@contextmanager
+def working(doing: str) -> Iterator[None]:
+    """Show what is being done and for how long, once it has taken a few seconds."""
+    done = threading.Event()
+
+    def tick() -> None:
+        if done.wait(_PATIENCE):
+            return
+        form = "{desc}: {n:.0f} s"
+        with tqdm(
+            desc=doing, initial=_PATIENCE, bar_format=form, disable=_hidden(), leave=False
+        ) as line:
+            while not done.wait(1.0):
+                line.update()
+
+    (clock := threading.Thread(target=tick, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        clock.join()
