@@ -29,6 +29,7 @@ Seed = int | np.random.Generator | None
 Model = str | CovarianceModel | type[CovarianceModel]
 Transforms = str | Transform | Mapping[str, str | Transform] | None
 Quality = Literal["auto"] | Mapping[str, Any] | None
+Forecast = Callable[[xr.Dataset, Any, Any, np.random.Generator], xr.Dataset]
 Prior = CovarianceModel | SelectionGaussian | float
 
 
@@ -594,7 +595,7 @@ class DataAssimilation:
 
     def cycle(
         self,
-        model: Callable[[xr.Dataset, Any, Any, np.random.Generator], xr.Dataset],
+        model: Forecast,
         obs: Observations,
         method: str | MethodOptions = "enif",
         *,

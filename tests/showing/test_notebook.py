@@ -87,7 +87,7 @@ def public():
             classes |= {name: thing} if inspect.isclass(thing) else {}
     for owner, kind in classes.items():
         for name, thing in vars(kind).items():
-            if inspect.isfunction(thing) and not name.startswith("_"):
+            if inspect.isfunction(thing) and not thing.__name__.startswith("_"):
                 yield f"{owner}.{name}", thing
 
 

@@ -32,6 +32,8 @@ class Wells:
         the harmonic mean over the newest ``block`` layers.
     gamma
         The gamma ray of each pure class, in API.
+    block
+        How many layers a gamma ray averages.
 
     Examples
     --------
