@@ -61,4 +61,4 @@ print(f"RMSE {float(scores.t2m_prior_rmse):.2f} K before, {float(scores.t2m_rmse
 
 # %%
 # In a notebook, ``.da`` shows the same at a glance.
-analysis.da  # noqa: B018
+analysis.da

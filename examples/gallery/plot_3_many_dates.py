@@ -16,7 +16,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
-import xrda  # noqa: F401
+import xrda
 
 months = xr.open_dataset(f"{iris_sample_data.path}/ostia_monthly.nc")
 sst = months.surface_temperature.reset_coords(drop=True).sel(longitude=slice(150, 275))

@@ -15,7 +15,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
-import xrda  # noqa: F401
+import xrda
 
 rng, basins, days = np.random.default_rng(0), 500, 40
 rain = xr.DataArray(rng.gamma(0.4, 10, (days, basins)), dims=("day", "basin"))

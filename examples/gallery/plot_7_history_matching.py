@@ -41,9 +41,10 @@ measured.head(3)
 # %%
 # The match
 # ---------
-# The model runs seven times for each member. A misfit of 1 to 2 is a match. With
+# The model runs five times for each member. A misfit of 1 to 2 means that the members fit the data
+# within their errors. A nonlinear model, as here, often ends somewhat above that. With
 # ``checkpoint="folder"``, a call that was interrupted goes on without repeating a run.
-matched = prior.da.history_match(forward, measured, steps=6, seed=0)
+matched = prior.da.history_match(forward, measured, steps=4, seed=0)
 print("Misfit at each run:", matched.misfit.values.round(1))
 
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")

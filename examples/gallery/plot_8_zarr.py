@@ -17,7 +17,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
-import xrda  # noqa: F401
+import xrda
 
 folder = Path((scratch := tempfile.TemporaryDirectory()).name)
 years = xr.open_dataset(f"{iris_sample_data.path}/A1B_north_america.nc")

@@ -119,7 +119,7 @@ def section(
         raise InputError(
             "A section follows a grid line, and these cells have none. Use plot.profile."
         )
-    numbers = np.arange(scene.points[0].size).reshape(scene.points[0].shape)
+    numbers: np.ndarray = np.arange(scene.points[0].size).reshape(scene.points[0].shape)
     along = int(len(scene.axes) == 2 and set(at or ()) == {scene.axes[0][0]})
     lines = (
         [numbers[row] for row in np.argwhere(numbers == column)[:, 0]]
