@@ -15,7 +15,7 @@ PRINTED = {
     "benchmarks.leave_one_out": "Mean ratio",
     "benchmarks.lorenz96": "default",
     "benchmarks.many_analyses": "by_xrda",
-    "benchmarks.out_of_core": "LETKF, 2 workers",
+    "benchmarks.out_of_core": "longest path",
     "benchmarks.peers": "xrda, LETKF",
     "benchmarks.several_variables": "Mean ratio",
     "benchmarks.smoother": "between analyses",

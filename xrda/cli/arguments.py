@@ -119,6 +119,7 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="read and write in chunks, for an ensemble larger than memory",
     )
+    add("--scheduler", metavar="ADDRESS", help="with --lazy, a dask scheduler whose workers to use")
     add("-q", "--quiet", action="store_true", help="show no progress")
     for one in (assimilate, verify, inspect):
         _by_name(one, "--quality", str, "COLUMN=A,B", "the flags to accept; 'none' accepts all")

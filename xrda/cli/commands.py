@@ -6,18 +6,20 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import xarray as xr
-from dask.diagnostics import ProgressBar
 
 import xrda
 from xrda.cli import files, restarts
 from xrda.cli.arguments import build_parser
 from xrda.cli.reports import columns, findings, first_rows, scorecard
+from xrda.cli.schedulers import Runner, runner
 from xrda.errors import InputError, refuse_clashes
+from xrda.grid.layout import Layout
 from xrda.interrupts import interruptible
 from xrda.pipeline.single import as_members, is_single
 from xrda.state.tasks import layout_of
@@ -138,7 +140,48 @@ def _by_member(result: xr.Dataset, dim: str, options: Namespace) -> list[xr.Data
     return [bare.isel({dim: [at] if whole else at}) for at in range(bare.sizes[dim])]
 
 
+def _write(
+    result: xr.Dataset,
+    prior: xr.Dataset,
+    layout: Layout,
+    paths: list[Path],
+    options: Namespace,
+    run: Runner,
+) -> list[str]:
+    """Returns the closing lines."""
+    if len(paths) == 1:
+        files.write_all({paths[0]: result}, options.ensemble, run)
+        return [*findings(files.open_one(paths[0], True) if options.lazy else result)]
+    with ExitStack() as stack:
+        if options.lazy:  # or each member's file would repeat the analysis
+            folder = TemporaryDirectory(prefix=".xrda-", dir=paths[0].absolute().parent)
+            whole = Path(stack.enter_context(folder)) / "analysis.nc"
+            files.write_all({whole: result.drop_encoding()}, run=run)
+            encodings = {name: one.encoding for name, one in result.variables.items()}
+            result = stack.enter_context(xr.open_dataset(whole, cache=False))
+            for name, one in result.variables.items():
+                one.encoding = encodings.get(name, {})
+        parts: list[Any]
+        if len(paths) == len(options.ensemble) and restarts.applies(options.ensemble, paths):
+            parts = restarts.updates(
+                options.ensemble, prior, result, layout.member_dim, list(layout.fields)
+            )
+        else:
+            parts = _by_member(result, layout.member_dim, options)
+        files.write_all(dict(zip(paths, parts, strict=True)), options.ensemble)
+        return [*findings(result)]
+
+
 def _assimilate(options: Namespace) -> None:
+    if options.scheduler and not options.lazy:
+        raise InputError("--scheduler is for work in chunks. Add --lazy.")
+    if options.scheduler:  # its workers have other working folders
+        options.ensemble = [path.absolute() for path in options.ensemble]
+    with runner(options.scheduler, options.lazy and not options.quiet) as run:
+        _analyse(options, run)
+
+
+def _analyse(options: Namespace, run: Runner) -> None:
     start = time.perf_counter()
     method = _method(options)
     reading = _reading(options)
@@ -151,15 +194,13 @@ def _assimilate(options: Namespace) -> None:
     prior, obs = _opened(options), _sources(options, options.obs)
     single = is_single(prior) and (options.calibrate or Calibration.of(prior))
     layout = layout_of(without_diagnostics(as_members(prior) if single else prior))
-    labels = [0] if single else prior[dim := layout.member_dim].values.tolist()
+    labels = [0] if single else prior[layout.member_dim].values.tolist()
     paths = files.targets(options.output, labels)
     files.check_targets(paths, _inputs(options))
     files.warn_if_a_member(options.obs, options.ensemble, "the observations")
     refuse_clashes(
         {
             "--times with {member} in the output": options.times and len(paths) > 1,
-            "--lazy with --calibrate": options.lazy and options.calibrate,
-            "--lazy with {member} in the output": options.lazy and len(paths) > 1,
         }
     )
     reading["outlier_threshold"], inflation = options.outlier_threshold, options.inflation
@@ -171,14 +212,7 @@ def _assimilate(options: Namespace) -> None:
     stage(f"Assimilating with {options.method}")
     result = prior.da.assimilate(obs, method, inflation=inflation, seed=options.seed, **reading)
     stage(f"Writing {options.output}")
-    parts: list[Any] = [result]
-    if len(paths) == len(options.ensemble) > 1 and restarts.applies(options.ensemble, paths):
-        parts = restarts.updates(options.ensemble, prior, result, dim, list(layout.fields))
-    elif len(paths) > 1:
-        parts = _by_member(result, dim, options)
-    with ProgressBar(out=sys.stderr) if options.lazy and not options.quiet else nullcontext():
-        files.write_all(dict(zip(paths, parts, strict=True)), options.ensemble)
-    print(*findings(files.open_one(paths[0], True) if options.lazy else result), sep="\n")
+    print(*_write(result, prior, layout, paths, options, run), sep="\n")
     calibration = Calibration.of(result) if options.calibrate else None
     for name, one in calibration.variables.items() if calibration else ():
         print(f"Calibration of {name}: {one.describe()}")

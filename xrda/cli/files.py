@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import dask
 import numpy as np
@@ -19,13 +20,26 @@ from xrda.grid.encodings import PACKING, unpacked
 from xrda.grid.roles import member_dimension, names_members, supporting_variables
 from xrda.grid.units import same_units, stated
 from xrda.linalg.parallel import thread_count
+from xrda.state.tasks import task_bytes
 from xrda.storage.durable import require_writable, sync, sync_names
 
 _MEMBER = re.compile(r"\{member(?::([^{}]*))?\}")
 _TABLES = (".csv", ".tsv", ".txt", ".json", ".parquet", ".xlsx")
 
 
-def open_one(path: Path, lazy: bool) -> xr.Dataset:
+def _regions(dataset: xr.Dataset, most: int) -> dict[Hashable, int]:
+    """Chunks along the last two dimensions, so that a region is read without the whole file."""
+    largest = max(dataset.data_vars.values(), key=lambda one: one.nbytes, default=None)
+    if largest is None or largest.nbytes <= most:
+        return {}
+    dims, stored = largest.dims[-2:], largest.encoding.get("preferred_chunks", {})
+    share = (most / largest.nbytes) ** (1 / len(dims))
+    wanted = {dim: (int(share * largest.sizes[dim]), stored.get(dim, 1)) for dim in dims}
+    return {dim: max(size // step, 1) * step for dim, (size, step) in wanted.items()}
+
+
+def open_one(path: Path, lazy: bool, shares: int = 1) -> xr.Dataset:
+    """With several ``shares``, that many chunks fit in one task."""
     if not path.exists():
         raise InputError(f"There is no file at {str(path)!r}. Check the path.")
     require_whole_file(path)
@@ -33,6 +47,8 @@ def open_one(path: Path, lazy: bool) -> xr.Dataset:
         dataset = xr.open_dataset(
             path, engine="zarr" if path.is_dir() else None, chunks={} if lazy else None
         )
+        if lazy and shares > 1 and (chunks := _regions(dataset, task_bytes() // 2 // shares)):
+            dataset = xr.open_dataset(path, engine="zarr" if path.is_dir() else None, chunks=chunks)
         if not lazy:
             dataset.load().close()
     except (OSError, ValueError, RuntimeError) as error:
@@ -87,7 +103,7 @@ def _packed_alike(parts: list[xr.Dataset]) -> list[xr.Dataset]:
 
 def open_ensemble(paths: Sequence[Path], member_dim: str | None, lazy: bool) -> xr.Dataset:
     """One file, or several that each hold some members."""
-    parts = [open_one(path, lazy) for path in paths]
+    parts = [open_one(path, lazy, len(paths)) for path in paths]
     if len(parts) == 1:
         return parts[0]
     if len({path.resolve() for path in paths}) < len(paths):
@@ -185,9 +201,14 @@ def _zarr_format(inputs: Sequence[Path]) -> int | None:
 
 
 def write_all(
-    results: Mapping[Path, xr.Dataset | Callable[[Path], None]], inputs: Sequence[Path] = ()
+    results: Mapping[Path, xr.Dataset | Callable[[Path], None]],
+    inputs: Sequence[Path] = (),
+    run: Callable[[Any], Any] = dask.compute,
 ) -> None:
-    """Each is written beside its place, and none is moved there until all are whole."""
+    """Each is written beside its place, and none is moved there until all are whole.
+
+    ``run`` computes what is lazy.
+    """
     with ExitStack() as stack:
         drafts = {}
         for path in results:
@@ -199,7 +220,13 @@ def write_all(
                 if not isinstance(dataset, xr.Dataset):
                     dataset(drafts[path])
                 elif path.suffix == ".zarr":
-                    dataset.to_zarr(drafts[path], zarr_format=_zarr_format(inputs))
+                    run(
+                        dataset.to_zarr(
+                            drafts[path], zarr_format=_zarr_format(inputs), compute=False
+                        )
+                    )
+                elif any(one.chunks for one in dataset.variables.values()):
+                    run(dataset.to_netcdf(drafts[path], compute=False))
                 else:
                     dataset.to_netcdf(drafts[path])
                 sync(drafts[path])

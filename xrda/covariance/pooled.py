@@ -100,6 +100,18 @@ def exchange(
                         part[vector] += factor * value[vector]
 
 
+def read_nodes(
+    places: FloatArray, layer: IntArray, loadings: FloatArray, nodes: FloatArray
+) -> FloatArray:
+    values = np.zeros((len(layer), nodes.shape[3]))
+
+    def read(at: slice) -> None:
+        exchange(places[at], layer[at], loadings, values[at], nodes, True)
+
+    over_slices(read, len(layer), 20_000)
+    return values
+
+
 @kernel
 def _entries(
     families: IntArray,
@@ -154,6 +166,15 @@ class Pooled(Covariance):
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
         lowest, highest = np.transpose([(axis.min(), axis.max()) for axis in self.places.T])
         shape = self.lags.cropped(np.ceil(highest) - np.floor(lowest) + 1)
+        nodes, unit = self.on_nodes(cells, block, shape)
+        product = read_nodes(self.places, self.layer, self.loadings, nodes)
+        product *= unit * self.scale[:, None]
+        return product
+
+    def on_nodes(
+        self, cells: IntArray, block: FloatArray, shape: Shape
+    ) -> tuple[FloatArray, float]:
+        """`columns` as modes on nodes that repeat with this ``shape``, and their unit."""
         # Observations' weights may be too small or large for single precision.
         block = block * self.scale[cells, None]
         unit = np.abs(block).max() or 1.0
@@ -168,15 +189,7 @@ class Pooled(Covariance):
         else:
             step = _THREADED_FROM // spectrum[0].size
             over_slices(lambda at: np.matmul(spectrum[at], waves[at], waves[at]), len(waves), step)
-        nodes = fft.irfft2(waves, shape, axes=(0, 1), workers=workers(nodes))
-        product = np.zeros((self.size, block.shape[1]))
-
-        def read(at: slice) -> None:
-            exchange(self.places[at], self.layer[at], self.loadings, product[at], nodes, True)
-
-        over_slices(read, self.size, 20_000)
-        product *= unit * self.scale[:, None]
-        return product
+        return fft.irfft2(waves, shape, axes=(0, 1), workers=workers(nodes)), unit
 
     def restrict(self, cells: IntArray) -> Self:
         """Where the cells lie in fewer layers than there are modes, those become the modes."""

@@ -80,10 +80,15 @@ class Chart:
         steps = np.where(lengths > 0, lengths / counts, steps)
         origin = np.array([line[0] for line in lines])
         chart = cls(projection, origin, steps, lengths / steps, (bool(closed[0]), bool(closed[1])))
-        places = chart.places(every)
-        first = np.where(closed, 0.0, np.floor([axis.min() for axis in places.T]))
-        sizes = np.where(closed, counts, [axis.max() for axis in places.T] - first)
-        return replace(chart, origin=origin + first * steps, sizes=sizes)
+        return chart.covering(every)
+
+    def covering(self, positions: FloatArray) -> Self:
+        """The same lattice, with as many nodes as take in these positions."""
+        places = self.places(positions)
+        first = np.where(self.closed, 0.0, np.floor([axis.min() for axis in places.T]))
+        last = [axis.max() for axis in places.T] - first
+        sizes = np.where(self.closed, np.rint(self.sizes), last)
+        return replace(self, origin=self.origin + first * self.steps, sizes=sizes)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -22,19 +22,31 @@ class Layers:
     layer: IntArray  # of each site
     component: IntArray  # of each layer
     variable: IntArray  # of each layer
+    keys: IntArray  # of each layer
 
     @classmethod
     def of(cls, sites: Sites) -> Self:
-        levels, key = tuple(map(_levels, sites.axes.T)), sites.component.astype(np.int64)
-        for values, axis in zip(levels, sites.axes.T, strict=True):
-            key = key * len(values) + np.searchsorted((values[1:] + values[:-1]) / 2, axis)
+        key = _keys(levels := tuple(map(_levels, sites.axes.T)), sites)
         counts = np.bincount(key)
         layer = (np.cumsum(counts > 0) - 1).astype(np.int32)[key]
         one = np.empty(layer.max() + 1, dtype=np.int64)
         one[layer] = np.arange(len(layer))
         columns = sites.horizontal[key == counts.argmax()]
         chart = Chart.of(columns, sites.horizontal, sites.surface)
-        return cls(chart, levels, layer, sites.component[one], sites.variable[one])
+        return cls(chart, levels, layer, sites.component[one], sites.variable[one], key[one])
+
+    def containing(self, sites: Sites) -> IntArray:
+        """The layer of other sites, or one past the last where there is no such layer."""
+        keys = _keys(self.levels, sites)
+        at = np.searchsorted(self.keys, keys)
+        return np.where(self.keys.take(at, mode="clip") == keys, at, len(self.keys))
+
+
+def _keys(levels: tuple[FloatArray, ...], sites: Sites) -> IntArray:
+    key = sites.component.astype(np.int64)
+    for values, axis in zip(levels, sites.axes.T, strict=True):
+        key = key * len(values) + np.searchsorted((values[1:] + values[:-1]) / 2, axis)
+    return key
 
 
 def heights(levels: tuple[FloatArray, ...], sites: Sites) -> FloatArray:

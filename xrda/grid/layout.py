@@ -13,13 +13,13 @@ import xarray as xr
 from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.errors import InputError
 from xrda.geometry.sites import Sites
+from xrda.grid.atlas import Atlas, at_cells
 from xrda.grid.attachments import CALIBRATION, CONFIGURATION, COVARIANCE, GRAPH, attached
 from xrda.grid.clock import Clock, find_schedule, with_text_times
 from xrda.grid.cut_files import require_whole_sources
 from xrda.grid.encodings import RANGES, with_ranges_applied
 from xrda.grid.fields import Field, GridFinder
 from xrda.grid.levels.level_finder import vertical_kind
-from xrda.grid.levels.scale import on_one_scale
 from xrda.grid.lookup import Lookup, Reader
 from xrda.grid.masks import OCEAN_MASKS
 from xrda.grid.roles import (
@@ -45,6 +45,8 @@ class Layout:
     mistakes. ``only`` narrows the state to some variables. With ``columns``, batch dimensions
     along which there is no grid become ``column_dims``, and all their columns one state.
     """
+
+    partial = False  # whether it holds too few cells to show which members are missing
 
     def __init__(
         self,
@@ -131,7 +133,8 @@ class Layout:
         if not self._lookup.moves or batch == self._batch or not batch:
             return self
         moved = copy(self)
-        vars(moved).pop("sites", None)
+        for stale in ("atlas", "sites"):
+            vars(moved).pop(stale, None)
         moved._find_fields(list(self.fields), batch)
         return moved
 
@@ -251,48 +254,24 @@ class Layout:
         return part.transpose([dims.index(dim) for dim in order if dim in dims])
 
     @cached_property
+    def atlas(self) -> Atlas:
+        return Atlas(list(self.fields.values()), self.cells, self.clock)
+
+    @cached_property
     def sites(self) -> Sites:
-        fields = list(self.fields.values())
-        grids = {
-            f.horizontal: f.horizontal.chart.positions(f.horizontal.dims)
-            for f in fields
-            if f.horizontal
-        }
-        flat = max((grid.shape[-1] for grid in grids.values()), default=1)
-        joint_time = any(field.time for field in fields)
-        levels = on_one_scale(fields)
-        axes = 2 if joint_time else int(bool(levels))
-        horizontal = np.full((self.size, flat), np.nan)
-        extra = np.zeros((self.size, axes))
-        variable, component = np.empty((2, self.size), dtype=np.int32)
-        components = 0
-        for number, field in enumerate(fields):
-            cells = self.cells[field.name]
-            slices = int(np.prod([*map(len, field.labels.values())]))
-            variable[cells] = number
-            component[cells] = components + np.arange(slices).repeat(field.size // slices)
-            components += slices
-            if field.horizontal:
-                horizontal[cells].reshape(*field.shape, flat)[...] = grids[field.horizontal]
-            if levels:
-                extra[cells, 0] = _spread(field, levels[field.name])
-            if joint_time and self.clock:
-                timed = field.time or next(other.time for other in fields if other.time)
-                days = self.clock.numbers(timed.variable.values)
-                own = xr.Variable(timed.dim, days - days.min())
-                extra[cells, 1] = _spread(field, own) if field.time else np.ptp(days) / 2
-        return Sites(
-            horizontal, extra, variable, component, next(iter(grids)).surface if grids else "plane"
-        )
+        return self.atlas.sites()
+
+    def ground_of(self, name: str) -> FloatArray | None:
+        """Its height in metres at each cell of a variable at the surface, if that is known."""
+        field = self.fields[name]
+        if not field.ground or field.has_levels:
+            return None
+        return at_cells(field.ground(), field.ordered_sizes, None)
 
 
 def _span(field: Field) -> tuple[bool, int]:
     chart = field.horizontal and field.horizontal.chart
     return (chart.spherical, len(chart.names)) if chart else (False, 0)
-
-
-def _spread(field: Field, values: xr.Variable) -> FloatArray:
-    return values.set_dims(field.ordered_sizes).values.ravel()
 
 
 def _require_members(dataset: xr.Dataset, settings: dict) -> str:

@@ -27,15 +27,24 @@ class Mask:
     certain: bool = True  # otherwise it holds only if the members are one constant under it
     levels: xr.Variable | None = None  # their numbers, if the values count the wet ones
 
+    def alive(self) -> xr.Variable:
+        values = self.values()
+        return values > self.levels if self.levels is not None else abs(values) > 0.99
+
     def dead(self, sizes: Mapping[str, int], constant: np.ndarray) -> BoolArray:
         """``constant`` is each cell's value where its members agree, and else NaN."""
-        values = self.values()
-        alive = values > self.levels if self.levels is not None else abs(values) > 0.99
-        dead: BoolArray = ~alive.set_dims(sizes).values.ravel()
-        for side in (dead, ~dead) if not self.certain else ():
-            if side.any() and not side.all() and np.all(constant[side] == constant[side][0]):
-                return side
-        return dead & self.certain
+        alive: BoolArray = self.alive().set_dims(sizes).values.ravel()
+        side = False if self.certain else constant_side(alive, constant)
+        return np.zeros_like(alive) if side is None else alive == side
+
+
+def constant_side(mask: BoolArray, constant: np.ndarray) -> bool | None:
+    """The value of a ``mask`` under which the members are one constant, if there is one."""
+    for value in (False, True):
+        side = mask == value
+        if side.any() and not side.all() and np.all(constant[side] == constant[side][0]):
+            return value
+    return None
 
 
 def masks_of(

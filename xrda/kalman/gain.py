@@ -222,6 +222,13 @@ class Gain:
     def __call__(self, innovations: FloatArray) -> Response:
         return self._response(innovations, self._solve(innovations)[0])
 
+    def weights_of_the_mean(self) -> tuple[FloatArray, Statistics, LeftOut]:
+        """As `weights`, for the innovation alone."""
+        problem, inverse = self._problem, self._inverse
+        solved, iterations = self._solve(problem.innovation[:, None])
+        statistics = inverse.statistics(problem, solved[:, 0], iterations)
+        return solved, statistics, inverse.left_out(problem, solved)
+
     def of_the_mean(self) -> tuple[Response, Statistics]:
         """For the problem's own innovation, with no update of the anomalies."""
         solved, iterations = self._solve(innovation := self._problem.innovation[:, None])

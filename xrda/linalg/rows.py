@@ -107,7 +107,15 @@ def product(operator: sparse.csr_array, matrix: Matrix) -> FloatArray:
 
 def cells_read(operator: sparse.csr_array) -> IntArray:
     """The columns that have entries, in order."""
+    if operator.shape[1] > 50 * operator.nnz:
+        return np.unique(operator.indices).astype(np.int64)
     return np.flatnonzero(np.bincount(operator.indices))
+
+
+def compacted(operator: sparse.csr_array, cells: IntArray) -> sparse.csr_array:
+    """Over these sorted ``cells``, which include all that it reads. Its width costs nothing."""
+    entries = operator.data, np.searchsorted(cells, operator.indices), operator.indptr
+    return sparse.csr_array(entries, (operator.shape[0], len(cells)))
 
 
 def as_dense(matrix: Any) -> FloatArray:

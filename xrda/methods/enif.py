@@ -59,6 +59,18 @@ def _check(options: EnIF, context: Context) -> None:
         raise InputError("hybrid=1 uses no sparse factor. Leave shrinkage and factors out.")
 
 
+def blend_statistics(blend: Blend | None, fields: Mapping[int, str]) -> dict[str, float]:
+    shares = np.array(blend.shares if blend else [[1.0, 0.0]] * (max(fields, default=0) + 1))
+    found: dict[str, float] = {}
+    for at, name in fields.items():
+        own = shares[at] if at < len(shares) else np.full(LOCAL, np.nan)
+        parts = own[SPARSE], own[POOLED], own[LOCAL:].sum()
+        found |= {f"{name}_enif_{key}": one for key, one in zip(_SHARES, parts, strict=True)}
+    sparse = [shares[at, SPARSE] for at in fields if at < len(shares)]
+    found["enif_hybrid"] = 1 - float(np.mean(sparse or 1.0))
+    return found | {"enif_localization": blend.reaches[0][0] if blend else np.nan}
+
+
 class InformationFilter(GainFilter[EnIF]):
     def __init__(self, options: EnIF, context: Context) -> None:
         _check(options, context)
@@ -184,16 +196,7 @@ class InformationFilter(GainFilter[EnIF]):
 
     def _reported(self, solution: Solution, blend: Blend | None) -> Solution:
         found = dict.fromkeys(self.traits.statistics, np.nan) | dict(solution.statistics)
-        fields = self.context.fields
-        shares = np.array(blend.shares if blend else [[1.0, 0.0]] * (max(fields, default=0) + 1))
-        for at, name in fields.items():
-            own = shares[at] if at < len(shares) else np.full(LOCAL, np.nan)
-            parts = own[SPARSE], own[POOLED], own[LOCAL:].sum()
-            found |= {f"{name}_enif_{key}": one for key, one in zip(_SHARES, parts, strict=True)}
-        sparse = [shares[at, SPARSE] for at in fields if at < len(shares)]
-        found["enif_hybrid"] = 1 - float(np.mean(sparse or 1.0))
-        found["enif_localization"] = blend.reaches[0][0] if blend else np.nan
-        return replace(solution, statistics=found)
+        return replace(solution, statistics=found | blend_statistics(blend, self.context.fields))
 
     def _with_parameters(
         self, problem: Problem, state: Tuning, share: float

@@ -1,6 +1,6 @@
 """The update by a blend of the gains of a sparse factor, a pooled covariance and local filters."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 from xrda.arrays import FloatArray, IntArray
 from xrda.cache import Cache
 from xrda.covariance.operators import Covariance
+from xrda.geometry.chart import Chart
 from xrda.geometry.layers import Layers
 from xrda.geometry.sites import Sites
 from xrda.kalman.gain import DIRECT_UP_TO, SINGLE_FROM, Gain
@@ -27,7 +28,7 @@ from xrda.methods.base import Context
 
 FEWEST_MEMBERS, MANY_MEMBERS = 8, 150
 _FACTOR_UP_TO = 30_000  # cells; beyond it the factor costs most and adds least
-_LOOSER = 100  # times the tolerance: the gains differ from one another by far more
+LOOSER = 100  # times the tolerance: the gains differ from one another by far more
 _BAND = 600_000  # cells
 _TRIED = 5000  # observations
 
@@ -41,7 +42,7 @@ class Part(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, covariance: Covariance, tolerance: float, *where: Any) -> Self:
-        gain = Gain(problem, covariance, min(_LOOSER * tolerance, 0.1), *where)
+        gain = Gain(problem, covariance, min(LOOSER * tolerance, 0.1), *where)
         return cls(*gain.of_the_mean(), None if problem.memory is None else gain)
 
 
@@ -63,6 +64,33 @@ def _finish(
         for member in range(len(before)):
             own = taken[cell] * change[member]
             change[member] = shifts[cell] + own + wider * (before[member] + own)
+
+
+def local_increments(
+    blend: Blend,
+    filters: Iterable[tuple[Reach, Seen]],
+    chart: Chart,
+    sites: Sites,
+    anomalies: FloatArray,
+    shifts: FloatArray,
+    tolerance: float,
+    dtype: Any,
+) -> FloatArray:
+    """Whole increments, from the local filters and the other parts' ``shifts`` of the mean."""
+    shares, found = np.array(blend.shares), np.zeros(anomalies.shape, dtype)
+    for at, (reach, seen) in enumerate(filters):
+        part = np.zeros(len(sites))
+        for some in reach.shares(chart, sites):
+            transform_cells(seen, some, anomalies, part, None if at else found, tolerance)
+        shifts = shifts + part * shares[sites.variable, LOCAL + at]
+    taken, widening = shares.sum(axis=1), np.array(blend.widening, dtype=float)
+
+    def finish(at: slice) -> None:
+        variable = sites.variable[at]
+        _finish(anomalies[at], shifts[at], taken[variable], widening[variable], found[at])
+
+    over_slices(finish, len(sites), 8192)
+    return found
 
 
 def _bands(sites: Sites) -> list[IntArray]:
@@ -102,7 +130,7 @@ class Mixer:
     def affords_factor(self) -> bool:
         return len(self._anomalies) <= _FACTOR_UP_TO
 
-    def _pooling(self, group: IntArray, window: float) -> Pooling:
+    def pooling(self, group: IntArray, window: float) -> Pooling:
         given = self._anomalies, self._problem.sites, self.layers, group, window
         return self._poolings.get(window, lambda: Pooling.of(*given, self._tolerance < 1e-6))
 
@@ -135,7 +163,7 @@ class Mixer:
         problem = self._problem
         trial = Trial.of(problem, self.layers, self.group, DIRECT_UP_TO if sparse else _TRIED)
         observed = np.unique(problem.sites.variable[problem.operator.indices])
-        pooling = partial(self._pooling, self.group)
+        pooling = partial(self.pooling, self.group)
         blend = choose(trial, self.layers, self.group, observed, pooling, sparse)
         shares = share * np.array(blend.shares)
         shares[:, SPARSE] += 1 - share
@@ -145,7 +173,7 @@ class Mixer:
         problem, group = self._problem, np.array(blend.group)
 
         def learn() -> Covariance:
-            return next(self._pooling(group, blend.window).covariances([np.empty(0, int)], EVERY))
+            return next(self.pooling(group, blend.window).covariances([np.empty(0, int)], EVERY))
 
         places = flattened(problem.obs_sites, self.layers, group)
         covariance = problem.once("pooled", blend.window, learn)
@@ -212,8 +240,7 @@ class Mixer:
     def solution(self, blend: Blend, sparse: Part | None) -> Solution:
         """``sparse`` is the update under the sparse factor, if that has any share."""
         problem, tolerance, innovation = self._problem, self._tolerance, self._problem.innovation
-        sites, shares = problem.sites, np.array(blend.shares)
-        parts = self._parts(blend, sparse)
+        sites, parts = problem.sites, self._parts(blend, sparse)
         mixed = self._mixed(
             blend, {k: one.response for k, one in parts.items()}, innovation[:, None]
         )
@@ -222,29 +249,16 @@ class Mixer:
         rows = scaled_rows(problem.predicted, innovation[:, None], usable_error(problem))
         seen = [Seen.of(reach.points(problem.obs_sites), rows) for reach in reaches]
         dtype = np.float32 if len(sites) * size > SINGLE_FROM and tolerance >= 1e-6 else float
-        rough = min(_LOOSER * tolerance, 0.1)
-        taken, widening = (
-            shares.sum(axis=1),
-            np.array(blend.widening) * (not self._context.inflated),
-        )
+        rough = min(LOOSER * tolerance, 0.1)
+        if self._context.inflated:
+            blend = blend._replace(widening=[0.0] * len(blend.widening))
 
         def in_band(own: Sites, anomalies: FloatArray, total: FloatArray) -> FloatArray:
-            found = np.zeros(anomalies.shape, dtype)
-            for at, reach in enumerate(reaches):
-                part = np.zeros(len(own))
-                for some in reach.shares(chart, own):
-                    transform_cells(seen[at], some, anomalies, part, None if at else found, rough)
-                total += part * shares[own.variable, LOCAL + at]
-
-            def finish(at: slice) -> None:
-                variable = own.variable[at]
-                _finish(anomalies[at], total[at], taken[variable], widening[variable], found[at])
-
-            over_slices(finish, len(own), 8192)
-            return found
+            filters = zip(reaches, seen, strict=True)
+            return local_increments(blend, filters, chart, own, anomalies, total, rough, dtype)
 
         def increments(cells: Cells, anomalies: FloatArray) -> FloatArray:
-            own, total = sites[cells], shift[cells].copy()
+            own, total = sites[cells], shift[cells]
             if 0 < len(own) <= _BAND:
                 return in_band(own, np.ascontiguousarray(anomalies), total)
             found = np.empty(anomalies.shape, dtype)

@@ -41,6 +41,11 @@ def serves_columns(given: object) -> bool:
     return _options(given) in SERVED
 
 
+def serves_tiles(given: object) -> bool:
+    """Whether it is the default, which can be learned and solved tile by tile."""
+    return _options(given) == EnIF()
+
+
 def build(given: object, context: Context) -> AnyMethod:
     """``given`` is an options object, or the name of its class if the defaults serve."""
     options = _options(given)

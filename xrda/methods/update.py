@@ -48,7 +48,7 @@ class Inflation:
         return bool(np.all(self.factors == 1)) and not self.relaxation
 
 
-def _relax(increments: FloatArray, anomalies: FloatArray, relaxation: RTPP | RTPS) -> None:
+def relax(increments: FloatArray, anomalies: FloatArray, relaxation: RTPP | RTPS) -> None:
     change = increments - increments.mean(axis=1, keepdims=True)
     if isinstance(relaxation, RTPP):
         increments -= relaxation.alpha * change
@@ -104,7 +104,7 @@ def update(
             found = solution.increments(cells, forecast)
         present = found[: len(given)]
         if inflation.relaxation:
-            _relax(present, forecast, inflation.relaxation)
+            relax(present, forecast, inflation.relaxation)
         if forecast is not given:
             present += forecast
             present -= given

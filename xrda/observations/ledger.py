@@ -1,7 +1,7 @@
 """What became of each observation, and what the result says about it."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -62,6 +62,15 @@ class Report(NamedTuple):
         outlying = np.zeros(len(predicted.rows), dtype=bool) if outlying is None else outlying
         placed = None if predicted.placed is None else (predicted.offered, predicted.placed)
         return cls(predicted.rows, outlying, 0.0, predicted.dropped, placed)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Report"], placed: tuple[IntArray, IntArray] | None) -> Self:
+        """Those on different entries of one analysis."""
+        none = np.empty(0, dtype=int), np.empty(0, dtype=bool), np.empty((_SUMS, 0))
+        rows, outlying, sums = (
+            np.concatenate([none[at], *(one[at] for one in parts)], axis=-1) for at in range(3)
+        )
+        return cls(rows, outlying, sums, tuple(k for one in parts for k in one.dropped), placed)
 
     @classmethod
     def of(

@@ -13,7 +13,7 @@ from xrda.arrays import BoolArray, FloatArray, IntArray, groups, inverse
 from xrda.cache import Cache
 from xrda.errors import InputError
 from xrda.grid.layout import Layout
-from xrda.linalg.rows import product
+from xrda.linalg.rows import cells_read, compacted, product
 from xrda.observations.observation_operators import ObservationOperator
 from xrda.observations.placing.assignment import Assignment
 from xrda.observations.placing.lapse import offsets, rises, standard_rates
@@ -58,16 +58,52 @@ class Network:
         keys = [np.nan_to_num(table.numbers("error")[rows]), table.values[rows]]
         self.rise: FloatArray = np.zeros(len(table))
         if self._weights is not None:
-            places = layout.sites.seen_by(self._weights[rows])
+            cells = np.union1d(cells_read(self._weights), [0])  # an empty row stands at the first
+            weights = compacted(self._weights, cells)
+            places = layout.atlas.sites(cells).seen_by(weights[rows])
             points = np.nan_to_num(places.points())
             # Rounded, because one place spelled in two ways differs in its last digits.
             keys += [*np.rint(points.T / (np.abs(points).max(initial=0.0) or 1.0) * 2**22)]
-            self._signature = self._weights @ np.random.default_rng(0).random(layout.size)
+            self._signature = weights @ np.sin(cells * 12.9898 + 1.0)
             if self.operator.pointwise and "elevation" in table.entries:
-                self.rise = rises(table, layout, self._weights)
+                self.rise = rises(table, layout, weights, cells)
         self._offset = offsets(table, self.rise, self.lapse_rates) if self.rise.any() else None
         self._rank = np.zeros(len(table), dtype=np.int32)
         self._rank[rows] = inverse(np.lexsort((*keys, table.variable[rows])))
+
+    def moved(self, layout: Layout, rows: IntArray) -> Self:
+        """With these entries placed on the grid as it is at another time."""
+        if layout is self.layout:
+            return self
+        (network := copy(self))._place(layout, rows)
+        return network
+
+    def usable(self, offered: IntArray) -> IntArray:
+        """Where among the ``offered`` entries those are that may be used, in their fixed order."""
+        at = np.flatnonzero((self.status[offered] == Status.USED) & ~self.repeated[offered])
+        return at[np.argsort(self._rank[offered[at]])]
+
+    @property
+    def weights(self) -> sparse.csr_array:
+        assert self._weights is not None
+        return self._weights
+
+    def part(self, rows: IntArray, table: Table, placed: bool = True) -> Self:
+        """Of some entries, which make up ``table``. It has no layout until `on` gives it one."""
+        part = copy(self)
+        del part.layout
+        for key in ("_given", "repeated", "status", "rise", "_shares", "_offset", "_rank"):
+            setattr(part, key, None if (one := getattr(self, key)) is None else one[rows])
+        part.table, part._signature, part._readable = table, self._signature[rows], Cache()
+        part._weights = self.weights[rows] if placed else None
+        return part
+
+    def on(self, layout: Layout, cells: IntArray | None = None) -> Self:
+        """A `part` with its layout, which may hold only some ``cells`` of the whole."""
+        network = copy(self)
+        network.layout, network._readable = layout, Cache()
+        network._weights = self._weights if cells is None else compacted(self.weights, cells)
+        return network
 
     @property
     def candidates(self) -> BoolArray:
@@ -94,7 +130,7 @@ class Network:
         """
         ensemble = ensemble.physical
         if ensemble.layout is not self.layout:
-            (moved := copy(self))._place(ensemble.layout, offered)
+            moved = self.moved(ensemble.layout, offered)
             found = moved.predict(ensemble, offered, error, evaluated, judged)
             return replace(found, placed=moved.status[offered])
         found = self._predicted(ensemble, offered, error, evaluated)
@@ -119,8 +155,7 @@ class Network:
     def _predicted(
         self, ensemble: Ensemble, offered: IntArray, error: FloatArray, evaluated: FloatArray | None
     ) -> Predicted:
-        at = np.flatnonzero((self.status[offered] == Status.USED) & ~self.repeated[offered])
-        at = at[np.argsort(self._rank[offered[at]])]
+        at = self.usable(offered)
         rows, size, weights, operator = offered[at], len(ensemble.members), None, None
         signature = len(rows) if self._weights is None else self._signature[rows].tobytes()
         key = signature, self._shares is None or self._shares[rows].tobytes(), ensemble.key

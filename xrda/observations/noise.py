@@ -1,6 +1,7 @@
 """Observation errors, from a column, a number, a covariance model or a matrix."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -113,6 +114,12 @@ class Noise:
                 raise InputError(
                     "The obs_error matrix must be a covariance: symmetric and positive definite."
                 )
+
+    def part(self, rows: IntArray, table: Table) -> "Noise":
+        """Of some entries, which make up ``table``. The errors must be independent."""
+        part = copy(self)
+        part.error, part._table = self.error[rows], table
+        return part
 
     @property
     def correlated(self) -> bool:

@@ -117,6 +117,13 @@ class Table:
         for key, at in groups(keys).items():
             yield *divmod(key, len(self.names)), rows[at]
 
+    def part(self, rows: IntArray) -> "Table":
+        """Without the columns that only placing and the result need."""
+        spent = ("at:", "site:", "id", "platform")
+        kept = [key for key in self.entries if not key.startswith(spent)]
+        entries = self.entries.iloc[rows][kept].reset_index(drop=True)
+        return Table(entries, self.sheets)
+
     def describe(self, entry: int) -> str:
         one = self.entries.iloc[entry]
         return f"row {one['row']} (from 0) of {self.sheets[one['sheet']].label}"

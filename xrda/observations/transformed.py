@@ -43,8 +43,8 @@ def in_scores(predicted: Predicted, ensemble: Ensemble, table: Table, at_points:
         slopes = [
             ensemble.maps[name].slopes(ensemble.values(name))
             if name in ensemble.maps
-            else sparse.eye_array(field.size)
-            for name, field in layout.fields.items()
+            else sparse.eye_array(cells.stop - cells.start)
+            for name, cells in layout.cells.items()
         ]
         linearised = (predicted.weights @ sparse.block_diag(slopes, "csr"))[:, active]
         keep, rest = (sparse.diags_array(1.0 * one, format="csr") for one in (direct, ~direct))

@@ -1,6 +1,6 @@
 """The covariance that a calibration's model error, bias and lapse rate stand for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from xrda.covariance.correlation_models import Exponential
 from xrda.covariance.metric import AXIS_RANGES
 from xrda.covariance.operators import Covariance, LowRank, Sum, embedded
 from xrda.covariance.stationary import stationary
+from xrda.covariance.waves import exponential_draws
 from xrda.geometry.sites import Sites
 from xrda.geometry.terrain import filled, relief
 from xrda.state.ensemble import Ensemble
@@ -20,23 +21,57 @@ from xrda.storage.calibrations import Calibrated, Calibration
 
 def ground_under(ensemble: Ensemble, name: str) -> FloatArray | None:
     """In metres, at the active cells of a variable at the surface, if it is known and varies."""
-    field, cells = ensemble.layout.fields[name], ensemble.layout.cells[name]
-    if not field.ground or field.has_levels:
+    if (heights := ensemble.layout.ground_of(name)) is None:
         return None
-    heights = field.ground().set_dims(field.ordered_sizes).values.ravel()[ensemble.active[cells]]
+    heights = heights[ensemble.active[ensemble.layout.cells[name]]]
     return filled(ensemble.sites.horizontal[ensemble.rows(name)], heights.astype(float))
 
 
-def _reach(one: Calibrated, sites: Sites) -> FloatArray:
-    """How far each cell shares the bias of the area where that was learned, from 1 to 0."""
+def beyond_area(one: Calibrated, sites: Sites) -> bool:
+    """Whether some cells lie far outside the area in which the calibration was learned."""
     if not one.area or not sites.located.all() or len(one.area[0]) != sites.horizontal.shape[1]:
-        return np.ones(len(sites))
+        return False
+    distance = _from_area(one, sites)[0]
+    return bool(distance.max() >= Sites.of(np.array(one.area)).extent / 2)
+
+
+def _from_area(one: Calibrated, sites: Sites) -> tuple[FloatArray, float]:
+    """Each cell's distance from it, and that over which its bias fades."""
     area = np.array(one.area)
-    length = max((extent := Sites.of(area).extent) / 7, one.values["model_error_range"] / 4)
-    distance = cKDTree(area).query(sites.horizontal, distance_upper_bound=6 * length)[0]
-    if distance.max() < extent / 2:  # the observations span the grid
-        return np.ones(len(sites))
-    return np.exp(-(np.maximum(distance / length - 1, 0.0) ** 2))
+    length = max(Sites.of(area).extent / 7, one.values["model_error_range"] / 4)
+    return cKDTree(area).query(sites.horizontal, distance_upper_bound=6 * length)[0], length
+
+
+def _bias_patterns(one: Calibrated, sites: Sites, confined: bool) -> FloatArray:
+    """Beyond the area the bias is as uncertain, but it is another."""
+    inside = np.ones(len(sites))
+    if confined:
+        distance, length = _from_area(one, sites)
+        inside = np.exp(-(np.maximum(distance / length - 1, 0.0) ** 2))
+    return np.column_stack([inside, np.sqrt(1 - inside**2)])
+
+
+def drawn_anywhere(
+    one: Calibrated, ensemble: Ensemble, name: str, confined: bool, seed: Sequence[int]
+) -> tuple[FloatArray, float]:
+    """Model error and bias at a variable's active cells, and their variance.
+
+    Any part of a state gets the draws that the whole would.
+    """
+    values, sites = one.values, ensemble.sites[ensemble.rows(name)]
+    points = sites.points(np.array(one.stretch)) / values["model_error_range"]
+    ground, depth = ensemble.layout.ground_of(name), values.get("model_error_vertical_range")
+    if depth and ground is not None:
+        ground = ground[ensemble.active[ensemble.layout.cells[name]]]
+        points = np.column_stack([points, np.where(ground > -500, ground, 0.0) / depth])
+    patterns, count = _bias_patterns(one, sites, confined), len(ensemble.members)
+    draws = np.empty((len(sites), count))
+    for component, at in groups(sites.component).items():
+        rng = np.random.default_rng([*seed, component])
+        draws[at] = patterns[at] @ rng.normal(0.0, values["model_bias"], (2, count))
+        if values["model_error"] and np.isfinite(points[at[0], 0]):
+            draws[at] += values["model_error"] * exponential_draws(points[at], count, rng)
+    return draws, values["model_error"] ** 2 + values["model_bias"] ** 2
 
 
 def _terms(one: Calibrated, ensemble: Ensemble, name: str, observed: int) -> Iterator[Covariance]:
@@ -57,9 +92,7 @@ def _terms(one: Calibrated, ensemble: Ensemble, name: str, observed: int) -> Ite
             model = replace(model, variance=size**2)
             yield field_covariance(model, ensemble.layout.fields[name], sites, observed)
     if bias := values["model_bias"]:
-        # Beyond the area the bias is as uncertain, but it is another.
-        inside = _reach(one, sites)
-        patterns = np.column_stack([inside, np.sqrt(1 - inside**2)])
+        patterns = _bias_patterns(one, sites, beyond_area(one, sites))
         for at in groups(sites.component).values():
             yield embedded(LowRank(patterns[at]), at, len(sites), bias)
     if one.on_sites and ground is not None:

@@ -38,13 +38,17 @@ class Request:
             require_positive("outlier_threshold", self.outlier_threshold, infinite=True)
 
     @property
-    def serves_columns(self) -> bool:
-        """Whether independent columns can be analysed all at once."""
+    def has_independent_errors(self) -> bool:
         errors = (
             self.obs_error.values() if isinstance(self.obs_error, Mapping) else [self.obs_error]
         )
-        plain = not any(isinstance(one, CovarianceModel) or np.ndim(one) > 1 for one in errors)
-        return plain and serves_columns(self.method) and not sparse.issparse(self.operator)
+        return not any(isinstance(one, CovarianceModel) or np.ndim(one) > 1 for one in errors)
+
+    @property
+    def serves_columns(self) -> bool:
+        """Whether independent columns can be analysed all at once."""
+        plain = self.has_independent_errors and not sparse.issparse(self.operator)
+        return plain and serves_columns(self.method)
 
     def table(self, obs: object, layout: Layout, keep: tuple[str, ...] = ()) -> Table:
         by_index = isinstance(self.obs_error, pd.Series) and isinstance(obs, pd.DataFrame)

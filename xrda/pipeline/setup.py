@@ -1,6 +1,7 @@
 """All that is settled about a run before any member is read."""
 
 from collections.abc import Collection, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from xrda.geometry.sites import Sites
 from xrda.grid.attachments import POSTERIOR, attached, graph_of
 from xrda.grid.doubts import warn_of_doubts
 from xrda.grid.layout import Batch, Layout
+from xrda.grid.outline import Outline
 from xrda.methods.base import Context, Feature, Need, Part, Verb
 from xrda.methods.registry import build
 from xrda.methods.update import Inflation
@@ -102,11 +104,31 @@ class Setup:
             self.network, self.assignment = self.network.assigned(request.reading.time_window)
         plain = verb == "assimilate" and not (layout.column_dims or self.noise.correlated)
         self.screens_by_others = plain and self.network.operator.pointwise
-        self._uncertain: Collection[str] = table.names if learning else ()
+        self.uncertain: Collection[str] = table.names if learning else ()
         if self.calibration and not self.calibration.applied:
-            self._uncertain = self.calibration.with_model_error
+            self.uncertain = self.calibration.with_model_error
         self._markov, self.model_errors = Cache[Markov](), Cache[Covariance | None]()
         self.places, self.obs_sites = Cache[Sites](), Cache[Sites]()
+
+    def part(self, rows: IntArray, network: Network, placed: bool = True) -> "Setup":
+        """For some entries of one analysis, small enough to travel. `on` completes it."""
+        part, table = copy(self), self.table.part(rows)
+        del part.layout
+        part.table, part.network = table, network.part(rows, table, placed)
+        part.noise, part.assignment = (
+            self.noise.part(rows, table),
+            self.assignment.single(len(rows)),
+        )
+        part.request = replace(self.request, obs_error=None)
+        return part
+
+    def on(self, whole: Layout, excerpt: Outline | None = None) -> "Setup":
+        """A `part` with its layout, and the ``excerpt`` of that which its entries read."""
+        setup = copy(self)
+        setup.layout, setup.places, setup.obs_sites = whole, Cache(), Cache()
+        setup.network = self.network.on(excerpt or whole, excerpt.numbers if excerpt else None)
+        setup.model_errors = Cache()
+        return setup
 
     @property
     def has_posterior(self) -> bool:
@@ -125,7 +147,7 @@ class Setup:
     ) -> Ensemble:
         """Under a method's own model error, even a cell with no spread is uncertain."""
         noisy = Part.MODEL_ERROR in self.traits.supplies
-        return Ensemble(layout, arrays, batch, noisy or self._uncertain, self.transforms, maps)
+        return Ensemble(layout, arrays, batch, noisy or self.uncertain, self.transforms, maps)
 
     def predict(self, ensemble: Ensemble, evaluated: FloatArray | None = None) -> Predicted:
         """At the entries of one batch. ``evaluated`` is for the whole table."""

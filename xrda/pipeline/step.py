@@ -27,7 +27,7 @@ from xrda.pipeline.model_errors import model_error_of
 from xrda.pipeline.setup import Setup
 from xrda.state.ensemble import Ensemble
 
-_RESOLVES = 3
+RESOLVES = 3
 BY_VARIABLE = ("desroziers_prior_variance", "desroziers_obs_variance", "left_out_rmse")
 
 
@@ -77,15 +77,17 @@ class _Solved(NamedTuple):
     fits: Fits
     by_values: bool
 
-    def left_out(self, ensemble: Ensemble) -> LeftOut | FloatArray | None:
-        """By table entry. Under a transform only the influence holds in the original units."""
-        left, problem = self.solution.left_out, self.problem
-        if left and (box := problem.boxes) is not None:
-            residual = (left.residual - problem.innovation[:, None])[box]
-            share = (problem.error[box] / (self.used.error * self.used.error_factor)) ** 2
-            residual += self.used.innovation[:, None]
-            left = LeftOut(residual, left.variance[box], left.influence[box] * share)
-        return left.influence if left and ensemble.maps else left
+
+def by_entry(
+    left: LeftOut | None, problem: Problem, used: Predicted, ensemble: Ensemble
+) -> LeftOut | FloatArray | None:
+    """With merged observations parted. Under a transform only the influence holds."""
+    if left and (box := problem.boxes) is not None:
+        residual = (left.residual - problem.innovation[:, None])[box]
+        share = (problem.error[box] / (used.error * used.error_factor)) ** 2
+        residual += used.innovation[:, None]
+        left = LeftOut(residual, left.variance[box], left.influence[box] * share)
+    return left.influence if left and ensemble.maps else left
 
 
 def _solved(
@@ -155,11 +157,11 @@ def step(
     if not (len(physical.rows) and (size := len(ensemble.anomalies))):
         return StepResult(carry, Report.of(predicted, outlying, 0 * predicted.anomalies), physical)
     options, start = {"past": past, "weight": weight, "memory": memory}, rng.bit_generator.state
-    for attempt in range(_RESOLVES + 1):
+    for attempt in range(RESOLVES + 1):
         solved = _solved(setup, ensemble, physical, carry, rng, retune=retune, **options)
-        left_out = solved.left_out(ensemble)
+        left_out = by_entry(solved.solution.left_out, solved.problem, solved.used, ensemble)
         bad = contradicted(setup, ensemble, physical, left_out)
-        if attempt == _RESOLVES or not bad.any():
+        if attempt == RESOLVES or not bad.any():
             break
         outlying[np.flatnonzero(~outlying)[bad]], physical = True, physical.only(~bad)
         carry, retune, rng.bit_generator.state = solved.carry, False, start
@@ -184,7 +186,7 @@ def step(
             seen = product(predicted.operator, increments[:size])
     statistics = {**(learned.statistics if learned else {}), **solution.statistics}
     report = Report.of(predicted, outlying, seen, left_out)
-    statistics |= by_variable(setup, physical, report)
+    statistics |= by_variable(setup, physical.innovation, report)
     kept = solution if increments is None or solution.gain else None
     return StepResult(carry, report, used, statistics, fits, increments, kept)
 
@@ -209,12 +211,12 @@ def idle_step(
     )
 
 
-def by_variable(setup: Setup, used: Predicted, report: Report) -> dict[str, float]:
-    """The statistics of each variable's observations."""
-    table, innovation, found = setup.table, used.innovation, dict[str, float]()
+def by_variable(setup: Setup, innovation: FloatArray, report: Report) -> dict[str, float]:
+    """The statistics of each variable's observations, given the innovations of those used."""
+    table, found = setup.table, dict[str, float]()
     _, before, _, after, _, left_out = np.asarray(report.sums)[:6, ~report.outlying]
     shift, missed = after - before, innovation - (left_out - before)
-    for key, at in groups(table.variable[used.rows]).items():
+    for key, at in groups(table.variable[report.rows[~report.outlying]]).items():
         if (name := table.names[key]) in setup.layout.fields:
             explained, whole = (innovation[at] @ one[at] / len(at) for one in (shift, innovation))
             numbers = explained, whole - explained, np.sqrt(np.mean(missed[at] ** 2))

@@ -14,7 +14,7 @@ from xrda.grid.layout import Batch, Layout
 from xrda.linalg.parallel import thread_map
 from xrda.state.variable_transforms import Transforms, fitted_map
 from xrda.transforms.kinds import Transform
-from xrda.transforms.maps import Map
+from xrda.transforms.maps import Map, require_within
 
 _PIECE = 100_000  # numbers
 
@@ -140,7 +140,7 @@ class Ensemble:
             part = layout.view(name, arrays[name], batch)
             values[cells].reshape(part.shape)[...] = part
             present[cells] = present_in(values[cells])
-            if (has_values := present[cells].any(axis=0)).any():
+            if not layout.partial and (has_values := present[cells].any(axis=0)).any():
                 in_use &= has_values
         self.members = np.flatnonzero(in_use & present.any())
         if len(self.members) < size:
@@ -173,6 +173,8 @@ class Ensemble:
         values[~valid] = np.nan
         fitted = self.maps.get(name) or fitted_map(transform, self.layout.fields[name], values)
         self.maps[name] = fitted
+        if self.layout.partial:  # the map was fitted to a sample
+            require_within(fitted, transform, name, values)
         if fitted.groups is not None and np.ptp(1 * valid[fitted.groups], axis=1).any():
             raise InputError(
                 f"{name!r} is missing at some places along the dimension of {transform!r} but not "

@@ -29,6 +29,9 @@ class Gaps:
             self._left_out |= absent & ~ensemble.failed
             self._failed |= ensemble.failed
 
+    def count_patchy(self, cells: int) -> None:
+        self._patchy += cells
+
     @classmethod
     def checked(cls, ensemble: Ensemble) -> Ensemble:
         """The ensemble of a run's only analysis, once its gaps have been reported."""

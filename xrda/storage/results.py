@@ -177,6 +177,10 @@ class Gridded:
                 target = self._layout.view(name, self._grids[name, kind], ensemble.batch)
                 target[...] = whole[cells].reshape(target.shape)
 
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The members and the diagnostics, under their names in a result."""
+        return self.members | {f"{name}_{kind}": one for (name, kind), one in self._grids.items()}
+
     def variables(self) -> Variables:
         grids = self._grids.items()
         return {

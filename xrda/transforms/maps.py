@@ -178,10 +178,14 @@ def fit_map(transform: Transform, name: str, values: FloatArray, groups: IntArra
         fitted = _Simplex(values, groups)
     else:
         fitted = Sorted(groups)
+    require_within(fitted, transform, name, values)
+    return fitted
+
+
+def require_within(fitted: Map, transform: Transform, name: str, values: FloatArray) -> None:
     least, most = np.nanmin(values), np.nanmax(values)
     if max(fitted.lower - least, most - fitted.upper) > _ROUNDING * max(-least, most):
         raise InputError(
             f"{name!r} runs from {least:g} to {most:g}, which is outside the bounds of "
             f"{transform!r}. Clip it, or give the transform other bounds."
         )
-    return fitted

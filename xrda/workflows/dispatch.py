@@ -15,6 +15,8 @@ from xrda.storage.results import without_diagnostics
 from xrda.workflows.assimilate import assimilate
 from xrda.workflows.dates.calendar import over_dates
 from xrda.workflows.dates.sharing import assimilate_dates
+from xrda.workflows.tiles.plan import goes_by_tiles
+from xrda.workflows.tiles.tiled_graph import assimilate_by_tiles
 
 
 class Job:
@@ -33,7 +35,10 @@ class Job:
             self.layout, self.table = over_dates(self._prior, obs, request, keep)
 
     def _members(self, table: Table, seed: int) -> xr.Dataset:
-        setup = Setup(layout := self.layout, table, request := self._request)
+        layout, request = self.layout, self._request
+        if goes_by_tiles(layout, table, request):
+            return assimilate_by_tiles(Setup(Layout(layout.dataset), table, request), seed)
+        setup = Setup(layout, table, request)
         plain = request.times is None or setup.network.operator.linear
         if layout.chunked and plain and Feature.LAZY in setup.traits.accepts:
             from xrda.workflows.lazy.task_graph import assimilate_lazily

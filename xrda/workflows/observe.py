@@ -6,22 +6,30 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrda.arrays import FloatArray, IntArray
 from xrda.grid.attachments import FORMAT
 from xrda.grid.layout import Layout
+from xrda.grid.outline import Outline
 from xrda.observations.ledger import Ledger, Report
 from xrda.observations.network import Network
 from xrda.observations.noise import Noise
 from xrda.observations.observation_operators import operator_of
 from xrda.observations.placing.periods import covering
+from xrda.observations.predicted import Predicted
 from xrda.observations.screening import screen
 from xrda.observations.table import Table
 from xrda.pipeline.request import Request
 from xrda.pipeline.single import STAND_IN, as_members, interpolated
-from xrda.state.ensemble import load
+from xrda.state.ensemble import Ensemble, load
 from xrda.state.streamed import ensemble_of
 from xrda.state.tasks import Arrays, computed, layout_of, lazy_entry, over_members
 from xrda.storage.calibrations import Calibration
 from xrda.storage.results import MARK, Variables, without_diagnostics
+from xrda.workflows.tiles.picks import Held, gather
+from xrda.workflows.tiles.plan import Plan, goes_by_tiles
+from xrda.workflows.tiles.stages import Stage
+from xrda.workflows.tiles.survey import Survey
+from xrda.workflows.tiles.tiled_graph import views
 
 _KEPT = ("obs_value", "obs_error", "obs_prior", "obs_status")
 
@@ -36,27 +44,72 @@ def _prepared(layout: Layout, table: Table, request: Request) -> tuple[Network, 
     return *network.assigned(request.reading.time_window), noise.error
 
 
+def _seen(
+    network: Network, ensemble: Ensemble, seen: Predicted, threshold: float | None
+) -> tuple[Report, FloatArray]:
+    """With the (entry, member) values, which are NaN for members that are not in use."""
+    outlying, known = np.zeros(len(seen.rows), dtype=bool), seen.error > 0
+    outlying[known] = screen(network.table, seen.only(known), threshold)
+    mean = seen.mean if seen.offset is None else seen.mean + seen.offset
+    members = np.full((len(seen.rows), len(ensemble.failed)), np.nan)
+    members[:, ensemble.members] = mean[:, None] + seen.anomalies
+    return Report.of(seen, outlying, 0 * seen.anomalies), members
+
+
+def _collected(
+    network: Network, error: FloatArray, *parts: tuple[Report, FloatArray]
+) -> Mapping[str, Any]:
+    ledger, layout = Ledger(network), network.layout
+    members = np.full((len(error), layout.dataset.sizes[layout.member_dim]), np.nan)
+    for report, values in parts:
+        ledger.add(report)
+        members[report.rows] = values
+    found = {key: one[1] for key, one in ledger.variables(error)[0].items()}
+    return found | {"obs_predicted": members.T}
+
+
 def _observed(
     layout: Layout, table: Table, request: Request, prepared: Any, arrays: Arrays
 ) -> Mapping[str, Any]:
     network, assignment, error = prepared or _prepared(layout, table, request)
     evaluated = None if network.operator.linear else network.evaluate(*computed(layout.dataset))
-    ledger, size = Ledger(network), layout.dataset.sizes[layout.member_dim]
-    members, known = np.full((len(table), size), np.nan), np.nan_to_num(error)
+    parts = []
     for batch in layout.batches():
         rows, ensemble = assignment.rows(batch), ensemble_of(layout, arrays, batch)
-        seen = network.predict(
-            ensemble, rows, known, None if evaluated is None else evaluated[rows]
+        own = None if evaluated is None else evaluated[rows]
+        seen = interpolated(
+            network.predict(ensemble, rows, np.nan_to_num(error), own), layout, table
         )
-        seen, outlying = interpolated(seen, layout, table), np.zeros(len(seen.rows), dtype=bool)
-        outlying[seen.error > 0] = screen(
-            table, seen.only(seen.error > 0), request.outlier_threshold
-        )
-        ledger.add(Report.of(seen, outlying, 0 * seen.anomalies))
-        mean = seen.mean if seen.offset is None else seen.mean + seen.offset
-        members[np.ix_(seen.rows, ensemble.members)] = mean[:, None] + seen.anomalies
-    found = {key: one[1] for key, one in ledger.variables(error)[0].items()}
-    return found | {"obs_predicted": members.T}
+        parts.append(_seen(network, ensemble, seen, request.outlier_threshold))
+    return _collected(network, error, *parts)
+
+
+def _in_tile(
+    survey: Survey, part: Network, rows: IntArray, error: FloatArray, threshold: Any, held: Held
+) -> tuple[Report, FloatArray]:
+    ensemble = survey.ensemble(held)
+    network = part.on(ensemble.layout, held.numbers)
+    seen = network.predict(ensemble, np.arange(len(rows)), np.nan_to_num(error), None)
+    report, members = _seen(network, ensemble, seen, threshold)
+    dropped = tuple((reason, rows[at]) for reason, at in report.dropped)
+    return report._replace(rows=rows[report.rows], dropped=dropped), members
+
+
+def _by_tiles(request: Request, network: Network, assignment: Any, error: FloatArray) -> Any:
+    layout, table, stage, parts = network.layout, network.table, Stage(), list[Any]()
+    for batch in layout.batches():
+        offered, arrays = assignment.rows(batch), views(layout, batch)
+        plan = Plan(network.moved(layout.at(batch), offered), offered)
+        sample = gather(stage, arrays, plan.coarse())
+        survey = stage.task(Survey.of, Outline(plan.network.layout), sample)
+        parts.append((Report.joined([], plan.placed(network)), np.nan))
+        for rows in filter(len, map(plan.own, range(len(plan.tiles)))):
+            given = plan.network.part(rows, table.part(rows)), rows, error[rows]
+            held = gather(stage, arrays, plan.read_by(rows))
+            parts.append(stage.task(_in_tile, survey, *given, request.outlier_threshold, held))
+    every = np.arange(len(table))
+    whole = network.part(every, table.part(every), placed=False).on(Outline(layout))
+    return stage.delayed(stage.task(_collected, whole, error, *parts))
 
 
 def _roles(table: Table) -> tuple[Variables, Variables]:
@@ -70,7 +123,8 @@ def observe(dataset: xr.Dataset, obs: Any, request: Request) -> xr.Dataset:
     members = without_diagnostics(as_members(dataset))
     layout = layout_of(members, columns=request.serves_columns)
     table, dim = request.table(obs, layout), layout.member_dim
-    layout = covering(layout, table)
+    tiled = layout.chunked and goes_by_tiles(layout, table, request)
+    layout = covering(Layout(layout.dataset) if tiled else layout, table)
     prepared = _prepared(layout, table, request)
     variables, coords = Ledger(prepared[0]).variables(prepared[2])
     variables = {key: one for key, one in variables.items() if key.startswith(_KEPT)}
@@ -78,7 +132,11 @@ def observe(dataset: xr.Dataset, obs: Any, request: Request) -> xr.Dataset:
     blank = np.broadcast_to(np.nan, (layout.dataset.sizes[dim], len(table)))
     variables["obs_predicted"] = (dim, "obs"), blank, attrs
     if layout.chunked:
-        task = over_members(_observed, layout, table, request, None)
+        task = (
+            _by_tiles(request, *prepared)
+            if tiled
+            else over_members(_observed, layout, table, request, None)
+        )
         found = {k: lazy_entry(task, k, one[1].shape, one[1].dtype) for k, one in variables.items()}
     else:
         found = dict(_observed(layout, table, request, prepared, load(layout)))

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import fft
 
-from xrda.arrays import FloatArray, IntArray, groups
+from xrda.arrays import BoolArray, FloatArray, IntArray, groups
 from xrda.covariance.operators import Covariance, Diagonal, Sum
 from xrda.covariance.pooled import Lags, Pooled, workers
 from xrda.covariance.taper import gaspari_cohn
@@ -24,8 +24,70 @@ _WEAKEST_MODE = 0.002  # as a share of one variable's variance
 _SAMPLED_NODES = 300
 _LARGEST_SPECTRUM = 1e8  # numbers
 _SINGLE_FROM = 100_000  # numbers in it
-_LEAST_NUGGET = 1e-3
+_LEAST_NUGGET, _NO_VARIANCE = 1e-3, 1e-150
 _GRIDDED_AT_ONCE = 16_000_000  # numbers
+
+
+class Scaling(NamedTuple):
+    """Each cell's spread, drawn towards its layer's by as much as sampling noise explains."""
+
+    centre: FloatArray  # by layer, of the variance's logarithm
+    kept: FloatArray
+    level: FloatArray
+
+    @classmethod
+    def of(cls, variance: FloatArray, layer: IntArray, freedom: int) -> Self:
+        logs, counts = np.log(variance), np.bincount(layer)
+        logs -= (centre := np.bincount(layer, logs) / counts)[layer]
+        kept = 1 - 2 / freedom / np.maximum(np.bincount(layer, logs**2) / counts, 2 / freedom)
+        return cls(centre, kept, np.bincount(layer, variance / np.exp(kept[layer] * logs)) / counts)
+
+    def __call__(self, variance: FloatArray, layer: IntArray) -> FloatArray:
+        shape = np.exp(self.kept[layer] * (np.log(variance) - self.centre[layer]))
+        return np.sqrt(shape * self.level[layer])
+
+
+@dataclass(frozen=True)
+class PooledModel:
+    """What was learned, without the cells that it was learned on.
+
+    One further layer, of cells with no like among those, is all nugget.
+    """
+
+    lags: Lags
+    loadings: FloatArray
+    nugget: FloatArray  # by layer, as a share of the variance
+    chart: Chart
+    snapped: BoolArray  # by variable and axis
+    scaling: Scaling
+
+    def cells(
+        self, layers: Layers, sites: Sites, variance: FloatArray
+    ) -> tuple[FloatArray, IntArray, FloatArray]:
+        """Their places, layers and scales."""
+        layer, variance = layers.containing(sites), np.maximum(variance, _NO_VARIANCE)
+        known = layer < len(layers.keys)
+        scale = self.scaling(variance, layer * known)
+        # Far from where it was learned, a layer's own spread may say little of a cell's.
+        own = np.sqrt(variance)
+        scale = np.where(known, np.clip(scale, own / 2, own * 2), own)
+        return _aligned(sites, self.chart, self.snapped), layer, scale
+
+    def over(
+        self, layers: Layers, sites: Sites, variance: FloatArray, area: FloatArray
+    ) -> tuple[Pooled, FloatArray, tuple[int, int]]:
+        """The covariance of some cells, its nugget, and periods that also serve an ``area``."""
+        places, layer, scale = self.cells(layers, sites, variance)
+        spans, lags = np.ptp(self.chart.places(area), axis=0), self.lags
+        first, second = (
+            period if closed else fft.next_fast_len(int(span) + 3 + 2 * int(along.max()), True)
+            for period, closed, span, along in zip(
+                lags.periods, self.chart.closed, spans, lags.along, strict=True
+            )
+        )
+        lags = Lags(lags.table, lags.along, (first, second))
+        pooled = Pooled(lags, self.loadings, places, layer, scale)
+        return pooled, self.nugget[layer] * scale**2, lags.cropped(spans.astype(int) + 3)
 
 
 @dataclass(frozen=True)
@@ -40,6 +102,8 @@ class Pooling:
     places: FloatArray
     layer: IntArray
     scale: FloatArray
+    scaling: Scaling
+    snapped: BoolArray
 
     @classmethod
     def of(
@@ -52,16 +116,18 @@ class Pooling:
         fine: bool,
     ) -> Self:
         """Covariances fade to nothing at the distance ``window``. ``fine`` is double precision."""
-        scale, layer = _scale(anomalies, layers.layer), layers.layer
+        layer, freedom = layers.layer, anomalies.shape[1] - 1
+        variance = np.maximum(anomalies.squares / freedom, _NO_VARIANCE)
+        scale = (scaling := Scaling.of(variance, layer, freedom))(variance, layer)
         standard, chart = (
             anomalies.times(1 / scale),
             layers.chart.spaced(window / _NODES_PER_WINDOW),
         )
-        places = _aligned(layers, sites, chart)
+        places = _aligned(sites, chart, snapped := _staggered(sites, chart))
         onto, back, own = _modes(standard, places, layers, chart, group[layers.component])
         while np.prod(chart.shape) * len(own) ** 2 > _LARGEST_SPECTRUM:
             chart = chart.spaced(2 * chart.steps.max())
-            places = _aligned(layers, sites, chart)
+            places = _aligned(sites, chart, snapped := _staggered(sites, chart))
         single = np.prod(chart.shape) * len(own) ** 2 > _SINGLE_FROM and not fine
         modes = np.zeros((*chart.shape, len(own), anomalies.shape[1]), "f4" if single else "f8")
         filled = np.zeros(len(onto))
@@ -74,12 +140,25 @@ class Pooling:
             )
         # A layer that fills few nodes has lost variance to the zeros around it.
         back /= np.sqrt(filled)[:, None]
-        return cls(modes, 1.0 * (own[:, None] == own), chart, window, back, places, layer, scale)
+        related = 1.0 * (own[:, None] == own)
+        return cls(modes, related, chart, window, back, places, layer, scale, scaling, snapped)
 
     def covariances(
         self, unseen: Sequence[IntArray], cells: IntArray | slice
     ) -> Iterator[Covariance]:
         """That of ``cells``, learned without each of these sets of members."""
+        for lags, loadings, nugget in self._learned(unseen):
+            layer, scale = self.layer[cells], self.scale[cells]
+            pooled = Pooled(lags, loadings, self.places[cells], layer, scale)
+            yield Sum([pooled, Diagonal(nugget[layer] * scale**2)])
+
+    def model(self) -> PooledModel:
+        lags, loadings, nugget = next(self._learned([np.empty(0, int)]))
+        more = np.pad(loadings, [(0, 1), (0, 0)]), np.append(nugget, 1.0)
+        return PooledModel(lags, *more, self.chart, self.snapped, self.scaling)
+
+    def _learned(self, unseen: Sequence[IntArray]) -> Iterator[tuple[Lags, FloatArray, FloatArray]]:
+        """With each layer's loadings, and its nugget as a share of its variance."""
         size = self.modes.shape[-1]
         along, periods, window = self._window()
         waves = fft.rfft2(self.modes, periods, axes=(0, 1), workers=workers(self.modes))
@@ -89,10 +168,7 @@ class Pooling:
             here = table[tuple(int(np.flatnonzero(lags == 0)[0]) for lags in along)]
             explained = np.einsum("lm,mn,ln->l", self.loadings, here, self.loadings)
             loadings = self.loadings / np.sqrt(np.maximum(explained, 1.0))[:, None]
-            layer, scale = self.layer[cells], self.scale[cells]
-            nugget = np.maximum(1 - explained, _LEAST_NUGGET)[layer] * scale**2
-            lags = Lags(table, along, periods)
-            yield Sum([Pooled(lags, loadings, self.places[cells], layer, scale), Diagonal(nugget)])
+            yield Lags(table, along, periods), loadings, np.maximum(1 - explained, _LEAST_NUGGET)
 
     def _window(self) -> tuple[tuple[IntArray, IntArray], tuple[int, int], FloatArray]:
         """The lags within the window, periods at which they do not overlap, and the taper."""
@@ -125,25 +201,22 @@ def _lagged(
     return fft.irfft(products, periods[1], axis=1, workers=workers(products)).take(along[1], axis=1)
 
 
-def _scale(anomalies: Rows, layer: IntArray) -> FloatArray:
-    """Each cell's spread, drawn towards its layer's by as much as sampling noise explains."""
-    freedom, counts = anomalies.shape[1] - 1, np.bincount(layer)
-    variance = np.maximum(anomalies.squares / freedom, 1e-150)
-    logs = np.log(variance)
-    logs -= (np.bincount(layer, logs) / counts)[layer]
-    kept = 1 - 2 / freedom / np.maximum(np.bincount(layer, logs**2) / counts, 2 / freedom)
-    shape = np.exp(kept[layer] * logs)
-    return np.sqrt(shape * (np.bincount(layer, variance / shape) / counts)[layer])
+def _staggered(sites: Sites, chart: Chart) -> BoolArray:
+    """By variable and axis, whether all its cells lie the same way between the nodes."""
+    offsets, found = (
+        chart.places(sites.horizontal) % 1,
+        np.zeros((sites.variable.max() + 2, 2), bool),
+    )
+    for variable, cells in groups(sites.variable).items():
+        found[variable] = [axis[0] and np.ptp(axis) < 0.02 for axis in offsets[cells].T]
+    return found
 
 
-def _aligned(layers: Layers, sites: Sites, chart: Chart) -> FloatArray:
+def _aligned(sites: Sites, chart: Chart, snapped: BoolArray) -> FloatArray:
     """Places on the chart. Staggered variables move onto the nodes; the lags make up for it."""
     places = chart.places(sites.horizontal)
-    for cells in groups(sites.variable).values():
-        for axis in places.T:
-            offsets = axis[cells] % 1
-            if offsets[0] and np.ptp(offsets) < 0.02:
-                axis[cells] = np.floor(axis[cells])
+    if snapped.any():
+        np.floor(places, out=places, where=snapped.take(sites.variable, axis=0, mode="clip"))
     return places
 
 

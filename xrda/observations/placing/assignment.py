@@ -1,5 +1,7 @@
 """Which of a Dataset's separate analyses each observation belongs to."""
 
+from copy import copy
+
 import numpy as np
 import pandas as pd
 
@@ -67,6 +69,13 @@ class Assignment:
                 "Some observations are of a period, and are compared with the prior's one time as "
                 "if that stood for it. Give that time CF bounds, or give the prior all its times."
             )
+
+    def single(self, count: int) -> "Assignment":
+        """That of ``count`` entries which all join one analysis."""
+        one = copy(self)
+        one._count, one._keys, one._groups, one._schedule = count, {}, {}, None
+        one.status, one.shares = np.zeros(count, dtype=np.int8), None
+        return one
 
     def rows(self, batch: Batch) -> IntArray:
         if not self._keys:

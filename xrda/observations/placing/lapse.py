@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
-from xrda.arrays import FloatArray
+from xrda.arrays import FloatArray, IntArray
 from xrda.grid.layout import Layout
 from xrda.grid.roles import role_of
 from xrda.grid.units import conversion, is_difference, same_kind
@@ -27,13 +27,15 @@ def standard_rates(layout: Layout) -> dict[str, float]:
     }
 
 
-def rises(table: Table, layout: Layout, weights: sparse.csr_array) -> FloatArray:
-    """In metres; zero where the station's elevation or the ground is not known."""
-    ground = np.full(layout.size, np.nan)
-    for name in layout.fields.keys() & table.names:
-        field = layout.fields[name]
-        if field.ground and not field.has_levels:
-            ground[layout.cells[name]] = field.ground().set_dims(field.ordered_sizes).values.ravel()
+def rises(table: Table, layout: Layout, weights: sparse.csr_array, cells: IntArray) -> FloatArray:
+    """In metres; zero where the station's elevation or the ground is not known.
+
+    The ``weights`` are over these sorted ``cells``.
+    """
+    ground = np.full(len(cells), np.nan)
+    for name, part, own in layout.atlas.split(cells):
+        if name in table.names and (heights := layout.ground_of(name)) is not None:
+            ground[part] = heights[own]
     known = np.isfinite(ground) & (ground > -500)
     size = abs(weights) @ known
     under = abs(weights) @ np.where(known, ground, 0.0) / np.where(size > 0, size, np.nan)

@@ -25,6 +25,7 @@ from xrda.pipeline.request import Request
 from xrda.pipeline.setup import Setup
 from xrda.pipeline.single import as_members
 from xrda.state.ensemble import present_in
+from xrda.state.tasks import layout_of
 from xrda.state.variable_transforms import resolve_transforms
 from xrda.storage.calibrations import Calibrated, Calibration
 from xrda.storage.format1 import spelled
@@ -33,6 +34,7 @@ from xrda.transforms.kinds import Simplex
 from xrda.workflows.calibrating.innovations import FEWEST_WITH_HEIGHTS, collect
 from xrda.workflows.calibrating.learning import Learner, warn_if_absurd
 from xrda.workflows.dates.calendar import over_dates
+from xrda.workflows.tiles.plan import goes_by_tiles
 
 
 def _of(given: Any, name: str) -> Any:
@@ -121,7 +123,9 @@ def calibrate(
     if request.times is None:
         table = request.table(obs, layout := Layout(members))
     else:
-        layout, table = over_dates(members.compute(), obs, request)
+        tiled = goes_by_tiles(layout_of(members), None, request)
+        layout, table = over_dates(members if tiled else members.compute(), obs, request)
+        layout = Layout(layout.dataset) if tiled else layout
     _check_given({**given, "obs_error": obs_error}, layout)
     layout = _with_ground(layout, table, request)
     kinds = _error_kinds(table, obs_error)

@@ -27,6 +27,8 @@ from xrda.state.ensemble import Ensemble, load
 from xrda.state.gaps import Gaps
 from xrda.storage.attached_graphs import require_same_members
 from xrda.storage.calibrations import Calibration, signature
+from xrda.workflows.tiles.plan import goes_by_tiles
+from xrda.workflows.tiles.tiled_graph import surveyed_part
 
 SHARE = 0.3  # of the RMS innovation: the prior median of each kind of error
 FEWEST_WITH_HEIGHTS = 10
@@ -89,7 +91,8 @@ def _terrain(
         ground[own] = heights
         mine.roughness = max(mine.roughness, float(np.std(problem.operator[at] @ ground)))
         grid = ensemble.layout.fields[name].horizontal
-        if grid and len(grid.dims) == 1 and np.median(np.abs(setup.network.rise[rows[at]])) < 1:
+        stations = grid and len(grid.dims) == 1 and not ensemble.layout.partial
+        if stations and np.median(np.abs(setup.network.rise[rows[at]])) < 1:
             above, mine.on_sites = np.zeros(len(ground)), True
             above[own] = relief(problem.sites.horizontal[own], heights)
             drift = problem.operator @ above + drift
@@ -99,7 +102,7 @@ def _terrain(
 def _by_variable(setup: Setup, rows: IntArray) -> dict[str, IntArray]:
     table = setup.table
     found = {table.names[key]: at for key, at in groups(table.variable[rows]).items()}
-    return {name: at for name, at in found.items() if name in setup.layout.fields}
+    return {name: at for name, at in found.items() if name in setup.network.layout.fields}
 
 
 def _guessed(setup: Setup, predicted: Predicted, kinds: Mapping[str, str | None]) -> Predicted:
@@ -113,12 +116,14 @@ def _guessed(setup: Setup, predicted: Predicted, kinds: Mapping[str, str | None]
 
 
 def collect(
-    setup: Setup, ledger: Ledger, kinds: Mapping[str, str | None], before: Calibration | None
+    whole: Setup, ledger: Ledger, kinds: Mapping[str, str | None], before: Calibration | None
 ) -> dict[str, Innovations]:
-    layout, latest, batches = setup.layout, Fits(), setup.layout.batches()
+    """A state that goes by tiles is read only where some of its observations are."""
+    setup, layout, latest, batches = whole, whole.layout, Fits(), whole.layout.batches()
+    tiled = goes_by_tiles(layout, whole.table, whole.request)
     require_same_members(layout)
     collected: dict[str, Innovations] = defaultdict(Innovations)
-    arrays, gaps, families = load(layout), Gaps(layout), FAMILIES
+    arrays, gaps, families = {} if tiled else load(layout), Gaps(layout), FAMILIES
     memory: dict[str, Any] | None = None
     if setup.request.times is not None:
         batches = [one for one in batches if len(setup.assignment.rows(one))] or batches[:1]
@@ -126,12 +131,20 @@ def collect(
         batches = batches[:: -(-len(batches) // count)]
         memory, families = {}, 2 * FAMILIES // max(len(batches), 2)
     for batch in batches:
-        ensemble, predicted = setup.sound(setup.ensemble(layout, arrays, batch))
+        if tiled:
+            setup, ensemble, entries = surveyed_part(whole, batch)
+            predicted = setup.predict(ensemble)
+        else:
+            ensemble, predicted = setup.sound(setup.ensemble(layout, arrays, batch))
         gaps.note(ensemble)
         if before:
             before.check(ensemble)
         used, outlying = screened(setup, _guessed(setup, predicted, kinds))
-        ledger.add(Report.bare(predicted, outlying))
+        ledger.add(
+            Report(entries[predicted.rows], outlying, 0.0)
+            if tiled
+            else Report.bare(predicted, outlying)
+        )
         if not (len(used.rows) and len(ensemble.anomalies)):
             continue
         problem, fits = unobserved(setup, ensemble, latest)

@@ -93,7 +93,7 @@ class _Run:
             report = Report.of(date.predicted, date.outlying, seen, own)
             statistics: dict[str, Any] = {
                 **result.statistics,
-                **by_variable(setup, date.used, report),
+                **by_variable(setup, date.used.innovation, report),
             }
             statistics["innovation_chi2"] = misfits[at] / count
             statistics["innovation_log_likelihood"] -= (misfits[at] - misfits[0]) / 2

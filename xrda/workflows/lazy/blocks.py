@@ -45,6 +45,18 @@ def _apply(block: np.ndarray, solved: Solved, start: int, block_info: Any = None
     return out
 
 
+def regrouped(sizes: tuple[int, ...], longest: int) -> tuple[int, ...]:
+    """Chunks along one axis, joined or split so that none is longer than ``longest``."""
+    pieces: list[int] = []
+    for size in sizes:
+        if pieces and pieces[-1] + size <= longest:
+            pieces[-1] += size
+        else:
+            count = -(-size // longest)
+            pieces += [size // count + (at < size % count) for at in range(count)]
+    return tuple(pieces)
+
+
 def _block_sizes(chunks: tuple[tuple[int, ...], ...]) -> tuple[tuple[int, ...], ...]:
     """Blocks with all members, whose edges include the chunks', so that each needs few of them."""
     (*cells, members) = chunks
@@ -53,14 +65,7 @@ def _block_sizes(chunks: tuple[tuple[int, ...], ...]) -> tuple[tuple[int, ...], 
         longest = max(
             room // math.prod(map(max, cells[axis + 1 :])) // math.prod(map(max, cells[:axis])), 1
         )
-        pieces: list[int] = []
-        for size in sizes:
-            if pieces and pieces[-1] + size <= longest:
-                pieces[-1] += size
-            else:
-                count = -(-size // longest)
-                pieces += [size // count + (at < size % count) for at in range(count)]
-        cells[axis] = tuple(pieces)
+        cells[axis] = regrouped(sizes, longest)
     return *cells, (sum(members),)
 
 

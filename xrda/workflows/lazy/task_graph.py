@@ -61,11 +61,10 @@ def _solve(
         solved = Solved(result.solution, ensemble.valid, row, ensemble.members)
         return {"outcome": outcome, "solution": solved}
     (gridded := Gridded(setup.layout, arrays)).add(ensemble, result.increments)
-    diagnostics = {key: one[1] for key, one in gridded.variables().items()}
-    return {"outcome": outcome, **gridded.members, **diagnostics}
+    return {"outcome": outcome, **gridded.arrays()}
 
 
-def _summarise(setup: Setup, outcomes: list[Outcome], again: FloatArray | None) -> dict[Any, Any]:
+def summarise(setup: Setup, outcomes: list[Outcome], again: FloatArray | None) -> dict[Any, Any]:
     """Everything in the result that is not on the grid."""
     ledger, numbers = gathered(setup, outcomes)
     alert(setup, numbers, setup.start())
@@ -108,6 +107,14 @@ def _joined(layout: Layout, parts: list[Any], like: xr.Variable) -> Any:
     return parts[0].rechunk(like.chunks) if like.chunks else parts[0]
 
 
+def _like(layout: Layout) -> dict[str, xr.Variable]:
+    """What each variable of a result that is on the grid is shaped like."""
+    like = {name: layout.dataset.variables[name] for name in layout.fields}
+    for name, kind in product(layout.fields, ON_GRID):
+        like[f"{name}_{kind}"] = like[name].isel({layout.member_dim: 0})
+    return like
+
+
 def assimilate_lazily(setup: Setup, seed: int) -> xr.Dataset:
     """``setup`` has found any mistakes, and gives the result its form. The tasks make their own."""
     layout, dataset, streams = setup.layout, setup.layout.dataset, _streams(setup)
@@ -115,9 +122,7 @@ def assimilate_lazily(setup: Setup, seed: int) -> xr.Dataset:
     arrays = members_of(layout)
     evaluated = None if setup.network.operator.linear else task(_evaluate, True)(prepared, dataset)
 
-    like = {name: dataset.variables[name] for name in layout.fields}
-    for name, kind in product(layout.fields, ON_GRID):
-        like[f"{name}_{kind}"] = like[name].isel({layout.member_dim: 0})
+    like = _like(layout)
     outcomes, parts = [], []
     for number, batch in enumerate(layout.batches()):
         own = of_batch(layout, arrays, batch)
@@ -135,10 +140,18 @@ def assimilate_lazily(setup: Setup, seed: int) -> xr.Dataset:
                 {k: lazy_entry(solved, k, shapes[k], one.dtype) for k, one in like.items()}
             )
         outcomes.append(solved["outcome"])
+    again = None
+    if callable(setup.request.operator):
+        whole = {name: _joined(layout, [one[name] for one in parts], like[name]) for name in arrays}
+        again = task(_evaluate, False)(prepared, with_members(dataset, whole))
+    return lazy_result(setup, seed, parts, task(summarise)(prepared, outcomes, again))
+
+
+def lazy_result(setup: Setup, seed: int, parts: list[dict[str, Any]], results: Any) -> xr.Dataset:
+    """From each batch's arrays on the grid, and a task for all that `summarise` gives."""
+    layout, like = setup.layout, _like(setup.layout)
     whole = {key: _joined(layout, [part[key] for part in parts], one) for key, one in like.items()}
-    members = with_members(dataset, {name: whole[name] for name in layout.fields})
-    again = task(_evaluate, False)(prepared, members) if callable(setup.request.operator) else None
-    results = task(_summarise)(prepared, outcomes, again)
+    members = with_members(layout.dataset, {name: whole[name] for name in layout.fields})
     shape = layout.batch_shape
 
     gridded = {

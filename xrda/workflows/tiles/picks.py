@@ -1,0 +1,107 @@
+"""The members at some cells, gathered from whatever chunks hold them."""
+
+from collections.abc import Mapping
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask._task_spec import TaskRef
+
+from xrda.arrays import FloatArray, IntArray
+from xrda.grid.atlas import Atlas
+from xrda.grid.outline import Outline
+from xrda.workflows.tiles.stages import Stage
+
+
+class Wanted(NamedTuple):
+    """Sorted cells of a field that begins at ``start``, in ``layers`` a ``stride`` apart."""
+
+    start: int
+    cells: IntArray
+    layers: int = 1
+    stride: int = 0
+
+    @property
+    def own(self) -> IntArray:
+        return (np.arange(self.layers)[:, None] * self.stride + self.cells).ravel()
+
+
+Selection = Mapping[str, Wanted]
+
+
+def of_cells(atlas: Atlas, cells: IntArray) -> Selection:
+    parts = atlas.split(cells)
+    return {name: Wanted(atlas.pages[name].cells.start, own) for name, _, own in parts if len(own)}
+
+
+def of_columns(atlas: Atlas, columns: Mapping[str, IntArray]) -> Selection:
+    pages = {name: atlas.pages[name] for name, own in columns.items() if len(own)}
+    return {
+        name: Wanted(page.cells.start, columns[name], page.layers, len(page.columns))
+        for name, page in pages.items()
+        if page.columns is not None
+    }
+
+
+class Held(NamedTuple):
+    """The members at some sorted cells of the state."""
+
+    numbers: IntArray
+    values: FloatArray
+
+    @classmethod
+    def among(cls, numbers: IntArray, *parts: "Held") -> "Held":
+        values = np.empty_like(parts[0].values, shape=(len(numbers), parts[0].values.shape[1]))
+        for part in parts:
+            _, mine, theirs = np.intersect1d(numbers, part.numbers, True, True)
+            values[mine] = part.values[theirs]
+        return cls(numbers, values)
+
+    def arrays(self, excerpt: Outline) -> dict[str, np.ndarray]:
+        return {name: self.values[cells] for name, cells in excerpt.cells.items()}
+
+
+def _pick(block: Any, wanted: Wanted, shape: tuple[int, ...], corner: tuple[int, ...]) -> Any:
+    """Which of the wanted cells a (*field.dims, member) block has, and their values."""
+    block = np.asarray(block)
+    if not shape:
+        return slice(None), block[None]
+    index = [one - at for one, at in zip(np.unravel_index(wanted.own, shape), corner, strict=True)]
+    inside = np.all([(k >= 0) & (k < n) for k, n in zip(index, block.shape, strict=False)], axis=0)
+    rows = slice(None) if inside.all() else np.flatnonzero(inside).astype(np.int32)
+    return rows, block[tuple(one[rows] for one in index)]
+
+
+def _gather(size: int, dtype: Any, places: list[tuple[int, slice]], *given: Any) -> Held:
+    """``given`` are each field's `Wanted`, and then the picks, whose ``places`` are their field
+    and their members."""
+    fields, picks = given[: len(given) - len(places)], given[len(given) - len(places) :]
+    numbers = [one.start + one.own for one in fields]
+    starts = np.cumsum([0, *map(len, numbers)])
+    values = np.empty((starts[-1], size), dtype)
+    for (field, members), (rows, found) in zip(places, picks, strict=True):
+        values[starts[field] : starts[field + 1]][rows, members] = found
+    return Held(np.concatenate([np.empty(0, int), *numbers]), values)
+
+
+def gather(stage: Stage, arrays: Mapping[str, Any], selection: Selection) -> TaskRef:
+    """A task for the `Held` members. ``arrays`` are (*field.dims, member)."""
+    fields, places, picks = [], [], []
+    for field, (name, wanted) in enumerate(selection.items()):
+        array, shape = arrays[name], arrays[name].shape[:-1]
+        *starts, members = (np.cumsum([0, *sizes]) for sizes in array.chunks)
+        fields.append(stage.data(wanted))
+        touched = [0]
+        if shape:
+            index = zip(starts, np.unravel_index(wanted.own, shape), strict=True)
+            blocks = tuple(np.searchsorted(one, at, "right") - 1 for one, at in index)
+            touched = np.unique(np.ravel_multi_index(blocks, array.numblocks[:-1])).tolist()
+        for block, part in product(touched, range(array.numblocks[-1])):
+            at = tuple(map(int, np.unravel_index(block, array.numblocks[:-1])))
+            corner = tuple(int(one[k]) for one, k in zip(starts, at, strict=True))
+            chunk = stage.chunk(array, (*at, part))
+            picks.append(stage.task(_pick, chunk, fields[-1], shape, corner))
+            places.append((field, slice(*members[part : part + 2].tolist())))
+    size = next(iter(arrays.values())).shape[-1]
+    dtype = np.result_type(*(one.dtype for one in arrays.values()))
+    return stage.task(_gather, size, dtype, places, *fields, *picks)

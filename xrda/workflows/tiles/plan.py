@@ -1,0 +1,183 @@
+"""Which analyses go by tiles, and what each tile reads. Positions alone decide."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from xrda.arrays import FloatArray, IntArray, groups
+from xrda.geometry.tiling import Tile, evenly, thinned, tiles_of
+from xrda.grid.attachments import COVARIANCE, GRAPH
+from xrda.grid.layout import Layout
+from xrda.linalg.rows import cells_read, compacted
+from xrda.methods.hybrid import FEWEST_MEMBERS
+from xrda.methods.registry import serves_tiles
+from xrda.observations.network import Network
+from xrda.observations.observation_operators import operator_of
+from xrda.observations.table import Table
+from xrda.pipeline.request import Request
+from xrda.pipeline.single import STAND_IN
+from xrda.state.tasks import task_bytes
+from xrda.state.variable_transforms import resolve_transforms
+from xrda.transforms.kinds import Ordered, Simplex
+from xrda.workflows.tiles.picks import Selection, of_cells, of_columns
+
+_TILED_FROM = 1e8  # values in one analysis: cells times members
+_MOST_CELLS = 400_000  # in a sample
+_FEWEST_COLUMNS = 1600  # in a sample, however many layers it has
+_PATCHES = 6  # in a tile
+_LIGHTEST = 3  # cells that an observation counts as, however few it reads
+_SURVEYED = 4000  # observations of each variable
+
+
+def _columns(layout: Layout, name: str) -> int:
+    field = layout.fields[name]
+    return int(
+        np.prod([field.sizes[dim] for dim in field.horizontal.dims] if field.horizontal else 0)
+    )
+
+
+def _room(layout: Layout) -> tuple[int, int]:
+    """The cells and the columns of a sample."""
+    cells = min(task_bytes() // 11 // layout.dataset.sizes[layout.member_dim], _MOST_CELLS)
+    columns = max(_columns(layout, name) for name in layout.fields)
+    return cells, max(cells * columns // layout.size, _FEWEST_COLUMNS)
+
+
+def goes_by_tiles(layout: Layout, table: Table | None, request: Request) -> bool:
+    size, fields = layout.dataset.sizes[layout.member_dim], layout.fields
+    if layout.size * size <= _TILED_FROM or size < FEWEST_MEMBERS or layout.member_dim == STAND_IN:
+        return False
+    grids = [one.horizontal for one in fields.values() if one.horizontal]
+    unplaced = {name for name, one in fields.items() if not one.horizontal}
+    transforms = resolve_transforms(request.transform, layout).values()
+    return (
+        max(_columns(layout, name) for name in fields) > 4 * _FEWEST_COLUMNS
+        and all(len(grid.chart.names) == 2 for grid in grids)
+        and serves_tiles(request.method)
+        and request.has_independent_errors
+        and operator_of(request.operator).pointwise
+        and not (
+            layout.angles or layout.column_dims or unplaced & {*(table.names if table else ())}
+        )
+        and not {COVARIANCE, GRAPH} & {*layout.dataset.variables}
+        and not any(isinstance(one, Simplex | Ordered) for one in transforms)
+    )
+
+
+class Share(NamedTuple):
+    """A tile's entries of the table: its ``own``, and with those around it ``rows``.
+
+    ``owners`` are the tiles that own any of these.
+    """
+
+    own: IntArray
+    rows: IntArray
+    owners: list[int]
+
+
+class Plan:
+    """For the entries ``offered`` to one analysis."""
+
+    def __init__(self, network: Network, offered: IntArray) -> None:
+        self.network, self._offered, layout = network, offered, network.layout
+        self.atlas, self._rows = layout.atlas, offered[network.usable(offered)]
+        self._grids = {
+            k: one.columns for k, one in self.atlas.pages.items() if one.columns is not None
+        }
+        widest = max(self._grids.values(), key=len)
+        self._columns = widest[np.isfinite(widest).all(axis=1)]
+        self._cells, self._patch = _room(layout)
+        weights = network.weights[self._rows]
+        cells = cells_read(weights)
+        self._seen = self.atlas.sites(cells).seen_by(compacted(weights, cells)).horizontal
+        self._load = np.maximum(np.diff(weights.indptr), _LIGHTEST)
+        limits = _PATCHES * self._patch, self._cells // 2
+        self.tiles: list[Tile]
+        self.tiles, self._own = map(
+            list, zip(*tiles_of(self._columns, self._seen, self._load, *limits), strict=True)
+        )
+
+    def placed(self, first: Network) -> tuple[IntArray, IntArray] | None:
+        """As in a `Report`, where the grid has moved since that of the ``first`` network."""
+        moved = self.network is not first
+        return (self._offered, self.network.status[self._offered]) if moved else None
+
+    def read_by(self, rows: IntArray) -> Selection:
+        return of_cells(self.atlas, cells_read(self.network.weights[rows]))
+
+    def own(self, tile: int) -> IntArray:
+        return self._rows[self._own[tile]]
+
+    @cached_property
+    def _extents(self) -> tuple[FloatArray, FloatArray]:
+        """Of each tile's observations."""
+        parts = [self._seen[at] for at in self._own]
+        first = np.array([one.min(axis=0, initial=np.inf) for one in parts])
+        return first, np.array([one.max(axis=0, initial=-np.inf) for one in parts])
+
+    def share(self, number: int) -> Share:
+        """Its own entries, and the nearest others that there is room for."""
+        tile, (first, last) = self.tiles[number], self._extents
+        gaps = np.maximum(np.maximum(tile.first - last, first - tile.last), 0.0)
+        gaps, own = np.linalg.norm(gaps, axis=1), self._own[number]
+        at, distance, owner, reach = own, np.zeros(len(own)), np.full(len(own), number), np.inf
+        for other in np.argsort(gaps).tolist():
+            if gaps[other] >= reach:
+                break
+            if other != number:
+                more = self._own[other]
+                away = tile.distance(self._seen[more]).astype(np.float32)
+                at, distance = np.append(at, more), np.append(distance, away)
+                owner, order = np.append(owner, [other] * len(more)), np.argsort(distance)
+                room = np.searchsorted(np.cumsum(self._load[at[order]]), self._cells, "right")
+                reach = distance[order[room]] if room < len(at) else np.inf
+        kept = (distance < reach) | (owner == number)
+        return Share(
+            self.own(number), self._rows[np.sort(at[kept])], np.unique(owner[kept]).tolist()
+        )
+
+    @cached_property
+    def _trees(self) -> Mapping[int, tuple[Any, IntArray]]:
+        """For each grid: a tree of its columns that have positions, and which those are."""
+        grids = {id(one): one for one in self._grids.values()}
+        known = {key: np.flatnonzero(np.isfinite(one).all(axis=1)) for key, one in grids.items()}
+        return {
+            key: (cKDTree(grids[key][at], 64, False, False, False), at) for key, at in known.items()
+        }
+
+    def _on_each_grid(self, choose: Any) -> Selection:
+        found = {key: np.unique(at[choose(tree)]) for key, (tree, at) in self._trees.items()}
+        return of_columns(self.atlas, {name: found[id(one)] for name, one in self._grids.items()})
+
+    def patch(self, number: int) -> tuple[Selection, FloatArray, float]:
+        """The columns that a tile learns on, amid its observations; their centre and reach."""
+        tile, seen = self.tiles[number], self._seen[self._own[number]]
+        centre = (tile.first + tile.last) / 2
+        if len(seen):
+            centre = seen[np.argmin(np.abs(seen - np.median(seen, axis=0)).sum(axis=1, dtype="f4"))]
+        tree = max((tree for tree, _ in self._trees.values()), key=lambda one: one.n)
+        reach = tree.query(centre, [min(self._patch, tree.n)], p=np.inf)[0][0] * (1 + 1e-6)
+        columns = self._on_each_grid(
+            lambda one: np.array(one.query_ball_point(centre, reach, np.inf), int)
+        )
+        return columns, centre, float(reach)
+
+    def coarse(self) -> Selection:
+        """Columns from all over the grid."""
+        chosen = self._columns[evenly(self._columns, self._patch)]
+        chosen = chosen + 1e-7 * np.ptp(
+            chosen, axis=0
+        )  # or staggered neighbours would be equally near
+        return self._on_each_grid(lambda tree: tree.query(chosen)[1])
+
+    def surveyed(self) -> IntArray:
+        """Some entries of each variable, from all over the grid."""
+        load, variables = np.maximum(self._load, 8), self.network.table.variable[self._rows]
+        found = [
+            at[thinned(self._seen[at], load[at], 8 * _SURVEYED)]
+            for at in groups(variables).values()
+        ]
+        return self._rows[np.sort(np.concatenate([np.empty(0, int), *found]))]

@@ -1,0 +1,147 @@
+"""What all tiles must agree on, found on a coarse sample of the whole state."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from dask._task_spec import TaskRef
+
+from xrda.arrays import BoolArray, FloatArray, row_variance, with_variance
+from xrda.grid.outline import Outline
+from xrda.linalg.rows import cells_read
+from xrda.methods.update import Inflation
+from xrda.pipeline.model_errors import beyond_area, drawn_anywhere
+from xrda.pipeline.setup import Setup
+from xrda.state.ensemble import Ensemble, present_in
+from xrda.state.gaps import Gaps
+from xrda.storage.calibrations import Calibrated
+from xrda.transforms.kinds import Transform
+from xrda.transforms.maps import Map, fit_map
+from xrda.workflows.tiles.picks import Held
+from xrda.workflows.tiles.stages import Stage
+
+
+@dataclass(frozen=True)
+class Survey:
+    """``unused`` are the members that are missing or have failed. The variables that are ``woken``
+    have no spread, but have model error. ``errors`` say for each whether its bias is confined."""
+
+    outline: Outline
+    unused: BoolArray
+    gaps: Gaps
+    transforms: Mapping[str, Transform] = field(default_factory=dict)
+    maps: Mapping[str, Map] = field(default_factory=dict)
+    woken: tuple[str, ...] = ()
+    inflation: Inflation | None = None
+    errors: Mapping[str, tuple[Calibrated, bool]] = field(default_factory=dict)
+    seed: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, outline: Outline, sample: Held, failed: BoolArray | None = None) -> Self:
+        """Of the members and the masks alone."""
+        excerpt = outline.excerpt(sample.numbers)
+        ensemble = Ensemble(excerpt, sample.arrays(excerpt), {}, failed=failed)
+        ensemble.patchy = 0  # the blocks count those cells
+        (gaps := Gaps(outline)).note(ensemble)
+        used = np.isin(np.arange(sample.values.shape[1]), ensemble.members)
+        values = sample.values[:, used if used.any() else slice(None)]
+        constant = np.where(np.all(values == values[:, :1], axis=1), values[:, 0], np.nan)
+        return cls(outline.settled(constant, excerpt), ~used, gaps)
+
+    def ensemble(self, held: Held) -> Ensemble:
+        excerpt = self.outline.excerpt(held.numbers)
+        return self.ensemble_of(excerpt, held.arrays(excerpt))
+
+    def ensemble_of(self, excerpt: Outline, arrays: Mapping[str, np.ndarray]) -> Ensemble:
+        transforms = {name: one for name, one in self.transforms.items() if name in excerpt.fields}
+        maps = {name: self.maps[name] for name in transforms}
+        return Ensemble(excerpt, arrays, {}, self.woken, transforms, maps, self.unused)
+
+    def observing(self, part: Setup, *held: Held) -> tuple[Setup, Ensemble]:
+        """A `Setup.part` made whole, and the members at the cells that its entries read."""
+        ensemble = self.ensemble(Held.among(cells_read(part.network.weights), *held))
+        assert isinstance(ensemble.layout, Outline)
+        return part.on(self.outline, ensemble.layout), ensemble
+
+    def forecast(self, ensemble: Ensemble) -> FloatArray:
+        """The anomalies after inflation and model error, which are the same in any excerpt."""
+        anomalies = ensemble.anomalies
+        if self.inflation and (np.any(self.inflation.factors != 1) or self.errors):
+            anomalies = anomalies * np.sqrt(self.inflation.factors)[ensemble.sites.variable, None]
+        for name in self.errors.keys() & ensemble.layout.fields.keys():
+            one, confined = self.errors[name]
+            draws, variance = drawn_anywhere(one, ensemble, name, confined, self.seed)
+            own = anomalies[ensemble.rows(name)]
+            draws += own - draws.mean(axis=1, keepdims=True)
+            own[...] = with_variance(draws, row_variance(own) + variance)
+        return anomalies
+
+
+def _extremes(block: Any) -> tuple[float, float]:
+    values = (block := np.asarray(block))[present_in(block)]
+    return values.min(initial=np.inf), values.max(initial=-np.inf)
+
+
+def _by_name(names: list[str], *found: tuple[float, float]) -> dict[str, FloatArray]:
+    ends, owners = np.array(found, dtype=float).reshape(-1, 2), np.array(names)
+    return {k: np.array([ends[owners == k, 0].min(), ends[owners == k, 1].max()]) for k in {*names}}
+
+
+def extremes(stage: Stage, arrays: Mapping[str, Any]) -> TaskRef:
+    """A task for each array's least and greatest value, which a sample would miss."""
+    chunks = [(name, at) for name, one in arrays.items() for at in np.ndindex(one.numblocks)]
+    found = [stage.task(_extremes, stage.chunk(arrays[name], at)) for name, at in chunks]
+    return stage.task(_by_name, [name for name, _ in chunks], *found)
+
+
+def _fitted(transform: Transform, name: str, values: FloatArray, ends: FloatArray) -> Map:
+    # What lies beyond a bound may be under a mask. If it is not, the block that has it says so.
+    bounds = getattr(transform, "lower", None), getattr(transform, "upper", None)
+    ends = np.clip(ends, *bounds) if bounds != (None, None) else ends
+    pooled = np.append(values[np.isfinite(values)], ends[np.isfinite(ends)])
+    return fit_map(
+        transform, name, pooled[:, None] if len(pooled) else np.ones((1, 1)), np.empty(0, int)
+    )
+
+
+def surveyed(
+    outline: Outline,
+    part: Setup,
+    seed: tuple[int, ...],
+    ends: Mapping[str, FloatArray],
+    coarse: Held,
+    read: Held,
+) -> Survey:
+    """``part`` has some entries from all over the grid, and ``read`` the cells that they read."""
+    both = Held.among(np.union1d(coarse.numbers, read.numbers), coarse, read)
+    survey = Survey.of(outline, both)
+    if len(read.numbers):
+        setup, ensemble = survey.observing(part, read)
+        if (failed := setup.sound(ensemble)[0].failed & ~survey.unused).any():
+            survey = Survey.of(outline, both, failed)
+    sample = survey.ensemble(coarse)
+    maps = {
+        name: _fitted(
+            one,
+            name,
+            sample.values(name) if name in sample.layout.cells else ends[name],
+            ends[name],
+        )
+        for name, one in part.transforms.items()
+    }
+    survey = replace(survey, transforms=part.transforms, maps=maps)
+    ensemble, errors, calibration = survey.ensemble(both), {}, part.calibration
+    woken = [
+        k
+        for k in part.uncertain
+        if k in ensemble.layout.cells and not ensemble.anomalies[ensemble.rows(k)].size
+    ]
+    if calibration:
+        calibration.check(ensemble)
+        for name in (
+            () if calibration.applied else {*calibration.with_model_error} & {*sample.layout.cells}
+        ):
+            one = calibration.variables[name]
+            errors[name] = one, beyond_area(one, sample.layout.sites[sample.layout.cells[name]])
+    return replace(survey, woken=tuple(woken), inflation=part.inflation, errors=errors, seed=seed)
