@@ -196,11 +196,16 @@ def test_an_extreme_that_no_sample_holds_is_neither_clipped_nor_let_past_a_bound
         prior.da.assimilate(far, transform=xrda.Logit(270, 290))
 
 
-def test_a_global_parameter_is_learned():
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_a_global_parameter_is_learned(calibrated):
     prior, obs, _ = flat()
     offset = xr.DataArray(np.random.default_rng(1).normal(0, 2, 24), dims="member")
-    prior = prior.assign(t=prior.t + offset, offset=offset).chunk(x=20)
-    result = prior.da.assimilate(obs.assign(t=obs.t + 2.5), seed=0).compute()
+    prior = prior.assign(t=(prior.t + offset).where(prior.x != 30), offset=offset).chunk(x=20)
+    obs = obs.assign(t=obs.t + 2.5, x=obs.x.clip(upper=46) + 0.3)
+    prior = (
+        prior.da.calibrate(obs, inflation=1, model_error=0.1, model_bias=0) if calibrated else prior
+    )
+    result = prior.da.assimilate(obs, seed=0).compute()
     assert float(result.offset.mean()) == pytest.approx(2.5, abs=0.6) and result.offset_spread < 0.6
 
 
@@ -235,7 +240,7 @@ def test_other_grids_gain_what_they_do_without_tiles(kind, monkeypatch):
     prior, obs, truth = flat()
     if kind == "globe":
         axes = {"lat": np.arange(-90, 91.0, 3), "lon": np.arange(0, 360.0, 4)}
-        drawn = xr.DataArray(0.0, axes, name="t").da.sample(
+        drawn = xr.DataArray(np.zeros((61, 90)), axes, name="t").da.sample(
             xrda.Exponential(3000), members=25, seed=0
         )
         prior, truth = drawn.isel(member=slice(-1)), drawn.isel(member=-1)

@@ -46,7 +46,7 @@ class Layout:
     along which there is no grid become ``column_dims``, and all their columns one state.
     """
 
-    partial = False  # whether it holds too few cells to show which members are missing
+    partial = False  # whether it has too few cells to show missing members, or basins
 
     def __init__(
         self,

@@ -107,7 +107,7 @@ def _solved(
     )
     used = scored(setup, ensemble, physical, at_points=not (physical.asynchronous or weighed))
     problem, fits = unobserved(setup, ensemble, carry.fits)
-    if Need.BASINS in setup.traits.needs:
+    if Need.BASINS in setup.traits.needs and not ensemble.layout.partial:
         problem = with_basins(problem, ensemble)
     problem = replace(problem, **options)
     problem = observed(problem, setup, ensemble, used, by_values)
