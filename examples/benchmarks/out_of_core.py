@@ -7,7 +7,7 @@ graph for a billion cells.
 """
 
 import argparse
-import resource
+import re
 import tempfile
 import time
 from graphlib import TopologicalSorter
@@ -49,7 +49,13 @@ def write_prior(path: Path, side: int, levels: int) -> tuple[pd.DataFrame, xr.Da
 
 
 def peak_memory() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    """In GB, on Linux. ``getrusage`` would include the parent process's peak."""
+    status = Path("/proc/self/status")
+    return (
+        int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) / 1e6
+        if status.exists()
+        else np.nan
+    )
 
 
 def run(folder: Path, obs: pd.DataFrame, truth: xr.Dataset, workers: int) -> dict[str, float]:
