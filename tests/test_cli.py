@@ -174,3 +174,13 @@ def test_a_cut_member_is_refused(run, prior):
     Path("m07.nc").write_bytes(Path("m07.nc").read_bytes()[:-200])
     status, _, err = run("assimilate m*.nc obs.csv -o out.nc")
     assert status == 1 and "m07.nc is cut short" in err
+
+
+def test_a_wildcard_that_would_shuffle_the_members_is_pointed_out(prior, obs, tmp_path, capsys):
+    for at in range(11):
+        prior.isel(member=at, drop=True).to_netcdf(tmp_path / f"rst_{at}.nc")
+    obs.to_csv(table := tmp_path / "obs.csv")
+    names = [str(tmp_path / f"rst_{at}.nc") for at in range(11)]
+    for given, warned in ((names, False), (sorted(names), True)):
+        assert main(["assimilate", *given, str(table), "-o", str(tmp_path / "to_{member}.nc")]) == 0
+        assert ("rst_10.nc becomes member 2" in capsys.readouterr().err) == warned

@@ -127,3 +127,13 @@ def test_columns_are_analysed_apart(method):
     np.testing.assert_allclose(result.obs_left_out_mean[mine], alone.obs_left_out_mean)
     np.testing.assert_allclose(result.rate.sel(basin="c"), prior.rate.sel(basin="c"))
     assert result.innovation_chi2.dims == ("basin",)
+
+
+@pytest.mark.filterwarnings("error:Variable .* has datetime type")
+def test_periods_are_written_with_their_bounds(prior, obs, tmp_path):
+    times = pd.date_range("2024-01-01", periods=len(obs), freq="3h")
+    result = prior.da.assimilate(obs.assign(time=times), "etkf", times="1D")
+    result.to_netcdf(tmp_path / "days.nc")
+    np.testing.assert_array_equal(
+        xr.load_dataset(tmp_path / "days.nc").time_bounds, result.time_bounds
+    )

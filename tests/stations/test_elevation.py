@@ -147,3 +147,18 @@ def test_one_calibration_serves_many_dates():
     assert calibrated.rain_model_error == pytest.approx(2, rel=0.4)
     result = calibrated.da.assimilate(table, times="each")
     np.testing.assert_allclose(result.rain[1], calibrated.da.assimilate(days[1]).rain, atol=1e-6)
+
+
+def test_an_elevation_with_its_unit_in_its_name_is_read_or_named(prior, obs):
+    seen = prior.da.observe(obs.assign(elevation_m=500.0))
+    assert seen.column_role.sel(column="elevation_m") == "elevation"
+    with pytest.warns(xrda.XrdaWarning, match="'elev_ft'.*not used"):
+        prior.da.observe(obs.assign(elev_ft=500.0))
+
+
+def test_a_calibration_that_was_applied_does_not_hide_a_narrow_forecast(prior, obs):
+    far = obs.assign(t=280 + 5 * (obs.t - 280))
+    used = prior.da.calibrate(far, obs_error=0.3).da.assimilate(far, seed=0)
+    later = prior.assign_coords(xrda_calibration=used.xrda_calibration.variable)
+    with pytest.warns(xrda.XrdaWarning, match="contradict the spread"):
+        later.da.assimilate(far)

@@ -198,6 +198,8 @@ def _analyse(options: Namespace, run: Runner) -> None:
     paths = files.targets(options.output, labels)
     files.check_targets(paths, _inputs(options))
     files.warn_if_a_member(options.obs, options.ensemble, "the observations")
+    if len(paths) > 1:
+        files.warn_if_renumbered(options.ensemble, labels)
     refuse_clashes(
         {
             "--times with {member} in the output": options.times and len(paths) > 1,

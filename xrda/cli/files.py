@@ -156,6 +156,17 @@ def warn_if_a_member(last: Path, members: Sequence[Path], role: str) -> None:
         warn(f"{last} is named like the members, but comes last and so is taken as {role}.")
 
 
+def warn_if_renumbered(members: Sequence[Path], labels: Sequence[object]) -> None:
+    """A wildcard sorts 10 before 2, and members without labels are numbered as they come."""
+    numbers = [[*map(int, re.findall(r"\d+", str(path)))] for path in members]
+    if list(labels) == [*range(len(members))] and numbers != sorted(numbers):
+        at = next(at for at in range(len(members)) if numbers[at] != sorted(numbers)[at])
+        warn(
+            f"The files are not in numerical order, and {{member}} counts them from 0 as "
+            f"given: {members[at]} becomes member {at}. List them in order to keep their numbering."
+        )
+
+
 def _spelled(label: object, place: re.Match[str]) -> str:
     try:
         text = format(label, place[1]) if place[1] else str(label)

@@ -47,7 +47,9 @@ def contradiction(setup: Setup, result: StepResult) -> float | None:
     Either alone misleads: a few broad patterns can sway the first, and a rank-deficient
     covariance the second.
     """
-    if _has_own_errors(setup) or "innovation_chi2" not in result.statistics:
+    # A calibration that has been applied adds nothing more, and may have come with other members.
+    spent = setup.calibration is not None and setup.calibration.applied
+    if (_has_own_errors(setup) and not spent) or "innovation_chi2" not in result.statistics:
         return None
     chi2 = float(np.nanmean(result.statistics["innovation_chi2"]))
     count, both = len(result.used.rows), (misfit(setup, result), chi2)

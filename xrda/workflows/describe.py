@@ -61,7 +61,9 @@ def _attachments(dataset: xr.Dataset, layout: Layout) -> list[str]:
     for name, one in calibration.variables.items() if calibration else ():
         lines.append(f"  calibration of {name}: {one.describe()}")
     if calibration and calibration.applied:
-        lines.append("    its inflation and model error are in these members already")
+        lines.append(
+            "    its inflation and model error were applied; calibrate again to apply them anew"
+        )
     if posterior := attached(dataset, POSTERIOR):
         lines.append(f"  posterior of AdaptiveEnKF: {', '.join(posterior['kind'][0]) or 'scale'}")
     for name in attached(dataset, SELECTION) or ():

@@ -22,6 +22,7 @@ _GENERIC = {
     "elevation": (
         *("elevation", "station_elevation", "elev", "surface_altitude", "station_altitude"),
         *("station_height", "height_of_station", "altitude", "alt"),
+        *("elevation_m", "elev_m", "elevation_masl"),
     ),
     "footprint": ("footprint",),
 }

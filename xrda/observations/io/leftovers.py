@@ -23,6 +23,7 @@ _KEYS = {
 }
 _LEVEL = r"z|p?lev(el)?s?|model_level\w*|dep(th|h)\w*|\w+_depth|sigma"
 _LEVEL += r"|height|alt(itude)?|geopotential_height"
+_LEVEL += r"|(elev(ation)?|alt(itude)?|height)_(m|masl|km|ft|feet)"
 _PRESSURE = r"(air_|sea_water_)?pres(sure)?(_level)?|isobaric\w*"
 _PERIOD = r"(\w+_)?(period|duration|interval|statistic)|(start|end|begin)(_\w+)?|\w+_(start|end)"
 _STANDARD_LEVELS = (925, 850, 700, 600, 500)

@@ -131,4 +131,6 @@ def over_dates(
         kept = {k: one for k, one in own.encoding.items() if "chunk" not in k and "shape" not in k}
         repeated[key] = xr.Variable((name, *own.dims), data, own.attrs, kept)
     dataset = _dated(dataset.assign(repeated), name, (name, values, attrs)).assign_coords(more)
+    if more and dataset[name].dtype.kind == "M":  # CF wants bounds in their coordinate's units
+        dataset[name].encoding["units"] = "seconds since 1970-01-01"
     return layout_of(dataset), table
