@@ -91,7 +91,7 @@ def test_variables_not_named_pass_through(run, prior):
         ("assimilate m00.nc m00.nc obs.csv -o out.nc", "given twice"),
         ("assimilate m00.nc shifted.nc obs.csv -o out.nc", "another 'x'"),
         ("assimilate m00.nc celsius.nc obs.csv -o out.nc", "but in 'degC'"),
-        ("assimilate prior.nc obs.csv -o o{member}.nc --lazy", "--lazy with {member}"),
+        ("assimilate prior.nc obs.csv -o o.nc --scheduler tcp://127.0.0.1:1", "Add --lazy"),
         ("assimilate prior.nc obs.csv -o o{member:s}.nc", "cannot spell"),
         ("assimilate prior.nc obs.csv -o out.nc --localization 3", "takes no --localization"),
         ("assimilate prior.nc obs.csv -o out.nc --obs-error much", "needs a number"),

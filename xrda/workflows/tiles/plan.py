@@ -27,6 +27,7 @@ from xrda.workflows.tiles.picks import Selection, of_cells, of_columns
 _TILED_FROM = 1e8  # values in one analysis: cells times members
 _MOST_CELLS = 400_000  # in a sample
 _FEWEST_COLUMNS = 1600  # in a sample, however many layers it has
+_LARGEST_SAMPLE = 2e8  # values
 _PATCHES = 6  # in a tile
 _LIGHTEST = 3  # cells that an observation counts as, however few it reads
 _SURVEYED = 4000  # observations of each variable
@@ -50,11 +51,13 @@ def goes_by_tiles(layout: Layout, table: Table | None, request: Request) -> bool
     size, fields = layout.dataset.sizes[layout.member_dim], layout.fields
     if layout.size * size <= _TILED_FROM or size < FEWEST_MEMBERS or layout.member_dim == STAND_IN:
         return False
+    columns = max(_columns(layout, name) for name in fields)
     grids = [one.horizontal for one in fields.values() if one.horizontal]
     unplaced = {name for name, one in fields.items() if not one.horizontal}
     transforms = resolve_transforms(request.transform, layout).values()
     return (
-        max(_columns(layout, name) for name in fields) > 4 * _FEWEST_COLUMNS
+        columns > 4 * _FEWEST_COLUMNS
+        and _FEWEST_COLUMNS * layout.size / columns * size <= _LARGEST_SAMPLE
         and all(len(grid.chart.names) == 2 for grid in grids)
         and serves_tiles(request.method)
         and request.has_independent_errors
