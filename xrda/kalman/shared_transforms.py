@@ -20,7 +20,7 @@ from xrda.linalg.labels import by_label, distinct_rows
 from xrda.linalg.parallel import kernel, lean_kernel, over_slices
 from xrda.linalg.small_matrices import corner, inverse_root, ridge_solution
 
-_NODES_PER_RADIUS = 4
+NODES_PER_RADIUS = 4
 _LEVELS_PER_RADIUS = 3
 _CELLS_AT_ONCE = 96
 
@@ -215,7 +215,7 @@ class Reach:
 
     def shares(self, chart: Chart, sites: Sites) -> Iterator[Shares]:
         """Multilinear interpolation between nodes, in passes that each give a cell one node."""
-        chart = chart.spaced(self.radius / _NODES_PER_RADIUS)
+        chart = chart.spaced(self.radius / NODES_PER_RADIUS)
         per_radius = [min(_LEVELS_PER_RADIUS, self.depth * len(one)) for one in self.levels]
         density = np.array(per_radius if self.depth else [])
         places = np.column_stack(

@@ -108,7 +108,8 @@ def product(operator: sparse.csr_array, matrix: Matrix) -> FloatArray:
 def cells_read(operator: sparse.csr_array) -> IntArray:
     """The columns that have entries, in order."""
     if operator.shape[1] > 50 * operator.nnz:
-        return np.unique(operator.indices).astype(np.int64)
+        cells = np.sort(operator.indices).astype(np.int64)  # NumPy's unique is far slower
+        return cells[np.diff(cells, prepend=-1) > 0]
     return np.flatnonzero(np.bincount(operator.indices))
 
 

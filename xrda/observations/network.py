@@ -58,7 +58,8 @@ class Network:
         keys = [np.nan_to_num(table.numbers("error")[rows]), table.values[rows]]
         self.rise: FloatArray = np.zeros(len(table))
         if self._weights is not None:
-            cells = np.union1d(cells_read(self._weights), [0])  # an empty row stands at the first
+            cells = cells_read(self._weights)
+            cells = np.append(0, cells[cells > 0])  # an empty row stands at the first
             weights = compacted(self._weights, cells)
             places = layout.atlas.sites(cells).seen_by(weights[rows])
             points = np.nan_to_num(places.points())

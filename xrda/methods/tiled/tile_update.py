@@ -13,7 +13,7 @@ from xrda.geometry.sites import Sites
 from xrda.kalman.gain import Gain
 from xrda.kalman.local_means import scaled_rows
 from xrda.kalman.problem import LeftOut, Problem, Statistics
-from xrda.kalman.shared_transforms import Reach, Seen
+from xrda.kalman.shared_transforms import NODES_PER_RADIUS, Reach, Seen
 from xrda.learning.blend.choice import POOLED, flattened
 from xrda.learning.blend.trial import usable_error
 from xrda.methods.hybrid import LOOSER, local_increments
@@ -54,7 +54,9 @@ class TileUpdate:
         nodes, unit = pooled.on_nodes(np.arange(len(pulls)), pulls, shape)
         rows = scaled_rows(problem.predicted, problem.innovation[:, None], usable_error(problem))
         kept = unit * nodes.astype(float), cells, nugget * pulls[:, 0], problem.obs_sites
-        chart = layers.chart.covering(area)
+        # Rounded down, a radius just short of a multiple would take four times the transforms.
+        spacing = min(radius for radius, _ in learned.blend.reaches) / NODES_PER_RADIUS
+        chart = layers.chart.covering(area).spaced(spacing + layers.chart.steps.min() / 2)
         return cls(learned, chart, *kept, rows.astype(np.float32)), statistics, left_out
 
     def near(self, distance: FloatArray) -> Self:

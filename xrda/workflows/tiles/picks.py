@@ -95,7 +95,9 @@ def gather(stage: Stage, arrays: Mapping[str, Any], selection: Selection) -> Tas
         if shape:
             index = zip(starts, np.unravel_index(wanted.own, shape), strict=True)
             blocks = tuple(np.searchsorted(one, at, "right") - 1 for one, at in index)
-            touched = np.unique(np.ravel_multi_index(blocks, array.numblocks[:-1])).tolist()
+            touched = np.flatnonzero(
+                np.bincount(np.ravel_multi_index(blocks, array.numblocks[:-1]))
+            ).tolist()
         for block, part in product(touched, range(array.numblocks[-1])):
             at = tuple(map(int, np.unravel_index(block, array.numblocks[:-1])))
             corner = tuple(int(one[k]) for one, k in zip(starts, at, strict=True))

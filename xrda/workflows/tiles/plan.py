@@ -30,6 +30,7 @@ _FEWEST_COLUMNS = 1600  # in a sample, however many layers it has
 _LARGEST_SAMPLE = 2e8  # values
 _PATCHES = 6  # in a tile
 _LIGHTEST = 3  # cells that an observation counts as, however few it reads
+_LEAST_LOAD = 40_000  # cells that a tile's observations may read, however few are its own
 _SURVEYED = 4000  # observations of each variable
 
 
@@ -127,6 +128,7 @@ class Plan:
         gaps = np.maximum(np.maximum(tile.first - last, first - tile.last), 0.0)
         gaps, own = np.linalg.norm(gaps, axis=1), self._own[number]
         at, distance, owner, reach = own, np.zeros(len(own)), np.full(len(own), number), np.inf
+        most = min(max(3 * self._load[own].sum(), _LEAST_LOAD), self._cells)
         for other in np.argsort(gaps).tolist():
             if gaps[other] >= reach:
                 break
@@ -135,7 +137,7 @@ class Plan:
                 away = tile.distance(self._seen[more]).astype(np.float32)
                 at, distance = np.append(at, more), np.append(distance, away)
                 owner, order = np.append(owner, [other] * len(more)), np.argsort(distance)
-                room = np.searchsorted(np.cumsum(self._load[at[order]]), self._cells, "right")
+                room = np.searchsorted(np.cumsum(self._load[at[order]]), most, "right")
                 reach = distance[order[room]] if room < len(at) else np.inf
         kept = (distance < reach) | (owner == number)
         return Share(
