@@ -119,6 +119,47 @@ MAKERS |= {
     ),
     "dense_match": lambda prior: learned_match(prior, FOLDER / "dense_match"),
 }
+
+
+def coupled(prior, parameter=False):
+    """With a wind that follows the gradient of t, and perhaps a parameter that warms it."""
+    state = prior.assign(v=prior.t.differentiate("x").drop_attrs())
+    return state.assign(heat=prior.t.mean(["y", "x"]).drop_attrs() - 280) if parameter else state
+
+
+def fitted(prior):
+    return coupled(prior).da.fit_covariance("exponential").da.precision_graph(neighbors=4)
+
+
+def coupled_match(prior, folder, runs=9):
+    left = iter(range(runs))
+
+    def forward(parameters):
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+        return parameters.t[:, 1, :3]
+
+    options = {"steps": 3, "vectorized": True, "seed": 0, "checkpoint": folder}
+    return coupled(prior).da.history_match(forward, OBS, **options)
+
+
+# These were made by the second release. All its cycles ran with no inflation unless given one.
+CYCLES |= {
+    "cycle_plain": lambda prior, **more: cycle(coupled(prior), method="enif", lag=0, **more),
+    "cycle_smoother": lambda prior, **more: cycle(coupled(prior), method="enif", **more),
+    "cycle_parameter": lambda prior, **more: cycle(
+        coupled(prior, parameter=True), method="enif", lag=0, **more
+    ),
+    "cycle_fitted": lambda prior, **more: cycle(
+        xr.load_dataset(FOLDER / "coupled_fit.nc"), method="enif", lag=0, **more
+    ),
+}
+MAKERS |= {
+    "coupled_fit.nc": fitted,
+    "coupled_calibration.nc": lambda prior: coupled(prior).da.calibrate(OBS),
+    "coupled_match": lambda prior: coupled_match(prior, FOLDER / "coupled_match", runs=2),
+    "coupled_match.nc": lambda prior: coupled_match(prior, None),
+}
 for name, run in CYCLES.items():
     MAKERS[name] = partial(run, folder=FOLDER / name, stop=3)
     MAKERS[f"{name}.nc"] = partial(run, folder=None)

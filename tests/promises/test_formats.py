@@ -12,6 +12,8 @@ from tests import cases
 from tests.promises import stored
 from xrda.observations import table
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*are not observed")
+
 
 def sample(name):
     return xr.load_dataset(stored.FOLDER / name)
@@ -78,6 +80,22 @@ def test_a_finished_match_repeats_no_run(name, tmp_path):
     np.testing.assert_allclose(result.obs_analysis_mean, saved.mean(axis=1))
     if name != "learned_match":
         np.testing.assert_allclose(stored.row_means(result).T, saved, rtol=1e-9)
+
+
+def test_an_interrupted_match_goes_on_by_the_rule_that_led_to_its_runs(tmp_path):
+    folder = shutil.copytree(stored.FOLDER / "coupled_match", tmp_path / "match")
+    resumed = stored.coupled_match(sample("prior.nc"), folder, runs=2)
+    expected = sample("coupled_match.nc")
+    xr.testing.assert_allclose(resumed[["t", "v"]], expected[["t", "v"]], atol=1e-6)
+
+
+def test_a_fit_and_a_calibration_of_two_variables_serve_an_analysis():
+    fit, calibration = sample("coupled_fit.nc"), sample("coupled_calibration.nc")
+    result = fit.da.assimilate(stored.OBS, xrda.EnIF(hybrid=0), seed=0)
+    assert result.t_covariance_range == fit.t_covariance_range and result.enif_neighbors == 4
+    result = calibration.da.assimilate(stored.OBS, seed=0)
+    np.testing.assert_allclose(result.obs_error, 0.5 * float(calibration.t_obs_error_factor))
+    assert result.t_inflation == calibration.t_inflation
 
 
 def test_a_calibration_knows_its_transform():
