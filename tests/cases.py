@@ -136,3 +136,13 @@ def spde_precision(rows, columns, kappa, modulation=1.0):
         (kappa * modulation) ** 2 * mass + np.kron(stiff_y, mass_x) + np.kron(mass_y, stiff_x)
     )
     return operator @ np.linalg.solve(mass, operator) / (4 * np.pi * kappa**2)
+
+
+def geostrophic(seed, members=24):
+    """Pressure, and a wind that follows its gradient and so does not correlate with it."""
+    every = planar(20, 20, members + 1, 30.0, seed).t.rolling(x=3, y=3, min_periods=1).mean()
+    every = xr.Dataset({"p": every, "v": every.differentiate("x")})
+    truth, rng = every.isel(member=0), np.random.default_rng(seed)
+    obs = truth.p.to_dataframe().sample(120, random_state=rng).reset_index().drop(columns="member")
+    obs = obs.assign(p=obs.p + 0.05 * rng.standard_normal(120), error=0.05)
+    return every.isel(member=slice(1, None)), obs, truth

@@ -11,7 +11,7 @@ from scipy import sparse
 import xrda
 from examples.benchmarks.coupled_volume import column_letkf, volume
 from examples.benchmarks.several_variables import scores
-from tests.cases import grid_points, planar, scattered, taper
+from tests.cases import geostrophic, grid_points, planar, scattered, taper
 from xrda.covariance.operators import Diagonal
 from xrda.geometry.layers import Layers
 from xrda.geometry.sites import Sites
@@ -21,16 +21,6 @@ from xrda.learning.blend.pooling import Pooling
 from xrda.learning.blend.trial import Trial
 from xrda.linalg.labels import distinct_rows
 from xrda.linalg.rows import as_rows
-
-
-def geostrophic(seed, members=24):
-    """Pressure, and a wind that follows its gradient and so does not correlate with it."""
-    every = planar(20, 20, members + 1, 30.0, seed).t.rolling(x=3, y=3, min_periods=1).mean()
-    every = xr.Dataset({"p": every, "v": every.differentiate("x")})
-    truth, rng = every.isel(member=0), np.random.default_rng(seed)
-    obs = truth.p.to_dataframe().sample(120, random_state=rng).reset_index().drop(columns="member")
-    obs = obs.assign(p=obs.p + 0.05 * rng.standard_normal(120), error=0.05)
-    return every.isel(member=slice(1, None)), obs, truth
 
 
 def two_layers(members=10):

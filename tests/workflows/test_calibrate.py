@@ -220,3 +220,36 @@ def test_a_grid_follows_a_skewed_prior_and_warns_at_its_edge(prior):
     assert coarse.sd_mean.item() == pytest.approx(normal.sd_mean.item(), rel=0.25)
     with pytest.warns(xrda.XrdaWarning, match="edge of its grid"):
         prior.da.assimilate(obs, xrda.AdaptiveEnKF(**options, grid={"sd": [0.1, 0.2, 0.3]}))
+
+
+def narrow(prior):
+    return prior - (prior - prior.mean("member")) / 2
+
+
+def test_related_variables_share_an_inflation_and_unrelated_ones_get_none():
+    prior, obs, truth = cases.geostrophic(0)
+    prior["q"] = prior.p.copy(data=cases.planar(20, 20, 24, 10.0, 100).t.values)
+    prior["level"] = prior.p.mean(["y", "x"])
+    prior["idle"] = "member", np.random.default_rng(1).standard_normal(24)
+    calibrated = narrow(prior).da.calibrate(obs)
+    assert calibrated.v_inflation == calibrated.level_inflation == calibrated.p_inflation > 2
+    assert not {"q_inflation", "idle_inflation"} & set(calibrated.coords)
+    ours, told = (
+        analysis.da.verify(truth).v_crps
+        for analysis in (
+            calibrated.da.assimilate(obs, seed=0),
+            narrow(prior).da.assimilate(obs, inflation=4.0, seed=0),
+        )
+    )
+    assert ours < 1.15 * told
+
+
+def test_two_observed_variables_learn_one_inflation_unless_one_is_named():
+    prior, obs, truth = cases.geostrophic(1)
+    winds = truth.v.to_dataframe()[["v"]].sample(60, random_state=0).reset_index()
+    both = [obs, winds.assign(error=0.02)]
+    calibrated = narrow(prior).da.calibrate(both)
+    assert calibrated.v_inflation == calibrated.p_inflation
+    assert calibrated.v_inflation_lower < 4 < calibrated.v_inflation_upper
+    named = narrow(prior).da.calibrate(both, inflation={"v": 1.5})
+    assert named.v_inflation == 1.5 and named.p_inflation > 2

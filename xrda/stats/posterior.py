@@ -54,12 +54,29 @@ class Normal:
         parts = zip(self.names, point, self.supports, strict=True)
         return {name: _bounded(at, *support)[0] for name, at, support in parts}
 
+    def marginal(self, name: str) -> Self:
+        index = self.names.index(name)
+        return type(self)(
+            names=[name],
+            supports=[self.supports[index]],
+            mean=[self.mean[index]],
+            covariance=[[self.covariance[index][index]]],
+        )
+
+    def beside(self, other: "Normal") -> Self:
+        """With further parameters, which are independent of these."""
+        covariance = [[*row, *[0.0] * len(other.names)] for row in self.covariance]
+        covariance += [[*[0.0] * len(self.names), *row] for row in other.covariance]
+        return type(self)(
+            names=[*self.names, *other.names],
+            supports=[*self.supports, *other.supports],
+            mean=[*self.mean, *other.mean],
+            covariance=covariance,
+        )
+
     def joined(self, name: str, mean: float, variance: float) -> Self:
         """With one more parameter, which is unbounded and independent of the rest."""
-        covariance = [[*row, 0.0] for row in self.covariance]
-        covariance.append([*[0.0] * len(self.names), float(variance)])
-        supports = [*self.supports, [-np.inf, np.inf]]
-        return type(self)([*self.names, name], supports, [*self.mean, float(mean)], covariance)
+        return self.beside(Normal([name], [[-np.inf, np.inf]], [float(mean)], [[float(variance)]]))
 
     def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
         if not self.names:

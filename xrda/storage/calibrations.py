@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -72,16 +73,23 @@ class Calibration:
     variables: Mapping[str, Calibrated] = field(default_factory=dict)
     applied: bool = False  # an analysis has had its inflation and model error already
     uses: int = 0  # how many analyses it has been through
+    # For each variable that was not calibrated, the related one whose inflation it takes.
+    leaders: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> Self | None:
         if (settings := attached(dataset, CALIBRATION)) is None:
             return None
         variables = {k: Calibrated(**one) for k, one in settings["variables"].items()}
-        return cls(variables, settings["spent"], settings.get("uses", int(settings["spent"])))
+        return cls(
+            variables=variables,
+            applied=settings["spent"],
+            uses=settings.get("uses", int(settings["spent"])),
+            leaders=settings.get("leaders", {}),
+        )
 
     def attach_to(self, dataset: xr.Dataset) -> xr.Dataset:
-        coords = {}
+        coords: dict[str, Any] = {}
         for name, one in self.variables.items():
             numbers = one.values | Normal(**one.posterior).summary()
             for key in one.values:
@@ -91,16 +99,22 @@ class Calibration:
                     if key + end in numbers:
                         attrs = {"long_name": f"{MEANINGS[key]} of {name}{words}", _MARK: 1} | units
                         coords[f"{name}_{key}{end}"] = (), numbers[key + end], attrs
+        for (name, leader), (end, words) in product(self.leaders.items(), _ENDINGS.items()):
+            if shared := coords.get(f"{leader}_inflation{end}"):
+                attrs = {"long_name": f"{MEANINGS['inflation']} of {name}{words}", _MARK: 1}
+                coords[f"{name}_inflation{end}"] = (), shared[1], attrs
         dataset = dataset.drop_vars(marked(dataset, _MARK))
         if clash := sorted(set(coords) & set(map(str, dataset.data_vars))):
             raise InputError(
                 f"The Dataset already has {clash}, which a calibration needs. Rename it first."
             )
-        return attach(
-            dataset.assign_coords(coords),
-            CALIBRATION,
-            {"variables": asdict(self)["variables"], "spent": self.applied, "uses": self.uses},
-        )
+        settings = {
+            "variables": asdict(self)["variables"],
+            "spent": self.applied,
+            "uses": self.uses,
+        }
+        settings |= {"leaders": dict(self.leaders)} if self.leaders else {}
+        return attach(dataset.assign_coords(coords), CALIBRATION, settings)
 
     @property
     def errors(self) -> dict[str, tuple[float, float | None, float]]:
@@ -155,7 +169,7 @@ class Calibration:
                 )
 
     def inflation(self, layout: Layout) -> FloatArray:
-        found = (self.variables.get(name) for name in layout.fields)
+        found = (self.variables.get(self.leaders.get(name, name)) for name in layout.fields)
         return np.array(
             [one.values["inflation"] if one and not self.applied else 1.0 for one in found]
         )

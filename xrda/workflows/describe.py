@@ -60,6 +60,8 @@ def _attachments(dataset: xr.Dataset, layout: Layout) -> list[str]:
     calibration = Calibration.of(dataset)
     for name, one in calibration.variables.items() if calibration else ():
         lines.append(f"  calibration of {name}: {one.describe()}")
+    for name, leader in calibration.leaders.items() if calibration else ():
+        lines.append(f"  {name} takes the inflation of {leader}")
     if calibration and calibration.applied:
         lines.append(
             "    its inflation and model error were applied; calibrate again to apply them anew"

@@ -5,13 +5,16 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from xrda.arrays import FloatArray, IntArray, groups
+from xrda.covariance.shrinkage import FEWEST_TO_VALIDATE
 from xrda.geometry.layers import Layers
 from xrda.geometry.sites import Sites
-from xrda.linalg.rows import Rows, unit
+from xrda.kalman.problem import Problem
+from xrda.linalg.rows import Rows, as_rows, unit
 
 _PATCHES = 48
 _SIDES = (3, 6, 12)  # nodes
 _CELLS = 16  # of one field in one patch
+_SAMPLED_CELLS = 2000  # of a field, against a global parameter
 _MEMBERS = 100
 _MOST_FIELDS = 64
 _RIDGE = 0.03
@@ -46,6 +49,43 @@ def related_groups(
     )
     found = connected_components(linked | ((reads.T @ reads).toarray() > 0), directed=False)[1]
     return found[np.minimum(field, len(found) - 1)].astype(np.int64)
+
+
+def related_variables(problem: Problem) -> IntArray:
+    """A label for each variable, which it shares with the fields and parameters it depends on."""
+    sites, anomalies = problem.sites, as_rows(problem.anomalies)
+    count = int(sites.variable.max()) + 1
+    linked = np.eye(count, dtype=bool)
+    cells = np.flatnonzero(sites.located & (anomalies.squares > 0))
+    if anomalies.shape[1] < FEWEST_TO_VALIDATE:  # too few to tell, so none is set apart
+        return np.zeros(count, dtype=np.int64)
+    if len(cells) and sites[cells].extent:
+        layers = Layers.of(sites[cells])
+        operator = problem.operator[:, cells]
+        group = related_groups(anomalies.among(cells), sites[cells], layers, operator)
+        label = group[layers.component]
+        first, second = np.nonzero(label[:, None] == label)
+        linked[layers.variable[first], layers.variable[second]] = True
+    else:
+        cells = cells[:0]
+    gridded, vectors = np.unique(sites.variable[cells]), unit(anomalies)[0]
+    products = {}
+    for variable, rows in groups(sites.variable).items():
+        sample = vectors[rows[:: len(rows) // _SAMPLED_CELLS + 1]]
+        products[variable] = sample.T @ sample
+    for parameter in set(products) - set(gridded.tolist()):
+        for other in products:
+            linked[parameter, other] |= _aligned(products[parameter], products[other])
+    return connected_components(linked, directed=False)[1]
+
+
+def _aligned(first: FloatArray, second: FloatArray) -> bool:
+    """Whether two matrices of products between members agree by more than chance."""
+    freedom = len(first) - 1
+    centring = np.eye(len(first)) - 1 / len(first)
+    first, second = (matrix - np.trace(matrix) / freedom * centring for matrix in (first, second))
+    chance = np.linalg.norm(first) * np.linalg.norm(second) * np.sqrt(2) / freedom
+    return bool(np.vdot(first, second) > _STANDARD_ERRORS * chance)
 
 
 def _likeness(anomalies: Rows, sites: Sites, layers: Layers, label: IntArray) -> FloatArray:

@@ -27,11 +27,13 @@ from xrda.pipeline.single import as_members
 from xrda.state.ensemble import present_in
 from xrda.state.tasks import layout_of
 from xrda.state.variable_transforms import resolve_transforms
+from xrda.stats.posterior import Normal
 from xrda.storage.calibrations import Calibrated, Calibration
 from xrda.storage.format1 import spelled
 from xrda.storage.results import without_diagnostics
 from xrda.transforms.kinds import Simplex
-from xrda.workflows.calibrating.innovations import FEWEST_WITH_HEIGHTS, collect
+from xrda.workflows.calibrating.groups import leaders_of, pooled_inflation, with_inflation
+from xrda.workflows.calibrating.innovations import FEWEST_WITH_HEIGHTS, Innovations, collect
 from xrda.workflows.calibrating.learning import Learner, warn_if_absurd
 from xrda.workflows.dates.calendar import over_dates
 from xrda.workflows.tiles.plan import goes_by_tiles
@@ -108,6 +110,37 @@ def _check_given(given: Mapping[str, Any], layout: Layout) -> None:
                 require_positive(f"{key} (a number, or a scipy.stats prior)", one)
 
 
+def _calibrated(
+    setup: Setup,
+    name: str,
+    innovations: Innovations,
+    kind: str | None,
+    choices: Mapping[str, Any],
+    old: Calibrated | None,
+) -> Calibrated:
+    """What one variable's innovations say. ``kind`` is the parameter that sizes its errors."""
+    field, table = setup.layout.fields[name], setup.table
+    learner = Learner(innovations, kind, old, setup.network.lapse_rates.get(name, 0.0))
+    fixed, normal = learner.posterior(
+        choices, bool(field.horizontal), setup.request.outlier_threshold
+    )
+    area = np.concatenate([*innovations.places, *([old.area] if old and old.area else [])])
+    if isinstance(choices["obs_error"], Real):  # remembered, in the prior's units
+        fixed["obs_error"] = float(setup.noise.error[table.variable == table.names.index(name)][0])
+    return Calibrated(
+        fixed=fixed,
+        posterior=asdict(normal),
+        stretch=[] if innovations.stretch is None else innovations.stretch.tolist(),
+        units=None if name in setup.transforms else field.units,
+        signatures=innovations.signatures,
+        replaces_column=choices["obs_error"] is not None
+        and (kind is not None or "obs_error" in fixed),
+        transform=spelled(setup.transforms.get(name, "")),
+        area=covering_points(area).tolist() if len(area) else None,
+        on_sites=innovations.on_sites and "lapse_rate" in normal.names,
+    )
+
+
 def calibrate(
     dataset: xr.Dataset, obs: Any, request: Request, given: Mapping[str, Any]
 ) -> xr.Dataset:
@@ -147,37 +180,32 @@ def calibrate(
         )
     ledger = Ledger((setup := Setup(layout, table, request, learning=True)).network)
     variables = dict(before.variables if before else {})
+
+    def learned(name: str, **fixed: float) -> Calibrated:
+        choices = {key: _of(choice, name) for key, choice in given.items()}
+        choices |= {"obs_error": _of(obs_error, name), **fixed}
+        old = before.variables.get(name) if before else None
+        return _calibrated(setup, name, collected[name], kinds[name], choices, old)
+
     with serial_blas():
-        collected = collect(setup, ledger, kinds, before)
-        for name, mine in collected.items():
-            known, kind = layout.fields[name], kinds[name]
-            choices = {key: _of(one, name) for key, one in given.items()}
-            choices["obs_error"] = _of(obs_error, name)
-            old, rate = variables.get(name), setup.network.lapse_rates.get(name, 0.0)
-            fixed, normal = Learner(mine, kind, old, rate).posterior(
-                choices, bool(known.horizontal), request.outlier_threshold
-            )
-            area = np.concatenate([*mine.places, *([old.area] if old and old.area else [])])
-            if isinstance(choices["obs_error"], Real):  # remembered, in the prior's units
-                fixed["obs_error"] = float(
-                    setup.noise.error[table.variable == table.names.index(name)][0]
-                )
-            replaces = choices["obs_error"] is not None and (
-                kind is not None or "obs_error" in fixed
-            )
-            stretch = [] if mine.stretch is None else mine.stretch.tolist()
-            variables[name] = Calibrated(
-                fixed,
-                asdict(normal),
-                stretch,
-                None if name in transforms else known.units,
-                mine.signatures,
-                replaces,
-                spelled(transforms.get(name, "")),
-                covering_points(area).tolist() if len(area) else None,
-                mine.on_sites and "lapse_rate" in normal.names,
-            )
-            warn_if_absurd(name, mine, variables[name])
+        collected, related = collect(setup, ledger, kinds, before)
+        variables |= {name: learned(name) for name in collected}
+        if isinstance(given.get("inflation"), Mapping):  # those named are the user's business
+            learning = [[k for k in group if k not in given["inflation"]] for group in related]
+        else:
+            learning = related
+        for group in learning:
+            posteriors = {k: Normal(**variables[k].posterior) for k in group if k in collected}
+            posteriors = {
+                k: normal for k, normal in posteriors.items() if "inflation" in normal.names
+            }
+            if len(posteriors) > 1:
+                inflation = pooled_inflation(posteriors.values())
+                for name in posteriors:
+                    refitted = learned(name, **inflation.values(inflation.mean))
+                    variables[name] = with_inflation(refitted, inflation)
+    for name, innovations in collected.items():
+        warn_if_absurd(name, innovations, variables[name])
     ledger.warn_if_pooled()
     ledger.warn_if_none_used("nothing was learned")
     if not collected and len(table) and not set(table.names) & set(layout.fields):
@@ -188,4 +216,8 @@ def calibrate(
     if ESTIMATED_GROUND in layout.dataset.coords and collected:
         ground = layout.dataset.variables[ESTIMATED_GROUND]
         dataset = dataset.assign_coords({ESTIMATED_GROUND: ground})
-    return Calibration(variables).attach_to(dataset) if variables else dataset.copy()
+    if not variables:
+        return dataset.copy()
+    leaders = {**(before.leaders if before else {}), **leaders_of(related, variables)}
+    leaders = {name: leader for name, leader in leaders.items() if name not in variables}
+    return Calibration(variables, leaders=leaders).attach_to(dataset)

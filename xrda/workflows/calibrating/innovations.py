@@ -12,6 +12,7 @@ from xrda.arrays import FloatArray, IntArray, groups
 from xrda.covariance.metric import even_stretch, stretch_of, varying_axes
 from xrda.geometry.terrain import relief
 from xrda.kalman.problem import Problem
+from xrda.learning.blend.relations import related_variables
 from xrda.learning.evidence import FAMILIES, Evidence
 from xrda.learning.fitting import fit_matern
 from xrda.linalg.rows import unit
@@ -117,14 +118,18 @@ def _guessed(setup: Setup, predicted: Predicted, kinds: Mapping[str, str | None]
 
 def collect(
     whole: Setup, ledger: Ledger, kinds: Mapping[str, str | None], before: Calibration | None
-) -> dict[str, Innovations]:
-    """A state that goes by tiles is read only where some of its observations are."""
+) -> tuple[dict[str, Innovations], list[list[str]]]:
+    """Each variable's innovations, and the groups of related variables in the first analysis.
+
+    A state that goes by tiles is read only where some of its observations are.
+    """
     setup, layout, latest, batches = whole, whole.layout, Fits(), whole.layout.batches()
     tiled = goes_by_tiles(layout, whole.table, whole.request)
     require_same_members(layout)
     collected: dict[str, Innovations] = defaultdict(Innovations)
     arrays, gaps, families = {} if tiled else load(layout), Gaps(layout), FAMILIES
     memory: dict[str, Any] | None = None
+    related: list[list[str]] = []
     if setup.request.times is not None:
         batches = [one for one in batches if len(setup.assignment.rows(one))] or batches[:1]
         count = max(_DATES, 2 * FAMILIES * len(batches) // max(len(setup.table), 1))
@@ -132,7 +137,7 @@ def collect(
         memory, families = {}, 2 * FAMILIES // max(len(batches), 2)
     for batch in batches:
         if tiled:
-            setup, ensemble, entries = surveyed_part(whole, batch)
+            setup, ensemble, entries, sample = surveyed_part(whole, batch)
             predicted = setup.predict(ensemble)
         else:
             ensemble, predicted = setup.sound(setup.ensemble(layout, arrays, batch))
@@ -151,6 +156,11 @@ def collect(
         problem = observed(problem, setup, ensemble, scored(setup, ensemble, used))
         problem, latest = replace(problem, memory=memory), latest | fits
         covariance = setup.method.fit_where_spread(problem)
+        if not related:
+            names = list(layout.fields)
+            members = Problem.unobserved(sample.anomalies, sample.sites) if tiled else problem
+            labels = groups(related_variables(members)).values()
+            related = [[names[variable] for variable in group] for group in labels]
         for name, at in _by_variable(setup, used.rows).items():
             if not (anomalies := ensemble.anomalies[rows := ensemble.rows(name)]).size:
                 continue
@@ -180,4 +190,4 @@ def collect(
             mine.expected = max(mine.expected, float(np.mean(used.spread[at] ** 2)))
             mine.variety = max(mine.variety, float(np.std(used.mean[at])))
     gaps.report()
-    return collected
+    return collected, related

@@ -69,12 +69,15 @@ def opening(setup: Setup, batch: Batch, seed: tuple[int, ...] = ()) -> Opening:
     return Opening(plan, arrays, stage, rows, part, coarse, read, survey)
 
 
-def surveyed_part(setup: Setup, batch: Batch) -> tuple[Setup, Ensemble, IntArray]:
-    """The survey's entries on their own, the members that they read, and their rows."""
+def surveyed_part(setup: Setup, batch: Batch) -> tuple[Setup, Ensemble, IntArray, Ensemble]:
+    """The survey's entries on their own, the members that they read, their rows, and the members
+    on a coarse sample of the whole state."""
     start = opening(setup, batch)
-    survey, read = computed(*map(start.stage.delayed, (start.survey, start.read)))
+    survey, read, coarse = computed(
+        *map(start.stage.delayed, (start.survey, start.read, start.coarse))
+    )
     part, ensemble = survey.observing(setup.part(start.rows, start.plan.network), read)
-    return part, ensemble, start.rows
+    return part, ensemble, start.rows, survey.ensemble(coarse)
 
 
 def _after(stage: Stage, earlier: TaskRef, arrays: Mapping[str, Any]) -> dict[str, Any]:
