@@ -32,17 +32,17 @@ def adaptive():
     )
 
 
-def cycle(prior, folder, stop=None, method="etkf", **options):
+def cycle(prior, folder, stop=None, method="etkf", table=TIMED, **options):
     def model(state, start, end, rng):
         if end == stop:
             raise KeyboardInterrupt
         return state.assign(t=28 + 0.9 * state.t)
 
     options = {"lag": 1} | options
-    return prior.da.cycle(model, TIMED, method, seed=0, checkpoint=folder, **options)
+    return prior.da.cycle(model, table, method, seed=0, checkpoint=folder, **options)
 
 
-# Each is interrupted before its third analysis, at which no choice is made anew.
+# Each is interrupted before its third analysis.
 CYCLES = {
     "cycle_enif": partial(cycle, method=xrda.EnIF(), lag=1, inflation="adaptive"),
     "cycle_markov": lambda prior, **more: cycle(
@@ -143,16 +143,14 @@ def coupled_match(prior, folder, runs=9):
     return coupled(prior).da.history_match(forward, OBS, **options)
 
 
-# These were made by the second release. All its cycles ran with no inflation unless given one.
-CYCLES |= {
-    "cycle_plain": lambda prior, **more: cycle(coupled(prior), method="enif", lag=0, **more),
-    "cycle_smoother": lambda prior, **more: cycle(coupled(prior), method="enif", **more),
-    "cycle_parameter": lambda prior, **more: cycle(
-        coupled(prior, parameter=True), method="enif", lag=0, **more
-    ),
-    "cycle_fitted": lambda prior, **more: cycle(
-        xr.load_dataset(FOLDER / "coupled_fit.nc"), method="enif", lag=0, **more
-    ),
+# The second release made these. Each is interrupted before its fourth analysis, at which no choice
+# is made anew.
+longer = partial(cycle, method="enif", lag=0, table=pd.concat([TIMED, OBS.assign(time=4.0)]))
+LONGER_CYCLES = {
+    "cycle_plain": lambda prior, **more: longer(coupled(prior), **more),
+    "cycle_smoother": lambda prior, **more: longer(coupled(prior), lag=1, **more),
+    "cycle_parameter": lambda prior, **more: longer(coupled(prior, parameter=True), **more),
+    "cycle_fitted": lambda _, **more: longer(xr.load_dataset(FOLDER / "coupled_fit.nc"), **more),
 }
 MAKERS |= {
     "coupled_fit.nc": fitted,
@@ -160,8 +158,8 @@ MAKERS |= {
     "coupled_match": lambda prior: coupled_match(prior, FOLDER / "coupled_match", runs=2),
     "coupled_match.nc": lambda prior: coupled_match(prior, None),
 }
-for name, run in CYCLES.items():
-    MAKERS[name] = partial(run, folder=FOLDER / name, stop=3)
+for name, run in (CYCLES | LONGER_CYCLES).items():
+    MAKERS[name] = partial(run, folder=FOLDER / name, stop=3 if name in CYCLES else 4)
     MAKERS[f"{name}.nc"] = partial(run, folder=None)
 
 if __name__ == "__main__":

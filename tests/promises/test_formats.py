@@ -12,8 +12,6 @@ from tests import cases
 from tests.promises import stored
 from xrda.observations import table
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*are not observed")
-
 
 def sample(name):
     return xr.load_dataset(stored.FOLDER / name)
@@ -66,6 +64,21 @@ def test_each_methods_cycle_resumes_to_the_releases_result(name, tmp_path):
     expected = sample(f"{name}.nc")
     if name == "cycle_enif":  # the smoother has a better rule for the time before the last
         resumed, expected = (one.isel(time=[0, -1]) for one in (resumed, expected))
+    if name == "cycle_blend":  # it chooses again, and now gives the factor its share of the spread
+        np.testing.assert_allclose(resumed.t_increment, expected.t_increment, atol=0.02)
+        resumed, expected = (run.drop_dims("obs").isel(time=[0]) for run in (resumed, expected))
+    xr.testing.assert_allclose(resumed[list(expected)], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", stored.LONGER_CYCLES)
+def test_a_default_cycle_goes_on_with_its_stored_choices(name, tmp_path):
+    folder = shutil.copytree(stored.FOLDER / name, tmp_path / name)
+    resumed = stored.LONGER_CYCLES[name](sample("prior.nc"), folder=folder, stop=3)
+    expected = sample(f"{name}.nc")
+    xr.testing.assert_allclose(resumed.enif_hybrid, expected.enif_hybrid)
+    if name == "cycle_parameter":  # the parameter now reaches the fields through every part
+        np.testing.assert_allclose(resumed.t_increment, expected.t_increment, atol=0.03)
+        resumed, expected = (run.drop_dims("obs").head(time=3) for run in (resumed, expected))
     xr.testing.assert_allclose(resumed[list(expected)], expected, atol=1e-6)
 
 
@@ -82,11 +95,11 @@ def test_a_finished_match_repeats_no_run(name, tmp_path):
         np.testing.assert_allclose(stored.row_means(result).T, saved, rtol=1e-9)
 
 
-def test_an_interrupted_match_goes_on_by_the_rule_that_led_to_its_runs(tmp_path):
+def test_an_interrupted_match_repeats_no_run(tmp_path):
     folder = shutil.copytree(stored.FOLDER / "coupled_match", tmp_path / "match")
     resumed = stored.coupled_match(sample("prior.nc"), folder, runs=2)
-    expected = sample("coupled_match.nc")
-    xr.testing.assert_allclose(resumed[["t", "v"]], expected[["t", "v"]], atol=1e-6)
+    xr.testing.assert_allclose(resumed, stored.coupled_match(sample("prior.nc"), None))
+    np.testing.assert_allclose(resumed.misfit[:-1], sample("coupled_match.nc").misfit[:-1])
 
 
 def test_a_fit_and_a_calibration_of_two_variables_serve_an_analysis():

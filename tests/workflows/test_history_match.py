@@ -218,7 +218,7 @@ def test_a_checkpoint_is_not_resumed_without_its_transform(prior, tmp_path):
 def test_a_run_resumes_from_the_members_that_gave_its_responses(prior, tmp_path, monkeypatch):
     """Another release, or another computer, need not repeat the updates to the last digit."""
     first = prior.da.history_match(picked, TABLE, steps=2, checkpoint=tmp_path)
-    monkeypatch.setattr("xrda.learning.nearest_estimator._TARGET_SUFFICES", 2.0)
+    monkeypatch.setattr("xrda.learning.nearest_estimator.TARGET_SUFFICES", 2.0)
     assert not prior.da.history_match(picked, TABLE, steps=2, seed=first.xrda_seed).t.equals(
         first.t
     )

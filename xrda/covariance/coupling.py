@@ -75,11 +75,11 @@ def strongest_links(correlation: FloatArray) -> dict[int, list[int]]:
 
 def split_off_parameters(
     anomalies: FloatArray, located: BoolArray, component: IntArray
-) -> tuple[FloatArray, FloatArray]:
+) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Regress the fields on the global parameters, with shrinkage.
 
-    Returns a root of the covariance that the parameters carry, over all entries, and what is left
-    of the located entries' anomalies.
+    Returns a root of the covariance that the parameters carry, over all entries, each member's
+    coefficients on its columns, and what is left of the located entries' anomalies.
     """
     size = anomalies.shape[1]
     parameters, fields = anomalies[~located], anomalies[located]
@@ -96,4 +96,5 @@ def split_off_parameters(
             pooled = 1 - 1 / ((size - 1) * explained[cells].mean(axis=0))
             kept[cells] = np.maximum(kept[cells], pooled)
     loadings[located] *= np.clip(kept, 0.0, 1.0)
-    return loadings / np.sqrt(size - 1), fields - loadings[located] @ modes
+    scale = np.sqrt(size - 1)
+    return loadings / scale, modes * scale, fields - loadings[located] @ modes

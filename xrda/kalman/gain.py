@@ -217,7 +217,7 @@ class Gain:
     def _response(self, innovations: FloatArray, solved: FloatArray) -> Response:
         shifts = cross_product(self.covariance, self._problem.operator, solved)
         left_out = self._inverse.left_out(self._problem, solved)
-        return Response(shifts, np.sum(innovations * solved, axis=0), left_out)
+        return Response(shifts, np.sum(innovations * solved, axis=0), left_out, solved)
 
     def __call__(self, innovations: FloatArray) -> Response:
         return self._response(innovations, self._solve(innovations)[0])

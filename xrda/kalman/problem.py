@@ -1,6 +1,6 @@
 """What every update takes and gives."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
@@ -59,6 +59,14 @@ class LeftOut(NamedTuple):
         left = np.maximum(1 - influence, 1e-12)
         return cls(residual / left[:, None], noise * influence / left, influence)
 
+    @classmethod
+    def mean(cls, terms: Sequence["LeftOut"], weights: FloatArray) -> Self:
+        """The mean of some ``terms`` under (observation, term) ``weights``."""
+        weights = weights / weights.sum(axis=1, keepdims=True)
+        return cls(
+            *(np.einsum("ik,ki...->i...", weights, values) for values in zip(*terms, strict=True))
+        )
+
 
 class Response(NamedTuple):
     """What one gain makes of several sets of innovations, each of which has a column."""
@@ -66,6 +74,7 @@ class Response(NamedTuple):
     shifts: FloatArray  # of the mean
     misfits: FloatArray  # ``d' S^-1 d``
     left_out: LeftOut | None
+    solved: FloatArray | None = None  # ``S^-1 d``
 
 
 class UserInputs(Protocol):
@@ -140,6 +149,10 @@ class Problem:
         if self.unexplained is None:
             return self.noise
         return Sum([self.noise, self.unexplained])
+
+    @property
+    def has_independent_errors(self) -> bool:
+        return isinstance(self.noise, Diagonal)
 
     @cached_property
     def forecast(self) -> FloatArray:
@@ -227,28 +240,6 @@ class Solution:
     def of(cls, increments: FloatArray, statistics: Statistics | None = None) -> Self:
         """From increments that are known at every cell already."""
         return cls(lambda cells, _: increments[cells].copy(), statistics or {})
-
-
-def _between(first: Any, second: Any, share: float) -> Any:
-    """Arrays, or tuples of them, weighed together."""
-    if isinstance(first, tuple):
-        parts = zip(first, second or first, strict=True)
-        return type(first)(*(_between(*pair, share) for pair in parts))
-    return first if first is None else first + share * (second - first)
-
-
-def averaged(first: Solution, second: Solution, share: float) -> Solution:
-    """With this ``share`` of the second, and the statistics of the first."""
-
-    def both(one: Any, other: Any) -> Any:
-        return one and other and (lambda *given: _between(one(*given), other(*given), share))
-
-    return Solution(
-        both(first.increments, second.increments),
-        first.statistics,
-        left_out=_between(first.left_out, second.left_out, share),
-        gain=both(first.gain, second.gain),
-    )
 
 
 INNOVATION_STATISTICS = {

@@ -1,6 +1,6 @@
 """The information filter's covariance on a Markov graph, or from a known precision."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,12 +11,14 @@ from xrda.arrays import FloatArray, IntArray
 from xrda.cache import Cache
 from xrda.covariance.correlation_models import Exponential
 from xrda.covariance.markov import fit_map, held_out_likelihood
-from xrda.covariance.shrinkage import FEWEST_TO_VALIDATE, Shrunk
+from xrda.covariance.operators import Covariance
+from xrda.covariance.shrinkage import FEWEST_TO_VALIDATE, Shrunk, unit_rows
 from xrda.geometry.sites import Sites
 from xrda.kalman.problem import Problem
-from xrda.learning.estimator import Fields, Fitted, Tuning
-from xrda.learning.targets import with_target
+from xrda.learning.estimator import Fields, Finished, Fitted, Tuning
+from xrda.learning.targets import TARGET_SUFFICES, with_target
 from xrda.linalg.elimination import Elimination, eliminate, within_hops
+from xrda.linalg.rows import as_rows
 
 _SHRINKAGES = (0.001, 0.02, 0.1, 0.3, 0.6, 0.85, 1.0)
 _PATCH = 600  # cells on which the order and the shrinkage are chosen
@@ -76,6 +78,22 @@ def _choose(
     return best[:2]
 
 
+@dataclass(frozen=True, kw_only=True)
+class _MarkovDraft(Finished):
+    shrunk: Shrunk
+    pattern: Elimination
+    share: float
+
+    def covariances(self, unseen: Sequence[IntArray], cells: IntArray) -> list[Covariance]:
+        return [self._without(held).restrict(cells) for held in unseen]
+
+    def _without(self, held: IntArray) -> Covariance:
+        vectors = np.delete(self.shrunk.vectors[:], held, axis=1)
+        vectors = unit_rows(vectors - vectors.mean(axis=1, keepdims=True))[0]
+        share = max(self.share, _SHRINKAGES[0])  # fewer members may not determine every parent
+        return fit_map(replace(self.shrunk, vectors=as_rows(vectors)), self.pattern, share)[0]
+
+
 @dataclass(frozen=True)
 class MarkovEstimator:
     """Works on the problem's ``graph``. A known precision has no ``statistics``."""
@@ -85,19 +103,22 @@ class MarkovEstimator:
     _pattern: Cache[Elimination] = field(default_factory=Cache)
 
     def fit(self, problem: Problem, tuning: Tuning) -> tuple[Fitted, Tuning]:
+        return self.draft(problem, tuning).alone()
+
+    def draft(self, problem: Problem, tuning: Tuning) -> Finished:
         graph = problem.graph
         assert graph is not None
         fields = Fields(problem.anomalies, problem.sites) if graph.whole else Fields.of(problem)
         sites, models = fields.sites, problem.models
         if not len(sites):
-            return Fitted(fields.completed(None)), tuning
+            return Finished(Fitted(fields.completed(None)), tuning)
         if not sites.located.all():  # with no distances, the target is independence
             sites, models = Sites.of(np.arange(len(sites) * 1.0)[:, None]), {0: Exponential(0.01)}
         shrunk, _, tuning, retune = with_target(
             fields.anomalies, sites, models, tuning, problem.retune
         )
         if graph.precision is not None:
-            return Fitted(graph.known(shrunk)), tuning
+            return Finished(Fitted(graph.known(shrunk)), tuning)
 
         # Sorted by place, since the elimination breaks its ties by position in the list.
         sites = shrunk.target.sites
@@ -117,4 +138,11 @@ class MarkovEstimator:
         numbers = criteria | {"order": order, "shrinkage": share}
         statistics = {f"enif_{key}": value for key, value in numbers.items()}
         fitted = Fitted(fields.completed(covariance), statistics=statistics)
-        return fitted, replace(tuning, markov=(order, share))
+        return _MarkovDraft(
+            fitted=fitted,
+            tuning=replace(tuning, markov=(order, share)),
+            target_suffices=share >= TARGET_SUFFICES,
+            shrunk=shrunk,
+            pattern=kept,
+            share=share,
+        )

@@ -22,7 +22,7 @@ from xrda.kalman.problem import Problem
 from xrda.learning.estimator import Fields, Fitted, Tuning
 from xrda.learning.factor_scores import WIDENINGS, Stage, factor_scores
 from xrda.learning.holdout import Holdout
-from xrda.learning.targets import with_target
+from xrda.learning.targets import TARGET_SUFFICES, with_target
 from xrda.linalg.parallel import thread_map
 from xrda.linalg.rows import Rows, as_rows
 
@@ -32,7 +32,7 @@ NEIGHBORS = 12
 # Averaged factors mostly do best with few parents each; broad patterns can call for more.
 _FEW, _MANY = 8, 13
 _AVERAGED_FACTORS = 6
-_TARGET_SUFFICES = 0.9  # the shrinkage from which more factors and trials gain nothing
+_FACTORS_IN_A_BLEND = 3
 _LITTLE_SHRINKAGE = 0.05
 _VALIDATED_ROWS = 600
 _ODDS = (1 / 27, 1 / 9, 1 / 3, 1.0, 3.0)  # multiples of the odds of the shrinkage to try
@@ -57,6 +57,8 @@ class FactorChoice(NamedTuple):
 class Draft:
     """The factors, before any is computed."""
 
+    estimator: "NearestEstimator"
+    problem: Problem
     fields: Fields
     shrunk: Shrunk
     graphs: Graphs
@@ -68,6 +70,13 @@ class Draft:
     @property
     def target_suffices(self) -> bool:
         return _suffices(self.choice.shrinkage)
+
+    def alone(self) -> tuple[Fitted, Tuning]:
+        return self.estimator.finished(self)
+
+    def beside_others(self) -> tuple[Fitted, Tuning]:
+        factors = self.estimator.factors or min(self.choice.factors, _FACTORS_IN_A_BLEND)
+        return replace(self, choice=self.choice._replace(factors=factors)).fitted(widens=False)
 
     def fitted(self, widens: bool) -> tuple[Fitted, Tuning]:
         shrinkage, neighbors, count, widening = self.choice
@@ -110,10 +119,11 @@ class NearestEstimator:
     def fit(self, problem: Problem, tuning: Tuning) -> tuple[Fitted, Tuning]:
         if not len((fields := Fields.of(problem)).sites):
             return Fitted(fields.completed(None)), tuning
-        return self.finished(problem, self.draft(problem, fields, tuning))
+        return self.finished(self.draft(problem, tuning, fields))
 
-    def draft(self, problem: Problem, fields: Fields, tuning: Tuning) -> Draft:
+    def draft(self, problem: Problem, tuning: Tuning, fields: Fields | None = None) -> Draft:
         """All that needs no trial analysis."""
+        fields = fields or Fields.of(problem)
         kept = self._graphs if self.cycling else Cache()
         graphs_on = partial(self._graphs_on, kept, problem.cells_key)
 
@@ -128,11 +138,22 @@ class NearestEstimator:
         graphs = graphs_on(shrunk.vectors, shrunk.target.sites, stretch, links)
         fresh = retune or tuning.enif is None
         choice = self._validated(shrunk, graphs) if fresh else FactorChoice(*tuning.enif or ())
-        return Draft(fields, shrunk, graphs, stretch, choice, fresh, tuning)
+        return Draft(
+            estimator=self,
+            problem=problem,
+            fields=fields,
+            shrunk=shrunk,
+            graphs=graphs,
+            stretch=stretch,
+            choice=choice,
+            fresh=fresh,
+            tuning=tuning,
+        )
 
-    def finished(self, problem: Problem, draft: Draft) -> tuple[Fitted, Tuning]:
+    def finished(self, draft: Draft) -> tuple[Fitted, Tuning]:
         """The filter on its own, with its choices tried on this network."""
         fields, choice, anomalies = draft.fields, draft.choice, as_rows(draft.fields.anomalies)
+        problem = draft.problem
         if draft.fresh:
             # Held-out members show nothing of an error that all of them lack.
             if self.shrinkage is None and not (draft.target_suffices or problem.model_error):
@@ -210,4 +231,4 @@ class NearestEstimator:
 
 
 def _suffices(shrinkage: Sequence[float]) -> bool:
-    return bool(np.nanmin(shrinkage) >= _TARGET_SUFFICES)
+    return bool(np.nanmin(shrinkage) >= TARGET_SUFFICES)

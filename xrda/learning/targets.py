@@ -18,6 +18,8 @@ from xrda.learning.estimator import Tuning
 from xrda.learning.fitting import fit_matern
 from xrda.linalg.rows import Matrix, Rows, unit
 
+TARGET_SUFFICES = 0.9  # the shrinkage from which more factors and trials gain nothing
+
 
 class Targeted(NamedTuple):
     shrunk: Shrunk  # its shrinkage is still NaN

@@ -7,43 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from xrda.arrays import FloatArray
+from xrda.engine.planning import Brief, Plan, learn
 from xrda.kalman.ensemble_space import EnsembleSpace
 from xrda.kalman.gain import Gain
 from xrda.kalman.local_analysis import local_solution
 from xrda.kalman.problem import EVERY, Cells, Problem, Solution
 from xrda.learning.estimator import Estimator, Fitted, Tuning
-from xrda.learning.factor_scores import widening_of
 from xrda.learning.radii import tuned_radii
 from xrda.learning.responses.learned_operator import with_operator
 from xrda.learning.sample_estimator import SampleEstimator
-from xrda.linalg.parallel import over_slices
-from xrda.methods.across_time import blendable, blended_with, past_shifts
+from xrda.methods.across_time import blendable, past_shifts
 from xrda.methods.base import Feature, Json, Method, Options
-from xrda.methods.model_error import smoothed
 
 _TOLERANCE = 1e-5
-
-
-def fitted_solution(
-    problem: Problem, fitted: Fitted, departures: FloatArray | None, tolerance: float
-) -> Solution:
-    gain = Gain(problem, fitted.covariance, tolerance, fitted.stretch)
-    solution = gain.solution(departures)
-    widening = fitted.widening / problem.weight
-
-    def increments(cells: Cells, anomalies: FloatArray) -> FloatArray:
-        found = solution.increments(cells, anomalies)
-
-        def widen(rows: slice) -> None:
-            after = anomalies[rows] + found[rows] - found[rows].mean(axis=1, keepdims=True)
-            found[rows] += widening * widening_of(anomalies[rows], after)
-
-        over_slices(widen, len(anomalies) if widening else 0, 4096)
-        return found
-
-    statistics = {**solution.statistics, **fitted.statistics}
-    widened = replace(solution, increments=increments, statistics=statistics)
-    return smoothed(widened, problem, gain.covariance, fitted.stretch)
 
 
 def sample_solution(
@@ -70,24 +46,42 @@ class GainFilter(Method[Options, Tuning]):
         return Tuning(**saved)
 
     def fit(self, problem: Problem) -> Fitted:
-        return self.estimated(problem, Tuning())[0]
+        return problem.once("covariance", None, lambda: self.estimator.fit(problem, Tuning()))[0]
 
-    def estimated(self, problem: Problem, state: Tuning) -> tuple[Fitted, Tuning]:
-        return problem.once("covariance", None, lambda: self.estimator.fit(problem, state))
+    def brief(self, problem: Problem) -> Brief:
+        """The estimator's covariance alone, unless values were seen at earlier times.
+
+        Only the members relate those to the present, so local filters then join in.
+        """
+        return Brief(
+            tolerance=self.tolerance,
+            hybrid=None if problem.asynchronous else 0.0,
+            informed=True,
+            lasting=self.context.verb == "cycle",
+            across_time=problem.asynchronous,
+            square_root=None if problem.asynchronous else False,
+            widens=not self.context.inflated,
+        )
+
+    def plan(self, problem: Problem, state: Tuning) -> Plan:
+        return learn(problem, self.estimator, state, self.brief(problem))
 
     def with_earlier_values(
         self, problem: Problem, state: Tuning, predicted: FloatArray
     ) -> Problem:
-        settled = not problem.retune and state.enif is not None and state.blend is None
-        if settled or not blendable(problem) or Feature.CALIBRATION in self.context.uses:
+        if (
+            state.is_settled(problem)
+            or not blendable(problem)
+            or Feature.CALIBRATION in self.context.uses
+        ):
             return problem
         return replace(with_operator(problem, problem.operator, predicted), asynchronous=True)
 
-    def pointwise_links(self, statistics: Mapping[str, np.ndarray]) -> str | None:
+    def pointwise_links(self, members: int) -> str | None:
         """Why variables were linked only by their correlation at one place, and the remedy."""
         if Feature.FIT in self.context.uses:
             return (
-                "A fitted covariance does so. For the default, use ds.drop_vars('xrda_covariance')."
+                "A fitted covariance alone does so. With method='enif' it is one part of a blend."
             )
         return None
 
@@ -100,7 +94,7 @@ class GainFilter(Method[Options, Tuning]):
             for name in names
             if np.isnan(statistics.get(f"{name}_desroziers_obs_variance", np.nan)).all()
         ]
-        if 0 < len(unseen) < len(names) and (reason := self.pointwise_links(statistics)):
+        if 0 < len(unseen) < len(names) and (reason := self.pointwise_links(members)):
             yield (
                 f"{unseen} are not observed, and may gain little or nothing: this update links "
                 "variables only where they correlate at one place, so pressure does not correct "
@@ -111,12 +105,8 @@ class GainFilter(Method[Options, Tuning]):
         self, problem: Problem, state: Tuning, rng: np.random.Generator
     ) -> tuple[Solution, Tuning]:
         """The update of the latest time."""
-        fitted, state = self.estimated(problem, state)
-        if problem.asynchronous:
-            solution, blend = blended_with(problem, fitted, state, self.tolerance, self.context)
-            return solution, replace(state, blend=blend)
-        departures = None if self.deterministic else problem.departures(rng)
-        return fitted_solution(problem, fitted, departures, self.tolerance), state
+        plan = self.plan(problem, state)
+        return plan.solve(rng), plan.tuning
 
     def solve(
         self, problem: Problem, state: Tuning, rng: np.random.Generator
@@ -136,7 +126,7 @@ class GainFilter(Method[Options, Tuning]):
 
         shifts, size = None, len(problem.sites)
         if blends and problem.past.age.all() and blendable(problem.joint):
-            shifts, state = past_shifts(problem, state, self.tolerance, self.context)
+            shifts, state = past_shifts(problem, state, self.tolerance)
 
         def increments(_: Cells, anomalies: FloatArray) -> FloatArray:
             found = earlier.increments(EVERY, anomalies)

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from xrda.arrays import FloatArray
+from xrda.engine.model_error import with_traces, without_spread
 from xrda.errors import InputError, require_positive, require_variables
 from xrda.kalman.problem import EVERY, Cells, Problem, Solution
 from xrda.linalg.rows import Rows
 from xrda.methods.base import Method, Options, State
-from xrda.methods.model_error import with_traces, without_spread
 from xrda.methods.options import RTPP, RTPS
 
 

@@ -154,8 +154,8 @@ def _of_members(dim: str, misfits: FloatArray, failed: BoolArray, absent: BoolAr
 
 
 def _numbers(statistics: list[Statistics]) -> dict[str, np.ndarray]:
-    """What was learned at the first step, and the most iterations of any."""
-    numbers = stacked(statistics[:1] or [{}], ())
+    """What was learned at the first step or only at the last, and the most iterations of any."""
+    numbers = stacked([{**statistics[-1], **statistics[0]} if statistics else {}], ())
     iterations = (int(one.get("solver_iterations", 0)) for one in statistics)
     numbers["solver_iterations"][...] = max(iterations, default=0)
     return {key: one for key, one in numbers.items() if not re.match(_OF_ONE_STEP, key)}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import optimize, special
@@ -28,14 +28,24 @@ _WORTHWHILE = 0.004  # the share of the squared error that a part must save
 _WIDENINGS = np.arange(-0.5, 2.01, 0.05)
 
 
-class Blend(NamedTuple):
-    """A cycle stores it. Shares that sum to less than one damp an unobserved variable's update."""
+class Weights(NamedTuple):
+    """What a trial chose for a blend. A cycle stores it, as a list in this order.
+
+    Shares that sum to less than one damp an unobserved variable's update.
+    """
 
     group: Sequence[int]  # by component
     reaches: Sequence[Sequence[float]]  # radius and depth; the first also updates the anomalies
     window: float
-    shares: Sequence[Sequence[float]]  # by variable
+    shares: Sequence[Sequence[float]]  # of the mean's shift, by variable and part
     widening: Sequence[float]  # by variable
+    factor_share: float = 0.0  # of the whole update, anomalies included; it is among the shares
+
+    def beside_factor(self, factor_share: float) -> Self:
+        """With this share of the whole update for the factor, and the rest as chosen."""
+        shares = (1 - factor_share) * np.array(self.shares)
+        shares[:, SPARSE] += factor_share
+        return self._replace(shares=shares.tolist(), factor_share=factor_share)
 
 
 def flattened(sites: Sites, layers: Layers, group: IntArray) -> Sites:
@@ -134,7 +144,7 @@ def choose(
     observed: IntArray,
     pooling: Callable[[float], Pooling],
     sparse: Unseen | None,
-) -> Blend:
+) -> Weights:
     """``observed`` are the variables that observations read, and ``pooling`` takes a window."""
     stack, chart = _Stack(trial, observed), layers.chart
     start = max(2.5 * trial.spacing, 2 * chart.steps[np.array(chart.shape) > 1].min())
@@ -192,7 +202,7 @@ def choose(
         shares[variable, list(parts)] = own
     kept = [LOCAL + first, *sorted(key for key in parts if LOCAL <= key != LOCAL + first)]
     chosen = [reaches[key - LOCAL] for key in kept]
-    return Blend(
+    return Weights(
         group.tolist(),
         chosen,
         window,

@@ -19,6 +19,7 @@ _MEMBERS = 100
 _MOST_FIELDS = 64
 _RIDGE = 0.03
 _STANDARD_ERRORS = 4.5
+_SHARE_OF_CEILING = 0.25  # a geostrophic wind has 0.35 to 0.5 with its pressure, from five members
 
 
 def related_groups(
@@ -42,7 +43,10 @@ def related_groups(
     flat = likeness.reshape(len(likeness), -1)
     overlaps = (likeness @ likeness.swapaxes(1, 2)).reshape(len(likeness), -1)
     noise = np.sqrt(2 * np.maximum(overlaps @ overlaps.T, 0.0) / (size * (size - 3)))
-    linked = flat @ flat.T > _STANDARD_ERRORS * noise
+    scores = flat @ flat.T / np.maximum(noise, 1e-300)
+    # With few members not even a field and its copy would reach the usual level.
+    ceiling = np.sqrt(np.outer(np.diag(scores), np.diag(scores)))
+    linked = scores > np.minimum(_STANDARD_ERRORS, _SHARE_OF_CEILING * ceiling)
     rows, cells = operator.tocoo().coords  # an observation of two fields links them too
     reads = sparse.csr_array(
         (np.ones(len(rows)), (rows, label[cells])), (operator.shape[0], len(flat))

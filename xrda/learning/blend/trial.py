@@ -92,11 +92,15 @@ class Trial:
     predicted: FloatArray
     error: FloatArray
     spacing: float  # between observed places
+    obs_covariance: Covariance  # of the errors, with their correlations
+    unexplained: Covariance | None  # what the operator misses of the predicted values
+    model_error: Covariance | None  # over the cells; the anomalies include its draws
 
     @classmethod
     def of(cls, problem: Problem, layers: Layers, group: IntArray, most: int) -> Self:
         """Of at most ``most`` observations, at the network's full density."""
-        chart, sites, obs_sites = layers.chart, problem.sites, problem.obs_sites
+        reading = np.flatnonzero(np.diff(problem.operator.indptr))  # the other rows have no place
+        chart, sites, obs_sites = layers.chart, problem.sites, problem.obs_sites[reading]
         seen, places = chart.places(obs_sites.horizontal), chart.places(sites.horizontal)
         distinct = np.unique(np.round(seen, 3), axis=0)
         middle = np.abs(distinct - np.median(distinct, axis=0)) @ chart.steps
@@ -108,7 +112,13 @@ class Trial:
 
         away = distance(seen)
         order = np.lexsort(
-            (problem.error, obs_sites.component, *obs_sites.axes.T, *np.round(seen, 3).T, away)
+            (
+                problem.error[reading],
+                obs_sites.component,
+                *obs_sites.axes.T,
+                *np.round(seen, 3).T,
+                away,
+            )
         )
         count = min(most, len(order) * _PLACES // len(distinct))
         rows, near = order[:count], np.arange(len(sites))
@@ -117,16 +127,31 @@ class Trial:
             near = np.flatnonzero(from_centre <= max(_CORE * away[rows[-1]], from_centre.min()))
         nodes = np.floor(places[near] + 0.25).astype(np.int64) % chart.shape
         nodes = nodes[:, 0] * chart.shape[1] + nodes[:, 1]
-        anomalies = as_rows(problem.anomalies)
+        anomalies = as_rows(problem.forecast)
         targets, starts = _probes(sites, near, nodes, layers, group, anomalies.first)
+        rows = reading[rows]
         operator = problem.operator[rows]
         cells = np.union1d(cells_read(operator), targets)
         flat = np.array(chart.shape) > 1
         extent = np.count_nonzero(np.bincount(nodes)) * np.prod(chart.steps[flat])
         spacing = (extent * len(order) / len(distinct) / len(rows)) ** (1 / max(flat.sum(), 1))
-        members = _centred(anomalies[targets]), obs_sites[rows], _centred(problem.predicted[rows])
-        where = cells, operator[:, cells], np.searchsorted(cells, targets), starts, sites[targets]
-        return cls(*where, *members, usable_error(problem)[rows], float(spacing))
+        error = usable_error(problem)[rows]
+        independent = problem.has_independent_errors
+        return cls(
+            cells=cells,
+            operator=operator[:, cells],
+            targets=np.searchsorted(cells, targets),
+            starts=starts,
+            sites=sites[targets],
+            anomalies=_centred(anomalies[targets]),
+            obs_sites=problem.obs_sites[rows],
+            predicted=_centred(problem.predicted[rows]),
+            error=error,
+            spacing=float(spacing),
+            obs_covariance=Diagonal(error**2) if independent else problem.noise.restrict(rows),
+            unexplained=problem.unexplained and problem.unexplained.restrict(rows),
+            model_error=problem.model_error and problem.model_error.restrict(cells),
+        )
 
     @property
     def size(self) -> int:
@@ -135,7 +160,7 @@ class Trial:
     @cached_property
     def noise(self) -> FloatArray:
         # It is part of the rule for choosing, so it does not follow the user's seed.
-        return self.error[:, None] * np.random.default_rng(0).standard_normal(self.predicted.shape)
+        return self.obs_covariance.draw(self.size, np.random.default_rng(0))
 
     @cached_property
     def prior(self) -> Played:
@@ -164,7 +189,10 @@ class Trial:
 
     def solved(self, covariance: Covariance, held: IntArray, places: Sites) -> FloatArray:
         """The errors for some truths, under a covariance of ``cells`` learned without them."""
-        total = Sum([Mapped(self.operator, covariance), Diagonal(self.error**2)])
+        if self.model_error:
+            covariance = Sum([covariance, self.model_error])
+        terms = [Mapped(self.operator, covariance), self.obs_covariance, self.unexplained]
+        total = Sum([term for term in terms if term])
         observed = self.predicted[:, held] * self.size / (self.size - 1) + self.noise[:, held]
         weights, _ = Inverse(total, lambda: places, np.ones(places.axes.shape[1])).solve(
             observed, _TOLERANCE

@@ -10,10 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from xrda.covariance.operators import Covariance, Sum, embedded
+from xrda.engine.covariance_part import CovariancePart
 from xrda.kalman.problem import Problem, Solution
 from xrda.learning.estimator import Fitted
 from xrda.methods.base import Json, Method, Options
-from xrda.methods.gain_filter import GainFilter, fitted_solution
+from xrda.methods.gain_filter import GainFilter
+from xrda.methods.matching.last_step import Prior, with_blend
 from xrda.methods.matching.relinearised import Runs
 from xrda.methods.options import EnIF
 
@@ -26,6 +28,9 @@ class Assimilated:
     steps: tuple[tuple[sparse.csr_array, Covariance], ...] = ()  # each one's H and R
     runs: Runs | None = None  # in their place, where responses read many cells
     sparse: bool = False  # whether the operator must be the sparse one
+    taken: float = 0.0  # the share of the data assimilated
+    blends: bool = False  # whether the blend may have a part
+    prior: Prior | None = None
 
 
 class MDA(Method[Options, Assimilated]):
@@ -36,7 +41,10 @@ class MDA(Method[Options, Assimilated]):
     def start(self, saved: Json) -> Assimilated:
         options = self.options
         pure = isinstance(options, EnIF) and (options.hybrid == 0 or options.guided)
-        return Assimilated(sparse=pure or self.context.graph != "nearest" or "sparse" in saved)
+        return Assimilated(
+            sparse=pure or self.context.graph != "nearest" or "sparse" in saved,
+            blends=isinstance(options, EnIF) and options.hybrid is None and "sparse" not in saved,
+        )
 
     def has_operator(self, state: Assimilated, problem: Problem) -> bool:
         return bool(state.runs and state.runs.serves(problem))
@@ -44,12 +52,22 @@ class MDA(Method[Options, Assimilated]):
     def solve(
         self, problem: Problem, state: Assimilated, rng: np.random.Generator
     ) -> tuple[Solution, Assimilated]:
+        prior = Prior.of(problem) if state.blends and not state.taken else state.prior
+        solution, state = self._step(problem, state, rng)
+        taken = state.taken + 1 / problem.weight
+        if prior and not state.runs and np.isclose(taken, 1):
+            solution = with_blend(solution, problem, prior, self._inner, rng)
+        return solution, replace(state, taken=taken, prior=prior)
+
+    def _step(
+        self, problem: Problem, state: Assimilated, rng: np.random.Generator
+    ) -> tuple[Solution, Assimilated]:
         fitted, runs = state.fitted, state.runs
         stale = fitted is None or fitted.covariance.size != len(problem.sites)
         if fitted is None or stale or (runs and not runs.serves(problem)):
             fitted = self._inner.fit(problem)
             runs = None if state.sparse else Runs.begun(problem, fitted.covariance, rng)
-            state = Assimilated(fitted, sparse=state.sparse)
+            state = replace(state, fitted=fitted, steps=(), runs=None)
         if runs:
             solution, runs = runs.step(problem)
             statistics = {**fitted.statistics, **solution.statistics}
@@ -72,6 +90,6 @@ class MDA(Method[Options, Assimilated]):
             weight=problem.weight,
         )
         departures = np.pad(problem.departures(rng), (before, (0, 0)))
-        solution = fitted_solution(stacked, fitted, departures, self._inner.tolerance)
+        solution = CovariancePart(fitted, self._inner.tolerance).solve(stacked, departures)
         iterations = {"solver_iterations": solution.statistics["solver_iterations"]}
         return Solution(solution.increments, {**fitted.statistics, **iterations}), state

@@ -32,9 +32,9 @@ from xrda.storage.calibrations import Calibrated, Calibration
 from xrda.storage.format1 import spelled
 from xrda.storage.results import without_diagnostics
 from xrda.transforms.kinds import Simplex
-from xrda.workflows.calibrating.groups import leaders_of, pooled_inflation, with_inflation
 from xrda.workflows.calibrating.innovations import FEWEST_WITH_HEIGHTS, Innovations, collect
 from xrda.workflows.calibrating.learning import Learner, warn_if_absurd
+from xrda.workflows.calibrating.shared_inflation import leaders_of, pooled_inflation, with_inflation
 from xrda.workflows.dates.calendar import over_dates
 from xrda.workflows.tiles.plan import goes_by_tiles
 

@@ -80,7 +80,7 @@ class _Run:
         assert result.solution and result.solution.gain and result.increments is not None
         setup, left, count = self._setup, [], len(first.used.rows)
         innovations = np.column_stack([one.used.innovation for one in (first, *dates)])
-        shifts, misfits, left_out = result.solution.gain(innovations)
+        shifts, misfits, left_out, _ = result.solution.gain(innovations)
         shifts = np.ascontiguousarray(shifts.T - shifts[:, 0])
         for at, date in enumerate(dates, 1):
             own = left_out and LeftOut(left_out.residual[:, [at]], *left_out[1:])

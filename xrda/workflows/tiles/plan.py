@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from xrda.arrays import FloatArray, IntArray, groups
+from xrda.engine.planning import TRIAL_TRUSTED
 from xrda.geometry.tiling import Tile, evenly, thinned, tiles_of
 from xrda.grid.attachments import COVARIANCE, GRAPH
 from xrda.grid.layout import Layout
 from xrda.linalg.rows import cells_read, compacted
-from xrda.methods.hybrid import FEWEST_MEMBERS
 from xrda.methods.registry import serves_tiles
 from xrda.observations.network import Network
 from xrda.observations.observation_operators import operator_of
@@ -50,7 +50,11 @@ def _room(layout: Layout) -> tuple[int, int]:
 
 def goes_by_tiles(layout: Layout, table: Table | None, request: Request) -> bool:
     size, fields = layout.dataset.sizes[layout.member_dim], layout.fields
-    if layout.size * size <= _TILED_FROM or size < FEWEST_MEMBERS or layout.member_dim == STAND_IN:
+    if (
+        layout.size * size <= _TILED_FROM
+        or size < TRIAL_TRUSTED[1]
+        or layout.member_dim == STAND_IN
+    ):
         return False
     columns = max(_columns(layout, name) for name in fields)
     grids = [one.horizontal for one in fields.values() if one.horizontal]

@@ -7,6 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
+from xrda.engine.tiled.sampled_blend import FEWEST_PLACES, SampledBlend, moved_into, places_of
+from xrda.engine.tiled.tile_update import TileUpdate
 from xrda.geometry.sites import Sites
 from xrda.geometry.tiling import Tile
 from xrda.grid.outline import Outline
@@ -16,8 +18,6 @@ from xrda.linalg.rows import cells_read, compacted
 from xrda.methods.enif import blend_statistics
 from xrda.methods.options import EnIF
 from xrda.methods.registry import build
-from xrda.methods.tiled.sampled_blend import FEWEST_PLACES, SampledBlend, moved_into, places_of
-from xrda.methods.tiled.tile_update import TileUpdate
 from xrda.observations.ledger import Report
 from xrda.observations.predicted import Predicted
 from xrda.pipeline.assembly import observed, scored
@@ -140,7 +140,7 @@ def solve_tile(
     seen, error = _network(setup, ensemble, physical)
     if (learned := _chosen(survey, job, coarse, patch, seen, error)) is None:
         return nothing
-    reach = max(learned.blend.window, learned.radius) + job.tile.margin
+    reach = max(learned.weights.window, learned.radius) + job.tile.margin
     physical = physical.only(job.own[physical.rows] | (job.tile.distance(seen.horizontal) < reach))
     members = Problem.unobserved(survey.forecast(ensemble), ensemble.sites)
     cells, area = _numbers(ensemble)[ensemble.active], _area(survey, job.tile)
@@ -162,7 +162,7 @@ def solve_tile(
     found = {
         key: float(one) * (mine.mean() if key in _SUMMED else 1) for key, one in statistics.items()
     }
-    found |= blend_statistics(learned.blend, setup.method.context.fields)
+    found |= blend_statistics(learned.weights, setup.method.context.fields)
     result = StepResult(setup.start(), Report.bare(predicted), used, statistics)
     if isinstance(left_out, LeftOut):
         left_out = LeftOut(*(one[mine] for one in left_out))

@@ -8,10 +8,10 @@ import xarray as xr
 from dask._task_spec import TaskRef
 
 from xrda.arrays import FloatArray, IntArray
+from xrda.engine.tiled.tile_update import TileUpdate
 from xrda.geometry.tiling import Tile
 from xrda.grid.layout import Layout
 from xrda.linalg.parallel import serial_blas
-from xrda.methods.tiled.tile_update import TileUpdate
 from xrda.methods.update import relax
 from xrda.state.ensemble import Ensemble
 from xrda.state.tasks import task_bytes

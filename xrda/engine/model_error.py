@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from xrda.arrays import FloatArray, row_variance, with_variance
-from xrda.covariance.operators import Covariance
+from xrda.covariance.operators import Covariance, Sum
 from xrda.kalman.gain import Gain
 from xrda.kalman.problem import Cells, Problem, Solution
 from xrda.kalman.variance import analysis_variance
@@ -13,16 +13,21 @@ from xrda.kalman.variance import analysis_variance
 _DOMINATES = 0.2  # the model error's share of the variance
 _WIDEST_STENCIL = 16
 _TOLERANCE = 1e-5
-_TRACE = 1e-3
+TRACE = 1e-3  # of the model error: enough for estimators to fit, too little to count
 
 
 def smoothed(
     solution: Solution, problem: Problem, covariance: Covariance, stretch: FloatArray | None
 ) -> Solution:
-    """With the spread that the covariance implies, in place of that of a few random draws."""
+    """With the spread that the covariances imply, in place of that of a few random draws.
+
+    ``covariance`` is that of the members, or the model error itself if they have none.
+    """
     wide = problem.operator.nnz > _WIDEST_STENCIL * len(problem.error)
     if problem.model_error is None or wide or not problem.sites.located.any():
         return solution
+    if covariance is not problem.model_error:
+        covariance = Sum([covariance, problem.model_error])
     added = problem.model_error.variances
     share = added / np.maximum(added + row_variance(problem.anomalies), 1e-300)
 
@@ -43,7 +48,7 @@ def with_traces(problem: Problem, rng: np.random.Generator) -> Problem:
         return problem
     draws = problem.model_error.draw(problem.anomalies.shape[1], rng)
     draws -= draws.mean(axis=1, keepdims=True)
-    return replace(problem, anomalies=np.where(blank[:, None], _TRACE * draws, problem.anomalies))
+    return replace(problem, anomalies=np.where(blank[:, None], TRACE * draws, problem.anomalies))
 
 
 def without_spread(problem: Problem, rng: np.random.Generator) -> tuple[Problem, Solution]:

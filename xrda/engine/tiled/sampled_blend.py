@@ -9,13 +9,12 @@ from scipy.spatial import cKDTree
 
 from xrda.arrays import FloatArray, IntArray, groups
 from xrda.covariance.operators import Diagonal
+from xrda.engine.candidates import Candidates
 from xrda.geometry.layers import Layers, heights
 from xrda.geometry.sites import Sites
 from xrda.kalman.problem import Problem
-from xrda.learning.blend.choice import LOCAL, Blend
+from xrda.learning.blend.choice import LOCAL, Weights
 from xrda.learning.blend.pooling import PooledModel
-from xrda.methods.base import Context
-from xrda.methods.hybrid import Mixer
 
 FEWEST_PLACES = 30
 TOLERANCE = 1e-5
@@ -60,7 +59,7 @@ def _nearest_cells(sample: Sites, layers: Layers, seen: Sites) -> IntArray:
 
 @dataclass(frozen=True)
 class SampledBlend:
-    blend: Blend
+    weights: Weights
     layers: Layers
     pooled: PooledModel
 
@@ -81,22 +80,22 @@ class SampledBlend:
         reads = np.ones(len(cells)), cells, np.arange(len(cells) + 1)
         operator = sparse.csr_array(reads, (len(cells), len(sample)))
         problem = Problem(anomalies, sample, operator, 0 * error, Diagonal(error**2), error)
-        mixer = Mixer(problem, TOLERANCE, Context())
-        blend = mixer.chosen(None, 1.0)
-        pooled = mixer.pooling(np.array(blend.group), blend.window).model()
-        return cls(_completed(blend, every), replace(layers, layer=layers.layer[:0]), pooled)
+        candidates = Candidates(problem, TOLERANCE)
+        weights = candidates.chosen(None)
+        pooled = candidates.pooling(np.array(weights.group), weights.window).model()
+        return cls(_completed(weights, every), replace(layers, layer=layers.layer[:0]), pooled)
 
     @property
     def radius(self) -> float:
-        return max(radius for radius, _ in self.blend.reaches)
+        return max(radius for radius, _ in self.weights.reaches)
 
 
-def _completed(blend: Blend, every: Sites) -> Blend:
+def _completed(weights: Weights, every: Sites) -> Weights:
     """A field that the sample lacks is related to no other, and takes the first local filter."""
-    variables = int(every.variable.max()) + 1 - len(blend.shares)
-    components = int(every.component.max()) + 1 - len(blend.group)
-    return blend._replace(
-        group=[*blend.group, *range(max(blend.group) + 1, max(blend.group) + 1 + components)],
-        shares=[*blend.shares, *[np.eye(len(blend.shares[0]))[LOCAL].tolist()] * variables],
-        widening=[*blend.widening, *[0.0] * variables],
+    variables = int(every.variable.max()) + 1 - len(weights.shares)
+    components = int(every.component.max()) + 1 - len(weights.group)
+    return weights._replace(
+        group=[*weights.group, *range(max(weights.group) + 1, max(weights.group) + 1 + components)],
+        shares=[*weights.shares, *[np.eye(len(weights.shares[0]))[LOCAL].tolist()] * variables],
+        widening=[*weights.widening, *[0.0] * variables],
     )

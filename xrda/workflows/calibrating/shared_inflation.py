@@ -34,7 +34,7 @@ def with_inflation(calibrated: Calibrated, inflation: Normal) -> Calibrated:
 
 def leaders_of(related: list[list[str]], variables: Mapping[str, Calibrated]) -> dict[str, str]:
     """For each variable that was not calibrated, the related one whose inflation it takes."""
-    leaders = {}
+    leaders: dict[str, str] = {}
     for group in related:
         if calibrated := [name for name in group if name in variables]:
             leaders |= {name: calibrated[0] for name in group if name not in variables}
