@@ -20,6 +20,7 @@ from examples.benchmarks.synthetic import relative_error
 from xrda.models import HeatEquation, Lorenz96, kullback_leibler
 
 PAPER = xrda.EnIF(shrinkage=0)  # maximum likelihood on the graph, with no parametric target
+PURE = xrda.EnIF(hybrid=0)  # the filter alone, with its shrinkage chosen
 TURNED = xrda.Exponential(3 * 0.12, variance=1.0, anisotropy=4.0, angle=22.5)
 
 
@@ -141,7 +142,7 @@ def heat(short: bool, figure) -> tuple[str, bool]:
     updates = {"exact": column / (column[when, node] + 0.3**2) * innovation}
     for name, (attached, method) in {
         "equation 58": (prior.da.precision_graph(precision=precision), "enif"),
-        "fitted on the mesh": (prior.da.precision_graph(triangles), "enif"),
+        "fitted on the mesh": (prior.da.precision_graph(triangles), PURE),
         "ES": (prior, "enkf"),
     }.items():
         updates[name] = attached.da.assimilate(obs, method, seed=0).u_increment.values
@@ -195,7 +196,7 @@ def large_field(short: bool, figure) -> tuple[str, bool]:
         }
         results = {
             name: one.da.assimilate(
-                obs, "enkf" if name == "ES" else "enif", operator=responses, seed=0
+                obs, "enkf" if name == "ES" else PURE, operator=responses, seed=0
             )
             for name, one in priors.items()
         }

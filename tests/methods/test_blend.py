@@ -148,9 +148,7 @@ def test_the_result_reports_shares_that_follow_hybrid():
     ("prepare", "method"),
     [
         (lambda prior: prior.da.fit_covariance(), "enkf"),
-        (lambda prior: prior.da.fit_covariance(), "enif"),
-        (lambda prior: prior.da.precision_graph("lattice"), "enif"),
-        (lambda prior: prior.isel(member=slice(6)), "enif"),
+        (lambda prior: prior.isel(member=slice(4)), "enif"),
     ],
 )
 def test_an_update_that_cannot_follow_gradients_says_so(prepare, method):
@@ -160,5 +158,5 @@ def test_an_update_that_cannot_follow_gradients_says_so(prepare, method):
 
 
 def test_a_share_that_cannot_be_had_is_refused():
-    with pytest.raises(xrda.InputError, match="fewer than 8 members"):
-        planar(members=5).da.assimilate(scattered(planar()), xrda.EnIF(hybrid=0.5))
+    with pytest.raises(xrda.InputError, match="fewer than 5 members"):
+        planar(members=4).da.assimilate(scattered(planar()), xrda.EnIF(hybrid=0.5))

@@ -4,6 +4,7 @@ import xarray as xr
 
 from examples.benchmarks import calibration, transforms
 from examples.benchmarks.leave_one_out import ENSEMBLES, crps_share, trials
+from examples.benchmarks.several_variables import storm
 
 
 # The figures of a prototype of the engine, which the default must not fall behind.
@@ -54,3 +55,12 @@ def test_transforms_keep_real_fields_within_bounds(data, name):
     for transform in (kind, "anamorphosis"):
         found = transforms.scores(ensemble, transform, upper, truths=1)
         assert found["out of bounds"] == 0 and found["CRPS share"] < 1
+
+
+def test_the_named_chain_from_netcdf_to_netcdf_loses_no_link(data, tmp_path):
+    prior, obs, truth = storm(data, "p", 200)[1]
+    prior.to_netcdf(tmp_path / "prior.nc")
+    chained = xr.open_dataset(tmp_path / "prior.nc").da.fit_covariance("exponential")
+    chained.da.precision_graph().da.assimilate(obs, method="enif").to_netcdf(tmp_path / "out.nc")
+    ours, plain = xr.load_dataset(tmp_path / "out.nc"), prior.da.assimilate(obs)
+    assert ours.da.verify(truth).v_crps < 1.05 * plain.da.verify(truth).v_crps

@@ -152,7 +152,9 @@ class _Planner:
             return False
         if candidates.unrelated:
             on_a_line = min(candidates.layers.chart.shape) == 1
-            return on_a_line or self._brief.hand_tuned or self._draft.target_suffices
+            # Without links to find, the other parts only blur an error that all members lack.
+            settled = on_a_line or self._brief.hand_tuned or self._problem.model_error
+            return bool(settled) or self._draft.target_suffices
         one_component = not np.ptp(self._problem.sites.component)
         return one_component and self._affords_factor and self._draft.target_suffices
 

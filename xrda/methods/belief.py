@@ -130,7 +130,9 @@ class Belief:
         else:
             before = Normal(**self.normal) if self.normal else None
             priors = dict.fromkeys(options.parameters) if before else options.parameters
-            normal = laplace(lambda values: -weigh([tuple(values.values())])[0][0], priors, before)
+            normal = laplace(lambda values: -weigh([tuple(values.values())])[0][0], priors, before)[
+                0
+            ]
             (marginal,), misfit = weigh([tuple(normal.values(normal.mean).values())])
             after = replace(self, normal=asdict(normal))
             nodes = np.zeros(size, dtype=int)

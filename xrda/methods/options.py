@@ -32,9 +32,9 @@ class EnIF:
     ----------
     hybrid
         The share of the update that does not come from the sparse precision; 0 is the pure filter.
-        By default it is chosen for each variable by holding members out. It is 0 with an attached
-        graph or covariance, with ``shrinkage``, ``factors`` or ``deterministic=False``, and in
-        `history_match`.
+        By default it is chosen for each variable by holding members out. An attached covariance
+        or graph, ``shrinkage`` and ``factors`` shape the sparse precision. On a single field the
+        last two select the pure filter, as ``deterministic=False`` does.
     shrinkage
         The parametric target's share, from 0 (the members alone) to 1 (the target alone).
         By default it is chosen by holding members out. Those members also show how much the
@@ -44,7 +44,8 @@ class EnIF:
         By default one where the target alone describes the members, and else several.
     deterministic
         Give the anomalies a square-root update, in place of perturbing the observations.
-        By default `cycle` does, since the noise would add up over time, and so does any blend.
+        By default `cycle` does, since the noise would add up over time, and so do a blend's
+        local filters.
     tolerance
         Relative residual at which the iterative solver stops. A blend stops at a hundred times it,
         since its parts differ from one another by far more.

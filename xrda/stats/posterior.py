@@ -54,13 +54,13 @@ class Normal:
         parts = zip(self.names, point, self.supports, strict=True)
         return {name: _bounded(at, *support)[0] for name, at, support in parts}
 
-    def marginal(self, name: str) -> Self:
-        index = self.names.index(name)
+    def marginal(self, *names: str) -> Self:
+        indices = [self.names.index(name) for name in names]
         return type(self)(
-            names=[name],
-            supports=[self.supports[index]],
-            mean=[self.mean[index]],
-            covariance=[[self.covariance[index][index]]],
+            names=list(names),
+            supports=[self.supports[index] for index in indices],
+            mean=[self.mean[index] for index in indices],
+            covariance=[[self.covariance[row][column] for column in indices] for row in indices],
         )
 
     def beside(self, other: "Normal") -> Self:
@@ -111,8 +111,9 @@ def laplace(
     priors: Mapping[str, Any],
     before: Normal | None,
     corners: bool = True,
-) -> Normal:
-    """The normal approximation at the mode, for a negative log-likelihood ``cost``.
+) -> tuple[Normal, float]:
+    """The normal approximation at the mode, for a negative log-likelihood ``cost``, and the log of
+    the marginal likelihood, up to a constant for each prior that is not log-normal.
 
     A prior of None continues from ``before``. Where there is no ``before`` to start from, the
     search starts from the prior's centre, and from the best of the ``corners`` around it.
@@ -135,7 +136,7 @@ def laplace(
     shape = Normal(names, supports, [], [])
     precision = np.zeros((0, 0))
     if not names:
-        return shape
+        return shape, -cost({})
     if before is not None and kept:
         old_places = [before.names.index(names[at]) for at in kept]
         covariance = np.array(before.covariance)[np.ix_(old_places, old_places)]
@@ -174,8 +175,11 @@ def laplace(
     mode = min(runs, key=lambda run: run.fun).x
     values, basis = np.linalg.eigh(_hessian(objective, mode))
     # Where the surface is flat or curves the wrong way, the data leave the prior's width.
-    covariance = (basis / np.maximum(values, 0.5)) @ basis.T * np.outer(width, width)
-    return Normal(names, supports, (centre + width * mode).tolist(), covariance.tolist())
+    values = np.maximum(values, 0.5)
+    covariance = (basis / values) @ basis.T * np.outer(width, width)
+    narrowing = np.log(values).sum() - np.linalg.slogdet(precision)[1]
+    posterior = Normal(names, supports, (centre + width * mode).tolist(), covariance.tolist())
+    return posterior, float(-objective(mode) - narrowing / 2)
 
 
 def _hessian(objective: Callable[[FloatArray], float], point: FloatArray) -> FloatArray:

@@ -58,11 +58,14 @@ class Calibrated:
     transform: str = ""
     area: list[list[float]] | None = None  # points that cover the observations it was learned from
     on_sites: bool = False  # whether the lapse rate acts on the cells' own relief
+    # Errors of which the innovations showed no sign. They are zero, but keep a posterior.
+    absent: list[str] = field(default_factory=list)
 
     @property
     def values(self) -> dict[str, float]:
         normal = Normal(**self.posterior)
-        return self.fixed | {key: float(value) for key, value in normal.values(normal.mean).items()}
+        learned = {key: float(value) for key, value in normal.values(normal.mean).items()}
+        return self.fixed | learned | dict.fromkeys(self.absent, 0.0)
 
     def describe(self) -> str:
         return ", ".join(f"{key} {value:.3g}" for key, value in self.values.items())
@@ -92,6 +95,7 @@ class Calibration:
         coords: dict[str, Any] = {}
         for name, one in self.variables.items():
             numbers = one.values | Normal(**one.posterior).summary()
+            numbers |= {f"{key}_lower": 0.0 for key in one.absent}
             for key in one.values:
                 known = key in _UNITS and (one.units or "{" not in _UNITS[key])
                 units = {"units": _UNITS[key].format(one.units)} if known else {}

@@ -121,7 +121,7 @@ def _calibrated(
     """What one variable's innovations say. ``kind`` is the parameter that sizes its errors."""
     field, table = setup.layout.fields[name], setup.table
     learner = Learner(innovations, kind, old, setup.network.lapse_rates.get(name, 0.0))
-    fixed, normal = learner.posterior(
+    fixed, normal, absent = learner.posterior(
         choices, bool(field.horizontal), setup.request.outlier_threshold
     )
     area = np.concatenate([*innovations.places, *([old.area] if old and old.area else [])])
@@ -138,6 +138,7 @@ def _calibrated(
         transform=spelled(setup.transforms.get(name, "")),
         area=covering_points(area).tolist() if len(area) else None,
         on_sites=innovations.on_sites and "lapse_rate" in normal.names,
+        absent=absent,
     )
 
 

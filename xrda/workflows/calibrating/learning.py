@@ -15,6 +15,7 @@ from xrda.workflows.calibrating.innovations import SHARE, Innovations
 
 _SCREENINGS = 3
 _SEARCHED_TWICE = 250  # observations; with more, the posterior seldom has two modes
+_ODDS_OF_MODEL_ERROR = 1.5  # before the data; so it stays where there are too few to tell
 _PLAUSIBLE = {"inflation": (0.01, 100.0), "obs_error_factor": (0.05, 10.0)}
 
 
@@ -77,14 +78,14 @@ class Learner:
 
     def posterior(
         self, given: Mapping[str, Any], located: bool, threshold: float | None
-    ) -> tuple[dict[str, float], Normal]:
-        """The values held fixed, and the posterior of the rest."""
+    ) -> tuple[dict[str, float], Normal, list[str]]:
+        """The values held fixed, the posterior of the rest, and those of the rest that are zero."""
         old, fixed, priors = self._old, dict[str, float](), dict[str, Any]()
         before, start = Normal(**old.posterior) if old else None, {}
         for key, default in _weak_priors(self._mine, self._kind, located).items():
             choice: Any = given.get(key)
             if choice is None and old and before and key in before.names:
-                priors[key], start[key] = None, old.values[key]
+                priors[key], start[key] = None, before.values(before.mean)[key]
                 continue
             if choice is None:
                 held = old.fixed if old and (key != "inflation" or old.signatures[0][0]) else {}
@@ -99,11 +100,32 @@ class Learner:
         # With the ranges last, most steps of the search reuse the last correlations.
         priors = dict(sorted(priors.items(), key=lambda item: item[0].endswith("range")))
         few = sum(len(one.rows) for one in self._mine.pieces) <= _SEARCHED_TWICE
-        normal = laplace(lambda free: self._fit(fixed | free)[0], priors, before, few)
+        normal, evidence = laplace(lambda free: self._fit(fixed | free)[0], priors, before, few)
+        values, absent = fixed | normal.values(normal.mean), self._doubtful(given, priors)
+        if absent:
+            # A weak prior never lets them be zero, and model error weakens the links between
+            # variables. So the ensemble that lacks nothing competes as a hypothesis of its own.
+            rest = {key: prior for key, prior in priors.items() if not key.startswith("model_")}
+            without = values | dict.fromkeys(absent, 0.0)
+            simpler, support = laplace(lambda free: self._fit(without | free)[0], rest, before, few)
+            if support - evidence > np.log(_ODDS_OF_MODEL_ERROR):
+                values = without | simpler.values(simpler.mean)
+                normal = simpler.beside(
+                    normal.marginal(*(key for key in priors if key not in rest))
+                )
+            else:
+                absent = []
         if self._doubt:
-            _, slope, variance = self._fit(fixed | normal.values(normal.mean))
+            _, slope, variance = self._fit(values)
             normal = normal.joined("lapse_rate", -(self._applied + slope), variance)
-        return fixed, normal
+        return fixed, normal, absent
+
+    def _doubtful(self, given: Mapping[str, Any], priors: Mapping[str, Any]) -> list[str]:
+        """The kinds of model error that neither the user nor an earlier calibration vouches for."""
+        kinds = [key for key in ("model_error", "model_bias") if key in priors]
+        vouched = any(choice for key, choice in given.items() if key.startswith("model_"))
+        earlier = self._old and not self._old.absent
+        return [] if vouched or earlier or not self._mine.signatures[0][0] else kinds
 
 
 def warn_if_absurd(name: str, mine: Innovations, learned: Calibrated) -> None:
