@@ -10,6 +10,7 @@ from xrda.covariance.correlation_models import (
     Matern,
     Spherical,
 )
+from xrda.covariance.relative import Relative
 from xrda.errors import InputError, XrdaWarning
 from xrda.external import ExternalProgram
 from xrda.methods.options import ETKF, IEWPF, LETKF, RTPP, RTPS, AdaptiveEnKF, EnIF, EnKF, Particle
@@ -37,6 +38,7 @@ __all__ = [
     "Matern",
     "Ordered",
     "Particle",
+    "Relative",
     "SelectionGaussian",
     "Simplex",
     "Spherical",

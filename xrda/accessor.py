@@ -319,8 +319,12 @@ class DataAssimilation:
         superob: bool | float = False,
         quality: Quality = "auto",
         times: Any = None,
+        static: xr.Dataset | xr.DataArray | None = None,
     ) -> xr.Dataset:
         """Update the members with observations, and return them with diagnostics.
+
+        The default method first does what `calibrate` does, if the innovations contradict the
+        spread or no observation error is stated. Any ``inflation``, such as 1, turns that off.
 
         Parameters
         ----------
@@ -331,8 +335,8 @@ class DataAssimilation:
             object with its options.
         obs_error
             Standard deviation in the observations' units, in place of an error column: a number,
-            a covariance model, a dict of either by variable, one number for each observation, or
-            their covariance matrix.
+            a share such as ``"10%"`` or a `Relative`, a covariance model, a dict of those by
+            variable, one number for each observation, or their covariance matrix.
         operator
             ``"linear"`` or ``"nearest"`` interpolation, a sparse matrix, a function from the
             Dataset to predicted observations, or those themselves as a (member, obs) DataArray.
@@ -363,6 +367,9 @@ class DataAssimilation:
         times
             Analyse a prior that has no time once for each of these: ``"each"`` time in the table,
             a list of times, or every period of a frequency such as ``"1D"``.
+        static
+            Further states on the same grid, such as past dates. Their anomalies lend their
+            covariance, with a weight that is learned. The prior may then be a single field.
 
         Returns
         -------
@@ -391,8 +398,18 @@ class DataAssimilation:
         from xrda.workflows.progress import working
 
         reading = Reading(columns, obs_units, time_format, time_window, quality)
-        options = inflation, outlier_threshold, superob, reading, transform, times
-        request = Request(method, obs_error, operator, *options)
+        request = Request(
+            method=method,
+            obs_error=obs_error,
+            operator=operator,
+            inflation=inflation,
+            outlier_threshold=outlier_threshold,
+            superob=superob,
+            reading=reading,
+            transform=transform,
+            times=times,
+            static=static,
+        )
         with working("Assimilating"):
             return Job(self._under(transform), obs, request).analysis(resolve_seed(seed))
 
@@ -417,6 +434,7 @@ class DataAssimilation:
         superob: bool | float = False,
         quality: Quality = "auto",
         times: Any = None,
+        static: xr.Dataset | xr.DataArray | None = None,
     ) -> xr.Dataset:
         """Score the prior and the analysis on observations that the analysis has not seen.
 
@@ -432,7 +450,7 @@ class DataAssimilation:
             The probability of the central interval whose coverage is reported.
         obs, method, obs_error, operator, inflation, transform, seed, columns, obs_units
             As for `assimilate`.
-        time_format, time_window, outlier_threshold, superob, quality, times
+        time_format, time_window, outlier_threshold, superob, quality, times, static
             As for `assimilate`.
 
         Returns
@@ -458,8 +476,18 @@ class DataAssimilation:
         from xrda.workflows.cross_validate import cross_validate
 
         reading = Reading(columns, obs_units, time_format, time_window, quality)
-        options = inflation, outlier_threshold, superob, reading, transform, times
-        request = Request(method, obs_error, operator, *options)
+        request = Request(
+            method=method,
+            obs_error=obs_error,
+            operator=operator,
+            inflation=inflation,
+            outlier_threshold=outlier_threshold,
+            superob=superob,
+            reading=reading,
+            transform=transform,
+            times=times,
+            static=static,
+        )
         dataset = self._under(transform)
         return cross_validate(dataset, obs, request, folds, by, level, resolve_seed(seed))
 
@@ -520,6 +548,7 @@ class DataAssimilation:
         model_error: Any = None,
         model_error_range: Any = None,
         model_bias: Any = None,
+        anchor: str | int | None = None,
         obs_error: Any = None,
         operator: Any = "linear",
         transform: Transforms = None,
@@ -555,6 +584,9 @@ class DataAssimilation:
             Standard deviation and range of an exponential error that the members lack.
         model_bias
             Standard deviation of an error that is the same everywhere.
+        anchor
+            The source that is taken as unbiased: a label in the column ``source``, or the place of
+            a table in the list. By default it is the one with the least error.
         obs_error
             Standard deviation of the observation error. If it is left out and the table has an
             error column, a factor on that column is learned: ``<var>_obs_error_factor``.
@@ -563,8 +595,8 @@ class DataAssimilation:
         -------
         xarray.Dataset
             The same data, with the calibration attached. Where elevations are known it includes
-            ``<var>_lapse_rate`` and ``<var>_model_error_vertical_range``. The data may be a single
-            field.
+            ``<var>_lapse_rate`` and ``<var>_model_error_vertical_range``, and with several sources
+            ``<var>_source_bias`` and ``<var>_source_error``. The data may be a single field.
 
         Examples
         --------
@@ -591,7 +623,7 @@ class DataAssimilation:
             "model_bias": model_bias,
         }
         with working("Calibrating"):
-            return calibrate(self._under(transform), obs, request, given)
+            return calibrate(self._under(transform), obs, request, given, anchor)
 
     def cycle(
         self,
@@ -617,6 +649,7 @@ class DataAssimilation:
         outlier_threshold: float | None = 8.0,
         superob: bool | float = False,
         quality: Quality = "auto",
+        static: xr.Dataset | xr.DataArray | None = None,
     ) -> xr.Dataset:
         """Alternate forecasts and analyses from this ensemble's scalar ``time`` onwards.
 
@@ -651,7 +684,7 @@ class DataAssimilation:
             As for `assimilate`. The model gets the original units; ``model_error`` does not.
         obs, method, obs_error, seed, columns, obs_units, time_format
             As for `assimilate`.
-        outlier_threshold, superob, quality
+        outlier_threshold, superob, quality, static
             As for `assimilate`.
 
         Returns
@@ -675,7 +708,15 @@ class DataAssimilation:
 
         reading = Reading(columns, obs_units, time_format, quality=quality)
         request = Request(
-            method, obs_error, operator, inflation, outlier_threshold, superob, reading, transform
+            method=method,
+            obs_error=obs_error,
+            operator=operator,
+            inflation=inflation,
+            outlier_threshold=outlier_threshold,
+            superob=superob,
+            reading=reading,
+            transform=transform,
+            static=static,
         )
         plan = Plan(times, lag, model_error, vectorized, keep)
         return cycle(self._under(transform), model, obs, request, plan, seed, checkpoint, progress)

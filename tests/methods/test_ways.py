@@ -142,13 +142,16 @@ def test_one_field_takes_the_shares_that_it_reports():
 
 def test_the_blend_fades_in_with_the_members():
     for members, share in {5: 0.25, 6: 0.5, 7: 0.75, 8: 1.0}.items():
-        prior, obs, _ = cases.geostrophic(1, members)
-        default, factor, others = (
-            plain(prior, obs, method=xrda.EnIF(hybrid=hybrid)).v_increment
-            for hybrid in (None, 0, 1)
-        )
-        missed = default - ((1 - share) * factor + share * others)
-        assert abs(missed).mean() < 0.15 * abs(others - factor).mean()
+        missed, gap = 0.0, 0.0
+        for seed in range(4):
+            prior, obs, _ = cases.geostrophic(seed, members)
+            default, factor, others = (
+                plain(prior, obs, method=xrda.EnIF(hybrid=hybrid), inflation=1).v_increment
+                for hybrid in (None, 0, 1)
+            )
+            missed += abs(default - ((1 - share) * factor + share * others)).mean()
+            gap += abs(others - factor).mean()
+        assert missed < 0.15 * gap
 
 
 def test_strongly_correlated_errors_keep_the_links_and_an_honest_spread():

@@ -27,8 +27,12 @@ class _ByName(argparse.Action):
         setattr(namespace, self.dest, (before or {}) | {name: value} if name else value)
 
 
-def _by_name(parser: Any, flag: str, kind: type, metavar: str, text: str) -> None:
+def _by_name(parser: Any, flag: str, kind: Any, metavar: str, text: str) -> None:
     parser.add_argument(flag, action=_ByName, const=kind, metavar=metavar, help=text)
+
+
+def _error(text: str) -> float | str:
+    return text if text.endswith("%") else float(text)
 
 
 def _threshold(text: str) -> float | None:
@@ -100,6 +104,8 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="first learn inflation, model error and observation error",
     )
+    add("--anchor", metavar="SOURCE", help="with --calibrate, the source taken as unbiased")
+    add("--static", type=Path, metavar="FILE", help="further states that lend their covariance")
     _by_name(assimilate, "--inflation", float, "[VAR=]FACTOR", "on the prior variance")
     add(
         "--times",
@@ -126,9 +132,9 @@ def build_parser() -> argparse.ArgumentParser:
         _by_name(
             one,
             "--obs-error",
-            float,
+            _error,
             "[VAR=]SD",
-            "the observation error, in place of an error column",
+            "the observation error, in place of an error column; or a share, as in 10%%",
         )
         one.add_argument("--stations", type=Path, metavar="FILE", help="positions, by station")
         _by_name(one, "--obs-units", str, "[COLUMN=]UNITS", "where the file states none")

@@ -41,7 +41,7 @@ _SPELLINGS = {
     "columns={old: new}": "--column OLD=NEW",
 } | {
     f"{key}=": f"--{key.replace('_', '-')}"
-    for key in ("obs_error", "obs_units", "time_window", "time_format")
+    for key in ("obs_error", "obs_units", "time_window", "time_format", "anchor", "static")
 }
 
 
@@ -192,14 +192,16 @@ def _analyse(options: Namespace, run: Runner) -> None:
 
     stage(f"Reading {len(options.ensemble)} file(s)")
     prior, obs = _opened(options), _sources(options, options.obs)
-    single = is_single(prior) and (options.calibrate or Calibration.of(prior))
+    single = is_single(prior) and (options.calibrate or options.static or Calibration.of(prior))
     layout = layout_of(without_diagnostics(as_members(prior) if single else prior))
     labels = [0] if single else prior[layout.member_dim].values.tolist()
     paths = files.targets(options.output, labels)
-    files.check_targets(paths, _inputs(options))
+    files.check_targets(paths, [*_inputs(options), *filter(None, [options.static])])
     files.warn_if_a_member(options.obs, options.ensemble, "the observations")
     if len(paths) > 1:
         files.warn_if_renumbered(options.ensemble, labels)
+    if options.anchor and not options.calibrate:
+        raise InputError("--anchor is for a calibration. Add --calibrate.")
     refuse_clashes(
         {
             "--times with {member} in the output": options.times and len(paths) > 1,
@@ -209,13 +211,17 @@ def _analyse(options: Namespace, run: Runner) -> None:
     reading["times"] = _times(options.times)
     if options.calibrate:
         stage("Calibrating")
-        prior = prior.da.calibrate(obs, method, inflation=inflation, **reading)
+        prior = prior.da.calibrate(
+            obs, method, inflation=inflation, anchor=options.anchor, **reading
+        )
         inflation = None
+    if options.static:
+        reading["static"] = files.open_one(options.static, False)
     stage(f"Assimilating with {options.method}")
     result = prior.da.assimilate(obs, method, inflation=inflation, seed=options.seed, **reading)
     stage(f"Writing {options.output}")
     print(*_write(result, prior, layout, paths, options, run), sep="\n")
-    calibration = Calibration.of(result) if options.calibrate else None
+    calibration = Calibration.of(result) if options.calibrate or not Calibration.of(prior) else None
     for name, one in calibration.variables.items() if calibration else ():
         print(f"Calibration of {name}: {one.describe()}")
     print(f"Seed: {result.attrs['xrda_seed']}")

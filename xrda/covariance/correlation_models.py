@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass, fields
+from datetime import timedelta
 from functools import lru_cache
 from numbers import Real
 
@@ -22,7 +23,9 @@ class CovarianceModel(ABC):
     ----------
     range
         Distance at which the correlation falls to about 0.05: km on the sphere, the coordinates'
-        own units on a plane. With anisotropy, the range in the direction ``angle``.
+        own units on a plane. With anisotropy, the range in the direction ``angle``. As
+        ``obs_error`` it may be a ``Timedelta``: the errors of each site are then correlated in
+        time.
     variance
         Variance at a point, nugget included.
     nugget
@@ -59,7 +62,10 @@ class CovarianceModel(ABC):
             value = getattr(self, field.name)
             if value is None:
                 continue
-            if field.name == "nugget":
+            if field.name == "range" and in_time(self):
+                if not value > type(value)(0):
+                    raise InputError(f"range must be a positive span of time, not {value!r}.")
+            elif field.name == "nugget":
                 require_share("nugget", value)
             elif field.name != "angle":
                 require_positive(field.name, value)
@@ -68,7 +74,11 @@ class CovarianceModel(ABC):
 
     def __repr__(self) -> str:
         values = ((field.name, getattr(self, field.name)) for field in fields(self))
-        given = ", ".join(f"{name}={value:.6g}" for name, value in values if value is not None)
+        given = ", ".join(
+            f"{name}={value:.6g}" if isinstance(value, Real) else f"{name}={value!r}"
+            for name, value in values
+            if value is not None
+        )
         return f"{type(self).__name__}({given})"
 
     @abstractmethod
@@ -96,6 +106,19 @@ class CovarianceModel(ABC):
         if self.range is None:
             raise InputError(f"{self!r} has no range. Give one: {type(self).__name__}(range=...).")
         return np.asarray(distance, dtype=float) / self.range
+
+
+def in_time(model: CovarianceModel) -> bool:
+    """Whether the model's range is a span of time."""
+    return isinstance(model.range, timedelta | np.timedelta64)
+
+
+def require_distance(model: object) -> None:
+    if isinstance(model, CovarianceModel) and in_time(model):
+        raise InputError(
+            f"The range of {model!r} is a span of time, which serves only as obs_error. Give a "
+            "distance, and time_range= in days for times that are analysed jointly."
+        )
 
 
 class Exponential(CovarianceModel):

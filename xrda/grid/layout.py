@@ -138,6 +138,10 @@ class Layout:
         moved._find_fields(list(self.fields), batch)
         return moved
 
+    def of(self, dataset: xr.Dataset) -> "Layout":
+        """That of another Dataset, read in the same way."""
+        return Layout(dataset, joint=self.joint, read=self._read, columns=bool(self.column_dims))
+
     def jointly(self) -> "Layout":
         """With the times of its schedule in one analysis."""
         assert self.schedule is not None

@@ -2,7 +2,8 @@
 
 Their covariance is ``inflation H C H' + model_error^2 exp(-3 d) + model_bias^2 + obs_scale^2 R``,
 where ``d`` is the distance in ranges, in which the height of the ground may count too. Their mean
-is a slope times a ``drift``, and each observation's own slope may scatter about that one.
+is a slope times a ``drift``, and each observation's own slope may scatter about that one. Each
+source may have its own ``obs_scale``, and a bias that adds to the mean.
 """
 
 from collections.abc import Mapping
@@ -32,7 +33,8 @@ class Evidence:
     """Exact for few observations; for many, a product of conditionals of every scale.
 
     ``covariance`` is None if the members have no spread. ``ground`` is at the problem's cells, and
-    ``drift`` at its observations.
+    ``drift`` and ``source`` at its observations. The sources are numbered from zero, the anchor, to
+    one less than ``sources``.
     """
 
     def __init__(
@@ -43,11 +45,16 @@ class Evidence:
         stretch: FloatArray,
         ground: FloatArray,
         drift: FloatArray,
+        source: IntArray,
+        sources: int,
         families: int = FAMILIES,
     ) -> None:
         operator, sites = problem.operator[rows], problem.obs_sites[rows]
-        self.known = np.column_stack([problem.innovation[rows], drift[rows]])
+        source = source[rows]
+        of_source = source[:, None] == np.arange(1, sources)
+        self.known = np.column_stack([problem.innovation[rows], drift[rows], of_source])
         noise, reach = problem.noise.restrict(rows), operator.sum(axis=1)
+        unexplained = problem.unexplained and problem.unexplained.restrict(rows)
         self._families: IntArray | None = None
         self._spread: FloatArray | float = 0.0
         first: IntArray
@@ -56,14 +63,19 @@ class Evidence:
             first, second = np.ix_(*[np.arange(len(rows))] * 2)
             self._spread = Mapped(operator, covariance).dense() if covariance else 0.0
             self._noise = noise.dense()
+            missed = unexplained.dense() if unexplained else 0.0
             present = sites.component[first] == sites.component[second]
         else:
             graph = observation_graph(sites, stretch, _PARENTS)
             self._families = found = graph.families(spanning(len(rows), families))
             self._spread = covariance.local_entries(operator)(found) if covariance else 0.0
-            self._noise = noise.local_entries(sparse.eye_array(len(rows), format="csr"))(found)
+            identity = sparse.eye_array(len(rows), format="csr")
+            self._noise = noise.local_entries(identity)(found)
+            missed = unexplained.local_entries(identity)(found) if unexplained else 0.0
             first, second = (found.T[side] for side in pairs(found.shape[1]))
             present = (first >= 0) & (second >= 0)
+        self._spread = self._spread + missed
+        self._pair = source[first] * sources + source[second] if sources > 1 else None
         self._shared, read = reach[first] * reach[second] * present, cells_read(operator)
 
         def squares(points: FloatArray) -> FloatArray:
@@ -82,12 +94,15 @@ class Evidence:
         found *= self._shared
         return found
 
-    def _covariance(self, values: Mapping[str, float]) -> FloatArray:
+    def _covariance(self, values: Mapping[str, float], obs_scales: FloatArray) -> FloatArray:
         ranges = values["model_error_range"], values.get("model_error_vertical_range", np.inf)
         correlation = self._correlations.get(ranges, lambda: self._correlation(*ranges))
         total = np.multiply(correlation, values["model_error"] ** 2, order="C")
-        parts = self._shared, self._spread, self._noise
-        weights = values["model_bias"] ** 2, values["inflation"], values["obs_scale"] ** 2
+        noise, noise_weight = self._noise, obs_scales[0] ** 2
+        if self._pair is not None:
+            noise, noise_weight = noise * np.outer(obs_scales, obs_scales).ravel()[self._pair], 1.0
+        parts = self._shared, self._spread, noise
+        weights = values["model_bias"] ** 2, values["inflation"], noise_weight
         for part, weight in zip(parts, weights, strict=True):
             if np.ndim(part):
                 scipy.linalg.blas.daxpy(np.ravel(part), total.ravel(), a=weight)
@@ -104,9 +119,11 @@ class Evidence:
         assert self._families is not None
         return np.ascontiguousarray(self.known.T[:, self._families.T])
 
-    def whitened(self, values: Mapping[str, float]) -> tuple[float, FloatArray]:
-        """The log-determinant, and the innovations and the drift made independent, as two rows."""
-        total = self._covariance(values)
+    def whitened(
+        self, values: Mapping[str, float], obs_scales: FloatArray
+    ) -> tuple[float, FloatArray]:
+        """The log-determinant, and the columns of ``known`` made independent, as rows."""
+        total = self._covariance(values, obs_scales)
         if self._families is None:
             root, failed = scipy.linalg.lapack.dpotrf(total.T, lower=True, overwrite_a=True)
             if failed:
@@ -117,9 +134,14 @@ class Evidence:
         residual = self._gathered[:, -1] - np.einsum("pf,kpf->kf", weights, self._gathered[:, :-1])
         return float(np.log(variance).sum()), residual / np.sqrt(variance)
 
-    def surprises(self, values: Mapping[str, float], slope: float) -> tuple[FloatArray, FloatArray]:
+    def surprises(
+        self, values: Mapping[str, float], obs_scales: FloatArray, slopes: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
         """What the others leave unexplained of each innovation, and the size expected of that."""
-        departure, total = self.known @ [1.0, -slope], self._covariance(values)
+        departure, total = (
+            self.known @ np.append(1.0, -slopes),
+            self._covariance(values, obs_scales),
+        )
         if self._families is None:
             precision = np.linalg.pinv(total, hermitian=True)
             solved, diagonal = precision @ departure, np.diag(precision)

@@ -35,6 +35,7 @@ class Feature(Flag):
     SUPEROB = auto()
     CORRELATED_ERRORS = auto()
     LAG = auto()
+    STATIC = auto()
     # These two are never refused. Without them the members are loaded, whole or batch by batch.
     LAZY = auto()  # as a task in a dask graph
     TILES = auto()  # a `Solution` that serves any block of cells, from members given as `Rows`

@@ -41,8 +41,8 @@ def serves_columns(given: object) -> bool:
     return _options(given) in SERVED
 
 
-def serves_tiles(given: object) -> bool:
-    """Whether it is the default, which can be learned and solved tile by tile."""
+def is_default(given: object) -> bool:
+    """Whether it is the default with no options, which alone goes by tiles and tunes itself."""
     return _options(given) == EnIF()
 
 

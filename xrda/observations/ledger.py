@@ -125,6 +125,11 @@ class Ledger:
         reject(status, self._network.repeated, Status.DUPLICATE)
         return np.where(status == Status.USED, self._later, status)
 
+    def means(self, key: str) -> FloatArray:
+        """One of the result's numbers for each entry, such as "prior_mean"; NaN if it has none."""
+        count = self._sums[0]
+        return self._sums[list(_MEANINGS).index(key) - 1] / np.where(count > 0, count, np.nan)
+
     def record(self, rows: IntArray) -> dict[str, np.ndarray]:
         """Some entries, for a checkpoint."""
         status = np.array([self._early[rows], self._later[rows]])

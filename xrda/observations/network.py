@@ -1,6 +1,5 @@
 """A table of observations set against a grid."""
 
-from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
 from typing import Self
@@ -21,12 +20,13 @@ from xrda.observations.predicted import Predicted
 from xrda.observations.screening import duplicates, missing_codes, table_status
 from xrda.observations.table import Status, Table
 from xrda.state.ensemble import Ensemble
+from xrda.storage.calibrations import Calibration
 
 
 class Network:
     """It never changes. ``status`` holds the reasons that are known before any member is read.
 
-    ``lapse_rates`` are those that were learned, by variable.
+    A ``calibration`` gives lapse rates and the sources' biases, which are taken off the values.
     """
 
     def __init__(
@@ -34,10 +34,11 @@ class Network:
         table: Table,
         layout: Layout,
         operator: ObservationOperator,
-        lapse_rates: Mapping[str, float] | None = None,
+        calibration: Calibration | None = None,
     ) -> None:
         self.table, self.operator, self._given = table, operator, table_status(table)
-        self.lapse_rates = standard_rates(layout) | dict(lapse_rates or {})
+        self.lapse_rates = standard_rates(layout) | (calibration.lapse_rates if calibration else {})
+        self._bias = _biases(table, calibration)
         # Unless the operator is pointwise, equal rows of the table may observe different things.
         self.repeated = duplicates(table, (self._given == Status.USED) & operator.pointwise)
         self._readable = Cache[tuple[BoolArray, sparse.csr_array, sparse.csr_array]]()
@@ -68,9 +69,20 @@ class Network:
             self._signature = weights @ np.sin(cells * 12.9898 + 1.0)
             if self.operator.pointwise and "elevation" in table.entries:
                 self.rise = rises(table, layout, weights, cells)
-        self._offset = offsets(table, self.rise, self.lapse_rates) if self.rise.any() else None
+        self._offset = self._offsets()
         self._rank = np.zeros(len(table), dtype=np.int32)
         self._rank[rows] = inverse(np.lexsort((*keys, table.variable[rows])))
+
+    def _offsets(self) -> FloatArray | None:
+        lapse = offsets(self.table, self.rise, self.lapse_rates) if self.rise.any() else None
+        return self._bias if lapse is None else lapse + (0.0 if self._bias is None else self._bias)
+
+    def calibrated(self, calibration: Calibration) -> Self:
+        network = copy(self)
+        network.lapse_rates = self.lapse_rates | calibration.lapse_rates
+        network._bias = _biases(self.table, calibration)
+        network._offset = network._offsets()
+        return network
 
     def moved(self, layout: Layout, rows: IntArray) -> Self:
         """With these entries placed on the grid as it is at another time."""
@@ -93,7 +105,7 @@ class Network:
         """Of some entries, which make up ``table``. It has no layout until `on` gives it one."""
         part = copy(self)
         del part.layout
-        for key in ("_given", "repeated", "status", "rise", "_shares", "_offset", "_rank"):
+        for key in ("_given", "repeated", "status", "rise", "_shares", "_offset", "_bias", "_rank"):
             setattr(part, key, None if (one := getattr(self, key)) is None else one[rows])
         part.table, part._signature, part._readable = table, self._signature[rows], Cache()
         part._weights = self.weights[rows] if placed else None
@@ -183,6 +195,19 @@ class Network:
             weights = weights.multiply(self._shares[rows, None]).tocsr()
         weights, usable = self.operator.readable(weights, ensemble, self.table.wide[rows])
         return usable, weights, weights[:, np.flatnonzero(ensemble.active)]
+
+
+def _biases(table: Table, calibration: Calibration | None) -> FloatArray | None:
+    """Of each entry's source, if any were learned."""
+    if not (
+        calibration and any(calibrated.sources for calibrated in calibration.variables.values())
+    ):
+        return None
+    biases, (origin, labels) = np.zeros(len(table)), table.origins
+    for variable, rows in groups(table.variable).items():
+        if calibrated := calibration.variables.get(table.names[variable]):
+            biases[rows] = calibrated.by_source("source_bias", labels, 0.0)[origin[rows]]
+    return biases
 
 
 def _alike(first: FloatArray, second: FloatArray | None, rows: IntArray) -> bool:

@@ -9,15 +9,18 @@ import scipy.linalg
 from scipy import sparse
 
 from xrda.arrays import BoolArray, FloatArray, IntArray, groups
-from xrda.covariance.correlation_models import CovarianceModel
+from xrda.covariance.correlation_models import CovarianceModel, in_time
 from xrda.covariance.operators import Covariance, Dense, Diagonal, Sum, embedded
+from xrda.covariance.relative import Relative
 from xrda.covariance.stationary import at_observations
-from xrda.errors import InputError, require_positive, require_variables
+from xrda.errors import InputError, require_positive, require_variables, warn
 from xrda.geometry.sites import Sites
 from xrda.grid.layout import Layout
 from xrda.linalg.limits import require_memory
 from xrda.linalg.rows import as_dense
+from xrda.observations import error_models
 from xrda.observations.table import Table
+from xrda.storage.calibrations import Calibrated, Calibration
 
 
 class Noise:
@@ -32,19 +35,24 @@ class Noise:
         layout: Layout,
         obs_error: Any,
         needed: BoolArray,
-        calibrated: Mapping[str, tuple[float, float | None, float]] | None = None,
+        calibration: Calibration | None = None,
         rise: FloatArray | None = None,
     ) -> None:
-        """``calibrated`` values scale an error column, or stand in where there is none."""
+        """A ``calibration`` scales an error column, or stands in where there is none."""
         self.error = table.numbers("error").copy()
-        self._table = table
-        self._models: dict[str, CovarianceModel] = {}
+        self._table, self._layout = table, layout
+        # Each model, with the entries' own positions for it if the state's do not serve.
+        self._models: dict[str, tuple[CovarianceModel, Sites | None]] = {}
         self._matrix: FloatArray | None = None
-        for sheet, variable, rows in table.parts(np.arange(len(table))) if calibrated else ():
-            size, factor, scatter = (calibrated or {}).get(table.names[variable], (np.nan, 1.0, 0))
-            size = size if rise is None else np.hypot(size, scatter * rise[rows])
-            stated = factor is not None and table.names[variable] in table.sheets[sheet].with_errors
-            self.error[rows] = self.error[rows] * (factor or 1.0) if stated else size
+        for sheet, variable, rows in table.parts(np.arange(len(table))) if calibration else ():
+            name = table.names[variable]
+            if calibration and (calibrated := calibration.variables.get(name)):
+                self._calibrate(rows, calibrated, name in table.sheets[sheet].with_errors, rise)
+                replaced = (
+                    name in obs_error if isinstance(obs_error, Mapping) else obs_error is not None
+                )
+                if calibrated.error_model and not replaced:
+                    self._set(name, rows, error_models.from_json(calibrated.error_model))
         variables = {table.names[key]: rows for key, rows in groups(table.variable).items()}
         if isinstance(obs_error, Mapping):
             require_variables("obs_error", obs_error.keys() - variables.keys(), layout.fields)
@@ -57,9 +65,45 @@ class Noise:
                 self._set(name, rows, obs_error)
         self._check(needed)
 
+    def _calibrate(
+        self, rows: IntArray, calibrated: Calibrated, stated: bool, rise: FloatArray | None
+    ) -> None:
+        origin, labels = self._table.origins
+        if stated and not calibrated.replaces_column:
+            factors = calibrated.by_source("obs_error_factor", labels, 1.0)
+            self.error[rows] *= factors[origin[rows]]
+            return
+        sizes = calibrated.by_source("obs_error", labels, np.nan)[origin[rows]]
+        scatter = calibrated.values.get("lapse_rate_scatter", 0.0)
+        self.error[rows] = sizes if rise is None else np.hypot(sizes, scatter * rise[rows])
+
+    def _positions(self, model: CovarianceModel) -> Sites | None:
+        clock = self._layout.clock
+        if in_time(model):
+            if clock and clock.kind == "number":
+                raise InputError(
+                    "obs_error has a span of time as its range, but the prior's times are plain "
+                    "numbers. Make them dates or durations, or give a covariance matrix."
+                )
+            return error_models.along_time(self._table)
+        if any(field.horizontal for field in self._layout.fields.values()):
+            return None
+        if (sites := error_models.in_space(self._table)) is None:
+            warn(
+                "obs_error is correlated in space, but neither the state nor the observations have "
+                "positions, so the errors are taken as independent. Add the columns x and y, or "
+                "latitude and longitude, or give a covariance matrix."
+            )
+        return sites
+
     def _set(self, name: str, rows: IntArray, given: Any) -> None:
+        given = error_models.parsed(given)
+        if isinstance(given, Relative):
+            sizes = given.share * np.abs(self._table.values[rows])
+            self.error[rows] = np.maximum(sizes, given.floor * self._table.scale[rows])
+            return
         if isinstance(given, CovarianceModel):
-            self._models[name] = given
+            self._models[name] = given, self._positions(given)
             if given.variance is None:  # the column gives the sizes, the model the correlation
                 return
             given = np.sqrt(given.variance)
@@ -105,7 +149,7 @@ class Noise:
                 f"The observation error in {self._table.describe(bad[0])} is "
                 f"{self.error[bad[0]]:g}, but must be a positive standard deviation ({bad.size} "
                 "such rows in all). Correct or drop them, or give every row one error with "
-                "obs_error=."
+                "obs_error=. A relative error needs a floor where values are zero."
             )
         if self._matrix is not None and needed.any():
             error = self.error[needed]
@@ -115,15 +159,30 @@ class Noise:
                     "The obs_error matrix must be a covariance: symmetric and positive definite."
                 )
 
+    def scaled(self, calibration: Calibration) -> "Noise":
+        """With the factors that a calibration learned for the stated errors."""
+        noise, (origin, labels) = copy(self), self._table.origins
+        noise.error = self.error.copy()
+        for variable, rows in groups(self._table.variable).items():
+            if calibrated := calibration.variables.get(self._table.names[variable]):
+                factors = calibrated.by_source("obs_error_factor", labels, 1.0)
+                noise.error[rows] *= factors[origin[rows]]
+        return noise
+
     def part(self, rows: IntArray, table: Table) -> "Noise":
         """Of some entries, which make up ``table``. The errors must be independent."""
         part = copy(self)
         part.error, part._table = self.error[rows], table
+        vars(part).pop("_layout", None)
         return part
 
     @property
     def correlated(self) -> bool:
         return bool(self._models) or self._matrix is not None
+
+    @property
+    def correlated_in_time(self) -> bool:
+        return any(in_time(model) for model, _ in self._models.values())
 
     def covariance(
         self, rows: IntArray, error: FloatArray, places: Callable[[], Sites]
@@ -133,10 +192,11 @@ class Noise:
             return Dense(self._matrix[np.ix_(rows, rows)])
         variance = error**2
         terms: list[Covariance] = [Diagonal(variance)]
-        for name, model in self._models.items():
+        for name, (model, sites) in self._models.items():
             mine = np.flatnonzero(self._table.variable[rows] == self._table.names.index(name))
             if mine.size:
-                shared = at_observations(model, places()[mine], variance[mine])
+                where = places()[mine] if sites is None else sites[rows[mine]]
+                shared = at_observations(error_models.in_days(model), where, variance[mine])
                 terms.append(embedded(shared, mine, len(rows), 1.0))
                 variance[mine] = 0.0
         return Sum(terms) if len(terms) > 1 else terms[0]

@@ -27,7 +27,7 @@ class Predicted:
     error_factor: FloatArray | float = 1.0  # from the errors' units to those of ``anomalies``
     linearised: bool = False  # whether ``operator`` only approximates ``anomalies``
     asynchronous: bool = False  # whether some values were predicted at earlier times
-    offset: FloatArray | None = None  # what the stations' elevations add, taken off the ``values``
+    offset: FloatArray | None = None  # what elevation and a source's bias add; off the ``values``
     dropped: tuple[tuple[Status, IntArray], ...] = ()  # entries that the prediction ruled out
     placed: IntArray | None = None  # the statuses of those offered, if the grid is not the first
 

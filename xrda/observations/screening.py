@@ -54,7 +54,9 @@ def missing_codes(table: Table, predicted: Predicted) -> BoolArray:
 def duplicates(table: Table, among: BoolArray) -> BoolArray:
     """Entries that repeat an earlier one in variable, place, time, station, value and error."""
     same = [
-        key for key in table.entries if key not in ("row", "source", "sheet", "scale", "flagged")
+        key
+        for key in table.entries
+        if key not in ("row", "source", "origin", "sheet", "scale", "flagged")
     ]
     entries = table.entries.loc[among, same]
     if "at:longitude" in entries:

@@ -51,6 +51,9 @@ class Source:
     keys: tuple[str, ...]  # the columns of the entries that it has
     with_errors: frozenset[str]  # the variables that it gives errors for
     suspects: Mapping[str, str]  # unused columns, and what each looks like
+    place: int = 0  # in the list of sources
+    # Some rows of the columns that nothing reads, which may yet explain a misfit.
+    unread: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False)
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ class Table:
     - footprint, or ``width:<coordinate>``;
     - turned, which is 1 for eastward and northward components and 0 for those along the grid;
     - flagged, and nines for a value that may be a code;
+    - origin, the label in a column named source;
     - id or platform, and units for a quantity that the prior lacks.
 
     ``labels`` has some of the sources' own columns, for each entry.
@@ -110,6 +114,27 @@ class Table:
     @property
     def names(self) -> list[str]:
         return self._factorised[1]
+
+    @cached_property
+    def origins(self) -> tuple[IntArray, list[str]]:
+        """Each entry's network or instrument, and their labels.
+
+        A label is that in the column named source, or else the table's place in the list. That of a
+        lone table is empty.
+        """
+        codes, places = pd.factorize(self.entries["source"], sort=True)
+        labels = [str(place) if self.listed else "" for place in places]
+        if "origin" not in self.entries:
+            return codes, labels
+        stated = self.entries["origin"].fillna("").to_numpy(dtype=object)
+        every = np.where(stated == "", np.array(labels, dtype=object)[codes], stated)
+        codes, distinct = pd.factorize(every, sort=True)
+        return codes, list(distinct)
+
+    @property
+    def listed(self) -> bool:
+        """Whether it was read from several tables."""
+        return len({sheet.place for sheet in self.sheets}) > 1
 
     def parts(self, rows: IntArray) -> Iterator[tuple[int, int, IntArray]]:
         """The ``rows`` of each sheet and variable."""

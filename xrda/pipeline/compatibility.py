@@ -32,6 +32,7 @@ _REFUSALS = {
     Feature.SUPEROB: _SUPEROB,
     Feature.CORRELATED_ERRORS: "{} needs independent observation errors. With correlated ones use "
     "method='enif', 'enkf' or 'etkf'.",
+    Feature.STATIC: "{} cannot use static states. Use the default method.",
     Feature.LAG: "{} takes no lag. Leave it out.",
 }
 
@@ -49,6 +50,7 @@ def features_of(request: Request, layout: Layout, transforms: Transforms, lag: b
         Feature.OPERATOR: not (isinstance(request.operator, str) and request.operator == "linear"),
         Feature.SUPEROB: request.superob,
         Feature.LAG: lag,
+        Feature.STATIC: request.static is not None,
     }
     return Feature(sum(feature.value for feature, present in found.items() if present))
 
@@ -74,8 +76,15 @@ def require_compatible(
         f"A graph that includes global parameters has no parametric target, so {_UNFIT}.": (
             fitted and graph.get("whole") and not all(located)
         ),
-        f"A calibration needs a linear operator. Give a matrix, or {_UNCALIBRATE}.": (
-            Feature.CALIBRATION | Feature.NONLINEAR in uses
+        "static= is for the Kalman filters, and learns its own weights. Leave out any inflation, "
+        f"lag or known precision, and {_UNCALIBRATE}.": (
+            Feature.STATIC in uses
+            and (
+                uses & (Feature.CALIBRATION | Feature.LAG)
+                or traits.supplies
+                or known
+                or request.inflation not in (None, 1)
+            )
         ),
         "A known precision is that of the members as they are. Leave transform out, or "
         "transform them yourself.": transforms and known,

@@ -11,6 +11,7 @@ from xrda.grid.attachments import POSTERIOR, attach
 from xrda.grid.encodings import writable
 from xrda.learning.responses.learned_operator import OPERATOR_STATISTICS
 from xrda.methods.base import Part
+from xrda.methods.lending import STATIC_STATISTICS
 from xrda.observations.ledger import Ledger
 from xrda.pipeline.carry import Carry
 from xrda.pipeline.fitter import Fits, fit_arrays
@@ -23,17 +24,21 @@ from xrda.storage.results import MARK, Variables, described, with_diagnostics
 _CONTRADICTION = 2.5  # times the expected squared innovation, or that many times less
 
 
-def _has_own_errors(setup: Setup) -> bool:
+def has_own_errors(setup: Setup) -> bool:
     """Such errors are not in the members' spread, but they are in chi-square."""
-    return bool(setup.calibration or setup.traits.supplies & (Part.MODEL_ERROR | Part.POSTERIOR))
+    return bool(
+        setup.calibration
+        or setup.static
+        or setup.traits.supplies & (Part.MODEL_ERROR | Part.POSTERIOR)
+    )
 
 
 def misfit(setup: Setup, result: StepResult) -> float:
     """The mean squared innovation, in units of the variance that each was expected to have."""
-    if _has_own_errors(setup):
+    if has_own_errors(setup):
         return float(np.nanmean(result.statistics["innovation_chi2"]))
     table, used = setup.table, result.used
-    factors = dict(zip(setup.layout.fields, setup.inflation.factors, strict=True))
+    factors = dict(zip(setup.names, setup.inflation.factors, strict=True))
     inflation = np.array([factors.get(name, 1.0) for name in table.names])[
         table.variable[used.rows]
     ]
@@ -49,7 +54,7 @@ def contradiction(setup: Setup, result: StepResult) -> float | None:
     """
     # A calibration that has been applied adds nothing more, and may have come with other members.
     spent = setup.calibration is not None and setup.calibration.applied
-    if (_has_own_errors(setup) and not spent) or "innovation_chi2" not in result.statistics:
+    if (has_own_errors(setup) and not spent) or "innovation_chi2" not in result.statistics:
         return None
     chi2 = float(np.nanmean(result.statistics["innovation_chi2"]))
     count, both = len(result.used.rows), (misfit(setup, result), chi2)
@@ -88,7 +93,7 @@ def finish(
         along = *dims, *setup.layout.column_dims
         variables |= described({key: numbers.pop(key)}, along, {})
     attrs = {**attrs, "xrda_analyses": analyses_before(setup.layout.dataset.attrs) + 1}
-    meanings = {**OPERATOR_STATISTICS, **setup.traits.statistics}
+    meanings = {**OPERATOR_STATISTICS, **STATIC_STATISTICS, **setup.traits.statistics}
     variables |= gridded | described(numbers, dims, meanings)
     result = attached_graphs.after_update(with_diagnostics(members, variables, coords, attrs))
     if setup.has_posterior:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.correlation_models import CovarianceModel
+from xrda.covariance.correlation_models import CovarianceModel, require_distance
 from xrda.covariance.operators import Covariance
 from xrda.covariance.stationary import at_observations
 from xrda.errors import InputError, require_positive
@@ -44,6 +44,7 @@ class Inputs:
 
     def noise(self, given: Any, sites: Sites) -> FloatArray:
         count, scale = len(self.offered), self.table.scale[self.rows]
+        require_distance(given)
         if isinstance(given, CovarianceModel):
             matrix = at_observations(
                 given, sites, np.full(len(scale), given.variance or 1.0)

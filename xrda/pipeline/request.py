@@ -30,6 +30,7 @@ class Request:
     reading: Reading = field(default_factory=Reading)
     transform: object = None
     times: Any = None  # of `assimilate`; a cycle's are in its plan
+    static: Any = None  # a Dataset of further states
 
     def __post_init__(self) -> None:
         if not isinstance(self.superob, bool):
@@ -48,7 +49,7 @@ class Request:
     def serves_columns(self) -> bool:
         """Whether independent columns can be analysed all at once."""
         plain = self.has_independent_errors and not sparse.issparse(self.operator)
-        return plain and serves_columns(self.method)
+        return plain and self.static is None and serves_columns(self.method)
 
     def table(self, obs: object, layout: Layout, keep: tuple[str, ...] = ()) -> Table:
         by_index = isinstance(self.obs_error, pd.Series) and isinstance(obs, pd.DataFrame)

@@ -10,16 +10,17 @@ from scipy import sparse
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.cache import Cache
-from xrda.covariance.correlation_models import CovarianceModel
+from xrda.covariance.correlation_models import CovarianceModel, in_time
 from xrda.covariance.markov import Markov
 from xrda.covariance.operators import Covariance
+from xrda.errors import warn
 from xrda.geometry.sites import Sites
-from xrda.grid.attachments import POSTERIOR, attached, graph_of
+from xrda.grid.attachments import CALIBRATION, POSTERIOR, attached, graph_of
 from xrda.grid.doubts import warn_of_doubts
 from xrda.grid.layout import Batch, Layout
 from xrda.grid.outline import Outline
 from xrda.methods.base import Context, Feature, Need, Part, Verb
-from xrda.methods.registry import build
+from xrda.methods.registry import build, is_default
 from xrda.methods.update import Inflation
 from xrda.observations.network import Network, evaluate_apart
 from xrda.observations.noise import Noise
@@ -33,10 +34,20 @@ from xrda.pipeline.carry import Carry
 from xrda.pipeline.compatibility import features_of, require_accepted, require_compatible
 from xrda.pipeline.request import Request
 from xrda.state.ensemble import Ensemble
+from xrda.state.static import StaticStates
 from xrda.state.variable_transforms import resolve_transforms
 from xrda.storage import fits
 from xrda.storage.calibrations import Calibration
 from xrda.transforms.maps import Map
+
+
+def calibrates_itself(layout: Layout, request: Request) -> bool:
+    """Whether `assimilate` may calibrate unasked. Any word on the spread turns that off."""
+    told = request.inflation is not None or request.static is not None
+    attached_knowledge = (
+        attached(layout.dataset, CALIBRATION) or graph_of(layout.dataset)["kind"] == "precision"
+    )
+    return is_default(request.method) and not (told or attached_knowledge or layout.column_dims)
 
 
 class Setup:
@@ -60,10 +71,14 @@ class Setup:
     ) -> None:
         layout = covering(layout, table) if verb == "assimilate" else layout
         self.layout, self.table, dataset = layout, table, layout.dataset
+        self.names = list(layout.fields)  # a `part` keeps them all
         warn_of_doubts(layout)
         self.calibration, self.recipes = Calibration.of(dataset), fits.recipes_of(dataset)
         self.transforms = resolve_transforms(request.transform, layout)
         self._graph, given = graph_of(dataset), request.inflation
+        self.calibrates_itself = (
+            verb == "assimilate" and not learning and calibrates_itself(layout, request)
+        )
         self.adapts = verb == "cycle" and isinstance(given, str) and given == "adaptive"
         inflation = Inflation.of(None if self.adapts else given, list(layout.fields))
         context = Context(
@@ -82,7 +97,7 @@ class Setup:
         self.method = method = build(request.method, context)
         self.request, self.traits = replace(request, method=method.options), method.traits
         require_compatible(method, request, layout, self.transforms)
-        learned = self.calibration.inflation(layout) if self.calibration else 1.0
+        learned = self.calibration.inflation(self.names) if self.calibration else 1.0
         self.inflation = replace(inflation, factors=inflation.factors * learned)
 
         operator = request.operator if method.typical_operator is None else method.typical_operator
@@ -90,14 +105,18 @@ class Setup:
             operator = repeated(operator, per_time, len(table))
         errors = 1.0 if Part.OBS_ERROR in self.traits.supplies else request.obs_error
         parts = errors.values() if isinstance(errors, Mapping) else [errors]
-        modelled = any(isinstance(one, CovarianceModel) for one in parts)
+        modelled = any(isinstance(part, CovarianceModel) and not in_time(part) for part in parts)
         placed = modelled or Need.OBS_POSITIONS in self.traits.needs
-        rates = self.calibration.lapse_rates if self.calibration else None
-        self.network = Network(table, layout, operator_of(operator, placed), rates)
-        calibrated = self.calibration.errors if self.calibration else None
+        self.network = Network(table, layout, operator_of(operator, placed), self.calibration)
         self.noise = Noise(
-            table, layout, errors, self.network.candidates, calibrated, self.network.rise
+            table, layout, errors, self.network.candidates, self.calibration, self.network.rise
         )
+        if self.noise.correlated_in_time and (verb == "cycle" or len(layout.batches()) > 1):
+            warn(
+                "obs_error is correlated in time, which counts within each analysis but not from "
+                "one to the next. For all of it, analyse the times jointly with "
+                "ds.da.configure(batch_dims=()), or use history_match."
+            )
         if self.noise.correlated:
             require_accepted(method, Feature.CORRELATED_ERRORS)
         if verb == "assimilate":
@@ -107,6 +126,9 @@ class Setup:
         self.uncertain: Collection[str] = table.names if learning else ()
         if self.calibration and not self.calibration.applied:
             self.uncertain = self.calibration.with_model_error
+        self.static = None if request.static is None else StaticStates(request.static, layout)
+        if self.static:
+            self.uncertain = list(self.static.values)
         self._markov, self.model_errors = Cache[Markov](), Cache[Covariance | None]()
         self.places, self.obs_sites = Cache[Sites](), Cache[Sites]()
 
@@ -128,6 +150,17 @@ class Setup:
         setup.layout, setup.places, setup.obs_sites = whole, Cache(), Cache()
         setup.network = self.network.on(excerpt or whole, excerpt.numbers if excerpt else None)
         setup.model_errors = Cache()
+        return setup
+
+    def calibrated(self, calibration: Calibration) -> "Setup":
+        """A setup that had none, or a `part` of it, under a calibration of stated errors."""
+        setup = copy(self)
+        setup.calibration, setup.calibrates_itself = calibration, False
+        setup.network, setup.noise = (
+            self.network.calibrated(calibration),
+            self.noise.scaled(calibration),
+        )
+        setup.inflation = replace(self.inflation, factors=calibration.inflation(self.names))
         return setup
 
     @property

@@ -1,6 +1,7 @@
 """One analysis of one ensemble, for every verb and every method."""
 
 from dataclasses import replace
+from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from xrda.learning.responses.learned_operator import LearnedOperator, learn_oper
 from xrda.linalg.parallel import serial_blas
 from xrda.linalg.rows import Rows, cells_read, product
 from xrda.methods.base import Need, Part
+from xrda.methods.lending import with_static
 from xrda.methods.update import update
 from xrda.observations.ledger import Report
 from xrda.observations.predicted import Predicted
@@ -99,7 +101,7 @@ def _solved(
     **options: Any,
 ) -> _Solved:
     # A method that needs a matrix takes only the innovations from values seen at earlier times.
-    needs_matrix = Need.MATRIX in setup.traits.needs or setup.calibration
+    needs_matrix = Need.MATRIX in setup.traits.needs or setup.calibration or setup.static
     # Weights from the exact likelihood need no Gaussian stand-in for transformed observations.
     weighed = Part.LIKELIHOOD in setup.traits.supplies and bool(ensemble.maps)
     by_values = weighed or (
@@ -115,7 +117,8 @@ def _solved(
     if used.operator is None:
         identity = Identity(ensemble.mean[ensemble.active], ensemble.members, used.rows)
         problem = replace(problem, identity=identity)
-    if physical.asynchronous and used.operator is not None and not (by_values or ensemble.maps):
+    as_seen_now = by_values or ensemble.maps or setup.static
+    if physical.asynchronous and used.operator is not None and not as_seen_now:
         problem = setup.method.with_earlier_values(problem, carry.method, used.anomalies)
     if setup.method.has_operator(carry.method, problem):
         problem, learned = replace(problem, residual=used.anomalies), carry.operator
@@ -131,7 +134,11 @@ def _solved(
             alike, lambda: model_error_of(calibration, ensemble, read)
         )
         problem = replace(problem, model_error=model_error)
-    solution, state = update(setup.method, problem, setup.inflation, carry.method, rng)
+    solve = partial(update, setup.method, inflation=setup.inflation, state=carry.method, rng=rng)
+    if setup.static:
+        solution, state = with_static(problem, setup.static.anomalies(ensemble), solve)
+    else:
+        solution, state = solve(problem)
     carry = replace(carry, method=state, fits=carry.fits | fits, operator=learned)
     return _Solved(problem, solution, used, carry, fits, by_values)
 

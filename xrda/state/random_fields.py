@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from xrda.arrays import BoolArray, FloatArray, groups
-from xrda.covariance.correlation_models import CovarianceModel
+from xrda.covariance.correlation_models import CovarianceModel, require_distance
 from xrda.covariance.metric import varying_axes
 from xrda.covariance.operators import Covariance, Dense, Diagonal, Sum, embedded
 from xrda.covariance.stationary import stationary
@@ -46,6 +46,7 @@ def field_covariance(
     parameters, are independent."""
     if isinstance(given, Real) and not isinstance(given, bool) and 0 <= float(given) < np.inf:
         return Diagonal(np.full(len(sites), float(given) ** 2))
+    require_distance(given)
     if not isinstance(given, CovarianceModel):
         raise InputError(
             f"The covariance of {field.name!r} must be a model such as "

@@ -1,7 +1,9 @@
 """A calibration as it travels with a Dataset."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from typing import Any, Self
 
@@ -11,7 +13,6 @@ import xarray as xr
 from xrda.arrays import FloatArray, row_variance
 from xrda.errors import InputError
 from xrda.grid.attachments import CALIBRATION, attach, attached, marked
-from xrda.grid.layout import Layout
 from xrda.state.ensemble import Ensemble
 from xrda.stats.posterior import Normal
 from xrda.storage.format1 import spelled
@@ -60,12 +61,28 @@ class Calibrated:
     on_sites: bool = False  # whether the lapse rate acts on the cells' own relief
     # Errors of which the innovations showed no sign. They are zero, but keep a posterior.
     absent: list[str] = field(default_factory=list)
+    error_model: dict[str, Any] | None = None  # an obs_error that is more than a size
+    # Each source's typical stated error, or 1. The parameters of all but the anchor are named
+    # "<parameter>:<source>".
+    sources: dict[str, float] = field(default_factory=dict)
+    anchor: str | None = None
 
-    @property
+    @cached_property
     def values(self) -> dict[str, float]:
         normal = Normal(**self.posterior)
         learned = {key: float(value) for key, value in normal.values(normal.mean).items()}
         return self.fixed | learned | dict.fromkeys(self.absent, 0.0)
+
+    def by_source(self, parameter: str, sources: Sequence[str], default: float) -> FloatArray:
+        """A source that it does not know is treated as the anchor."""
+        common = self.values.get(parameter, default)
+        return np.array([self.values.get(f"{parameter}:{source}", common) for source in sources])
+
+    def source_errors(self, sources: Sequence[str]) -> FloatArray:
+        """Each one's typical standard deviation; NaN for a source that it does not know."""
+        typical = np.array([self.sources.get(source, np.nan) for source in sources])
+        sized_by = "obs_error" if "obs_error" in self.values else "obs_error_factor"
+        return typical * self.by_source(sized_by, sources, 1.0)
 
     def describe(self) -> str:
         return ", ".join(f"{key} {value:.3g}" for key, value in self.values.items())
@@ -96,7 +113,7 @@ class Calibration:
         for name, one in self.variables.items():
             numbers = one.values | Normal(**one.posterior).summary()
             numbers |= {f"{key}_lower": 0.0 for key in one.absent}
-            for key in one.values:
+            for key in (key for key in one.values if key in MEANINGS):
                 known = key in _UNITS and (one.units or "{" not in _UNITS[key])
                 units = {"units": _UNITS[key].format(one.units)} if known else {}
                 for end, words in _ENDINGS.items():
@@ -108,6 +125,8 @@ class Calibration:
                 attrs = {"long_name": f"{MEANINGS['inflation']} of {name}{words}", _MARK: 1}
                 coords[f"{name}_inflation{end}"] = (), shared[1], attrs
         dataset = dataset.drop_vars(marked(dataset, _MARK))
+        taken = "source" in (*dataset.variables, *dataset.dims)
+        coords |= self._by_source("xrda_source" if taken else "source")
         if clash := sorted(set(coords) & set(map(str, dataset.data_vars))):
             raise InputError(
                 f"The Dataset already has {clash}, which a calibration needs. Rename it first."
@@ -120,18 +139,25 @@ class Calibration:
         settings |= {"leaders": dict(self.leaders)} if self.leaders else {}
         return attach(dataset.assign_coords(coords), CALIBRATION, settings)
 
-    @property
-    def errors(self) -> dict[str, tuple[float, float | None, float]]:
-        """Each variable's standard deviation, its factor on an error column if one counts, and
-        the error that each metre between a station and the model's ground adds."""
-        return {
-            name: (
-                one.values.get("obs_error", np.nan),
-                None if one.replaces_column else one.values.get("obs_error_factor", 1.0),
-                one.values.get("lapse_rate_scatter", 0.0),
-            )
-            for name, one in self.variables.items()
-        }
+    def _by_source(self, dim: str) -> dict[str, Any]:
+        """The coordinates that give each source's bias and error."""
+        labels = sorted({label for part in self.variables.values() for label in part.sources})
+        coords: dict[str, Any] = {}
+        for name, calibrated in self.variables.items():
+            if not calibrated.sources:
+                continue
+            errors = calibrated.source_errors(labels)
+            biases = calibrated.by_source("source_bias", labels, 0.0)
+            numbers = {"bias": np.where(np.isnan(errors), np.nan, biases), "error": errors}
+            for key, values in numbers.items():
+                attrs = {"long_name": f"{key} of each source's observations of {name}", _MARK: 1}
+                attrs |= {"units": calibrated.units} if calibrated.units else {}
+                coords[f"{name}_source_{key}"] = dim, values, attrs
+        if coords:
+            whole = all(re.fullmatch(r"0|[1-9]\d{0,8}", label) for label in labels)
+            index = np.array(labels, dtype=int if whole else object)
+            coords[dim] = dim, index, {"long_name": "network or instrument", _MARK: 1}
+        return coords
 
     @property
     def lapse_rates(self) -> dict[str, float]:
@@ -172,8 +198,8 @@ class Calibration:
                     f"it with ds.drop_vars({CALIBRATION!r}), and calibrate again."
                 )
 
-    def inflation(self, layout: Layout) -> FloatArray:
-        found = (self.variables.get(self.leaders.get(name, name)) for name in layout.fields)
+    def inflation(self, names: Sequence[str]) -> FloatArray:
+        found = (self.variables.get(self.leaders.get(name, name)) for name in names)
         return np.array(
             [one.values["inflation"] if one and not self.applied else 1.0 for one in found]
         )

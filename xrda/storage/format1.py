@@ -37,7 +37,7 @@ innovation_chi2 innovation_log_likelihood signal_degrees_of_freedom adaptive_inf
 solver_iterations enif_shrinkage enif_factors enif_neighbors enif_widening enif_order enif_aic
 enif_tic enif_log_likelihood operator_entries operator_unexplained effective_sample_size iewpf_alpha
 iewpf_beta selection_acceptance selection_rhat letkf_localization letkf_vertical_localization
-enif_hybrid enif_localization
+enif_hybrid enif_localization static_weight
 """.split()  # noqa: SIM905
 
 
@@ -70,7 +70,7 @@ def options_of(settings: Any) -> dict[str, Any]:
 
 def _plain(value: object) -> object:
     """A value that is safe to compare with a default. An empty dict says no more than None."""
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not hasattr(value, "data_vars"):
         return value or None
     return value if np.isscalar(value) else object()
 
@@ -84,6 +84,8 @@ def spelled(value: object) -> str:
 
 def brief(value: Any) -> Any:
     """A setting as JSON. Arrays and functions are named, not stored."""
+    if hasattr(value, "data_vars"):
+        return "<Dataset>"
     if isinstance(value, Mapping):
         return {str(key): brief(one) for key, one in value.items()}
     if hasattr(value, "dist"):

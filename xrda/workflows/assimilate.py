@@ -1,6 +1,6 @@
 """One analysis of a Dataset, or one for each of its batches."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,20 +9,28 @@ import xarray as xr
 
 from xrda.arrays import FloatArray
 from xrda.errors import warn
+from xrda.grid.layout import Batch
 from xrda.kalman.problem import Statistics
 from xrda.methods.base import Part
-from xrda.observations.causes import likelier_cause
 from xrda.observations.ledger import Ledger, Report
 from xrda.observations.table import Status
 from xrda.pipeline.carry import Carry
-from xrda.pipeline.diagnostics import contradiction, finish
+from xrda.pipeline.diagnostics import contradiction, finish, has_own_errors
 from xrda.pipeline.fitter import Fits
 from xrda.pipeline.seeds import ASSIMILATE, analyses_before, stream
 from xrda.pipeline.setup import Setup
 from xrda.pipeline.step import StepResult, step
+from xrda.pipeline.verdicts import (
+    FEWEST_TO_CALIBRATE,
+    Arrays,
+    has_a_poor_source,
+    is_too_narrow,
+    likely_mistake,
+)
 from xrda.state.ensemble import Ensemble, load
 from xrda.state.gaps import Gaps
 from xrda.storage.attached_graphs import require_same_members
+from xrda.storage.calibrations import Calibration
 from xrda.storage.results import Gridded, stacked, with_members
 from xrda.workflows.progress import patiently
 
@@ -34,8 +42,15 @@ class Outcome:
     report: Report
     statistics: Statistics
     fits: Fits
-    misfit: tuple[float, str] | None  # if it contradicts the spread, with a likelier cause
+    misfit: float | None  # if it contradicts the spread
     gaps: Gaps
+    # What a task of a lazy result found, since only it has the members.
+    mistake: str = ""
+    calibration: Calibration | None = None
+
+
+# The setup to start again with, given the outcomes and the members of all batches, or of one.
+Recalibrated = Callable[[Setup, Sequence[Outcome], Arrays, Batch | None], Setup | None]
 
 
 def analyse(
@@ -59,36 +74,84 @@ def analyse(
 
 
 def outcome_of(setup: Setup, result: StepResult, gaps: Gaps) -> Outcome:
-    size = contradiction(setup, result)
-    misfit = (size, likelier_cause(setup.table, result.used) if size > 1 else "") if size else None
     statistics = dict(result.statistics)
-    return Outcome(result.report, statistics, result.fits, misfit, gaps)
+    return Outcome(result.report, statistics, result.fits, contradiction(setup, result), gaps)
 
 
-def gathered(setup: Setup, outcomes: Sequence[Outcome]) -> tuple[Ledger, dict[str, np.ndarray]]:
+def ledger_of(setup: Setup, outcomes: Sequence[Outcome]) -> Ledger:
+    ledger = Ledger(setup.network)
+    for outcome in outcomes:
+        ledger.add(outcome.report)
+    return ledger
+
+
+def mistake_in(setup: Setup, ledger: Ledger, arrays: Arrays | None) -> str:
+    """A method or a calibration with errors of its own expects more than the spread shows."""
+    if has_own_errors(setup) and not (setup.calibration and setup.calibration.applied):
+        return ""
+    factors = dict(zip(setup.names, setup.inflation.factors, strict=True))
+    inflation = np.array([factors.get(name, 1.0) for name in setup.table.names])[
+        setup.table.variable
+    ]
+    window = setup.request.reading.time_window
+    return likely_mistake(setup.network, ledger, setup.noise.error, window, arrays, inflation)
+
+
+def calls_for_calibration(setup: Setup, outcomes: Sequence[Outcome], arrays: Arrays | None) -> bool:
+    """Whether the default method should start again under a calibration."""
+    if not setup.calibrates_itself:
+        return False
+    ledger, error = ledger_of(setup, outcomes), setup.noise.error
+    if np.count_nonzero(ledger.status == Status.USED) < FEWEST_TO_CALIBRATE:
+        return False
+    analyses = [(int(np.sum(~outcome.report.outlying)), outcome.statistics) for outcome in outcomes]
+    contradicted = sum(outcome.misfit is not None for outcome in outcomes) > len(outcomes) / 4
+    return (
+        contradicted
+        or is_too_narrow(setup.table, ledger, error, analyses)
+        or has_a_poor_source(setup.table, ledger, error)
+    ) and not mistake_in(setup, ledger, arrays)
+
+
+def gathered(
+    setup: Setup, outcomes: Sequence[Outcome], arrays: Arrays | None = None
+) -> tuple[Ledger, dict[str, np.ndarray]]:
     """Warn once for all batches, and return their ledger and their statistics."""
-    gaps, ledger = Gaps(setup.layout), Ledger(setup.network)
+    gaps, ledger = Gaps(setup.layout), ledger_of(setup, outcomes)
     for outcome in outcomes:
         gaps.include(outcome.gaps)
-        ledger.add(outcome.report)
     gaps.report()
     ledger.warn_if_none_used("the prior is returned unchanged")
     ledger.warn_if_pooled()
-    if Part.MODEL_ERROR not in setup.traits.supplies and not setup.calibration:
+    calibrated = any(outcome.calibration for outcome in outcomes)
+    if Part.MODEL_ERROR not in setup.traits.supplies and not (
+        setup.calibration or setup.static or calibrated
+    ):
         ledger.warn_if_inert(setup.noise.error)
-    if misfits := [outcome.misfit for outcome in outcomes if outcome.misfit]:
-        size, cause = max(misfits)
+    mistake = max(outcome.mistake for outcome in outcomes)
+    mistake = mistake or ("" if calibrated else mistake_in(setup, ledger, arrays))
+    misfits = [outcome.misfit for outcome in outcomes if outcome.misfit]
+    if misfits or mistake:
+        size = (
+            f": their mean square is {max(misfits):.3g} times what the ensemble and the "
+            "observation errors predict"
+            if misfits
+            else ""
+        )
         warn(
-            f"The innovations contradict the spread: their mean square is {size:.3g} times what "
-            "the ensemble and the observation errors predict. "
-            + (f"{cause} If that is not it," if cause else "If units, levels and times are right,")
+            f"The innovations contradict the spread{size}. "
+            + (
+                f"{mistake} If that is not it,"
+                if mistake
+                else "If units, levels and times are right,"
+            )
             + " learn inflation, model error and observation error first: "
             "ds.da.calibrate(obs).da.assimilate(obs)."
         )
     return ledger, stacked([outcome.statistics for outcome in outcomes], setup.layout.batch_shape)
 
 
-def assimilate(setup: Setup, seed: int) -> xr.Dataset:
+def assimilate(setup: Setup, seed: int, recalibrated: Recalibrated) -> xr.Dataset:
     layout, outcomes = setup.layout, []
     require_same_members(layout)
     gridded, carry = Gridded(layout, arrays := load(layout)), setup.start()
@@ -103,6 +166,9 @@ def assimilate(setup: Setup, seed: int) -> xr.Dataset:
         outcomes.append(outcome)
         # Batches are separate, but a posterior goes on, and a fit starts from the last.
         carry = result.carry if setup.has_posterior else Carry(carry.method, result.carry.fits)
+    if calibrated := recalibrated(setup, outcomes, arrays, None):
+        del gridded, result
+        return assimilate(calibrated, seed, recalibrated)
     return completed(setup, seed, gridded, outcomes, carry, callable(setup.request.operator))
 
 
@@ -110,7 +176,7 @@ def completed(
     setup: Setup, seed: int, gridded: Gridded, outcomes: list[Outcome], carry: Carry, again: bool
 ) -> xr.Dataset:
     """The result. With ``again``, the operator is run on it."""
-    layout, (ledger, numbers) = setup.layout, gathered(setup, outcomes)
+    layout, (ledger, numbers) = setup.layout, gathered(setup, outcomes, load(setup.layout))
     members = with_members(layout.dataset, gridded.members)
     if again:
         ledger.set_analysis(np.arange(len(setup.table)), setup.network.evaluate(members))

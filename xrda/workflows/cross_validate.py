@@ -64,8 +64,7 @@ def _score(
 ) -> None:
     members = without_diagnostics(as_members(dataset, QUANTILES)).compute()
     layout = covering(layout_of(members, request.serves_columns), table)
-    rates = calibration.lapse_rates if (calibration := Calibration.of(dataset)) else None
-    network = Network(table, layout, operator_of(request.operator), rates)
+    network = Network(table, layout, operator_of(request.operator), Calibration.of(dataset))
     error = True if request.obs_error is None else request.obs_error
     with warnings.catch_warnings(action="ignore", category=XrdaWarning):  # the analysis gave them
         against_observations(

@@ -9,10 +9,11 @@ from xrda.methods.base import Feature
 from xrda.observations.table import Table
 from xrda.pipeline.request import Request
 from xrda.pipeline.setup import Setup
-from xrda.pipeline.single import as_field, as_members, calibrated_variables
+from xrda.pipeline.single import as_field, as_members, calibrated_variables, is_single
 from xrda.state.tasks import layout_of
 from xrda.storage.results import without_diagnostics
 from xrda.workflows.assimilate import assimilate
+from xrda.workflows.calibrating.unasked import recalibrated, with_learned_errors
 from xrda.workflows.dates.calendar import over_dates
 from xrda.workflows.dates.sharing import assimilate_dates
 from xrda.workflows.tiles.plan import goes_by_tiles
@@ -27,6 +28,8 @@ class Job:
     ) -> None:
         self._given, self._request = without_diagnostics(dataset), request
         self._single = calibrated_variables(self._given)
+        if request.static is not None and is_single(self._given):
+            self._single = [str(name) for name in self._given.data_vars]
         self._prior = as_members(self._given.compute()) if self._single else self._given
         if request.times is None:
             self.layout = layout_of(self._prior, request.serves_columns)
@@ -35,7 +38,8 @@ class Job:
             self.layout, self.table = over_dates(self._prior, obs, request, keep)
 
     def _members(self, table: Table, seed: int) -> xr.Dataset:
-        layout, request = self.layout, self._request
+        request = self._request
+        layout = with_learned_errors(self.layout, table, request)
         if goes_by_tiles(layout, table, request):
             return assimilate_by_tiles(Setup(Layout(layout.dataset), table, request), seed)
         setup = Setup(layout, table, request)
@@ -43,12 +47,12 @@ class Job:
         if layout.chunked and plain and Feature.LAZY in setup.traits.accepts:
             from xrda.workflows.lazy.task_graph import assimilate_lazily
 
-            return assimilate_lazily(setup, seed)
+            return assimilate_lazily(setup, seed, recalibrated)
         if layout.chunked:
             setup = Setup(Layout(layout.dataset), table, request)
         if request.times is None:
-            return assimilate(setup, seed)
-        return assimilate_dates(setup, seed, self._prior)
+            return assimilate(setup, seed, recalibrated)
+        return assimilate_dates(setup, seed, self._prior, recalibrated)
 
     def analysis(self, seed: int, table: Table | None = None) -> xr.Dataset:
         result = self._members(self.table if table is None else table, seed)

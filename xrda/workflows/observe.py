@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xrda.arrays import FloatArray, IntArray
+from xrda.errors import warn
 from xrda.grid.attachments import FORMAT
 from xrda.grid.layout import Layout
 from xrda.grid.outline import Outline
@@ -20,6 +21,7 @@ from xrda.observations.screening import screen
 from xrda.observations.table import Table
 from xrda.pipeline.request import Request
 from xrda.pipeline.single import STAND_IN, as_members, interpolated
+from xrda.pipeline.verdicts import likely_mistake
 from xrda.state.ensemble import Ensemble, load
 from xrda.state.streamed import ensemble_of
 from xrda.state.tasks import Arrays, computed, layout_of, lazy_entry, over_members
@@ -36,11 +38,9 @@ _KEPT = ("obs_value", "obs_error", "obs_prior", "obs_status")
 
 def _prepared(layout: Layout, table: Table, request: Request) -> tuple[Network, Any, np.ndarray]:
     calibration = Calibration.of(layout.dataset)
-    learned = (calibration.lapse_rates, calibration.errors) if calibration else (None, None)
-    network = Network(table, layout, operator_of(request.operator), learned[0])
-    noise = Noise(
-        table, layout, request.obs_error, np.zeros(len(table), bool), learned[1], network.rise
-    )
+    network = Network(table, layout, operator_of(request.operator), calibration)
+    needed = np.zeros(len(table), bool)
+    noise = Noise(table, layout, request.obs_error, needed, calibration, network.rise)
     return *network.assigned(request.reading.time_window), noise.error
 
 
@@ -57,13 +57,22 @@ def _seen(
 
 
 def _collected(
-    network: Network, error: FloatArray, *parts: tuple[Report, FloatArray]
+    network: Network,
+    error: FloatArray,
+    window: object,
+    arrays: Arrays | None,
+    *parts: tuple[Report, FloatArray],
 ) -> Mapping[str, Any]:
     ledger, layout = Ledger(network), network.layout
     members = np.full((len(error), layout.dataset.sizes[layout.member_dim]), np.nan)
     for report, values in parts:
         ledger.add(report)
         members[report.rows] = values
+    # A calibration expects more than the spread shows, and has named any mistake.
+    if not Calibration.of(layout.dataset) and (
+        mistake := likely_mistake(network, ledger, error, window, arrays)
+    ):
+        warn(f"The innovations contradict the spread. {mistake}")
     found = {key: one[1] for key, one in ledger.variables(error)[0].items()}
     return found | {"obs_predicted": members.T}
 
@@ -81,7 +90,10 @@ def _observed(
             network.predict(ensemble, rows, np.nan_to_num(error), own), layout, table
         )
         parts.append(_seen(network, ensemble, seen, request.outlier_threshold))
-    return _collected(network, error, *parts)
+    in_memory = all(isinstance(array, np.ndarray) for array in arrays.values())
+    return _collected(
+        network, error, request.reading.time_window, arrays if in_memory else None, *parts
+    )
 
 
 def _in_tile(
@@ -109,7 +121,7 @@ def _by_tiles(request: Request, network: Network, assignment: Any, error: FloatA
             parts.append(stage.task(_in_tile, survey, *given, request.outlier_threshold, held))
     every = np.arange(len(table))
     whole = network.part(every, table.part(every), placed=False).on(Outline(layout))
-    return stage.delayed(stage.task(_collected, whole, error, *parts))
+    return stage.delayed(stage.task(_collected, whole, error, None, None, *parts))
 
 
 def _roles(table: Table) -> tuple[Variables, Variables]:

@@ -36,11 +36,16 @@ def identity(setup: Setup, **plan: Any) -> dict[str, object]:
         entries[[key for key in entries if re.fullmatch(ENTRY_KEYS, key)]]
     )
     posterior = setup.start().method_json.get("kind") if setup.has_posterior else None
-    return brief(options_of(request) | plan) | {
-        "method": [type(method).__name__, brief(options_of(method)), posterior],
-        "prior": digest(
-            part for one in variables for part in (one.values, one.attrs.get("settings", ""))
-        ),
-        "observations": digest([table, setup.noise.error]),
-        "matrices": digest(part for one in matrices for part in (one.data, one.indices)),
-    }
+    static = {"static": digest(setup.static.values.values())} if setup.static else {}
+    return (
+        brief(options_of(request) | plan)
+        | static
+        | {
+            "method": [type(method).__name__, brief(options_of(method)), posterior],
+            "prior": digest(
+                part for one in variables for part in (one.values, one.attrs.get("settings", ""))
+            ),
+            "observations": digest([table, setup.noise.error]),
+            "matrices": digest(part for one in matrices for part in (one.data, one.indices)),
+        }
+    )

@@ -84,9 +84,8 @@ def against_observations(
     error: FloatArray = np.zeros(len(table))
     if obs_error is not None:
         calibration = Calibration.of(layout.dataset)
-        learned = calibration.errors if calibration else None
         given = None if obs_error is True else obs_error
-        error = Noise(table, layout, given, network.candidates, learned, network.rise).error
+        error = Noise(table, layout, given, network.candidates, calibration, network.rise).error
     evaluated = None if network.operator.linear else network.evaluate(*computed(layout.dataset))
     network, assignment = network.assigned(window)
     ledger = Ledger(network)
@@ -180,8 +179,7 @@ def _scores(
     counts: Counter[int] = Counter()
     if isinstance(against, Table):
         calibration = Calibration.of(layout.dataset)
-        rates = calibration.lapse_rates if calibration else None
-        network = Network(against, layout, operator_of(operator), rates)
+        network = Network(against, layout, operator_of(operator), calibration)
         ledger = against_observations(layout, arrays, network, obs_error, window, cards, transforms)
         counts.update(ledger.status.tolist())
     else:

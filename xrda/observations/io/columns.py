@@ -25,6 +25,7 @@ _GENERIC = {
         *("elevation_m", "elev_m", "elevation_masl"),
     ),
     "footprint": ("footprint",),
+    "source": ("source",),
 }
 _PERIOD = {
     "start": ("start", "period_start", "start_time", "time_start"),
@@ -47,7 +48,7 @@ DATE_PARTS = ("date", "year", "month", "day", "hour", "minute", "second")
 _EXACT = ("value", "error", "at:", "variable", "units", "id", "time")
 _CODES = re.compile(r"_(qc|flag|units?|bnds|bounds)$")
 # Where several columns could serve these, the first does.
-_LENIENT = ("id", "stamp", "platform", "elevation", "site:")
+_LENIENT = ("id", "stamp", "platform", "elevation", "site:", "source")
 
 
 def _own_level_names(field: Field, layout: Layout) -> list[str]:

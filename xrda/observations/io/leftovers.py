@@ -26,6 +26,8 @@ _LEVEL += r"|height|alt(itude)?|geopotential_height"
 _LEVEL += r"|(elev(ation)?|alt(itude)?|height)_(m|masl|km|ft|feet)"
 _PRESSURE = r"(air_|sea_water_)?pres(sure)?(_level)?|isobaric\w*"
 _PERIOD = r"(\w+_)?(period|duration|interval|statistic)|(start|end|begin)(_\w+)?|\w+_(start|end)"
+_SAMPLED_ROWS = 2000
+_LOADED_VALUES = 5_000_000  # of unread columns; a swath has dozens, each as large as its values
 _STANDARD_LEVELS = (925, 850, 700, 600, 500)
 _REMEDIES = {
     "time": "name it with columns={{{0!r}: 'time'}}",
@@ -85,6 +87,19 @@ def roles_of(sheet: Sheet) -> dict[str, str]:
         if roles[column.name] == "unused" or key != "elevation":
             roles[column.name] = text.removesuffix(" of ")
     return roles | {k: one for k, one in sheet.roles.items() if roles.get(k) == "unused"}
+
+
+def unread_sample(sheet: Sheet) -> pd.DataFrame:
+    """Evenly spaced rows of the columns that were neither read nor set aside, by row number."""
+    rows = np.arange(0, sheet.length, sheet.length // _SAMPLED_ROWS + 1)
+    spare = [column for column in sheet.spare if not column.renamed]
+    return pd.DataFrame(
+        {
+            column.name: column.values.to_numpy()[rows]
+            for column in spare[: _LOADED_VALUES // max(sheet.length, 1)]
+        },
+        index=rows,
+    )
 
 
 def warn_of_leftovers(sheet: Sheet, dated: bool, has_clock: bool, own: bool) -> dict[str, str]:

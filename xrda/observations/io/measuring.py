@@ -20,6 +20,7 @@ from xrda.observations.table import coded_missing
 
 _WATER = r"precip|rain|runoff|evap|water|lwe|^(tp|pr|swe|snw|prcp|apcp)\b"
 _NINES = np.array([10**n - gap for n in range(2, 9) for gap in (1, 0.1, 0.01)], np.float32)
+_PER_CENT = ("%", "percent")
 _DENSITY = 1000.0  # kg m-3
 # Standard names that differ by less than any observation error.
 _ALIKE = (
@@ -85,6 +86,18 @@ def _warn_if_another_statistic(column: Column, attrs: Any, extent: Mapping, wher
             )
 
 
+def _is_relative(error_units: str | None, value_units: str | None, where: str) -> bool:
+    """Whether an error is in per cent of the value, and not in the value's own per cent."""
+    if error_units not in _PER_CENT or value_units in _PER_CENT:
+        return False
+    if value_units == "1":
+        warn(
+            f"The {where} is in per cent and the values are fractions, so 10% is read as 0.1. If "
+            "it is a share of each value, give obs_error=xrda.Relative(...), or multiply it out."
+        )
+    return value_units != "1"
+
+
 def _read(cells: Cells, column: Column, key: str, temperatures: bool) -> Any:
     try:
         return cells.of(column, key)
@@ -126,8 +139,12 @@ def measured(
         factor, offset, rate = _factors(unit, goal, where, water, difference, bool(summed))
         seconds = 86400 * (extent["time"] - extent["start"])[rows] if rate else 1.0
         scale[rows], total[rows] = factor / seconds, summed and not rate
+        if error and _is_relative(error_units, unit or goal, sheet.where(error)):
+            errors[rows] *= np.abs(values[rows]) * scale[rows] / 100
+        else:
+            to_goal = _factors(error_units or unit, goal, where, water, True, rate)[0]
+            errors[rows] *= to_goal / seconds
         values[rows] = values[rows] * scale[rows] + offset
-        errors[rows] *= _factors(error_units or unit, goal, where, water, True, rate)[0] / seconds
         left[rows] = "" if name in layout.fields else unit or ""
         _warn_if_another_quantity(column, name, attrs, where)
         _warn_if_another_statistic(column, attrs, extent, where) if attrs else None

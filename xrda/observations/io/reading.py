@@ -1,6 +1,7 @@
 """From sources of any form to one table, in the prior's units."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from xrda.grid.layout import Layout
 from xrda.observations.io.cells import Cells
 from xrda.observations.io.columns import Vocabulary
 from xrda.observations.io.flags import Flags, require_quality
-from xrda.observations.io.leftovers import roles_of, warn_of_leftovers
+from xrda.observations.io.leftovers import roles_of, unread_sample, warn_of_leftovers
 from xrda.observations.io.measuring import error_column, measured
-from xrda.observations.io.numbers import as_text, plain
+from xrda.observations.io.numbers import as_labels, as_text, plain
 from xrda.observations.io.places import Places
 from xrda.observations.io.sheet import Column, Sheet, same_name, split_header
 from xrda.observations.io.sources import sheets_of
@@ -43,6 +44,8 @@ class _SheetReader:
             shared["when"] = time
         for key in [key for key in ("id", "platform") if key in columns][:1]:
             shared[key] = as_text(columns[key].values).str.replace(r'^="(.*)"$', r"\1", regex=True)
+        if "source" in columns:
+            shared["origin"] = as_labels(columns["source"].values)
         return shared | {"row": np.arange(self._sheet.length)}
 
     def _listed(self, shared: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -140,7 +143,14 @@ class _SheetReader:
         suspects = warn_of_leftovers(sheet, "time" in frame, bool(layout.clock), anonymous)
         placing = ("at:", "level:", "site:", "width:", "footprint", "start")
         known = tuple(key for key in frame if key.startswith(placing))
-        return frame, Source(sheet.label, roles_of(sheet), known, frozenset(stated), suspects)
+        return frame, Source(
+            label=sheet.label,
+            roles=roles_of(sheet),
+            keys=known,
+            with_errors=frozenset(stated),
+            suspects=suspects,
+            unread=unread_sample(sheet),
+        )
 
 
 def _labels(sheet: Sheet, wanted: Any) -> Iterator[tuple[str, pd.Series]]:
@@ -180,7 +190,7 @@ def read_table(
         reader = _SheetReader(sheet, layout, reading, vocabulary)
         entries, source = reader.read(anonymous, responses, obs_error)
         frames.append(entries.assign(source=origin[id(sheet)], sheet=at))
-        sources.append(source)
+        sources.append(replace(source, place=origin[id(sheet)]))
         own_labels = dict(_labels(sheet, anonymous or keep))
         labels.append(pd.DataFrame(own_labels, pd.RangeIndex(sheet.length)).iloc[entries["row"]])
     if not frames:

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from xrda.arrays import FloatArray
-from xrda.covariance.correlation_models import MODELS, CovarianceModel
+from xrda.covariance.correlation_models import MODELS, CovarianceModel, require_distance
 from xrda.errors import InputError, refuse_clashes
 from xrda.grid.layout import Layout
 from xrda.linalg.parallel import serial_blas
@@ -28,6 +28,7 @@ def _recipe(
     if isinstance(model, type) and issubclass(model, CovarianceModel):
         model = model()
     if isinstance(model, CovarianceModel):
+        require_distance(model)
         given = {key: value for key, value in asdict(model).items() if value is not None}
         name = fits.model_name(type(model))
     elif not isinstance(model, str) or (name := model.lower()) not in (*MODELS, "auto", "spde"):

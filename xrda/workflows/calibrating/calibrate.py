@@ -1,19 +1,16 @@
 """Learning inflation, model error and observation error from the innovations."""
 
-from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import asdict, replace
-from numbers import Real
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xrda.errors import InputError, require_positive, require_variables
-from xrda.geometry.terrain import covering_points, inferred_ground
+from xrda.errors import InputError, require_positive, require_variables, warn
+from xrda.geometry.terrain import inferred_ground
 from xrda.grid.attachments import CALIBRATION
 from xrda.grid.fields import ESTIMATED_GROUND
-from xrda.grid.layout import Layout
+from xrda.grid.layout import Batch, Layout
 from xrda.linalg.parallel import serial_blas
 from xrda.methods.base import Context, Feature
 from xrda.methods.options import require_prior
@@ -24,41 +21,24 @@ from xrda.observations.table import Status, Table
 from xrda.pipeline.request import Request
 from xrda.pipeline.setup import Setup
 from xrda.pipeline.single import as_members
-from xrda.state.ensemble import present_in
+from xrda.pipeline.verdicts import likely_mistake
+from xrda.state.ensemble import load, present_in
+from xrda.state.gaps import Gaps
 from xrda.state.tasks import layout_of
-from xrda.state.variable_transforms import resolve_transforms
-from xrda.stats.posterior import Normal
-from xrda.storage.calibrations import Calibrated, Calibration
-from xrda.storage.format1 import spelled
+from xrda.storage.attached_graphs import require_same_members
+from xrda.storage.calibrations import Calibration
 from xrda.storage.results import without_diagnostics
-from xrda.transforms.kinds import Simplex
-from xrda.workflows.calibrating.innovations import FEWEST_WITH_HEIGHTS, Innovations, collect
-from xrda.workflows.calibrating.learning import Learner, warn_if_absurd
-from xrda.workflows.calibrating.shared_inflation import leaders_of, pooled_inflation, with_inflation
+from xrda.workflows.calibrating.error_kinds import learning_request
+from xrda.workflows.calibrating.estimates import Estimates, Wishes, option_of
+from xrda.workflows.calibrating.innovations import (
+    FEWEST_WITH_HEIGHTS,
+    Analysis,
+    Collector,
+    dates_sampled,
+)
 from xrda.workflows.dates.calendar import over_dates
 from xrda.workflows.tiles.plan import goes_by_tiles
-
-
-def _of(given: Any, name: str) -> Any:
-    return given.get(name) if isinstance(given, Mapping) else given
-
-
-def _error_kinds(table: Table, obs_error: Any) -> dict[str, str | None]:
-    """For each variable, the parameter that sizes its errors; None where the user fixes them."""
-    stated: dict[str, set[bool]] = defaultdict(set)
-    for sheet, variable, _ in table.parts(np.arange(len(table))):
-        stated[table.names[variable]].add(table.names[variable] in table.sheets[sheet].with_errors)
-    kinds: dict[str, str | None] = {}
-    for name, found in stated.items():
-        given = _of(obs_error, name)
-        if given is None and len(found) > 1:
-            raise InputError(
-                f"Some sources give errors for {name!r} and some do not. Give each an 'error' "
-                "column, or calibrate them one after the other."
-            )
-        unknown = hasattr(given, "dist") or (given is None and found == {False})
-        kinds[name] = "obs_error" if unknown else "obs_error_factor" if given is None else None
-    return kinds
+from xrda.workflows.tiles.tiled_graph import surveyed_part
 
 
 def _with_ground(layout: Layout, table: Table, request: Request) -> Layout:
@@ -95,7 +75,7 @@ def _check_given(given: Mapping[str, Any], layout: Layout) -> None:
     for key, choice in given.items():
         if isinstance(choice, Mapping):
             require_variables(key, choice, layout.fields)
-        for one in (_of(choice, name) for name in layout.fields):
+        for one in (option_of(choice, name) for name in layout.fields):
             if hasattr(one, "dist"):
                 require_prior(key, one)
                 if one.support()[0] < 0:
@@ -110,49 +90,103 @@ def _check_given(given: Mapping[str, Any], layout: Layout) -> None:
                 require_positive(f"{key} (a number, or a scipy.stats prior)", one)
 
 
-def _calibrated(
-    setup: Setup,
-    name: str,
-    innovations: Innovations,
-    kind: str | None,
-    choices: Mapping[str, Any],
-    old: Calibrated | None,
-) -> Calibrated:
-    """What one variable's innovations say. ``kind`` is the parameter that sizes its errors."""
-    field, table = setup.layout.fields[name], setup.table
-    learner = Learner(innovations, kind, old, setup.network.lapse_rates.get(name, 0.0))
-    fixed, normal, absent = learner.posterior(
-        choices, bool(field.horizontal), setup.request.outlier_threshold
+def _analyses_of(whole: Setup) -> tuple[Iterator[Analysis], int]:
+    """Those to learn from, and their number.
+
+    A state that goes by tiles is read only where some of its observations are.
+    """
+    layout, batches = whole.layout, dates_sampled(whole)
+    require_same_members(layout)
+
+    def surveyed(batch: Batch) -> Analysis:
+        part, ensemble, entries, sample = surveyed_part(whole, batch)
+        return Analysis(part, ensemble, part.predict(ensemble), entries, sample)
+
+    if goes_by_tiles(layout, whole.table, whole.request):
+        return map(surveyed, batches), len(batches)
+    arrays, entries = load(layout), np.arange(len(whole.table))
+    evaluated = None if whole.network.operator.linear else whole.evaluate(layout.dataset.compute())
+
+    def loaded(batch: Batch) -> Analysis:
+        return Analysis(
+            whole, *whole.sound(whole.ensemble(layout, arrays, batch), evaluated), entries
+        )
+
+    return map(loaded, batches), len(batches)
+
+
+def _name_any_mistake(
+    setup: Setup, ledger: Ledger, kinds: Mapping[str, str | None], unasked: bool
+) -> None:
+    """A calibration would bury it, so none is made ``unasked``."""
+    table, layout = setup.table, setup.layout
+    unknown = np.array([kinds.get(name) == "obs_error" for name in table.names], dtype=bool)
+    error = np.where(unknown[table.variable], np.nan, setup.noise.error)
+    arrays = None if layout.chunked else load(layout)
+    mistake = likely_mistake(
+        setup.network, ledger, error, setup.request.reading.time_window, arrays
     )
-    area = np.concatenate([*innovations.places, *([old.area] if old and old.area else [])])
-    if isinstance(choices["obs_error"], Real):  # remembered, in the prior's units
-        fixed["obs_error"] = float(setup.noise.error[table.variable == table.names.index(name)][0])
-    return Calibrated(
-        fixed=fixed,
-        posterior=asdict(normal),
-        stretch=[] if innovations.stretch is None else innovations.stretch.tolist(),
-        units=None if name in setup.transforms else field.units,
-        signatures=innovations.signatures,
-        replaces_column=choices["obs_error"] is not None
-        and (kind is not None or "obs_error" in fixed),
-        transform=spelled(setup.transforms.get(name, "")),
-        area=covering_points(area).tolist() if len(area) else None,
-        on_sites=innovations.on_sites and "lapse_rate" in normal.names,
-        absent=absent,
+    if mistake and unasked:
+        raise InputError(
+            "No observation error is given, and none was learned, since the innovations contradict "
+            f"the spread. {mistake} If that is not it, pass obs_error=, or use "
+            "ds.da.calibrate(obs).da.assimilate(obs)."
+        )
+    if mistake:
+        warn(f"The innovations contradict the spread, and a calibration may hide why. {mistake}")
+
+
+def learn(
+    layout: Layout, table: Table, request: Request, wishes: Wishes
+) -> Callable[[xr.Dataset], xr.Dataset]:
+    """Returns the function that attaches what was learned. The ``layout`` has no calibration."""
+    _check_given(wishes.given, layout)
+    if wishes.anchor is not None and (
+        wishes.anchor not in table.origins[1] or len(table.origins[1]) < 2
+    ):
+        raise InputError(
+            f"anchor= must name one of several sources, and the observations have "
+            f"{[label for label in table.origins[1] if label]}. Give a list of tables and the "
+            "place of one in it, or a column named 'source' and one of its labels."
+        )
+    layout = _with_ground(layout, table, request)
+    request, kinds = learning_request(layout, table, request)
+    setup = Setup(layout, table, request, learning=True)
+    analyses, count = _analyses_of(setup)
+    collector, ledger, gaps = (
+        Collector(setup, kinds, count),
+        Ledger(setup.network),
+        Gaps(setup.layout),
     )
+    with serial_blas():
+        for analysis in analyses:
+            gaps.note(analysis.ensemble)
+            if wishes.before:
+                wishes.before.check(analysis.ensemble)
+            ledger.add(collector.add(analysis))
+        _name_any_mistake(setup, ledger, kinds, wishes.unasked)
+        calibration = Estimates(setup, collector, kinds, wishes).calibration()
+    if not wishes.unasked:  # or the analysis says the same
+        gaps.report()
+        ledger.warn_if_pooled()
+        ledger.warn_if_none_used("nothing was learned")
+    ground = layout.dataset.variables.get(ESTIMATED_GROUND) if collector.innovations else None
+
+    def attach(dataset: xr.Dataset) -> xr.Dataset:
+        dataset = dataset if ground is None else dataset.assign_coords({ESTIMATED_GROUND: ground})
+        return calibration.attach_to(dataset) if calibration.variables else dataset.copy()
+
+    return attach
 
 
 def calibrate(
-    dataset: xr.Dataset, obs: Any, request: Request, given: Mapping[str, Any]
+    dataset: xr.Dataset, obs: Any, request: Request, given: Mapping[str, Any], anchor: object = None
 ) -> xr.Dataset:
-    accepts = build(request.method, Context()).traits.accepts
-    if Feature.CALIBRATION not in accepts or not operator_of(request.operator).linear:
+    if Feature.CALIBRATION not in build(request.method, Context()).traits.accepts:
         raise InputError(
-            "calibrate needs a linear operator, and a method other than AdaptiveEnKF and IEWPF, "
-            "which have their own errors."
+            "calibrate needs a method other than AdaptiveEnKF and IEWPF, which have their own "
+            "errors."
         )
-    before = Calibration.of(dataset)
-    obs_error = request.obs_error
     members = as_members(without_diagnostics(dataset).drop_vars(CALIBRATION, errors="ignore"))
     if request.times is None:
         table = request.table(obs, layout := Layout(members))
@@ -160,65 +194,9 @@ def calibrate(
         tiled = goes_by_tiles(layout_of(members), None, request)
         layout, table = over_dates(members if tiled else members.compute(), obs, request)
         layout = Layout(layout.dataset) if tiled else layout
-    _check_given({**given, "obs_error": obs_error}, layout)
-    layout = _with_ground(layout, table, request)
-    kinds = _error_kinds(table, obs_error)
-    transforms = resolve_transforms(request.transform, layout)
-    for name in kinds.keys() & transforms.keys():
-        if kinds[name] == "obs_error" or isinstance(transforms[name], Simplex):
-            raise InputError(
-                f"Under a transform of {name!r}, calibrate needs its observation error, and cannot "
-                "take proportions. Give obs_error= or an 'error' column, or leave transform out."
-            )
-        kinds[name] = None
-    if "obs_error" in kinds.values():
-        stand_ins = {
-            name: 1.0 if kind == "obs_error" else _of(obs_error, name)
-            for name, kind in kinds.items()
-        }
-        request = replace(
-            request, obs_error={k: one for k, one in stand_ins.items() if one is not None}
-        )
-    ledger = Ledger((setup := Setup(layout, table, request, learning=True)).network)
-    variables = dict(before.variables if before else {})
-
-    def learned(name: str, **fixed: float) -> Calibrated:
-        choices = {key: _of(choice, name) for key, choice in given.items()}
-        choices |= {"obs_error": _of(obs_error, name), **fixed}
-        old = before.variables.get(name) if before else None
-        return _calibrated(setup, name, collected[name], kinds[name], choices, old)
-
-    with serial_blas():
-        collected, related = collect(setup, ledger, kinds, before)
-        variables |= {name: learned(name) for name in collected}
-        if isinstance(given.get("inflation"), Mapping):  # those named are the user's business
-            learning = [[k for k in group if k not in given["inflation"]] for group in related]
-        else:
-            learning = related
-        for group in learning:
-            posteriors = {k: Normal(**variables[k].posterior) for k in group if k in collected}
-            posteriors = {
-                k: normal for k, normal in posteriors.items() if "inflation" in normal.names
-            }
-            if len(posteriors) > 1:
-                inflation = pooled_inflation(posteriors.values())
-                for name in posteriors:
-                    refitted = learned(name, **inflation.values(inflation.mean))
-                    variables[name] = with_inflation(refitted, inflation)
-    for name, innovations in collected.items():
-        warn_if_absurd(name, innovations, variables[name])
-    ledger.warn_if_pooled()
-    ledger.warn_if_none_used("nothing was learned")
-    if not collected and len(table) and not set(table.names) & set(layout.fields):
-        raise InputError(
-            f"calibrate works by variable. Name one of {list(layout.fields)} in a "
-            "'variable' column."
-        )
-    if ESTIMATED_GROUND in layout.dataset.coords and collected:
-        ground = layout.dataset.variables[ESTIMATED_GROUND]
-        dataset = dataset.assign_coords({ESTIMATED_GROUND: ground})
-    if not variables:
-        return dataset.copy()
-    leaders = {**(before.leaders if before else {}), **leaders_of(related, variables)}
-    leaders = {name: leader for name, leader in leaders.items() if name not in variables}
-    return Calibration(variables, leaders=leaders).attach_to(dataset)
+    wishes = Wishes(
+        given={**given, "obs_error": request.obs_error},
+        anchor=None if anchor is None else str(anchor),
+        before=Calibration.of(dataset),
+    )
+    return learn(layout, table, request, wishes)(dataset)

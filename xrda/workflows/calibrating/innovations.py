@@ -4,19 +4,22 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xrda.arrays import FloatArray, IntArray, groups
 from xrda.covariance.metric import even_stretch, stretch_of, varying_axes
+from xrda.covariance.operators import Covariance
 from xrda.geometry.terrain import relief
+from xrda.grid.layout import Batch
 from xrda.kalman.problem import Problem
 from xrda.learning.blend.relations import related_variables
 from xrda.learning.evidence import FAMILIES, Evidence
 from xrda.learning.fitting import fit_matern
+from xrda.learning.responses.learned_operator import learn_operator
 from xrda.linalg.rows import unit
-from xrda.observations.ledger import Ledger, Report
+from xrda.observations.ledger import Report
 from xrda.observations.predicted import Predicted
 from xrda.observations.screening import gross_errors
 from xrda.pipeline.assembly import observed, scored, unobserved
@@ -24,12 +27,8 @@ from xrda.pipeline.fitter import Fits
 from xrda.pipeline.model_errors import ground_under
 from xrda.pipeline.setup import Setup
 from xrda.pipeline.step import screened
-from xrda.state.ensemble import Ensemble, load
-from xrda.state.gaps import Gaps
-from xrda.storage.attached_graphs import require_same_members
-from xrda.storage.calibrations import Calibration, signature
-from xrda.workflows.tiles.plan import goes_by_tiles
-from xrda.workflows.tiles.tiled_graph import surveyed_part
+from xrda.state.ensemble import Ensemble
+from xrda.storage.calibrations import signature
 
 SHARE = 0.3  # of the RMS innovation: the prior median of each kind of error
 FEWEST_WITH_HEIGHTS = 10
@@ -44,20 +43,22 @@ class Piece:
     rows: IntArray
     points: FloatArray
     assumed: float
+    entries: IntArray  # of the table, for all the analysis's observations
     evidence: Evidence = field(init=False)
 
-    def __post_init__(self) -> None:
+    def number_sources(self, source: IntArray, sources: int) -> None:
+        """``source`` is for the whole table. This must come before the evidence is used."""
+        self.make = partial(self.make, source=source[self.entries], sources=sources)
         self.evidence = self.make(rows=self.rows)
 
-    def screen(self, values: Mapping[str, float], slope: float, threshold: float) -> bool:
-        """Leave out gross errors, and say whether there were any."""
-        residual, expected = self.evidence.surprises(values, slope)
-        at = np.flatnonzero(np.isfinite(residual))
-        if not (bad := gross_errors(residual[at], expected[at], self.points[at], threshold)).any():
-            return False
-        self.rows, self.points = np.delete(self.rows, at[bad]), np.delete(self.points, at[bad], 0)
-        self.__post_init__()
-        return True
+    def screen(self, residual: FloatArray, expected: FloatArray, threshold: float) -> bool:
+        """Leave out the gross errors among these surprises, and say whether there were any."""
+        known = np.flatnonzero(np.isfinite(residual))
+        bad = known[gross_errors(residual[known], expected[known], self.points[known], threshold)]
+        if len(bad):
+            self.rows, self.points = np.delete(self.rows, bad), np.delete(self.points, bad, 0)
+            self.evidence = self.make(rows=self.rows)
+        return bool(len(bad))
 
 
 @dataclass
@@ -71,6 +72,10 @@ class Innovations:
     roughness: float = 0.0  # that of the ground under the observations
     on_sites: bool = False
 
+    @property
+    def entries(self) -> IntArray:
+        return np.concatenate([piece.entries[piece.rows] for piece in self.pieces])
+
     def rms(self, column: int) -> float:
         """That of the innovations (0) or of the drift (1)."""
         known = np.concatenate([one.evidence.known[:, column] for one in self.pieces])
@@ -83,8 +88,10 @@ def _terrain(
     """The ground at the cells, and what the lapse rate multiplies at the observations."""
     ground, own = np.zeros(len(problem.sites)), ensemble.rows(name)
     drift: FloatArray = np.zeros(len(rows))
+    if not setup.network.operator.pointwise:
+        return ground, drift
     at = np.flatnonzero(setup.table.variable[rows] == setup.table.names.index(name))
-    if len(at) < FEWEST_WITH_HEIGHTS or not setup.network.operator.pointwise:
+    if len(at) < FEWEST_WITH_HEIGHTS:
         return ground, drift
     if name not in ensemble.maps:  # a lapse rate is in the variable's own units
         drift = setup.network.rise[rows]
@@ -116,78 +123,112 @@ def _guessed(setup: Setup, predicted: Predicted, kinds: Mapping[str, str | None]
     return replace(predicted, error=error)
 
 
-def collect(
-    whole: Setup, ledger: Ledger, kinds: Mapping[str, str | None], before: Calibration | None
-) -> tuple[dict[str, Innovations], list[list[str]]]:
-    """Each variable's innovations, and the groups of related variables in the first analysis.
+class Analysis(NamedTuple):
+    """The members of one analysis at its observations."""
 
-    A state that goes by tiles is read only where some of its observations are.
-    """
-    setup, layout, latest, batches = whole, whole.layout, Fits(), whole.layout.batches()
-    tiled = goes_by_tiles(layout, whole.table, whole.request)
-    require_same_members(layout)
-    collected: dict[str, Innovations] = defaultdict(Innovations)
-    arrays, gaps, families = {} if tiled else load(layout), Gaps(layout), FAMILIES
-    memory: dict[str, Any] | None = None
-    related: list[list[str]] = []
-    if setup.request.times is not None:
-        batches = [one for one in batches if len(setup.assignment.rows(one))] or batches[:1]
-        count = max(_DATES, 2 * FAMILIES * len(batches) // max(len(setup.table), 1))
-        batches = batches[:: -(-len(batches) // count)]
-        memory, families = {}, 2 * FAMILIES // max(len(batches), 2)
-    for batch in batches:
-        if tiled:
-            setup, ensemble, entries, sample = surveyed_part(whole, batch)
-            predicted = setup.predict(ensemble)
-        else:
-            ensemble, predicted = setup.sound(setup.ensemble(layout, arrays, batch))
-        gaps.note(ensemble)
-        if before:
-            before.check(ensemble)
-        used, outlying = screened(setup, _guessed(setup, predicted, kinds))
-        ledger.add(
-            Report(entries[predicted.rows], outlying, 0.0)
-            if tiled
-            else Report.bare(predicted, outlying)
-        )
-        if not (len(used.rows) and len(ensemble.anomalies)):
-            continue
-        problem, fits = unobserved(setup, ensemble, latest)
+    setup: Setup
+    ensemble: Ensemble
+    predicted: Predicted
+    entries: IntArray  # of the whole table, for each of the setup's
+    sample: Ensemble | None = None  # of the whole state, if the ensemble has only the cells read
+
+
+def dates_sampled(setup: Setup) -> list[Batch]:
+    """The batches to learn from: all of them, unless they are many dates of one prior."""
+    batches = setup.layout.batches()
+    if setup.request.times is None:
+        return batches
+    batches = [batch for batch in batches if len(setup.assignment.rows(batch))] or batches[:1]
+    count = max(_DATES, 2 * FAMILIES * len(batches) // max(len(setup.table), 1))
+    return batches[:: -(-len(batches) // count)]
+
+
+class Collector:
+    """Gathers each variable's ``innovations``, and the groups that are ``related`` at first."""
+
+    def __init__(self, whole: Setup, kinds: Mapping[str, str | None], analyses: int) -> None:
+        self._names, self._kinds, self._fits = whole.names, kinds, Fits()
+        self.innovations: dict[str, Innovations] = defaultdict(Innovations)
+        self.related: list[list[str]] = []
+        dated = whole.request.times is not None
+        self._memory: dict[str, Any] | None = {} if dated else None
+        self._families = 2 * FAMILIES // max(analyses, 2) if dated else FAMILIES
+
+    def add(self, analysis: Analysis) -> Report:
+        """Returns what became of the analysis's entries."""
+        setup, ensemble, predicted, entries, sample = analysis
+        used, outlying = screened(setup, _guessed(setup, predicted, self._kinds))
+        if len(used.rows) and len(ensemble.anomalies):
+            problem = self._problem(setup, ensemble, used)
+            if not self.related:
+                members = Problem.unobserved(sample.anomalies, sample.sites) if sample else problem
+                labels = groups(related_variables(members)).values()
+                self.related = [[self._names[variable] for variable in group] for group in labels]
+            covariance = setup.method.fit_where_spread(problem)
+            for name, rows in self._attributed(setup, used, problem).items():
+                if name in ensemble.layout.fields and ensemble.anomalies[ensemble.rows(name)].size:
+                    self._add_variable(analysis, used, problem, covariance, name, rows)
+        report = Report.of(predicted, outlying, 0 * predicted.anomalies)
+        return Report(entries[predicted.rows], outlying, report.sums) if sample else report
+
+    def _problem(self, setup: Setup, ensemble: Ensemble, used: Predicted) -> Problem:
+        problem, fits = unobserved(setup, ensemble, self._fits)
+        self._fits |= fits
         problem = observed(problem, setup, ensemble, scored(setup, ensemble, used))
-        problem, latest = replace(problem, memory=memory), latest | fits
-        covariance = setup.method.fit_where_spread(problem)
-        if not related:
-            names = list(layout.fields)
-            members = Problem.unobserved(sample.anomalies, sample.sites) if tiled else problem
-            labels = groups(related_variables(members)).values()
-            related = [[names[variable] for variable in group] for group in labels]
-        for name, at in _by_variable(setup, used.rows).items():
-            if not (anomalies := ensemble.anomalies[rows := ensemble.rows(name)]).size:
-                continue
-            mine, sites = collected[name], ensemble.sites[rows]
-            if mine.stretch is None:
-                mine.stretch = stretch_of([], sites.axes.shape[1])
-                if layout.fields[name].horizontal and varying_axes(sites):
-                    mine.stretch = even_stretch(sites)
-                    if anomalies.any():
-                        model = fit_matern(unit(anomalies)[0], sites)
-                        mine.stretch = stretch_of([model], sites.axes.shape[1])
-            ground, drift = _terrain(mine, setup, ensemble, name, problem, used.rows)
-            make = partial(
+        if used.operator is None:
+            problem = learn_operator(problem, used.anomalies, None, None, None)[0]
+        return replace(problem, memory=self._memory)
+
+    def _attributed(self, setup: Setup, used: Predicted, problem: Problem) -> dict[str, IntArray]:
+        """Each variable's observations. Those that name none go to the one that they read most."""
+        named = _by_variable(setup, used.rows)
+        rest = np.setdiff1d(np.arange(len(used.rows)), np.concatenate([[], *named.values()]))
+        read = groups(problem.obs_sites.variable[rest]).items()
+        return {self._names[variable]: rest[rows] for variable, rows in read} | named
+
+    def _add_variable(
+        self,
+        analysis: Analysis,
+        used: Predicted,
+        problem: Problem,
+        covariance: Covariance | None,
+        name: str,
+        rows: IntArray,
+    ) -> None:
+        setup, ensemble = analysis.setup, analysis.ensemble
+        innovations = self.innovations[name]
+        anomalies = ensemble.anomalies[ensemble.rows(name)]
+        if innovations.stretch is None:
+            innovations.stretch = _stretch(ensemble, name)
+        ground, drift = _terrain(innovations, setup, ensemble, name, problem, used.rows)
+        places = problem.obs_sites[rows]
+        piece = Piece(
+            make=partial(
                 Evidence,
                 problem,
                 covariance if anomalies.any() else None,
-                stretch=mine.stretch,
+                stretch=innovations.stretch,
                 ground=ground,
                 drift=drift,
-                families=families,
-            )
-            places = problem.obs_sites[at]
-            assumed = used.error[at[0]] if kinds[name] == "obs_error" else 1.0
-            mine.pieces.append(Piece(make, at, np.nan_to_num(places.points(mine.stretch)), assumed))
-            mine.places.append(places.horizontal[places.located])
-            mine.signatures.append(signature(ensemble, name))
-            mine.expected = max(mine.expected, float(np.mean(used.spread[at] ** 2)))
-            mine.variety = max(mine.variety, float(np.std(used.mean[at])))
-    gaps.report()
-    return collected, related
+                families=self._families,
+            ),
+            rows=rows,
+            points=np.nan_to_num(places.points(innovations.stretch)),
+            assumed=used.error[rows[0]] if self._kinds.get(name) == "obs_error" else 1.0,
+            entries=analysis.entries[used.rows],
+        )
+        innovations.pieces.append(piece)
+        innovations.places.append(places.horizontal[places.located])
+        innovations.signatures.append(signature(ensemble, name))
+        innovations.expected = max(innovations.expected, float(np.mean(used.spread[rows] ** 2)))
+        innovations.variety = max(innovations.variety, float(np.std(used.mean[rows])))
+
+
+def _stretch(ensemble: Ensemble, name: str) -> FloatArray:
+    """The horizontal distance that is worth one unit of each further axis."""
+    anomalies, sites = ensemble.anomalies[ensemble.rows(name)], ensemble.sites[ensemble.rows(name)]
+    if not (ensemble.layout.fields[name].horizontal and varying_axes(sites)):
+        return stretch_of([], sites.axes.shape[1])
+    if not anomalies.any():
+        return even_stretch(sites)
+    return stretch_of([fit_matern(unit(anomalies)[0], sites)], sites.axes.shape[1])

@@ -1,21 +1,23 @@
 """The posterior of one variable's inflation, errors and lapse rate."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from xrda.arrays import FloatArray
 from xrda.errors import warn
 from xrda.geometry.sites import Sites
 from xrda.stats.posterior import Normal, laplace
 from xrda.storage.calibrations import Calibrated
-from xrda.workflows.calibrating.innovations import SHARE, Innovations
+from xrda.workflows.calibrating.innovations import SHARE, Innovations, Piece
 
 _SCREENINGS = 3
 _SEARCHED_TWICE = 250  # observations; with more, the posterior seldom has two modes
 _ODDS_OF_MODEL_ERROR = 1.5  # before the data; so it stays where there are too few to tell
+_BIAS_SHARE = 0.5  # of the RMS innovation: the prior standard deviation of a source's bias
 _PLAUSIBLE = {"inflation": (0.01, 100.0), "obs_error_factor": (0.05, 10.0)}
 
 
@@ -39,41 +41,72 @@ def _weak_priors(mine: Innovations, kind: str | None, located: bool) -> dict[str
 
 
 class Learner:
-    """``applied`` is the change for each metre that the innovations have been corrected by."""
+    """``applied`` is the change for each metre that the innovations have been corrected by.
+
+    The ``sources`` begin with the anchor, and are numbered so in the evidence. The lapse rate and
+    the other sources' biases are slopes: they are linear, so their normal priors are integrated
+    out.
+    """
 
     def __init__(
-        self, mine: Innovations, kind: str | None, old: Calibrated | None, applied: float
+        self,
+        innovations: Innovations,
+        kind: str | None,
+        old: Calibrated | None,
+        applied: float,
+        sources: Sequence[str],
     ) -> None:
-        self._mine, self._kind, self._old = mine, kind, old
-        self._applied = 0.0 if mine.on_sites else applied
-        # The slope is linear, so its normal prior is integrated out.
-        self._centre, self._doubt = 0.0, 0.0
-        if old and "lapse_rate" in old.values:
-            self._centre = -old.values["lapse_rate"] - self._applied
-            self._doubt = old.posterior["covariance"][-1][-1]
-        elif mine.rms(1):
-            self._doubt = (mine.rms(0) / mine.rms(1)) ** 2
+        self._mine, self._kind, self._old = innovations, kind, old
+        self._applied = 0.0 if innovations.on_sites else applied
+        self._others = list(sources[1:])
+        self._centre = np.zeros(len(sources))
+        self._doubt = np.full(len(sources), (_BIAS_SHARE * innovations.rms(0)) ** 2)
+        self._doubt[0] = (innovations.rms(0) / innovations.rms(1)) ** 2 if innovations.rms(1) else 0
+        for index, key in enumerate(self._slopes):
+            if old and key in old.values:
+                self._centre[index] = old.values[key] if index else -old.values[key] - self._applied
+                self._doubt[index] = Normal(**old.posterior).marginal(key).covariance[0][0]
 
-    def _scaled(self, values: Mapping[str, float], assumed: float) -> dict[str, float]:
-        return {**values, "obs_scale": (values[self._kind] if self._kind else 1.0) / assumed}
+    @property
+    def _slopes(self) -> list[str]:
+        return ["lapse_rate", *(f"source_bias:{source}" for source in self._others)]
 
-    def _fit(self, values: Mapping[str, float]) -> tuple[float, float, float]:
-        """The negative log-likelihood less its constant, and the slope's mean and variance."""
-        cost, products = 0.0, np.zeros((2, 2))
-        for one in self._mine.pieces:
-            log_determinant, white = one.evidence.whitened(self._scaled(values, one.assumed))
-            white[0] -= self._centre * white[1]
+    @property
+    def _sizes(self) -> list[str]:
+        """The parameters that size each source's errors."""
+        return [f"{self._kind}", *(f"{self._kind}:{source}" for source in self._others)]
+
+    def _obs_scales(self, values: Mapping[str, float], piece: Piece) -> FloatArray:
+        return np.array([values.get(key, 1.0) for key in self._sizes]) / piece.assumed
+
+    def _fit(self, values: Mapping[str, float]) -> tuple[float, FloatArray, FloatArray]:
+        """The negative log-likelihood less its constant, and the slopes' means and variances."""
+        count = len(self._centre)
+        cost, products = 0.0, np.zeros((count + 1, count + 1))
+        for piece in self._mine.pieces:
+            log_determinant, white = piece.evidence.whitened(
+                values, self._obs_scales(values, piece)
+            )
+            white[0] -= self._centre @ white[1:]
             cost, products = cost + log_determinant, products + white @ white.T
-        gain = 1 + self._doubt * products[1, 1]
-        shift = self._doubt * products[0, 1] / gain
-        cost += products[0, 0] - shift * products[0, 1] + np.log(gain)
-        return cost / 2, self._centre + shift, self._doubt / gain
+        if not (self._doubt.any() and np.isfinite(products).all()):
+            return (cost + products[0, 0]) / 2, self._centre, self._doubt
+        root = np.sqrt(self._doubt)
+        precision = np.eye(count) + root[:, None] * products[1:, 1:] * root
+        covariance = root[:, None] * np.linalg.pinv(precision, hermitian=True) * root
+        shift = covariance @ products[0, 1:]
+        cost += products[0, 0] - shift @ products[0, 1:] + np.linalg.slogdet(precision)[1]
+        return cost / 2, self._centre + shift, np.diag(covariance)
 
     def _screen(self, values: Mapping[str, float], threshold: float) -> None:
         for _ in range(_SCREENINGS):
-            slope, pieces = self._fit(values)[1], self._mine.pieces
-            found = [k.screen(self._scaled(values, k.assumed), slope, threshold) for k in pieces]
-            if not any(found):
+            slopes, screened = self._fit(values)[1], False
+            for piece in self._mine.pieces:
+                surprises = piece.evidence.surprises(
+                    values, self._obs_scales(values, piece), slopes
+                )
+                screened |= piece.screen(*surprises, threshold)
+            if not screened:
                 return
 
     def posterior(
@@ -82,8 +115,10 @@ class Learner:
         """The values held fixed, the posterior of the rest, and those of the rest that are zero."""
         old, fixed, priors = self._old, dict[str, float](), dict[str, Any]()
         before, start = Normal(**old.posterior) if old else None, {}
-        for key, default in _weak_priors(self._mine, self._kind, located).items():
-            choice: Any = given.get(key)
+        weak = _weak_priors(self._mine, self._kind, located)
+        weak |= dict.fromkeys(self._sizes, weak[self._kind]) if self._kind else {}
+        for key, default in weak.items():
+            choice: Any = given.get(key.partition(":")[0])
             if choice is None and old and before and key in before.names:
                 priors[key], start[key] = None, before.values(before.mean)[key]
                 continue
@@ -115,9 +150,11 @@ class Learner:
                 )
             else:
                 absent = []
-        if self._doubt:
-            _, slope, variance = self._fit(values)
-            normal = normal.joined("lapse_rate", -(self._applied + slope), variance)
+        _, slopes, variances = self._fit(values)
+        for key, bias, variance in zip(self._slopes[1:], slopes[1:], variances[1:], strict=True):
+            normal = normal.joined(key, bias, variance)
+        if self._doubt[0]:  # it comes last, where stored calibrations have it
+            normal = normal.joined("lapse_rate", -(self._applied + slopes[0]), variances[0])
         return fixed, normal, absent
 
     def _doubtful(self, given: Mapping[str, Any], priors: Mapping[str, Any]) -> list[str]:

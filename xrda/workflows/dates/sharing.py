@@ -21,7 +21,7 @@ from xrda.pipeline.step import StepResult, by_variable, contradicted, screened
 from xrda.state.ensemble import Ensemble, load
 from xrda.storage.attached_graphs import require_same_members
 from xrda.storage.results import Gridded
-from xrda.workflows.assimilate import Outcome, analyse, completed, outcome_of
+from xrda.workflows.assimilate import Outcome, Recalibrated, analyse, completed, outcome_of
 from xrda.workflows.progress import patiently
 
 
@@ -105,7 +105,9 @@ class _Run:
         return left
 
 
-def assimilate_dates(setup: Setup, seed: int, prior: xr.Dataset) -> xr.Dataset:
+def assimilate_dates(
+    setup: Setup, seed: int, prior: xr.Dataset, recalibrated: Recalibrated
+) -> xr.Dataset:
     """``setup`` has the ``prior`` repeated along the dates."""
     layout, evaluated = setup.layout, _evaluated(setup, prior)
     require_same_members(layout)
@@ -119,4 +121,7 @@ def assimilate_dates(setup: Setup, seed: int, prior: xr.Dataset) -> xr.Dataset:
             if dates and whole and result.solution and result.solution.gain:
                 dates = run.follow(first, result, dates)
     outcomes = [run.outcomes[number] for number in sorted(run.outcomes)]
+    if calibrated := recalibrated(setup, outcomes, load(layout), None):
+        del run
+        return assimilate_dates(calibrated, seed, prior, recalibrated)
     return completed(setup, seed, run.gridded, outcomes, run.carry, again=False)

@@ -4,6 +4,7 @@ Each batch is one task. If its members are too many for that, the task only solv
 observations, and further tasks apply the solution block by block.
 """
 
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -12,9 +13,12 @@ import numpy as np
 import xarray as xr
 
 from xrda.arrays import FloatArray
+from xrda.errors import InputError, warn
 from xrda.grid.layout import Batch, Layout
+from xrda.kalman.problem import Solution
 from xrda.learning.responses.learned_operator import OPERATOR_STATISTICS
 from xrda.methods.base import Feature, Need
+from xrda.methods.lending import STATIC_STATISTICS
 from xrda.observations.ledger import Ledger
 from xrda.observations.table import Table
 from xrda.pipeline.diagnostics import alert, finish
@@ -27,6 +31,7 @@ from xrda.state.tasks import (
     Arrays,
     LayoutRecipe,
     bytes_of,
+    computed,
     lazy_entry,
     members_of,
     of_batch,
@@ -37,7 +42,15 @@ from xrda.state.tasks import (
 from xrda.storage import fits
 from xrda.storage.attached_graphs import require_same_members
 from xrda.storage.results import ON_GRID, Gridded, on_grid, with_members
-from xrda.workflows.assimilate import Outcome, analyse, gathered
+from xrda.workflows.assimilate import (
+    Outcome,
+    Recalibrated,
+    analyse,
+    calls_for_calibration,
+    gathered,
+    ledger_of,
+    mistake_in,
+)
 from xrda.workflows.lazy.blocks import Solved, in_blocks
 
 
@@ -50,18 +63,62 @@ def _evaluate(first: bool, setup: Setup, state: xr.Dataset) -> FloatArray | None
     return setup.evaluate(state) if first else setup.network.evaluate(state)
 
 
+def _loaded(setup: Setup, arrays: Arrays) -> Arrays | None:
+    """The members of a streamed batch, if one task can hold them."""
+    try:
+        require_one_task(setup.layout)
+    except InputError:
+        return None
+    return computed(arrays)[0]
+
+
 def _solve(
-    batch: Batch, seed: int, number: int, arrays: Arrays, setup: Setup, evaluated: FloatArray | None
+    batch: Batch,
+    seed: int,
+    number: int,
+    recalibrated: Recalibrated,
+    arrays: Arrays,
+    setup: Setup,
+    evaluated: FloatArray | None,
 ) -> dict[str, object]:
-    streamed = not all(isinstance(one, np.ndarray) for one in arrays.values())
+    streamed = not all(isinstance(array, np.ndarray) for array in arrays.values())
     ensemble = (StreamedEnsemble if streamed else setup.ensemble)(setup.layout, arrays, batch)
     ensemble, result, outcome = analyse(setup, ensemble, evaluated, setup.start(), seed, number)
+    solution, members = result.solution, None if streamed else arrays
+    if streamed and calls_for_calibration(setup, [outcome], None):
+        members = _loaded(setup, arrays)
+    if members and (calibrated := recalibrated(setup, [outcome], members, batch)):
+        setup, ensemble = calibrated, calibrated.ensemble(calibrated.layout, members, batch)
+        ensemble, result, outcome = analyse(setup, ensemble, evaluated, setup.start(), seed, number)
+        outcome = replace(outcome, calibration=setup.calibration)
+        solution = None if result.increments is None else Solution.of(result.increments)
+    elif members:
+        outcome = replace(outcome, mistake=mistake_in(setup, ledger_of(setup, [outcome]), members))
     if streamed:
         row = np.where(ensemble.active, np.cumsum(ensemble.active) - 1, -1).astype(np.int32)
-        solved = Solved(result.solution, ensemble.valid, row, ensemble.members)
+        solved = Solved(solution, ensemble.valid, row, ensemble.members)
         return {"outcome": outcome, "solution": solved}
     (gridded := Gridded(setup.layout, arrays)).add(ensemble, result.increments)
     return {"outcome": outcome, **gridded.arrays()}
+
+
+def _errors(setup: Setup, outcomes: list[Outcome]) -> FloatArray:
+    """Those that the batches used. A lazy result cannot carry their calibrations, so it warns."""
+    error, described = setup.noise.error.copy(), []
+    for outcome in outcomes:
+        if outcome.calibration:
+            rows = outcome.report.rows
+            error[rows] = setup.noise.scaled(outcome.calibration).error[rows]
+            described += [
+                f"{k}: {part.describe()}" for k, part in outcome.calibration.variables.items()
+            ]
+    if described:
+        warn(
+            f"The innovations contradict the spread, so the prior was calibrated ({described[0]}). "
+            "A result in chunks or tiles cannot carry what was learned. To keep it, use "
+            "ds.da.calibrate(obs).da.assimilate(obs)."
+        )
+    return error
 
 
 def summarise(setup: Setup, outcomes: list[Outcome], again: FloatArray | None) -> dict[Any, Any]:
@@ -69,14 +126,15 @@ def summarise(setup: Setup, outcomes: list[Outcome], again: FloatArray | None) -
     ledger, numbers = gathered(setup, outcomes)
     alert(setup, numbers, setup.start())
     ledger.set_analysis(np.arange(len(setup.table)), again)
-    along = {key: one[1] for key, one in ledger.variables(setup.noise.error)[0].items()}
+    along = {key: one[1] for key, one in ledger.variables(_errors(setup, outcomes))[0].items()}
     return numbers | along | fit_arrays(setup.layout, [one.fits for one in outcomes])
 
 
 def _statistics(setup: Setup) -> list[str]:
     learns = Need.MATRIX in setup.traits.needs and not setup.network.operator.linear
     observed = [name for name in setup.table.names if name in setup.layout.fields]
-    return [*setup.traits.statistics, *(OPERATOR_STATISTICS if learns else ())] + [
+    lent = STATIC_STATISTICS if setup.static else ()
+    return [*setup.traits.statistics, *lent, *(OPERATOR_STATISTICS if learns else ())] + [
         f"{name}_{key}" for name, key in product(observed, BY_VARIABLE)
     ]
 
@@ -84,7 +142,7 @@ def _statistics(setup: Setup) -> list[str]:
 def _streams(setup: Setup) -> bool:
     if bytes_of(setup.layout) <= task_bytes():
         return False
-    plain = setup.network.operator.linear and not setup.calibration
+    plain = setup.network.operator.linear and not (setup.calibration or setup.static)
     if (
         plain
         and can_stream(setup.layout, setup.transforms)
@@ -115,7 +173,7 @@ def _like(layout: Layout) -> dict[str, xr.Variable]:
     return like
 
 
-def assimilate_lazily(setup: Setup, seed: int) -> xr.Dataset:
+def assimilate_lazily(setup: Setup, seed: int, recalibrated: Recalibrated) -> xr.Dataset:
     """``setup`` has found any mistakes, and gives the result its form. The tasks make their own."""
     layout, dataset, streams = setup.layout, setup.layout.dataset, _streams(setup)
     prepared = task(_prepare, LayoutRecipe(layout), setup.table, setup.request)()
@@ -126,7 +184,7 @@ def assimilate_lazily(setup: Setup, seed: int) -> xr.Dataset:
     outcomes, parts = [], []
     for number, batch in enumerate(layout.batches()):
         own = of_batch(layout, arrays, batch)
-        fixed = batch, seed, number
+        fixed = batch, seed, number, recalibrated
         if streams:
             solved = task(_solve, *fixed, own)(prepared, None)
             parts.append(in_blocks(layout, own, batch, solved))
@@ -165,7 +223,8 @@ def lazy_result(setup: Setup, seed: int, parts: list[dict[str, Any]], results: A
     described = gridded, numbers, layout.batch_dims, setup.request.attributes(seed)
     result = finish(setup, Ledger(setup.network), setup.start(), members, *described)
     along = [key for key in result.data_vars if result[key].dims == ("obs",)]
-    for key in {*numbers, *along} - {"obs_value", "obs_error"}:
+    known = {"obs_value"} if setup.calibrates_itself else {"obs_value", "obs_error"}
+    for key in {*numbers, *along} - known:
         variable = result.variables[key]
         variable.data = lazy_entry(results, key, variable.shape, variable.dtype)
     if not setup.recipes:

@@ -13,7 +13,7 @@ from xrda.geometry.tiling import Tile, evenly, thinned, tiles_of
 from xrda.grid.attachments import COVARIANCE, GRAPH
 from xrda.grid.layout import Layout
 from xrda.linalg.rows import cells_read, compacted
-from xrda.methods.registry import serves_tiles
+from xrda.methods.registry import is_default
 from xrda.observations.network import Network
 from xrda.observations.observation_operators import operator_of
 from xrda.observations.table import Table
@@ -64,7 +64,8 @@ def goes_by_tiles(layout: Layout, table: Table | None, request: Request) -> bool
         columns > 4 * _FEWEST_COLUMNS
         and _FEWEST_COLUMNS * layout.size / columns * size <= _LARGEST_SAMPLE
         and all(len(grid.chart.names) == 2 for grid in grids)
-        and serves_tiles(request.method)
+        and is_default(request.method)
+        and request.static is None
         and request.has_independent_errors
         and operator_of(request.operator).pointwise
         and not (

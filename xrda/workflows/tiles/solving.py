@@ -54,7 +54,7 @@ class Findings(NamedTuple):
     outlying: BoolArray
     left_out: LeftOut | FloatArray | None
     statistics: dict[str, float]
-    misfit: tuple[float, str] | None
+    misfit: float | None
 
 
 def _numbers(ensemble: Ensemble) -> IntArray:
@@ -92,6 +92,7 @@ def parameters(survey: Survey, part: Setup, own: Held, read: Held) -> dict[str, 
     excerpt = survey.outline.excerpt(held.numbers)
     ensemble = survey.ensemble_of(excerpt, arrays := held.arrays(excerpt))
     setup = part.on(survey.outline, excerpt)
+    setup = setup.calibrated(survey.learned) if survey.learned else setup
     setup.method = build(EnIF(hybrid=0, deterministic=True), setup.method.context)
     rng = np.random.default_rng(survey.seed)
     result = step(setup, ensemble, setup.predict(ensemble), setup.start(), rng)

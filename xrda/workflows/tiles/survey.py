@@ -9,15 +9,23 @@ from dask._task_spec import TaskRef
 
 from xrda.arrays import BoolArray, FloatArray, row_variance, with_variance
 from xrda.grid.outline import Outline
+from xrda.linalg.parallel import serial_blas
 from xrda.linalg.rows import cells_read
+from xrda.methods.options import EnIF
+from xrda.methods.registry import build
 from xrda.methods.update import Inflation
 from xrda.pipeline.model_errors import beyond_area, drawn_anywhere
 from xrda.pipeline.setup import Setup
+from xrda.pipeline.step import step
+from xrda.pipeline.verdicts import agrees
 from xrda.state.ensemble import Ensemble, present_in
 from xrda.state.gaps import Gaps
-from xrda.storage.calibrations import Calibrated
+from xrda.storage.calibrations import Calibrated, Calibration
 from xrda.transforms.kinds import Transform
 from xrda.transforms.maps import Map, fit_map
+from xrda.workflows.assimilate import calls_for_calibration, outcome_of
+from xrda.workflows.calibrating.estimates import Estimates, Wishes
+from xrda.workflows.calibrating.innovations import Analysis, Collector
 from xrda.workflows.tiles.picks import Held
 from xrda.workflows.tiles.stages import Stage
 
@@ -36,6 +44,7 @@ class Survey:
     inflation: Inflation | None = None
     errors: Mapping[str, tuple[Calibrated, bool]] = field(default_factory=dict)
     seed: tuple[int, ...] = ()
+    learned: Calibration | None = None  # of its own accord
 
     @classmethod
     def of(cls, outline: Outline, sample: Held, failed: BoolArray | None = None) -> Self:
@@ -62,7 +71,8 @@ class Survey:
         """A `Setup.part` made whole, and the members at the cells that its entries read."""
         ensemble = self.ensemble(Held.among(cells_read(part.network.weights), *held))
         assert isinstance(ensemble.layout, Outline)
-        return part.on(self.outline, ensemble.layout), ensemble
+        setup = part.on(self.outline, ensemble.layout)
+        return setup.calibrated(self.learned) if self.learned else setup, ensemble
 
     def forecast(self, ensemble: Ensemble) -> FloatArray:
         """The anomalies after inflation and model error, which are the same in any excerpt."""
@@ -105,6 +115,29 @@ def _fitted(transform: Transform, name: str, values: FloatArray, ends: FloatArra
     )
 
 
+@serial_blas()
+def _unasked(
+    survey: Survey, part: Setup, coarse: Held, read: Held, kinds: Mapping[str, str | None]
+) -> Calibration | None:
+    """The calibration that an analysis of the cells that are read calls for, if any."""
+    setup, ensemble = survey.observing(part, read)
+    predicted = setup.predict(ensemble)
+    expected = predicted.spread**2 + predicted.error**2
+    several_sources = len(setup.table.origins[1]) > 1
+    if not len(expected) or (
+        agrees(float(np.mean(predicted.innovation**2 / expected))) and not several_sources
+    ):
+        return None
+    setup.method = build(EnIF(hybrid=0, deterministic=True), setup.method.context)
+    result = step(setup, ensemble, predicted, setup.start(), np.random.default_rng(0))
+    if not calls_for_calibration(setup, [outcome_of(setup, result, survey.gaps)], None):
+        return None
+    collector, entries = Collector(setup, kinds, 1), np.arange(len(setup.table))
+    collector.add(Analysis(setup, ensemble, predicted, entries, survey.ensemble(coarse)))
+    calibration = Estimates(setup, collector, kinds, Wishes(unasked=True)).calibration()
+    return calibration if calibration.variables else None
+
+
 def surveyed(
     outline: Outline,
     part: Setup,
@@ -112,8 +145,12 @@ def surveyed(
     ends: Mapping[str, FloatArray],
     coarse: Held,
     read: Held,
+    kinds: Mapping[str, str | None] | None,
 ) -> Survey:
-    """``part`` has some entries from all over the grid, and ``read`` the cells that they read."""
+    """``part`` has some entries from all over the grid, and ``read`` the cells that they read.
+
+    With the ``kinds`` of their errors, it calibrates if they call for that.
+    """
     both = Held.among(np.union1d(coarse.numbers, read.numbers), coarse, read)
     survey = Survey.of(outline, both)
     if len(read.numbers):
@@ -131,6 +168,12 @@ def surveyed(
         for name, one in part.transforms.items()
     }
     survey = replace(survey, transforms=part.transforms, maps=maps)
+    if (
+        kinds is not None
+        and len(read.numbers)
+        and (learned := _unasked(survey, part, coarse, read, kinds))
+    ):
+        survey, part = replace(survey, learned=learned), part.on(outline).calibrated(learned)
     ensemble, errors, calibration = survey.ensemble(both), {}, part.calibration
     woken = [
         k

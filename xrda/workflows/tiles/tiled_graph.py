@@ -25,6 +25,7 @@ from xrda.state.ensemble import Ensemble
 from xrda.state.tasks import computed, lazy_entry, task_bytes, waiting_for
 from xrda.storage.results import ON_GRID
 from xrda.workflows.assimilate import Outcome
+from xrda.workflows.calibrating.error_kinds import learning_request
 from xrda.workflows.lazy.task_graph import lazy_result, summarise
 from xrda.workflows.tiles import solving
 from xrda.workflows.tiles.picks import gather, of_cells
@@ -65,7 +66,12 @@ def opening(setup: Setup, batch: Batch, seed: tuple[int, ...] = ()) -> Opening:
     part = stage.data(setup.part(rows := plan.surveyed(), plan.network))
     coarse, read = (gather(stage, arrays, one) for one in (plan.coarse(), plan.read_by(rows)))
     ends = extremes(stage, {name: arrays[name] for name in setup.transforms})
-    survey = stage.task(surveyed, stage.data(Outline(layout)), part, seed, ends, coarse, read)
+    kinds = (
+        learning_request(layout, setup.table, setup.request)[1] if setup.calibrates_itself else None
+    )
+    survey = stage.task(
+        surveyed, stage.data(Outline(layout)), part, seed, ends, coarse, read, stage.data(kinds)
+    )
     return Opening(plan, arrays, stage, rows, part, coarse, read, survey)
 
 
@@ -148,7 +154,7 @@ def _outcome(
     statistics = solving.merged_statistics(findings) | by_variable(whole, innovation, report)
     (gaps := deepcopy(survey.gaps)).count_patchy(patchy)
     misfit = max((one.misfit for one in findings if one.misfit), default=None)
-    return Outcome(report, statistics, Fits(), misfit, gaps)
+    return Outcome(report, statistics, Fits(), misfit, gaps, calibration=survey.learned)
 
 
 def _one_analysis(
