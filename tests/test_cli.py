@@ -69,7 +69,10 @@ def test_calibrating_renaming_and_verifying(run, prior, obs):
     status, out, _ = run("verify prior.nc truth.nc -o scores.nc")
     assert f"crps {float(prior.da.verify(truth).t_crps):.4g}" in out and Path("scores.nc").exists()
     assert "Left out: 1 outside grid" in run("verify out.zarr obs.csv")[1]
-    assert "--obs-error" in run("assimilate prior.nc raw.csv -o x.nc --column reading=t")[2]
+    assert (
+        "--obs-error"
+        in run("assimilate prior.nc raw.csv -o x.nc --column reading=t --inflation 1")[2]
+    )
 
 
 def test_variables_not_named_pass_through(run, prior):

@@ -19,6 +19,7 @@ PRINTED = {
     "benchmarks.peers": "xrda, LETKF",
     "benchmarks.several_variables": "Mean ratio",
     "benchmarks.smoother": "between analyses",
+    "benchmarks.static_states": "with static",
     "benchmarks.wide_responses": "iterations",
     "benchmarks.three_dimensions": "NumPy",
     "benchmarks.transforms": "anamorphosis",
@@ -50,7 +51,7 @@ def test_short_mode(module, tmp_path):
 
 
 def test_the_calibration_benchmark(data, tmp_path):
-    assert "analysis 0" in run("benchmarks.calibration", tmp_path, data)
+    assert "analysis, plain" in run("benchmarks.calibration", tmp_path, data)
 
 
 def test_the_stations_benchmark(data, tmp_path):

@@ -48,7 +48,7 @@ def test_a_narrow_or_biased_ensemble_rejects_only_gross_errors(prior):
     narrow = 277 + (prior - 280) / 100
     obs = cases.scattered(prior, 200).assign(error=0.02)
     obs.loc[7, "t"] = 300
-    assert np.flatnonzero(narrow.da.assimilate(obs).obs_status).tolist() == [7]
+    assert np.flatnonzero(narrow.da.assimilate(obs, inflation=1).obs_status).tolist() == [7]
 
 
 def test_independent_observations_at_one_place_all_count(prior):
@@ -71,7 +71,7 @@ def test_missing_pieces_are_named(prior, obs):
         "x": "x and y",
     }.items():
         with pytest.raises(xrda.InputError, match=message):
-            prior.da.assimilate(obs.drop(columns=column))
+            prior.da.assimilate(obs[:10].drop(columns=column))
 
 
 def test_tables_of_several_variables(prior, obs, tmp_path):

@@ -159,7 +159,7 @@ def test_the_tripolar_fold_is_updated_consistently(data):
 def test_uwme_stations_go_straight_in(data):
     prior = xr.open_dataset(data / "matched_uwme/srftGrid.nc")
     path = data / "matched_uwme/srft_2004012700.csv"
-    result, table = prior.da.assimilate(path, seed=0, **UWME), pd.read_csv(path)
+    result, table = prior.da.assimilate(path, inflation=1, seed=0, **UWME), pd.read_csv(path)
     cells = np.stack([prior.longitude, prior.latitude], axis=-1)
     rim = np.concatenate([cells[0], cells[:, -1], cells[-1, ::-1], cells[::-1, 0]])
     inside = Path(rim).contains_points(table[["longitude", "latitude"]])
@@ -179,7 +179,7 @@ def world(name, units, time=None):
 def test_met_office_stations(data):
     path = data / "obs/metoffice_t2m_obs_20250803T12.csv"
     result = world("t", "K", "2025-08-03T12").da.assimilate(
-        path, columns={"ob_value": "t"}, obs_error=1, outlier_threshold=None
+        path, columns={"ob_value": "t"}, inflation=1, obs_error=1, outlier_threshold=None
     )
     table = pd.read_csv(path, dtype={"wmo_id": str})
     unplaced = table.latitude.isna() | table.longitude.isna()
@@ -196,7 +196,7 @@ def test_a_time_by_station_file_with_undeclared_fill_values(data):
     truths, calm = xr.open_dataset(path), world("wind_speed", "knots")
     calm["wind_speed"] = calm.wind_speed.copy(data=5 * (calm.wind_speed.values - 278))
     result = calm.expand_dims(time=truths.time.values[:2]).da.assimilate(
-        path, obs_error=1, outlier_threshold=None
+        path, inflation=1, obs_error=1, outlier_threshold=None
     )
     speed = truths.wind_speed.values
     late = np.arange(3)[:, None] == 2

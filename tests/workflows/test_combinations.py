@@ -26,7 +26,7 @@ def allowed(method, attachment, transform, correlated, operator):
     return not (
         (attachment == "fit" and method not in ("enif", "enkf"))
         or (attachment == "graph" and method != "enif")
-        or (attachment == "calibration" and (own_errors or operator == "function"))
+        or (attachment == "calibration" and own_errors)
         or (own_errors and (transform or operator == "function"))
         or (attachment == "calibration" and method == "particle" and transform)
         or (correlated and method == "letkf")

@@ -181,7 +181,7 @@ def test_attachments_and_scores_are_lazy(limit, prior, obs, attach):
 
 def test_mistakes_show_when_the_graph_is_built(prior, obs):
     with computing_nothing(), pytest.raises(xrda.InputError, match="No observation error"):
-        prior.chunk().da.assimilate(obs.drop(columns="error"))
+        prior.chunk().da.assimilate(obs[:10].drop(columns="error"))
     huge = xr.Dataset({"t": (("member", "y", "x"), dask.array.ones((10**6, 300, 300)))})
     with computing_nothing(), pytest.raises(xrda.InputError, match="cannot be split"):
         huge.da.assimilate(obs, transform="log")

@@ -148,7 +148,7 @@ def test_calibration_learns_a_missing_error_without_loading_the_members(monkeypa
     prior, obs, truth = flat(12.0, 1500)
     narrow = (280 + 0.3 * (prior - 280)).chunk(x=16)
     monkeypatch.setattr(plan, "_SURVEYED", 500)
-    monkeypatch.setattr("xrda.workflows.calibrating.innovations.load", never)
+    monkeypatch.setattr("xrda.workflows.calibrating.calibrate.load", never)
     calibrated = narrow.da.calibrate(obs)
     total = 0.09 * calibrated.t_inflation + calibrated.t_model_error**2
     assert float(total) == pytest.approx(float(truth.t.var()), rel=0.35)
@@ -331,3 +331,16 @@ def test_waves_have_the_exponential_correlation_and_are_the_same_in_any_part():
     np.testing.assert_allclose(draws @ draws.T / 10_000, cases.exponential(points, 1.0), atol=0.05)
     part = exponential_draws(points[5:9], 100, np.random.default_rng(0))
     np.testing.assert_allclose(part, draws[5:9, :100], atol=1e-5)
+
+
+def test_a_narrow_prior_is_calibrated_unasked_and_lazily():
+    prior, obs, truth = flat(12.0, 600)
+    narrow = (280 + 0.3 * (prior - 280)).chunk(x=16)
+    with dask.config.set(scheduler=never):
+        lazy = narrow.da.assimilate(obs, seed=0)
+    with pytest.warns(xrda.XrdaWarning, match="was calibrated"):
+        result = lazy.compute()
+    assert 0.7 < result.da.verify(truth).t_coverage < 0.9
+    asked = narrow.da.calibrate(obs).da.assimilate(obs, seed=0).compute()
+    assert rmse(result, truth) == pytest.approx(rmse(asked, truth), rel=0.03)
+    np.testing.assert_allclose(result.obs_error, asked.obs_error, rtol=0.05)

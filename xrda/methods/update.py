@@ -20,6 +20,7 @@ from xrda.methods.options import RTPP, RTPS
 class Inflation:
     factors: FloatArray  # on each variable's variance
     relaxation: RTPP | RTPS | None
+    after: FloatArray | None = None  # on each variable's analysis spread
 
     @classmethod
     def of(cls, inflation: object, names: list[str]) -> Self:
@@ -105,6 +106,9 @@ def update(
         present = found[: len(given)]
         if inflation.relaxation:
             relax(present, forecast, inflation.relaxation)
+        if held and inflation.after is not None:
+            anomalies = forecast + present - present.mean(axis=1, keepdims=True)
+            present += (inflation.after - 1)[held.sites.variable, None] * anomalies
         if forecast is not given:
             present += forecast
             present -= given

@@ -65,6 +65,7 @@ def contradiction(setup: Setup, result: StepResult) -> float | None:
 
 def alert(setup: Setup, statistics: Mapping[str, np.ndarray], carry: Carry) -> None:
     members = setup.layout.dataset.sizes[setup.layout.member_dim]
+    members += setup.static.count if setup.static else 0
     for message in setup.method.alerts(statistics, carry.method, members):
         warn(message)
 

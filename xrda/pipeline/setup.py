@@ -72,6 +72,7 @@ class Setup:
         layout = covering(layout, table) if verb == "assimilate" else layout
         self.layout, self.table, dataset = layout, table, layout.dataset
         self.names = list(layout.fields)  # a `part` keeps them all
+        self.gridded = {name for name, field in layout.fields.items() if field.horizontal}
         warn_of_doubts(layout)
         self.calibration, self.recipes = Calibration.of(dataset), fits.recipes_of(dataset)
         self.transforms = resolve_transforms(request.transform, layout)
@@ -99,6 +100,10 @@ class Setup:
         require_compatible(method, request, layout, self.transforms)
         learned = self.calibration.inflation(self.names) if self.calibration else 1.0
         self.inflation = replace(inflation, factors=inflation.factors * learned)
+        if self.calibration and verb == "assimilate" and is_default(request.method):
+            self.inflation = replace(
+                self.inflation, after=self.calibration.spread_factors(self.names)
+            )
 
         operator = request.operator if method.typical_operator is None else method.typical_operator
         if per_time and sparse.issparse(operator):
@@ -162,6 +167,11 @@ class Setup:
         )
         setup.inflation = replace(self.inflation, factors=calibration.inflation(self.names))
         return setup
+
+    @property
+    def needs_matrix(self) -> bool:
+        """Whether the operator of a function must be learned."""
+        return Need.MATRIX in self.traits.needs or bool(self.calibration or self.static)
 
     @property
     def has_posterior(self) -> bool:

@@ -101,7 +101,7 @@ def _solved(
     **options: Any,
 ) -> _Solved:
     # A method that needs a matrix takes only the innovations from values seen at earlier times.
-    needs_matrix = Need.MATRIX in setup.traits.needs or setup.calibration or setup.static
+    needs_matrix = setup.needs_matrix
     # Weights from the exact likelihood need no Gaussian stand-in for transformed observations.
     weighed = Part.LIKELIHOOD in setup.traits.supplies and bool(ensemble.maps)
     by_values = weighed or (

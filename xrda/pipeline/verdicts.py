@@ -16,6 +16,7 @@ from xrda.observations.ledger import Ledger
 from xrda.observations.network import Network
 from xrda.observations.table import Status, Table
 from xrda.state.ensemble import present_in
+from xrda.stats.scores import normal_crps
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -23,6 +24,7 @@ FEWEST_TO_CALIBRATE = 20  # observations; with fewer, what is learned is mostly 
 _COMPARED = 20_000  # observations
 # Left-out members of real ensembles stay below these; those of ensembles half as wide do not.
 _NARROW, _BOTH_ABOVE, _POORLY_PREDICTED = 1.6, 1.25, 3.0
+_WORSE = 1.02  # times the CRPS; left-out values of a blend are no more exact than this
 _BIASED = 4.5  # standard errors
 
 
@@ -123,7 +125,11 @@ def is_too_narrow(
     used = ledger.status == Status.USED
     values, error = table.values[used], error[used]
     variance = ledger.means("prior_spread")[used] ** 2 + error**2
-    by_innovations = np.mean((values - ledger.means("prior_mean")[used]) ** 2 / variance)
+    squares = (values - ledger.means("prior_mean")[used]) ** 2
+    # Sums, since few members give some places far too little variance by chance.
+    parts = groups(table.variable[used]).values()
+    ratios = [squares[part].sum() / variance[part].sum() for part in parts]
+    by_innovations = np.average(ratios, weights=[len(part) for part in parts])
     cost = np.nansum([count * numbers.get("innovation_chi2", 0.0) for count, numbers in analyses])
     freedom = np.nansum([numbers.get("signal_degrees_of_freedom", 0.0) for _, numbers in analyses])
     left = np.sum(((values - ledger.means("analysis_mean")[used]) / error) ** 2)
@@ -145,3 +151,24 @@ def has_a_poor_source(table: Table, ledger: Ledger, error: FloatArray) -> bool:
             if poor or abs(surprises.sum()) > _BIASED * np.sqrt(len(part)):
                 return True
     return False
+
+
+def predicts_worse(
+    table: Table, trial: tuple[Ledger, FloatArray], usual: tuple[Ledger, FloatArray]
+) -> bool:
+    """Whether one run predicts left-out observations clearly worse than another.
+
+    Each is given by its ledger and its observation errors.
+    """
+    scores = [
+        normal_crps(
+            table.values - ledger.means("left_out_mean"),
+            np.hypot(ledger.means("left_out_spread"), error),
+        )
+        for ledger, error in (trial, usual)
+    ]
+    rows = np.flatnonzero(np.isfinite(scores[0] + scores[1]) & (usual[0].status == Status.USED))
+    parts = [rows[part] for part in groups(table.variable[rows]).values()]
+    return bool(
+        np.mean([scores[0][part].sum() / scores[1][part].sum() for part in parts] or 1.0) > _WORSE
+    )

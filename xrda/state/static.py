@@ -29,11 +29,11 @@ class StaticStates:
                 f"static must have the same number of states of each variable, and at least "
                 f"{_FEWEST_STATES}, along a dimension such as time. It has {sorted(counts)}."
             )
-        self._count = counts.pop()
+        self.count = counts.pop()
 
     def anomalies(self, ensemble: Ensemble) -> FloatArray:
         """At the ensemble's active cells, and under its transforms."""
-        anomalies = np.zeros((len(ensemble.anomalies), self._count))
+        anomalies = np.zeros((len(ensemble.anomalies), self.count))
         for name, cells in ensemble.layout.cells.items():
             if not (active := ensemble.active[cells]).any():
                 continue

@@ -1,6 +1,7 @@
 """Scores of an ensemble against the truth."""
 
 import numpy as np
+from scipy import special
 
 from xrda.arrays import FloatArray
 from xrda.linalg.parallel import kernel
@@ -77,3 +78,9 @@ class Scorecard:
         )
         means = {"rmse": np.sqrt(square), "bias": bias, "spread": np.sqrt(variance), "crps": score}
         return means | {"coverage": covered, "count": self.count}
+
+
+def normal_crps(error: FloatArray, spread: FloatArray) -> FloatArray:
+    """That of normal forecasts with this standard deviation, whose means miss by ``error``."""
+    z = (error / spread).clip(-1e50, 1e50)
+    return spread * (z * special.erf(z / 2**0.5) + (2**0.5 * np.exp(-z * z / 2) - 1) / np.pi**0.5)

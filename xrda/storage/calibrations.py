@@ -66,6 +66,7 @@ class Calibrated:
     # "<parameter>:<source>".
     sources: dict[str, float] = field(default_factory=dict)
     anchor: str | None = None
+    spread_factor: float = 1.0  # on the analysis spread, since real errors have heavy tails
 
     @cached_property
     def values(self) -> dict[str, float]:
@@ -197,6 +198,12 @@ class Calibration:
                     f"{name!r} or its coordinates have been rescaled since the calibration. Remove "
                     f"it with ds.drop_vars({CALIBRATION!r}), and calibrate again."
                 )
+
+    def spread_factors(self, names: Sequence[str]) -> FloatArray | None:
+        """None if they are all one."""
+        known = {name: part.spread_factor for name, part in self.variables.items()}
+        factors = np.array([known.get(name, 1.0) for name in names])
+        return None if self.applied or np.all(factors == 1) else factors
 
     def inflation(self, names: Sequence[str]) -> FloatArray:
         found = (self.variables.get(self.leaders.get(name, name)) for name in names)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -26,6 +27,7 @@ from xrda.pipeline.verdicts import (
     has_a_poor_source,
     is_too_narrow,
     likely_mistake,
+    predicts_worse,
 )
 from xrda.state.ensemble import Ensemble, load
 from xrda.state.gaps import Gaps
@@ -113,6 +115,35 @@ def calls_for_calibration(setup: Setup, outcomes: Sequence[Outcome], arrays: Arr
     ) and not mistake_in(setup, ledger, arrays)
 
 
+def does_harm(
+    calibrated: Setup, after: Sequence[Outcome], setup: Setup, before: Sequence[Outcome]
+) -> bool:
+    """Whether a calibration made the outcomes worse, as a few extreme values can lead it to."""
+    return predicts_worse(
+        setup.table,
+        (ledger_of(calibrated, after), calibrated.noise.error),
+        (ledger_of(setup, before), setup.noise.error),
+    )
+
+
+class Run(NamedTuple):
+    """All the analyses of a prior in memory."""
+
+    setup: Setup
+    gridded: Gridded
+    outcomes: list[Outcome]
+    carry: Carry
+
+
+def best_run(setup: Setup, run: Callable[[Setup], Run], recalibrated: Recalibrated) -> Run:
+    """The plain run, or one under a calibration if the plain one calls for it."""
+    plain = run(setup)
+    if (calibrated := recalibrated(setup, plain.outcomes, load(setup.layout), None)) is None:
+        return plain
+    again = run(calibrated)
+    return plain if does_harm(calibrated, again.outcomes, setup, plain.outcomes) else again
+
+
 def gathered(
     setup: Setup, outcomes: Sequence[Outcome], arrays: Arrays | None = None
 ) -> tuple[Ledger, dict[str, np.ndarray]]:
@@ -152,6 +183,11 @@ def gathered(
 
 
 def assimilate(setup: Setup, seed: int, recalibrated: Recalibrated) -> xr.Dataset:
+    run = best_run(setup, partial(_each_batch, seed), recalibrated)
+    return completed(run, seed, again=callable(setup.request.operator))
+
+
+def _each_batch(seed: int, setup: Setup) -> Run:
     layout, outcomes = setup.layout, []
     require_same_members(layout)
     gridded, carry = Gridded(layout, arrays := load(layout)), setup.start()
@@ -166,16 +202,12 @@ def assimilate(setup: Setup, seed: int, recalibrated: Recalibrated) -> xr.Datase
         outcomes.append(outcome)
         # Batches are separate, but a posterior goes on, and a fit starts from the last.
         carry = result.carry if setup.has_posterior else Carry(carry.method, result.carry.fits)
-    if calibrated := recalibrated(setup, outcomes, arrays, None):
-        del gridded, result
-        return assimilate(calibrated, seed, recalibrated)
-    return completed(setup, seed, gridded, outcomes, carry, callable(setup.request.operator))
+    return Run(setup=setup, gridded=gridded, outcomes=outcomes, carry=carry)
 
 
-def completed(
-    setup: Setup, seed: int, gridded: Gridded, outcomes: list[Outcome], carry: Carry, again: bool
-) -> xr.Dataset:
+def completed(run: Run, seed: int, again: bool) -> xr.Dataset:
     """The result. With ``again``, the operator is run on it."""
+    setup, gridded, outcomes, carry = run
     layout, (ledger, numbers) = setup.layout, gathered(setup, outcomes, load(setup.layout))
     members = with_members(layout.dataset, gridded.members)
     if again:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from xrda.arrays import FloatArray, IntArray, groups
 from xrda.covariance.operators import Covariance
@@ -14,6 +14,7 @@ from xrda.geometry.sites import Sites
 from xrda.kalman.shared_transforms import Reach
 from xrda.learning.blend.pooling import Pooling
 from xrda.learning.blend.trial import Played, Trial
+from xrda.stats.scores import normal_crps
 
 # The covariance of some cells, learned without each of some sets of members.
 Unseen = Callable[[Sequence[IntArray], IntArray], Iterable[Covariance]]
@@ -130,9 +131,7 @@ def _widening(errors: FloatArray, prior: FloatArray, after: FloatArray) -> tuple
     removed = np.maximum(1 - after / np.maximum(prior, 1e-300), 0.0).ravel()
     step = len(removed) // 4000 + 1
     spread = np.sqrt(after.ravel()[::step] + 1e-300) * (1 + _WIDENINGS[:, None] * removed[::step])
-    z = (errors.ravel()[::step] / spread).clip(-1e50, 1e50)
-    scores = spread * (z * special.erf(z / 2**0.5) + (2**0.5 * np.exp(-z * z / 2) - 1) / np.pi**0.5)
-    totals = scores.sum(axis=1)
+    totals = normal_crps(errors.ravel()[::step], spread).sum(axis=1)
     best = np.argmin(totals * (1 + 1e-6 * _WIDENINGS**2))
     return float(_WIDENINGS[best]), float(totals[best])
 

@@ -73,6 +73,13 @@ class Estimates:
         leaders = {name: leader for name, leader in leaders.items() if name not in variables}
         return Calibration(variables, leaders=leaders)
 
+    def _follows_a_parameter(self, name: str) -> bool:
+        fields = self._setup.layout.fields
+        group = next((group for group in self._collector.related if name in group), [])
+        if self._setup.layout.partial:  # a survey has not read the parameters
+            group = self._setup.names
+        return bool(fields[name].horizontal) and not self._setup.gridded.issuperset(group)
+
     def _sources(self, name: str) -> dict[str, float]:
         """A variable's sources with their typical stated errors, the largest source first."""
         origin, labels = self._setup.table.origins
@@ -122,6 +129,7 @@ class Estimates:
         fixed, normal, absent = learner.posterior(
             {**choices, **(held or {})},
             bool(state_field.horizontal),
+            self._follows_a_parameter(name),
             setup.request.outlier_threshold,
         )
         obs_error = choices.get("obs_error") if name in setup.table.names else None
@@ -151,4 +159,5 @@ class Estimates:
             error_model=error_model,
             sources=sources,
             anchor=anchor,
+            spread_factor=learner.spread_factor,
         )

@@ -11,6 +11,7 @@ from xrda.arrays import FloatArray
 from xrda.errors import warn
 from xrda.geometry.sites import Sites
 from xrda.stats.posterior import Normal, laplace
+from xrda.stats.scores import normal_crps
 from xrda.storage.calibrations import Calibrated
 from xrda.workflows.calibrating.innovations import SHARE, Innovations, Piece
 
@@ -18,10 +19,14 @@ _SCREENINGS = 3
 _SEARCHED_TWICE = 250  # observations; with more, the posterior seldom has two modes
 _ODDS_OF_MODEL_ERROR = 1.5  # before the data; so it stays where there are too few to tell
 _BIAS_SHARE = 0.5  # of the RMS innovation: the prior standard deviation of a source's bias
+_SPREAD_FACTORS = np.linspace(0.7, 1.0, 31)
+_HALF_TRUSTED = 30  # observations
 _PLAUSIBLE = {"inflation": (0.01, 100.0), "obs_error_factor": (0.05, 10.0)}
 
 
-def _weak_priors(mine: Innovations, kind: str | None, located: bool) -> dict[str, Any]:
+def _weak_priors(
+    mine: Innovations, kind: str | None, located: bool, driven: bool
+) -> dict[str, Any]:
     size = SHARE * (mine.rms(0) or mine.signatures[0][0] or 1.0)
     places = np.concatenate(mine.places)
     extent = (Sites.of(places).extent if len(places) else 0.0) or mine.signatures[0][1] or 1.0
@@ -31,6 +36,8 @@ def _weak_priors(mine: Innovations, kind: str | None, located: bool) -> dict[str
         "model_error_range": stats.lognorm(1.2, scale=extent / 5) if located else 1.0,
         "model_bias": stats.lognorm(1.2, scale=size),
     }
+    if driven:  # a bias, or an error as broad as the domain, would swallow the parameter's signal
+        weak |= {"model_bias": 0.0, "model_error_range": stats.lognorm(0.2, scale=extent / 8)}
     if mine.roughness:
         weak["model_error_vertical_range"] = stats.lognorm(1.2, scale=10 * mine.roughness)
     if kind == "obs_error" and mine.rms(1) and not mine.on_sites:
@@ -58,6 +65,7 @@ class Learner:
     ) -> None:
         self._mine, self._kind, self._old = innovations, kind, old
         self._applied = 0.0 if innovations.on_sites else applied
+        self.spread_factor = 1.0  # `posterior` sets it
         self._others = list(sources[1:])
         self._centre = np.zeros(len(sources))
         self._doubt = np.full(len(sources), (_BIAS_SHARE * innovations.rms(0)) ** 2)
@@ -110,12 +118,15 @@ class Learner:
                 return
 
     def posterior(
-        self, given: Mapping[str, Any], located: bool, threshold: float | None
+        self, given: Mapping[str, Any], located: bool, driven: bool, threshold: float | None
     ) -> tuple[dict[str, float], Normal, list[str]]:
-        """The values held fixed, the posterior of the rest, and those of the rest that are zero."""
+        """The values held fixed, the posterior of the rest, and those of the rest that are zero.
+
+        A variable is ``driven`` if it is related to a global parameter.
+        """
         old, fixed, priors = self._old, dict[str, float](), dict[str, Any]()
         before, start = Normal(**old.posterior) if old else None, {}
-        weak = _weak_priors(self._mine, self._kind, located)
+        weak = _weak_priors(self._mine, self._kind, located, driven)
         weak |= dict.fromkeys(self._sizes, weak[self._kind]) if self._kind else {}
         for key, default in weak.items():
             choice: Any = given.get(key.partition(":")[0])
@@ -151,11 +162,30 @@ class Learner:
             else:
                 absent = []
         _, slopes, variances = self._fit(values)
+        if "model_error" in priors and not absent:
+            self.spread_factor = self._sharpest(values, slopes)
         for key, bias, variance in zip(self._slopes[1:], slopes[1:], variances[1:], strict=True):
             normal = normal.joined(key, bias, variance)
         if self._doubt[0]:  # it comes last, where stored calibrations have it
             normal = normal.joined("lapse_rate", -(self._applied + slopes[0]), variances[0])
         return fixed, normal, absent
+
+    def _sharpest(self, values: Mapping[str, float], slopes: FloatArray) -> float:
+        """The factor on the spread that gives left-out observations the least CRPS.
+
+        The likelihood matches their variance. Under heavy tails, most intervals are then too wide.
+        """
+        surprises = [
+            piece.evidence.surprises(values, self._obs_scales(values, piece), slopes)
+            for piece in self._mine.pieces
+        ]
+        residual, expected = np.hstack(surprises)
+        known = np.isfinite(residual)
+        scores = normal_crps(residual[known], _SPREAD_FACTORS[:, None] * expected[known]).sum(
+            axis=1
+        )
+        trust = known.sum() / (known.sum() + _HALF_TRUSTED)
+        return float(_SPREAD_FACTORS[scores.argmin()] ** trust)
 
     def _doubtful(self, given: Mapping[str, Any], priors: Mapping[str, Any]) -> list[str]:
         """The kinds of model error that neither the user nor an earlier calibration vouches for."""

@@ -5,6 +5,7 @@ places with the same errors differ only in the shift of the mean.
 """
 
 from collections import defaultdict
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,15 @@ from xrda.pipeline.step import StepResult, by_variable, contradicted, screened
 from xrda.state.ensemble import Ensemble, load
 from xrda.storage.attached_graphs import require_same_members
 from xrda.storage.results import Gridded
-from xrda.workflows.assimilate import Outcome, Recalibrated, analyse, completed, outcome_of
+from xrda.workflows.assimilate import (
+    Outcome,
+    Recalibrated,
+    Run,
+    analyse,
+    best_run,
+    completed,
+    outcome_of,
+)
 from xrda.workflows.progress import patiently
 
 
@@ -109,7 +118,12 @@ def assimilate_dates(
     setup: Setup, seed: int, prior: xr.Dataset, recalibrated: Recalibrated
 ) -> xr.Dataset:
     """``setup`` has the ``prior`` repeated along the dates."""
-    layout, evaluated = setup.layout, _evaluated(setup, prior)
+    each_date = partial(_each_date, seed, _evaluated(setup, prior))
+    return completed(best_run(setup, each_date, recalibrated), seed, again=False)
+
+
+def _each_date(seed: int, evaluated: FloatArray | None, setup: Setup) -> Run:
+    layout = setup.layout
     require_same_members(layout)
     ensemble = setup.ensemble(layout, load(layout), layout.batches()[0])
     run = _Run(setup, seed, evaluated)
@@ -121,7 +135,4 @@ def assimilate_dates(
             if dates and whole and result.solution and result.solution.gain:
                 dates = run.follow(first, result, dates)
     outcomes = [run.outcomes[number] for number in sorted(run.outcomes)]
-    if calibrated := recalibrated(setup, outcomes, load(layout), None):
-        del run
-        return assimilate_dates(calibrated, seed, prior, recalibrated)
-    return completed(setup, seed, run.gridded, outcomes, run.carry, again=False)
+    return Run(setup=setup, gridded=run.gridded, outcomes=outcomes, carry=run.carry)

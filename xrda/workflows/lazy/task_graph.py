@@ -17,7 +17,7 @@ from xrda.errors import InputError, warn
 from xrda.grid.layout import Batch, Layout
 from xrda.kalman.problem import Solution
 from xrda.learning.responses.learned_operator import OPERATOR_STATISTICS
-from xrda.methods.base import Feature, Need
+from xrda.methods.base import Feature
 from xrda.methods.lending import STATIC_STATISTICS
 from xrda.observations.ledger import Ledger
 from xrda.observations.table import Table
@@ -47,6 +47,7 @@ from xrda.workflows.assimilate import (
     Recalibrated,
     analyse,
     calls_for_calibration,
+    does_harm,
     gathered,
     ledger_of,
     mistake_in,
@@ -88,10 +89,12 @@ def _solve(
     if streamed and calls_for_calibration(setup, [outcome], None):
         members = _loaded(setup, arrays)
     if members and (calibrated := recalibrated(setup, [outcome], members, batch)):
-        setup, ensemble = calibrated, calibrated.ensemble(calibrated.layout, members, batch)
-        ensemble, result, outcome = analyse(setup, ensemble, evaluated, setup.start(), seed, number)
-        outcome = replace(outcome, calibration=setup.calibration)
-        solution = None if result.increments is None else Solution.of(result.increments)
+        woken = calibrated.ensemble(calibrated.layout, members, batch)
+        again = analyse(calibrated, woken, evaluated, calibrated.start(), seed, number)
+        if not does_harm(calibrated, [again[2]], setup, [outcome]):
+            ensemble, result, outcome = again
+            outcome = replace(outcome, calibration=calibrated.calibration)
+            solution = None if result.increments is None else Solution.of(result.increments)
     elif members:
         outcome = replace(outcome, mistake=mistake_in(setup, ledger_of(setup, [outcome]), members))
     if streamed:
@@ -131,7 +134,7 @@ def summarise(setup: Setup, outcomes: list[Outcome], again: FloatArray | None) -
 
 
 def _statistics(setup: Setup) -> list[str]:
-    learns = Need.MATRIX in setup.traits.needs and not setup.network.operator.linear
+    learns = setup.needs_matrix and not setup.network.operator.linear
     observed = [name for name in setup.table.names if name in setup.layout.fields]
     lent = STATIC_STATISTICS if setup.static else ()
     return [*setup.traits.statistics, *lent, *(OPERATOR_STATISTICS if learns else ())] + [

@@ -23,7 +23,7 @@ from xrda.state.gaps import Gaps
 from xrda.storage.calibrations import Calibrated, Calibration
 from xrda.transforms.kinds import Transform
 from xrda.transforms.maps import Map, fit_map
-from xrda.workflows.assimilate import calls_for_calibration, outcome_of
+from xrda.workflows.assimilate import Outcome, calls_for_calibration, does_harm, outcome_of
 from xrda.workflows.calibrating.estimates import Estimates, Wishes
 from xrda.workflows.calibrating.innovations import Analysis, Collector
 from xrda.workflows.tiles.picks import Held
@@ -129,13 +129,20 @@ def _unasked(
     ):
         return None
     setup.method = build(EnIF(hybrid=0, deterministic=True), setup.method.context)
-    result = step(setup, ensemble, predicted, setup.start(), np.random.default_rng(0))
-    if not calls_for_calibration(setup, [outcome_of(setup, result, survey.gaps)], None):
+
+    def outcomes(under: Setup) -> list[Outcome]:
+        rng = np.random.default_rng(0)
+        result = step(under, ensemble, under.predict(ensemble), under.start(), rng)
+        return [outcome_of(under, result, survey.gaps)]
+
+    if not calls_for_calibration(setup, plain := outcomes(setup), None):
         return None
     collector, entries = Collector(setup, kinds, 1), np.arange(len(setup.table))
     collector.add(Analysis(setup, ensemble, predicted, entries, survey.ensemble(coarse)))
     calibration = Estimates(setup, collector, kinds, Wishes(unasked=True)).calibration()
-    return calibration if calibration.variables else None
+    calibrated = setup.calibrated(calibration)
+    useless = not calibration.variables or does_harm(calibrated, outcomes(calibrated), setup, plain)
+    return None if useless else calibration
 
 
 def surveyed(
