@@ -664,7 +664,8 @@ class DataAssimilation:
         lag
             How many earlier analyses each one updates too, or ``"full"`` for all.
         inflation
-            As for `assimilate`, or ``"adaptive"`` to learn it from the innovations.
+            As for `assimilate`, or ``"adaptive"`` to learn it from the innovations. The default
+            method does so unless one is given, and also learns the model's drift. 1 is none.
         model_error
             Noise added after each forecast: a standard deviation, a covariance model, a dict of
             those by variable, or a matrix over the cells.

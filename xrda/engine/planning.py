@@ -25,6 +25,8 @@ MANY_MEMBERS = (100, 150)
 FACTOR_AFFORDED = (30_000, 50_000)
 # The tuned factor's share of one flat field. On seven real ensembles, trials chose it no better.
 _ONE_FIELD_SHARE = 0.75
+# Its share of cycled fields on a line. On three chaotic flows, half beat both none and all.
+_CYCLED_LINE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -145,13 +147,17 @@ class _Planner:
             np.ptp(sites.component) or sites.axes.any() or brief.lasting or brief.across_time
         )
 
+    @property
+    def _on_a_line(self) -> bool:
+        return min(self._candidates.layers.chart.shape) == 1
+
     def _factor_suffices(self) -> bool:
         """Whether the fields have no links, and lie on a line or follow their fitted model."""
         candidates = self._candidates
         if self._brief.across_time:
             return False
         if candidates.unrelated:
-            on_a_line = min(candidates.layers.chart.shape) == 1
+            on_a_line = self._on_a_line and not self._brief.lasting
             # Without links to find, the other parts only blur an error that all members lack.
             settled = on_a_line or self._brief.hand_tuned or self._problem.model_error
             return bool(settled) or self._draft.target_suffices
@@ -166,6 +172,8 @@ class _Planner:
             return 1.0
         cells, members = self._problem.anomalies.shape
         tried = np.interp(members, TRIAL_TRUSTED, [0.0, 1.0])
+        if self._brief.lasting and self._on_a_line and not self._brief.across_time:
+            tried *= 1 - _CYCLED_LINE_SHARE
         if self._is_one_field:
             afforded = self._brief.informed or np.interp(cells, FACTOR_AFFORDED, [1.0, 0.0])
             tried *= 1 - _ONE_FIELD_SHARE * afforded

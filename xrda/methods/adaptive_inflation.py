@@ -5,11 +5,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from xrda.arrays import FloatArray, IntArray, row_variance
+from xrda.arrays import FloatArray, IntArray, row_variance, with_variance
 
 _DRIFT = 0.02  # variance of the change in log inflation that one cycle may call for
 _LARGEST_STEP = 0.2
 _LARGEST = np.log(20.0)
+# Over the squared degrees of freedom, the share of a parameter's lost variance that it gets back.
+# It makes 90% intervals of a Lorenz-96 forcing hold, with 10 members and with 16.
+_BY_CHANCE = 55.0
 
 
 @dataclass(frozen=True)
@@ -61,3 +64,14 @@ def inflate_analysis(
     ceiling = start * max(1.0, factor * np.max(posterior[observed] / start[observed]))
     growth = np.clip(ceiling / posterior, 1.0, 1 + (factor - 1) * influence)
     return after * (np.sqrt(growth) - 1)[:, None], replace(state, first_variance=first)
+
+
+def refunded(anomalies: FloatArray, increments: FloatArray) -> FloatArray:
+    """What gives global parameters back the variance that chance correlations took from them.
+
+    A field regains such losses from the model and from inflation, but a parameter never does.
+    """
+    after = anomalies + increments - increments.mean(axis=1, keepdims=True)
+    share = min(_BY_CHANCE / (anomalies.shape[1] - 1) ** 2, 0.9)
+    before, now = row_variance(anomalies), row_variance(after)
+    return with_variance(after, now + share * np.maximum(before - now, 0.0)) - after

@@ -80,7 +80,15 @@ class Setup:
         self.calibrates_itself = (
             verb == "assimilate" and not learning and calibrates_itself(layout, request)
         )
-        self.adapts = verb == "cycle" and isinstance(given, str) and given == "adaptive"
+        unasked = (
+            given is None
+            and is_default(request.method)
+            and not (self.calibration or request.static is not None)
+        )
+        self.adapts = verb == "cycle" and (
+            unasked or (isinstance(given, str) and given == "adaptive")
+        )
+        self.learns_model_error = self.adapts and is_default(request.method)
         inflation = Inflation.of(None if self.adapts else given, list(layout.fields))
         context = Context(
             verb,

@@ -53,6 +53,8 @@ class Learned(TypedDict, total=False):
     inflation: dict[str, Any]
     misfits: list[float]
     diverged: list[int]
+    too_wide: list[int]
+    drifts: dict[str, Any]  # by variable
 
 
 def options_of(settings: Any) -> dict[str, Any]:

@@ -35,6 +35,7 @@ _ENDINGS = {
     "_desroziers_prior_variance": "prior variance at the observations, by Desroziers's estimate",
     "_desroziers_obs_variance": "observation error variance, by Desroziers's estimate",
     "_left_out_rmse": "RMS difference of each observation from the analysis made without it",
+    "_drift": "mean correction of the forecast, learned from earlier analyses",
     "_mean": "posterior mean",
     "_sd": "posterior standard deviation",
     "_lower": "2.5% posterior quantile",

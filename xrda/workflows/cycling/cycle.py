@@ -16,14 +16,14 @@ from xrda.grid.layout import Layout
 from xrda.kalman.problem import Past
 from xrda.linalg.limits import require_memory
 from xrda.linalg.rows import cells_read
-from xrda.methods.adaptive_inflation import inflate_analysis, learn_inflation
+from xrda.methods.adaptive_inflation import inflate_analysis, learn_inflation, refunded
 from xrda.methods.base import Part
 from xrda.observations.ledger import Ledger
 from xrda.observations.observation_operators import operator_of
 from xrda.observations.predicted import Predicted
 from xrda.observations.responses import blown_up, lacking
 from xrda.observations.table import Status
-from xrda.pipeline.carry import DIVERGED, Carry
+from xrda.pipeline.carry import DIVERGED, TOO_WIDE, Carry
 from xrda.pipeline.diagnostics import finish, misfit
 from xrda.pipeline.request import Request
 from xrda.pipeline.seeds import FORECAST, stream
@@ -34,6 +34,7 @@ from xrda.storage import history
 from xrda.storage.checkpoints import Checkpoint, Progress, Record, digest
 from xrda.storage.format1 import options_of
 from xrda.storage.results import stacked, without_diagnostics
+from xrda.workflows.cycling.corrections import Correction, constants, corrected
 from xrda.workflows.cycling.forecaster import Forecaster
 from xrda.workflows.cycling.timetable import Stop, Timetable
 from xrda.workflows.cycling.totals import Totals
@@ -89,6 +90,9 @@ class _Cycle:
         )
         if setup.calibration:
             setup.calibration.check(setup.ensemble(layout, self._forecaster.arrays(prior), {}))
+        # Of the latest forecast.
+        self._correction: Correction | None = None
+        self._constants: list[str] = []
         self._ledger, self._carry = Ledger(setup.network), setup.start()
         self.progress, self._totals = Progress(prior, [], [], {}), Totals(setup, self.timetable)
 
@@ -99,9 +103,12 @@ class _Cycle:
         forecaster, setup, number = self._forecaster, self.setup, self.progress.cycles
         begun = start = self.timetable.analyses[number - 1] if number else self.timetable.start
         state, seen, failures = self.progress.state, [], []
+        self._correction, self._constants = None, []
         network, error = setup.network, setup.noise.error
         for time, rows in stops:
             state, failed = forecaster.advance(state, start, time, past, rng)
+            if setup.learns_model_error and time == stops[-1][0] > begun:
+                self._correct(state, time - begun)
             if self.plan.model_error is not None and time == stops[-1][0] > begun:
                 forecaster.add_noise(state, self.plan.model_error, rng)
             if (evaluated := network.evaluate(state, rows)) is not None:
@@ -121,6 +128,22 @@ class _Cycle:
             blank = np.zeros((len(rows), len(ensemble.members)))
             predicted = network.predict(ensemble, rows, error, blank, False).as_seen_in(seen)
         return state, ensemble, self._totals.scaled(predicted), np.any(failures, axis=0)
+
+    def _correct(self, forecast: xr.Dataset, duration: float) -> None:
+        """Beside a model's parameters no drift is learned, since it would swallow their signal."""
+        setup, layout = self.setup, self._forecaster.layout
+        before, after = (
+            self._forecaster.arrays(state) for state in (self.progress.state, forecast)
+        )
+        self._constants = constants(layout, before, after)
+        if not (self._constants or layout.column_dims) and setup.network.operator.pointwise:
+            names = setup.gridded.intersection(setup.table.names) - {
+                *setup.transforms,
+                *layout.angles,
+            }
+            self._correction = corrected(
+                layout, sorted(names), self._carry.drifts, before, after, duration
+            )
 
     def advance(self, seed: int) -> None:
         progress, setup, forecaster = self.progress, self.setup, self._forecaster
@@ -172,8 +195,17 @@ class _Cycle:
                 inflation, ensemble.anomalies, own, ensemble.sites.variable, observed
             )
             own += wider
+            for name in self._constants if not ensemble.layout.column_dims else ():
+                if name not in self.setup.gridded:
+                    rows = ensemble.rows(name)
+                    own[rows] += refunded(ensemble.anomalies[rows], own[rows])
             statistics["adaptive_inflation"] = float(np.exp(inflation.log_inflation))
         carry = replace(result.carry, watch=watch, inflation=inflation)
+        if correction := self._correction:
+            carry = replace(
+                carry, drifts=correction.learned(carry.drifts, self.setup.table, ensemble, result)
+            )
+            statistics |= {f"{name}_drift": mean for name, mean in correction.means.items()}
         return result._replace(carry=carry, statistics=statistics)
 
     def identity(self, seed: int) -> dict[str, object]:
@@ -244,10 +276,21 @@ class _Cycle:
             )
         if diverged := self._carry.watch.diverged:
             since = self.timetable.native(self.timetable.analyses[diverged[0]])
+            remedy = (
+                "Check the observation errors, or use"
+                if self.setup.adapts
+                else "Use inflation='adaptive',"
+            )
             warn(
-                f"Filter divergence: by {since} the squared innovations were over {DIVERGED:g} "
-                "times what the spread predicts. Use inflation='adaptive', model_error=, or more "
-                "members."
+                f"Filter divergence: by {since} the squared innovations stayed over {DIVERGED:g} "
+                f"times what the spread predicts. {remedy} model_error=, or more members."
+            )
+        if too_wide := self._carry.watch.too_wide:
+            since = self.timetable.native(self.timetable.analyses[too_wide[0]])
+            warn(
+                f"The spread is too wide: by {since} the squared innovations stayed under "
+                f"{TOO_WIDE:g} times what it predicts. Use less inflation or model_error=, or "
+                "check that the observation errors are not overstated."
             )
 
 
