@@ -1,4 +1,4 @@
-"""Cycling on turbulence: the untuned default against the LETKF, tuned and not.
+"""Cycling on turbulence: the untuned default against the LETKF, tuned in hindsight.
 
     python -m examples.benchmarks.cycled_turbulence [both | lower] [--short]
 
@@ -8,18 +8,20 @@ Twenty members, and 400 columns every six hours, observed on both levels or on t
 import sys
 import time
 import warnings
-from itertools import product
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import xrda
+from examples.benchmarks.tuning import descend
 from examples.benchmarks.turbulence import CELLS, DIMS, KM, SIDE, advance, nature
 
 STARTS, MEMBERS, COLUMNS = (0, 30, 60), 20, 400
-RADII = {"both": (2500.0, 3200.0), "lower": (1800.0, 2500.0)}
-INFLATIONS = ("adaptive", xrda.RTPS(0.4), xrda.RTPS(0.7))
+RADII = (900.0, 1250.0, 1800.0, 2500.0, 3200.0, 4500.0)
+VERTICAL = (5.0, 14.0, 20.0, 40.0, None)  # the levels are 10 apart
+INFLATIONS = (xrda.RTPS(0.2), xrda.RTPS(0.4), "adaptive", xrda.RTPS(0.7), xrda.RTPS(0.9))
+FIRST_TRIED = {"both": (3200.0, 14.0, "adaptive"), "lower": (1800.0, 40.0, "adaptive")}
 
 
 def cycled(
@@ -54,17 +56,28 @@ def cycled(
     return {"RMSE": error, "spread": spread, "seconds": seconds}
 
 
+def tuned(run: np.ndarray, network: str) -> tuple[object, object]:
+    """The LETKF and the inflation that do best on the first run."""
+
+    def cost(radius: float, vertical: float | None, inflation: object) -> float:
+        method = xrda.LETKF(localization=radius, vertical_localization=vertical)
+        return cycled(run, network, method, inflation, STARTS[0], 100)["RMSE"]
+
+    axes = RADII, VERTICAL, INFLATIONS
+    (radius, vertical, inflation), inside = descend(cost, axes, FIRST_TRIED[network])
+    print(
+        network, "tuned to", radius, vertical, inflation, "" if inside else "at an edge", flush=True
+    )
+    return xrda.LETKF(localization=radius, vertical_localization=vertical), inflation
+
+
 def main() -> None:
     warnings.simplefilter("ignore", xrda.XrdaWarning)  # poorly tuned filters diverge
     short = "--short" in sys.argv
     run, starts, cycles = (nature(20), [0], 2) if short else (nature(), STARTS, 100)
-    for network in [word for word in sys.argv if word in RADII] or [*RADII][short:]:
-        filters = {"default": ("enif", "adaptive"), "untuned LETKF": ("letkf", "adaptive")}
-        for radius, inflation in product(RADII[network], () if short else INFLATIONS):
-            filters[f"LETKF, {radius:.0f} km, {inflation}"] = (
-                xrda.LETKF(localization=radius),
-                inflation,
-            )
+    for network in [word for word in sys.argv if word in FIRST_TRIED] or [*FIRST_TRIED][short:]:
+        filters = {"default": ("enif", None)}
+        filters |= {} if short else {"tuned LETKF": tuned(run, network)}
         for name, settings in filters.items():
             runs = pd.DataFrame(cycled(run, network, *settings, start, cycles) for start in starts)
             each = runs.RMSE.round(3).tolist()

@@ -9,6 +9,7 @@ ROOT = Path(__file__).parents[2]
 PRINTED = {
     "quickstart": "after",
     "groundwater": "CRPS is",
+    "benchmarks.cycled_flows": "snow",
     "benchmarks.cycled_turbulence": "default",
     "benchmarks.engine": "times the ensemble",
     "benchmarks.learned_operator": "xrda",

@@ -76,9 +76,11 @@ def test_a_default_cycle_goes_on_with_its_stored_choices(name, tmp_path):
     resumed = stored.LONGER_CYCLES[name](sample("prior.nc"), folder=folder, stop=3)
     expected = sample(f"{name}.nc")
     xr.testing.assert_allclose(resumed.enif_hybrid, expected.enif_hybrid)
-    if name == "cycle_parameter":  # the parameter now reaches the fields through every part
-        np.testing.assert_allclose(resumed.t_increment, expected.t_increment, atol=0.03)
-        resumed, expected = (run.drop_dims("obs").head(time=3) for run in (resumed, expected))
+    # The last analysis now learns an inflation, and a parameter reaches the fields by every part.
+    tolerance = 0.03 if name == "cycle_parameter" else 1e-6
+    for variable in ("t_increment", "v_increment"):
+        np.testing.assert_allclose(resumed[variable], expected[variable], atol=tolerance)
+    resumed, expected = (run.drop_dims("obs").head(time=2) for run in (resumed, expected))
     xr.testing.assert_allclose(resumed[list(expected)], expected, atol=1e-6)
 
 

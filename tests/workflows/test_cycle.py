@@ -285,6 +285,7 @@ def test_adaptive_inflation_tracks_lorenz_96_and_its_absence_is_reported():
         prior.isel(member=slice(8)).da.cycle(model, obs, "etkf")
 
 
+@pytest.mark.filterwarnings("ignore:Filter divergence")  # the truth is new at every step
 @pytest.mark.parametrize("method", cases.METHODS)
 def test_adaptive_inflation_does_not_blow_up_where_nothing_is_observed(method):
     prior = cases.planar(1, 60, length=4.0).isel(y=0, drop=True).assign_coords(time=0)

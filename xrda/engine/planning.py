@@ -13,7 +13,7 @@ from xrda.engine.local_filters import LocalFilters
 from xrda.engine.parameters import Split, with_parameters
 from xrda.errors import InputError
 from xrda.kalman.problem import Problem, Solution
-from xrda.learning.blend.choice import POOLED, SPARSE, Weights
+from xrda.learning.blend.choice import LOCAL, POOLED, SPARSE, Weights
 from xrda.learning.estimator import Drafted, Estimator, Fitted, Tuning, drafted
 
 # Each limit is a range over which a share fades, so that no result jumps at one.
@@ -21,12 +21,17 @@ from xrda.learning.estimator import Drafted, Estimator, Fitted, Tuning, drafted
 TRIAL_TRUSTED = (FEWEST_TO_VALIDATE - 1, 8)
 # Members. With so many, the factor describes one field well on its own.
 MANY_MEMBERS = (100, 150)
+# Members. Local filters cost their cube, so a factor that the user has shaped then takes over.
+LOCAL_FILTERS_AFFORDED = (1000, 2000)
 # Cells. Beyond the first, the factor costs most and adds least, and no trial includes it.
 FACTOR_AFFORDED = (30_000, 50_000)
 # The tuned factor's share of one flat field. On seven real ensembles, trials chose it no better.
 _ONE_FIELD_SHARE = 0.75
 # Its share of cycled fields on a line. On three chaotic flows, half beat both none and all.
 _CYCLED_LINE_SHARE = 0.5
+# Elsewhere in a cycle: a factor on the radii, and the local filter's least share of a lone field.
+# They were chosen on snow, a tracer and turbulence.
+_CYCLED_REACH, _CYCLED_LOCAL_SHARE = 1.3, 0.5
 
 
 @dataclass(frozen=True)
@@ -123,8 +128,21 @@ class _Planner:
                 self._brief.hybrid is None and not self._is_one_field and self._affords_factor
             )
             weights = self._candidates.chosen(self._draft.covariances if competes else None)
-            weights = weights.beside_factor(share)
+            weights = self._for_later_members(weights).beside_factor(share)
         return self._assembled(weights, fresh=kept is None)
+
+    def _for_later_members(self, weights: Weights) -> Weights:
+        """In a cycle, local updates roughen the members, which then favour too short a reach and
+        too much pooling. On a line the factor's share already keeps them smooth."""
+        if not self._brief.lasting or self._brief.across_time or self._on_a_line:
+            return weights
+        shares = np.array(weights.shares)
+        if self._candidates.unrelated:  # the other parts have no links to give
+            taken = shares.sum(axis=1)
+            shares *= 1 - _CYCLED_LOCAL_SHARE
+            shares[:, LOCAL] += _CYCLED_LOCAL_SHARE * taken
+        reaches = [(_CYCLED_REACH * radius, depth) for radius, depth in weights.reaches]
+        return weights._replace(shares=shares.tolist(), reaches=reaches)
 
     def _kept(self) -> Weights | None:
         """An earlier analysis's weights, if they still serve."""
@@ -172,6 +190,8 @@ class _Planner:
             return 1.0
         cells, members = self._problem.anomalies.shape
         tried = np.interp(members, TRIAL_TRUSTED, [0.0, 1.0])
+        if self._brief.informed:
+            tried *= np.interp(members, LOCAL_FILTERS_AFFORDED, [1.0, 0.0])
         if self._brief.lasting and self._on_a_line and not self._brief.across_time:
             tried *= 1 - _CYCLED_LINE_SHARE
         if self._is_one_field:

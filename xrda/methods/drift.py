@@ -14,7 +14,7 @@ import numpy as np
 from xrda.arrays import FloatArray
 
 _MEMORY = 0.96  # the weight of an analysis, beside that of the next
-_SIGNIFICANT = 2.0  # standard errors, below which a coefficient counts as zero
+_SIGNIFICANT = 3.0  # standard errors. At two, false drifts cost a perfect model 8% in CRPS
 _FEWEST_ANALYSES = 6
 _LARGEST_SHARE = 0.5  # of a rise or a fall
 PREDICTORS = 3

@@ -8,7 +8,7 @@ import numpy as np
 
 from xrda.arrays import FloatArray
 from xrda.covariance.shrinkage import FEWEST_TO_VALIDATE
-from xrda.engine.planning import Brief
+from xrda.engine.planning import LOCAL_FILTERS_AFFORDED, Brief
 from xrda.errors import InputError
 from xrda.kalman.problem import INNOVATION_STATISTICS, Problem, Solution
 from xrda.learning.blend.choice import LOCAL, POOLED, SPARSE, Weights
@@ -123,7 +123,11 @@ class InformationFilter(GainFilter[EnIF]):
     def pointwise_links(self, members: int) -> str | None:
         context = self.context
         chosen = self.options.hybrid is not None or context.verb == "history_match"
-        if chosen or members >= FEWEST_TO_VALIDATE or context.whole_graph:
+        if chosen or context.whole_graph or context.graph == "precision":
+            return None
+        if self._informed and members >= LOCAL_FILTERS_AFFORDED[1]:
+            return "With so many members a fit or a graph is used alone. Remove it, and use 'etkf'."
+        if members >= FEWEST_TO_VALIDATE:
             return None
         return (
             f"The default cannot do better with fewer than {FEWEST_TO_VALIDATE} members. Use more, "

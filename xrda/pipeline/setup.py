@@ -83,7 +83,7 @@ class Setup:
         unasked = (
             given is None
             and is_default(request.method)
-            and not (self.calibration or request.static is not None)
+            and not (self.calibration or request.static is not None or layout.column_dims)
         )
         self.adapts = verb == "cycle" and (
             unasked or (isinstance(given, str) and given == "adaptive")
