@@ -23,7 +23,7 @@ SETTINGS = {
     "stochastic EnKF": (40, xrda.EnKF(), 1.06**2, 0.22),
     "ETKF": (20, xrda.ETKF(rotate=True), 1.04**2, 0.20),
     "LETKF": (7, xrda.LETKF(localization=2 * 7.3, rotate=True), 1.04**2, 0.22),
-    "default": (20, "enif", "adaptive", None),
+    "default": (20, "enif", None, None),
 }
 DAPPER = """
 import time, dapper, dapper.da_methods as da, dapper.tools.progressbar as bar

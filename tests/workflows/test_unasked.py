@@ -186,3 +186,24 @@ def test_an_unasked_calibration_leaves_a_parameter_its_signal():
     prior = narrow(prior, 0.5).assign(offset=offset)
     result = prior.assign(t=prior.t + offset).da.assimilate(stations(truth + 5, 0), seed=0)
     assert result.t_model_bias == 0 and float(result.offset.mean()) == pytest.approx(5, abs=1)
+
+
+def test_a_correction_of_model_error_reaches_the_wind(monkeypatch):
+    """The truth has a broad, balanced wave that no member has."""
+
+    def wind_error():
+        errors = []
+        for seed in range(3):
+            prior, obs, truth = cases.geostrophic(seed)
+            wave = 3 * np.sin(truth.x / 3 + truth.y / 5)
+            truth = truth.assign(p=truth.p + wave, v=truth.v + wave.differentiate("x"))
+            obs = obs.assign(p=obs.p + 3 * np.sin(obs.x / 3 + obs.y / 5))
+            calibrated = prior.da.calibrate(
+                obs, inflation=1.0, model_error=2.0, model_error_range=20.0
+            )
+            errors.append(float(calibrated.da.assimilate(obs, seed=0).da.verify(truth).v_rmse))
+        return np.mean(errors)
+
+    linked = wind_error()
+    monkeypatch.setattr("xrda.methods.enif.with_links", lambda solution, *_: solution)
+    assert linked < 0.5 * wind_error()

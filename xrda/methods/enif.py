@@ -8,6 +8,7 @@ import numpy as np
 
 from xrda.arrays import FloatArray
 from xrda.covariance.shrinkage import FEWEST_TO_VALIDATE
+from xrda.engine.linking import with_links
 from xrda.engine.planning import LOCAL_FILTERS_AFFORDED, Brief
 from xrda.errors import InputError
 from xrda.kalman.problem import INNOVATION_STATISTICS, Problem, Solution
@@ -138,7 +139,7 @@ class InformationFilter(GainFilter[EnIF]):
         self, problem: Problem, state: Tuning, rng: np.random.Generator
     ) -> tuple[Solution, Tuning]:
         plan = self.plan(problem, state)
-        solution = plan.solve(rng)
+        solution = with_links(plan.solve(rng), plan, self.estimator)
         statistics = dict.fromkeys(self.traits.statistics, np.nan) | dict(solution.statistics)
         statistics |= blend_statistics(plan.weights, self.context.fields)
         return replace(solution, statistics=statistics), plan.tuning

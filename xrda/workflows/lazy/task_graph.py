@@ -129,7 +129,8 @@ def summarise(setup: Setup, outcomes: list[Outcome], again: FloatArray | None) -
     ledger, numbers = gathered(setup, outcomes)
     alert(setup, numbers, setup.start())
     ledger.set_analysis(np.arange(len(setup.table)), again)
-    along = {key: one[1] for key, one in ledger.variables(_errors(setup, outcomes))[0].items()}
+    variables = ledger.variables(_errors(setup, outcomes))[0]
+    along = {key: values for key, (_, values, _) in variables.items()}
     return numbers | along | fit_arrays(setup.layout, [one.fits for one in outcomes])
 
 
