@@ -187,3 +187,22 @@ def test_a_wildcard_that_would_shuffle_the_members_is_pointed_out(prior, obs, tm
     for given, warned in ((names, False), (sorted(names), True)):
         assert main(["assimilate", *given, str(table), "-o", str(tmp_path / "to_{member}.nc")]) == 0
         assert ("rst_10.nc becomes member 2" in capsys.readouterr().err) == warned
+
+
+def test_the_plain_command_learns_the_error_and_inspect_names_a_mistake(run, prior, obs):
+    obs.drop(columns="error").to_csv("bare.csv")
+    assert "obs_error" in run("assimilate prior.nc bare.csv -o out.nc")[1]
+    obs.assign(t=-obs.t).to_csv("negative.csv")
+    assert "opposite sign" in run("inspect prior.nc negative.csv")[2]
+
+
+def test_shares_static_states_and_an_anchor(run, prior, obs):
+    cases.planar(seed=5).rename(member="time").to_netcdf("past.nc")
+    assert run("assimilate prior.nc obs.csv -o a.nc --obs-error 0.2% --static past.nc")[0] == 0
+    lent = xr.load_dataset("a.nc")
+    np.testing.assert_allclose(lent.obs_error, 0.002 * lent.obs_value)
+    assert 0 < lent.static_weight < 1
+    obs.assign(source=np.where(obs.index % 2, "ship", "buoy")).to_csv("two.csv")
+    assert run("assimilate prior.nc two.csv -o b.nc --calibrate --anchor ship")[0] == 0
+    biases = xr.load_dataset("b.nc").t_source_bias
+    assert biases.sel(source="ship") == 0 != biases.sel(source="buoy")

@@ -123,7 +123,7 @@ def test_the_plain_call_is_calibrate_then_assimilate(stated):
     prior, obs = narrow(prior), obs if stated else obs.drop(columns="error")
     result, words = said(lambda: prior.da.assimilate(obs, seed=0))
     assert not words and result.v_inflation > 3
-    xr.testing.assert_identical(result, prior.da.calibrate(obs).da.assimilate(obs, seed=0))
+    xr.testing.assert_equal(result, prior.da.calibrate(obs).da.assimilate(obs, seed=0))
 
 
 @pytest.mark.parametrize(
@@ -207,3 +207,20 @@ def test_a_correction_of_model_error_reaches_the_wind(monkeypatch):
     linked = wind_error()
     monkeypatch.setattr("xrda.methods.enif.with_links", lambda solution, *_: solution)
     assert linked < 0.5 * wind_error()
+
+
+def test_merged_observations_are_calibrated_row_by_row():
+    prior, obs, _ = cases.geostrophic(0)
+    merged, single = (narrow(prior).da.assimilate(obs, superob=width) for width in (3.0, False))
+    assert float(merged.p_inflation) == pytest.approx(float(single.p_inflation))
+
+
+def test_an_unasked_calibration_stands_in_no_later_calls_way():
+    prior, truth = forecast(0, centre=280)
+    first, later = narrow(prior).da.assimilate(stations(truth, 0)), stations(truth, 1, 10)
+    assert first.da.assimilate(later).t_inflation == first.t_inflation
+    for options in ({"transform": "log"}, {"method": "etkf"}, {"static": prior}):
+        again = first.da.assimilate(later, **options)
+        assert "t_inflation" not in again.coords and (again.obs_error == 0.3).all()
+    start = first.assign_coords(time=0.0)
+    assert "adaptive_inflation" in start.da.cycle(lambda state, *_: state, later.assign(time=1.0))

@@ -96,6 +96,7 @@ class Calibration:
     uses: int = 0  # how many analyses it has been through
     # For each variable that was not calibrated, the related one whose inflation it takes.
     leaders: Mapping[str, str] = field(default_factory=dict)
+    unasked: bool = False  # whether `assimilate` made it of its own accord
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> Self | None:
@@ -107,6 +108,7 @@ class Calibration:
             applied=settings["spent"],
             uses=settings.get("uses", int(settings["spent"])),
             leaders=settings.get("leaders", {}),
+            unasked=settings.get("unasked", False),
         )
 
     def attach_to(self, dataset: xr.Dataset) -> xr.Dataset:
@@ -138,6 +140,7 @@ class Calibration:
             "uses": self.uses,
         }
         settings |= {"leaders": dict(self.leaders)} if self.leaders else {}
+        settings |= {"unasked": True} if self.unasked else {}
         return attach(dataset.assign_coords(coords), CALIBRATION, settings)
 
     def _by_source(self, dim: str) -> dict[str, Any]:
@@ -210,3 +213,10 @@ class Calibration:
         return np.array(
             [one.values["inflation"] if one and not self.applied else 1.0 for one in found]
         )
+
+
+def without_unasked(dataset: xr.Dataset) -> xr.Dataset:
+    """Without a calibration that nobody asked for, so that it stands in no later call's way."""
+    if not (attached(dataset, CALIBRATION) or {}).get("unasked"):
+        return dataset
+    return dataset.drop_vars([CALIBRATION, *marked(dataset, _MARK)])

@@ -6,11 +6,13 @@ import xarray as xr
 
 from xrda.grid.layout import Layout
 from xrda.methods.base import Feature
+from xrda.methods.registry import is_default
 from xrda.observations.table import Table
 from xrda.pipeline.request import Request
 from xrda.pipeline.setup import Setup
 from xrda.pipeline.single import as_field, as_members, calibrated_variables, is_single
 from xrda.state.tasks import layout_of
+from xrda.storage.calibrations import Calibration, without_unasked
 from xrda.storage.results import without_diagnostics
 from xrda.workflows.assimilate import assimilate
 from xrda.workflows.calibrating.unasked import recalibrated, with_learned_errors
@@ -26,6 +28,11 @@ class Job:
     def __init__(
         self, dataset: xr.Dataset, obs: Any, request: Request, keep: tuple[str, ...] = ()
     ) -> None:
+        before = Calibration.of(dataset)
+        transformed = before and any(part.transform for part in before.variables.values())
+        plain = is_default(request.method) and request.static is None and not request.transform
+        if transformed or not plain:
+            dataset = without_unasked(dataset)
         self._given, self._request = without_diagnostics(dataset), request
         self._single = calibrated_variables(self._given)
         if request.static is not None and is_single(self._given):

@@ -38,6 +38,7 @@ from xrda.pipeline.step import step
 from xrda.state.ensemble import Ensemble, load
 from xrda.state.gaps import Gaps
 from xrda.storage.attached_graphs import require_same_members
+from xrda.storage.calibrations import without_unasked
 from xrda.storage.checkpoints import Checkpoint, Progress
 from xrda.storage.results import (
     MARK,
@@ -130,7 +131,7 @@ def _blanked(layout: Layout, state: xr.Dataset, failed: BoolArray) -> dict[str, 
 
 def _joint_layout(dataset: xr.Dataset) -> Layout:
     """One forward run reads all times, so they are never separate analyses."""
-    layout = Layout(without_diagnostics(dataset).compute())
+    layout = Layout(without_unasked(without_diagnostics(dataset)).compute())
     return Layout(configure(layout.dataset, batch_dims=())) if layout.batch_dims else layout
 
 

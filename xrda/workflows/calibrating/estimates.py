@@ -71,7 +71,7 @@ class Estimates:
         variables = {**self._before.variables, **learned}
         leaders = {**self._before.leaders, **leaders_of(self._collector.related, variables)}
         leaders = {name: leader for name, leader in leaders.items() if name not in variables}
-        return Calibration(variables, leaders=leaders)
+        return Calibration(variables, leaders=leaders, unasked=self._wishes.unasked)
 
     def _follows_a_parameter(self, name: str) -> bool:
         fields = self._setup.layout.fields

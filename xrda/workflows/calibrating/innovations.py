@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -174,6 +175,8 @@ class Collector:
     def _problem(self, setup: Setup, ensemble: Ensemble, used: Predicted) -> Problem:
         problem, fits = unobserved(setup, ensemble, self._fits)
         self._fits |= fits
+        setup = copy(setup)
+        setup.request = replace(setup.request, superob=False)  # errors are learned row by row
         problem = observed(problem, setup, ensemble, scored(setup, ensemble, used))
         if used.operator is None:
             problem = learn_operator(problem, used.anomalies, None, None, None)[0]

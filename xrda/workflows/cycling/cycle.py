@@ -31,6 +31,7 @@ from xrda.pipeline.setup import Setup
 from xrda.pipeline.step import StepResult, idle_step, step
 from xrda.state.ensemble import Ensemble
 from xrda.storage import history
+from xrda.storage.calibrations import without_unasked
 from xrda.storage.checkpoints import Checkpoint, Progress, Record, digest
 from xrda.storage.format1 import options_of
 from xrda.storage.results import stacked, without_diagnostics
@@ -67,7 +68,7 @@ class _Cycle:
         self, prior: xr.Dataset, model: Model, obs: Any, request: Request, plan: Plan
     ) -> None:
         continues = "member_failed" in prior
-        prior = without_diagnostics(prior).compute()
+        prior = without_unasked(without_diagnostics(prior)).compute()
         prior = prior.squeeze("time") if prior.sizes.get("time") == 1 else prior
         layout = Layout(prior, columns=request.serves_columns)
         if layout.batch_dims and layout.schedule and not layout.schedule.times.ndim:
