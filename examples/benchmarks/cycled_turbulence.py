@@ -1,4 +1,4 @@
-"""Cycling on turbulence: the untuned default against the LETKF, tuned in hindsight.
+"""Cycling on turbulence: the untuned default against the LETKF, tuned and not.
 
     python -m examples.benchmarks.cycled_turbulence [both | lower] [--short]
 
@@ -61,7 +61,10 @@ def tuned(run: np.ndarray, network: str) -> tuple[object, object]:
 
     def cost(radius: float, vertical: float | None, inflation: object) -> float:
         method = xrda.LETKF(localization=radius, vertical_localization=vertical)
-        return cycled(run, network, method, inflation, STARTS[0], 100)["RMSE"]
+        try:
+            return cycled(run, network, method, inflation, STARTS[0], 100)["RMSE"]
+        except xrda.InputError:  # it blew up
+            return np.inf
 
     axes = RADII, VERTICAL, INFLATIONS
     (radius, vertical, inflation), inside = descend(cost, axes, FIRST_TRIED[network])
@@ -76,7 +79,7 @@ def main() -> None:
     short = "--short" in sys.argv
     run, starts, cycles = (nature(20), [0], 2) if short else (nature(), STARTS, 100)
     for network in [word for word in sys.argv if word in FIRST_TRIED] or [*FIRST_TRIED][short:]:
-        filters = {"default": ("enif", None)}
+        filters = {"default": ("enif", None), "untuned LETKF": ("letkf", "adaptive")}
         filters |= {} if short else {"tuned LETKF": tuned(run, network)}
         for name, settings in filters.items():
             runs = pd.DataFrame(cycled(run, network, *settings, start, cycles) for start in starts)

@@ -14,7 +14,7 @@ import numpy as np
 from xrda.arrays import FloatArray
 
 _MEMORY = 0.96  # the weight of an analysis, beside that of the next
-_SIGNIFICANT = 3.0  # standard errors. At two, false drifts cost a perfect model 8% in CRPS
+_SIGNIFICANT = 2.5  # standard errors. At 2 a perfect model suffers, and at 3 a biased one
 _FEWEST_ANALYSES = 6
 _LARGEST_SHARE = 0.5  # of a rise or a fall
 PREDICTORS = 3
