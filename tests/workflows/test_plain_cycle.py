@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 import xrda
 from examples.benchmarks import cycled_flows
+from xrda.engine.judging import Verdict
+from xrda.learning.blend.choice import Weights
 from xrda.methods.drift import Drift, predictors
 
 
@@ -79,3 +81,22 @@ def test_a_drift_finds_a_forcing_and_a_weak_source_but_no_false_sink(seed, forci
         seen = np.column_stack(predictors(rng.normal(0, 3, 50), 1.0))
         drift = drift.after(seen, seen @ (truth - drift.coefficients) + rng.normal(0, 0.1, 50))
     np.testing.assert_allclose(drift.coefficients, truth, atol=0.03)
+
+
+def test_a_rival_takes_over_only_when_its_lead_lasts():
+    weights = Weights([0], [(4.0, 0.0)], 12.0, [[0.0, 0.5, 0.5]], [0.0])
+    verdict, unchanged = Verdict().after(np.array([100.0, 0, 0, 0]), weights)
+    assert unchanged == weights
+    for _ in range(4):
+        verdict, changed = verdict.after(np.array([100.0, -1, -1, -1]), weights)
+    assert changed.reaches[0][0] == pytest.approx(4 * 2**0.5)
+    # It outlasts the members' next choice.
+    assert verdict.applied(weights._replace(reaches=[(2.0, 0.0)])).reaches == changed.reaches
+
+
+def test_innovations_lengthen_a_radius_that_the_members_choose_too_short(monkeypatch):
+    def too_short(planner, weights):
+        return weights._replace(reaches=[(2.0, 0.0)], shares=[[0.0, 0.0, 1.0]])
+
+    monkeypatch.setattr("xrda.engine.planning._Planner._for_later_members", too_short)
+    assert cycled(flow("snow", cycles=60)).enif_localization[-1] > 2

@@ -224,3 +224,20 @@ def test_an_unasked_calibration_stands_in_no_later_calls_way():
         assert "t_inflation" not in again.coords and (again.obs_error == 0.3).all()
     start = first.assign_coords(time=0.0)
     assert "adaptive_inflation" in start.da.cycle(lambda state, *_: state, later.assign(time=1.0))
+
+
+@pytest.mark.parametrize("change", ["values", "units", "coordinates"])
+def test_a_result_that_calibrated_itself_can_be_rescaled_and_analysed_again(change):
+    prior, truth = forecast(3)
+    prior, obs = narrow(prior), stations(truth, 3)
+    prior.t.attrs["units"] = "m"
+    first = prior.da.assimilate(obs, seed=0)
+    assert "t_inflation" in first
+    if change == "coordinates":
+        first, obs = first.assign_coords(x=1000 * first.x), obs.assign(x=1000 * obs.x)
+    else:
+        units = "mm" if change == "units" else "m"
+        first = first.assign(t=(1000 * first.t).assign_attrs(units=units))
+        obs = obs.assign(t=1000 * obs.t, error=300.0)
+    second, _ = said(lambda: first.da.assimilate(obs, seed=0))
+    assert (second.obs_status == 0).mean() > 0.95

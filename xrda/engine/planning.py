@@ -1,6 +1,6 @@
 """From a problem to its blend: which parts take part, and with what weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from xrda.covariance.shrinkage import FEWEST_TO_VALIDATE
 from xrda.engine.blend import Blend, Part
 from xrda.engine.candidates import Candidates
 from xrda.engine.covariance_part import CovariancePart
+from xrda.engine.judging import Verdict, rivals_gains
 from xrda.engine.local_filters import LocalFilters
 from xrda.engine.parameters import Split, with_parameters
 from xrda.errors import InputError
@@ -29,7 +30,8 @@ FACTOR_AFFORDED = (30_000, 50_000)
 _ONE_FIELD_SHARE = 0.75
 # Its share of cycled fields on a line. On three chaotic flows, half beat both none and all.
 _CYCLED_LINE_SHARE = 0.5
-# Elsewhere in a cycle: a factor on the radii, and the local filter's least share of a lone field.
+# Where a cycle starts from elsewhere: a factor on the radii, and the local filter's least share of
+# a lone field.
 # They were chosen on snow, a tracer and turbulence.
 _CYCLED_REACH, _CYCLED_LOCAL_SHARE = 1.3, 0.5
 
@@ -88,6 +90,19 @@ class Plan:
             return with_parameters(self.split, self.blend, departures)
         return self.blend.solve(problem, departures)
 
+    def judged(self, solution: Solution) -> Tuning:
+        """The tuning for the next analysis, with what this one's innovations say of the weights."""
+        weights, brief = self.weights, self.brief
+        if not (brief.lasting and weights and self.split and solution.left_out):
+            return self.tuning
+        if brief.across_time or brief.hybrid is not None:
+            return self.tuning
+        gains = rivals_gains(self.split.remainder, weights, solution.left_out)
+        if gains is None:
+            return self.tuning
+        verdict, weights = Verdict(**self.tuning.verdict or {}).after(gains, weights)
+        return replace(self.tuning, blend=weights, verdict=asdict(verdict))
+
 
 def learn(problem: Problem, estimator: Estimator, tuning: Tuning, brief: Brief) -> Plan:
     """The blend for these members and this network. It reads no observed value."""
@@ -129,6 +144,7 @@ class _Planner:
             )
             weights = self._candidates.chosen(self._draft.covariances if competes else None)
             weights = self._for_later_members(weights).beside_factor(share)
+            weights = Verdict(**self._tuning.verdict or {}).applied(weights)
         return self._assembled(weights, fresh=kept is None)
 
     def _for_later_members(self, weights: Weights) -> Weights:
@@ -178,9 +194,14 @@ class _Planner:
             on_a_line = self._on_a_line and not self._brief.lasting
             # Without links to find, the other parts only blur an error that all members lack.
             settled = on_a_line or self._brief.hand_tuned or self._problem.model_error
-            return bool(settled) or self._draft.target_suffices
+            return bool(settled) or self._model_suffices
         one_component = not np.ptp(self._problem.sites.component)
-        return one_component and self._affords_factor and self._draft.target_suffices
+        return one_component and self._affords_factor and self._model_suffices
+
+    @property
+    def _model_suffices(self) -> bool:
+        """Once a cycle's innovations judge the parts, the members can no longer dismiss them."""
+        return self._tuning.verdict is None and self._draft.target_suffices
 
     def _factor_share(self) -> float:
         """The share of the whole update that the factor has before any trial."""

@@ -23,6 +23,7 @@ class Tuning:
     markov: tuple[int, float] | None = None  # the order, and the shrinkage
     radii: Sequence[float] | None = None
     blend: Sequence[Any] | None = None  # see `Weights`
+    verdict: Mapping[str, Any] | None = None  # see `Verdict`
     past: Mapping[str, Any] | None = None  # a smoother's own, for all its times together
 
     def is_settled(self, problem: Problem) -> bool:

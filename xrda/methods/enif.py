@@ -142,4 +142,4 @@ class InformationFilter(GainFilter[EnIF]):
         solution = with_links(plan.solve(rng), plan, self.estimator)
         statistics = dict.fromkeys(self.traits.statistics, np.nan) | dict(solution.statistics)
         statistics |= blend_statistics(plan.weights, self.context.fields)
-        return replace(solution, statistics=statistics), plan.tuning
+        return replace(solution, statistics=statistics), plan.judged(solution)

@@ -13,6 +13,7 @@ import xarray as xr
 from xrda.arrays import FloatArray, row_variance
 from xrda.errors import InputError
 from xrda.grid.attachments import CALIBRATION, attach, attached, marked
+from xrda.grid.units import stated
 from xrda.state.ensemble import Ensemble
 from xrda.stats.posterior import Normal
 from xrda.storage.format1 import spelled
@@ -176,6 +177,14 @@ class Calibration:
 
     def after_use(self) -> Self:
         return replace(self, applied=True, uses=self.uses + 1)
+
+    def has_units_of(self, dataset: xr.Dataset) -> bool:
+        """Whether no variable's units have changed since it was made."""
+        return all(
+            (stated(dataset[name].attrs.get("units")) or part.units) == part.units
+            for name, part in self.variables.items()
+            if name in dataset and part.units
+        )
 
     def check(self, ensemble: Ensemble) -> None:
         """Refuse values that were learned in other units. Other members in the same are welcome."""

@@ -22,16 +22,24 @@ from xrda.workflows.tiles.plan import goes_by_tiles
 from xrda.workflows.tiles.tiled_graph import assimilate_by_tiles
 
 
+def _unasked_calibration_serves(dataset: xr.Dataset, request: Request) -> bool:
+    """Whether one that the prior may carry suits this call. If not, it must refuse nothing."""
+    calibration = Calibration.of(dataset)
+    if not (calibration and calibration.unasked):
+        return True
+    if any(part.transform for part in calibration.variables.values()):
+        return False
+    plain = is_default(request.method) and request.static is None and not request.transform
+    return plain and calibration.has_units_of(dataset)
+
+
 class Job:
     """A prior and its observations, read once. ``keep`` names further columns to read."""
 
     def __init__(
         self, dataset: xr.Dataset, obs: Any, request: Request, keep: tuple[str, ...] = ()
     ) -> None:
-        before = Calibration.of(dataset)
-        transformed = before and any(part.transform for part in before.variables.values())
-        plain = is_default(request.method) and request.static is None and not request.transform
-        if transformed or not plain:
+        if not _unasked_calibration_serves(dataset, request):
             dataset = without_unasked(dataset)
         self._given, self._request = without_diagnostics(dataset), request
         self._single = calibrated_variables(self._given)
