@@ -12,7 +12,7 @@ from xrda.covariance.correlation_models import (
 )
 from xrda.covariance.relative import Relative
 from xrda.errors import InputError, XrdaWarning
-from xrda.external import ExternalProgram
+from xrda.external.program import ExternalProgram
 from xrda.methods.options import ETKF, IEWPF, LETKF, RTPP, RTPS, AdaptiveEnKF, EnIF, EnKF, Particle
 from xrda.stats.selection_gaussian import SelectionGaussian
 from xrda.transforms.kinds import Anamorphosis, Log, Logit, Ordered, Simplex

@@ -728,7 +728,7 @@ class DataAssimilation:
         obs: Observations,
         method: str | MethodOptions = "enif",
         *,
-        steps: int | Sequence[float] = 4,
+        steps: int | Sequence[float] | Literal["auto"] = 4,
         vectorized: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
@@ -738,6 +738,7 @@ class DataAssimilation:
         columns: Mapping[str, str] | None = None,
         obs_units: str | Mapping[str, str] | None = None,
         quality: Quality = "auto",
+        outlier_threshold: float | None = None,
     ) -> xr.Dataset:
         """Condition these parameters on observations of a forward model's responses.
 
@@ -747,23 +748,31 @@ class DataAssimilation:
         Parameters
         ----------
         forward
-            ``forward(parameters)`` returns a DataArray over the members and ``obs``, matched to
-            the table by its labels, or else in order. `ExternalProgram` makes one from a command.
+            ``forward(parameters)`` returns a DataArray over the members and ``obs``, or such
+            dimensions as site and time. It is matched to the table by its labels and interpolated
+            in time; without labels it is taken in order. `ExternalProgram` makes one from a
+            command.
         obs
-            A table of ``value`` and ``error``. Localisation needs positions too.
+            A table of ``value`` and ``error``. Localisation needs positions too. A row with no
+            value is a forecast.
         method
             ``"enif"`` is EnIF-MDA. ``"enkf"`` is ES-MDA, and with one step the ensemble smoother;
             `EnKF` with ``localization`` localises it. ``"etkf"`` and ``"letkf"`` also serve.
         steps
             How many updates, or the factor on the observations' variance for each. The
-            reciprocals of those must sum to one.
+            reciprocals of those must sum to one. ``"auto"`` goes on from four while the misfit
+            falls.
         vectorized
             Whether ``forward`` takes all members at once. If not, it returns one member's
             responses, dask runs it for each, and an exception counts as a failed run.
         checkpoint
-            A folder to save each run's responses in. The same call resumes from it.
+            A folder to save each member's run in. The same call resumes from it, and one with
+            more ``steps`` continues it.
         progress
             Show a progress bar; by default on a terminal.
+        outlier_threshold
+            Leave out data that lie so many standard deviations from the prior, and beyond all its
+            members. By default those beyond 5 are named in a warning, and kept.
         obs_error, transform, seed, columns, obs_units, quality
             As for `assimilate`.
 
@@ -771,7 +780,8 @@ class DataAssimilation:
         -------
         xarray.Dataset
             The matched parameters, with the diagnostics of `assimilate` and the ``misfit`` of each
-            run along ``step``.
+            run along ``step``. ``obs_predicted`` has each member's responses, and ``obs_misfit``
+            the misfit of each observation.
 
         Examples
         --------
@@ -787,7 +797,7 @@ class DataAssimilation:
         """
         from xrda.observations.table import Reading
         from xrda.pipeline.request import Request
-        from xrda.workflows.history_match import history_match
+        from xrda.workflows.matching.history_match import history_match
 
         return history_match(
             self._under(transform),
@@ -796,6 +806,7 @@ class DataAssimilation:
             Request(
                 method,
                 obs_error,
+                outlier_threshold=outlier_threshold,
                 reading=Reading(columns, obs_units, quality=quality),
                 transform=transform,
             ),

@@ -201,7 +201,7 @@ def test_a_checkpoint_repeats_no_run(prior, tmp_path, capsys):
     with pytest.raises(KeyboardInterrupt):
         prior.da.history_match(forward, TABLE, checkpoint=tmp_path)
     resumed = prior.da.history_match(forward, TABLE, checkpoint=tmp_path, progress=True)
-    assert len(calls) == 5 + 1 and "5/5" in capsys.readouterr().err
+    assert len(calls) == 5 + 1 and "100/100" in capsys.readouterr().err
     xr.testing.assert_identical(
         resumed, prior.da.history_match(forward, TABLE, seed=resumed.xrda_seed)
     )
@@ -247,7 +247,7 @@ def test_an_external_program_runs_in_a_folder_for_each_member(tmp_path):
         result = prior.da.history_match(program, TABLE, "enkf", steps=2, seed=0)
     expected = prior.drop_sel(member=2).da.history_match(picked, TABLE, "enkf", steps=2, seed=0)
     xr.testing.assert_allclose(result.t.dropna("member"), expected.t)
-    assert "no convergence" in (tmp_path / "my runs/run-001/member-0002/output.txt").read_text()
+    assert "no convergence" in (tmp_path / "my runs/run-000/member-0002/output.txt").read_text()
     with pytest.raises(xrda.InputError, match="No shell"):
         xrda.ExternalProgram("simulator --quiet", tmp_path)
     with pytest.raises(xrda.InputError, match="every member"):

@@ -9,7 +9,7 @@ from typing import Any, Generic, Literal, TypeVar, cast
 import numpy as np
 from scipy import sparse
 
-from xrda.arrays import FloatArray, IntArray
+from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.covariance.operators import Covariance, Diagonal, embedded
 from xrda.kalman.problem import INNOVATION_STATISTICS, Problem, Solution
 from xrda.learning.estimator import Fitted
@@ -60,6 +60,7 @@ class Part(Flag):
     FORECAST_NOISE = auto()  # it draws the cycle's ``model_error``
     LIKELIHOOD = auto()  # it weighs transformed members in their original units
     POSTERIOR = auto()  # its state is attached to the result, and the next analysis goes on from it
+    FURTHER_STEPS = auto()  # of a history match, once all of the data are in
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,12 @@ class Method(ABC, Generic[Options, State]):
     def has_operator(self, state: State, problem: Problem) -> bool:
         """Whether it learns a function's operator itself, from the problem's ``residual``."""
         return False
+
+    def harmed(
+        self, state: State, rows: IntArray, members: IntArray, residuals: FloatArray
+    ) -> BoolArray:
+        """The members of a match whose last step should be taken back, given their runs."""
+        return np.zeros(len(members), dtype=bool)
 
     def idle(
         self, problem: Problem, state: State, rng: np.random.Generator

@@ -9,62 +9,11 @@ import xarray as xr
 
 from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.errors import InputError, warn
-from xrda.grid.roles import role_by_name
 from xrda.grid.units import conversion, same_kind, stated
-from xrda.observations.io.numbers import as_labels
-from xrda.observations.io.sheet import split_header
+from xrda.observations.pairing import Pairing, paired
 from xrda.observations.table import Table
 
 _ABSURD = 1e4  # times the range of most members, and the error
-
-
-def _spelled(values: Any, like: np.ndarray) -> pd.Series:
-    values = pd.Series(values).reset_index(drop=True)
-    if like.dtype.kind == "M":
-        values = pd.to_datetime(values, errors="coerce", utc=True, format="mixed")
-    return as_labels(values)
-
-
-def _label_pairs(
-    responses: xr.DataArray, table: Table, rows: IntArray
-) -> dict[str, list[pd.Series]]:
-    """Each label of the responses, with the table's. A number counts only if all are found."""
-    dim, pairs = responses.dims[0], {}
-    for name, one in responses.coords.items():
-        if one.dims != (dim,) or isinstance(one.to_index(), pd.MultiIndex):
-            continue
-        text, key = one.dtype.kind in "OSUT", split_header(str(name))[0]
-        columns = [table.labels.get(key)] if key in table.labels else []
-        if text and not columns:
-            columns = [table.entries.get("id"), table.labels.get("(index)")]
-        for column in (column for column in columns if column is not None):
-            ours, theirs = (_spelled(v, one.values) for v in (column.to_numpy()[rows], one.values))
-            found = ours.isin(theirs)
-            if found.all() or (
-                text and (found.any() or key in table.labels) and not role_by_name(key)
-            ):
-                pairs[str(name)] = [ours, theirs]
-                break
-    return pairs
-
-
-def _order(responses: xr.DataArray, table: Table, rows: IntArray) -> IntArray | None:
-    """The response for each row. Rows with equal labels take theirs in turn."""
-    if not (pairs := _label_pairs(responses, table, rows)):
-        return None
-    sides = [pd.DataFrame({key: one[side] for key, one in pairs.items()}) for side in (0, 1)]
-    ours, theirs = (
-        pd.MultiIndex.from_frame(one.assign(_turn=one.groupby(list(pairs)).cumcount()))
-        for one in sides
-    )
-    order = theirs.get_indexer(ours)
-    if len(lost := np.flatnonzero(order < 0)):
-        raise InputError(
-            f"No response is labelled {sides[0].iloc[lost[0]].to_dict()}, as "
-            f"{table.describe(rows[lost[0]])} is. Correct the labels, or drop them from the "
-            "responses to match in order."
-        )
-    return order
 
 
 def unit_factors(units: str | None, table: Table, rows: IntArray) -> FloatArray:
@@ -84,21 +33,60 @@ def unit_factors(units: str | None, table: Table, rows: IntArray) -> FloatArray:
     return found
 
 
+def _from_frame(frame: pd.DataFrame) -> xr.DataArray:
+    numbered = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
+    if "value" in frame:
+        frame = frame if numbered else frame.reset_index()
+        labels = {str(key): ("obs", frame[key].to_numpy()) for key in frame if key != "value"}
+        return xr.DataArray(frame["value"].to_numpy(dtype=float), labels, "obs")
+    if numbered and "time" in frame:
+        frame = frame.set_index("time")
+    along = frame.index.name or ("time" if frame.index.dtype.kind in "Mm" else "(row)")
+    return xr.DataArray(frame.astype(float), dims=(along, frame.columns.name or "site"))
+
+
 def as_array(output: Any) -> xr.DataArray:
-    """One member's responses, with any labels."""
+    """One member's responses, with any labels.
+
+    A DataFrame has a column named value beside its labels, or else a column for each site.
+    """
+    if isinstance(output, xr.Dataset):
+        single = len(output.data_vars) == 1
+        return output[next(iter(output))] if single else output.to_dataarray("variable")
+    if isinstance(output, pd.DataFrame):
+        return _from_frame(output)
     output = pd.Series(output) if isinstance(output, Mapping) else output
     if isinstance(output, pd.Series) and not isinstance(output.index, pd.RangeIndex):
         return xr.DataArray(output)
     return output if isinstance(output, xr.DataArray) else xr.DataArray(np.asarray(output, float))
 
 
-def in_table_order(responses: xr.DataArray, table: Table, rows: IntArray) -> FloatArray | None:
-    """In the table's units, along the first dimension. None if they do not fit."""
-    order, values = _order(responses, table, rows), np.asarray(responses, dtype=float)
-    if order is None and len(values) != len(rows):
-        return None
+def flattened(responses: xr.DataArray, member_dim: str | None = None) -> xr.DataArray:
+    """Along one dimension and then the members', with each label spelled out for every response."""
+    responses = responses.transpose(..., *filter(None, [member_dim]))
+    sizes = {dim: size for dim, size in responses.sizes.items() if dim != member_dim}
+    labels = {
+        name: ("obs", label.variable.set_dims(sizes).values.ravel())
+        for name, label in responses.coords.items()
+        if label.dims
+        and member_dim not in label.dims
+        and not (label.dims == (name,) and isinstance(label.to_index(), pd.MultiIndex))
+    }
+    shape = -1, *responses.shape[len(sizes) :]
+    dims = "obs", *responses.dims[len(sizes) :]
+    return xr.DataArray(responses.values.reshape(shape), labels, dims, attrs=responses.attrs)
+
+
+def in_table_order(
+    responses: xr.DataArray, table: Table, rows: IntArray
+) -> tuple[FloatArray | None, Pairing | None]:
+    """`flattened` responses in the table's units; None if they have no labels and do not fit."""
+    pairing, values = paired(responses, table, rows), np.asarray(responses, dtype=float)
+    if pairing is None and len(values) != len(rows):
+        return None, None
     factor, offset = unit_factors(stated(responses.attrs.get("units")), table, rows)
-    return ((values if order is None else values[order]).T * factor + offset).T
+    values = values if pairing is None else pairing.applied(values)
+    return (values.T * factor + offset).T, pairing
 
 
 def predict(
@@ -107,27 +95,42 @@ def predict(
     """(row, member) values from a function of the Dataset, or computed elsewhere."""
     values = operator(dataset.copy(deep=True)) if callable(operator) else operator
     size = dataset.sizes[member_dim]
-    if not isinstance(values, xr.DataArray) or values.ndim != 2 or member_dim not in values.dims:
+    if not isinstance(values, xr.DataArray) or values.ndim < 2 or member_dim not in values.dims:
         raise InputError(
             f"Predicted observations must be a DataArray over ({member_dim!r}, 'obs'), not "
             f"{getattr(values, 'dims', type(values).__name__)}. For a linear operator given as a "
             "matrix, use scipy.sparse.csr_array(matrix)."
         )
-    values = values.transpose(..., member_dim)
-    if values.shape[1] == size and member_dim in values.indexes and member_dim in dataset.indexes:
+    same_count = values.sizes[member_dim] == size
+    if same_count and member_dim in values.indexes and member_dim in dataset.indexes:
         if set(values.indexes[member_dim]) != set(dataset.indexes[member_dim]):
             raise InputError(
                 f"The predicted observations have other {member_dim!r} labels than the prior."
             )
         if not values.indexes[member_dim].equals(dataset.indexes[member_dim]):
             values = values.sel({member_dim: dataset.indexes[member_dim]})
-    if values.shape[1] != size or (found := in_table_order(values, table, rows)) is None:
+    ordered, pairing = in_table_order(flattened(values, member_dim), table, rows)
+    require_pairing(values.ndim - 1, pairing)
+    if not same_count or ordered is None:
         raise InputError(
             f"There are {len(rows)} observations and {size} members, but the predicted "
             f"observations have the sizes {dict(values.sizes)}. Give one for each table entry, in "
             "order."
         )
-    return found
+    if pairing and pairing.unknown:
+        raise InputError(pairing.unknown)
+    if pairing and pairing.outside:
+        warn(pairing.outside)
+    return ordered
+
+
+def require_pairing(dimensions: int, pairing: Pairing | None) -> None:
+    """Responses along several dimensions have no order that a table could be assumed to share."""
+    if dimensions > 1 and pairing is None:
+        raise InputError(
+            f"Each member's responses have {dimensions} dimensions, and no labels that the table "
+            "has too. Give them coordinates named like its columns, such as site and time."
+        )
 
 
 def lacking(responses: FloatArray) -> BoolArray:

@@ -108,7 +108,7 @@ class Checkpoint:
         self.run: dict[str, Any] = {}
 
     def __enter__(self) -> Self:
-        ours = "record-", "state-", "partial.", "lock"
+        ours = "record-", "state-", "member-", "partial.", "lock"
         others = any(not path.name.startswith(ours) for path in self._folder.glob("*"))
         if self._folder.is_file() or (others and not self._path.exists()):
             raise InputError(
@@ -149,6 +149,20 @@ class Checkpoint:
     @property
     def seed(self) -> int | None:
         return self.run.get("identity", {}).get("seed")
+
+    def member(self, key: str) -> Record | None:
+        """What one member's run gave, in a step that is not yet whole."""
+        path = self._folder / f"member-{key}.npz"
+        return self._guarded(lambda: _read_arrays(path)) if path.exists() else None
+
+    def save_member(self, key: str, record: Record) -> None:
+        _write_arrays(self._folder / f"member-{key}.npz", record)
+
+    def forget_members(self, keys: Iterable[str] = "*") -> None:
+        """By default all of them."""
+        for key in keys:
+            for path in self._folder.glob(f"member-{key}.npz"):
+                path.unlink()
 
     def _guarded(self, read: Callable[[], Any]) -> Any:
         try:

@@ -42,9 +42,11 @@ enif_hybrid enif_localization static_weight
 
 
 class Learned(TypedDict, total=False):
-    """The JSON in a checkpoint. A history match has only the first three."""
+    """The JSON in a checkpoint. A history match has only the first five."""
 
     dense: bool  # whether the operator may be the dense one
+    controlled: bool  # whether the steps are damped
+    outside: str  # the warning on readings beyond the responses' times
     units: str  # of the responses
     error: str  # the model's first exception
     choices: dict[str, Any]  # the method's state, unless it is a posterior

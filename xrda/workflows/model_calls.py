@@ -1,7 +1,6 @@
 """Running the user's model on an ensemble: all members at once, or one by one."""
 
-from collections.abc import Callable, Container, Hashable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Container, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import xarray as xr
 
 from xrda.errors import InputError
 from xrda.grid.layout import Layout
+from xrda.workflows.member_jobs import Launcher, cause_of, each_member
 
 Model = Callable[[xr.Dataset, Any, Any, np.random.Generator], xr.Dataset]
 
@@ -97,20 +97,6 @@ def with_variables(
     return state.assign({name: one for name, one in changed.items() if name not in coords})
 
 
-def _attempt(job: Callable[[], Any]) -> Any:
-    try:
-        return job()
-    except Exception as error:  # one member's failure, of whatever kind, must not end the run
-        return error
-
-
-def each_member(jobs: Sequence[Callable[[], Any]]) -> tuple[Any, ...]:
-    """What each job returns or raises, run in parallel by dask."""
-    import dask
-
-    return dask.compute(*(dask.delayed(partial(_attempt, job))() for job in jobs))
-
-
 def _joined(members: list[xr.Dataset | None], state: xr.Dataset, dim: str) -> xr.Dataset:
     """One Dataset from each member's, NaN for None. What the model adds is each member's own."""
     first = next(one for one in members if one is not None)
@@ -135,17 +121,15 @@ def run_model(
 ) -> tuple[xr.Dataset, Exception | None]:
     """The next state, in arrays of its own, and the first exception of any member."""
     start, end = times
-    if vectorized:
+    if vectorized and not isinstance(model, Launcher):
         return _checked(model(_own_copy(state), start, end, rng), state, layout), None
     dim, size = layout.member_dim, state.sizes[layout.member_dim]
-    jobs = [
-        partial(model, _own_copy(state.isel({dim: at})), start, end, own)
-        for at, own in enumerate(rng.spawn(size))
-    ]
-    outputs = each_member(jobs)
+    starts = {place: _own_copy(state.isel({dim: place})) for place in range(size)}
+    forecast = {place: (start, end, draws) for place, draws in enumerate(rng.spawn(size))}
+    outputs = each_member(model, starts, forecast).values()
     errors = [one for one in outputs if isinstance(one, Exception)]
     if len(errors) > size - 2:
-        message = f"The model failed for {len(errors)} of {size} members: {errors[0]!r}"
+        message = f"The model failed for {len(errors)} of {size} members: {cause_of(errors[0])}"
         raise InputError(message) from errors[0]
     single = state.isel({dim: 0})
     members = [

@@ -4,7 +4,7 @@ import sys
 import threading
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
 
@@ -21,6 +21,11 @@ def counted(done: int, total: int, unit: str, progress: bool | None) -> Iterable
     """``range(done, total)``, with a bar if asked for, and by default where someone watches."""
     hidden = _hidden() if progress is None else not progress
     return tqdm(range(done, total), initial=done, total=total, unit=unit, disable=hidden)
+
+
+def tally(total: int, unit: str, progress: bool | None) -> Any:
+    """A bar to ``update`` by hand, which is shown as that of `counted` is."""
+    return tqdm(total=total, unit=unit, disable=_hidden() if progress is None else not progress)
 
 
 def patiently(items: Collection[Item], unit: str) -> Iterable[Item]:

@@ -52,13 +52,13 @@ def with_operator(
     return replace(approximate, residual=residual, unexplained=unexplained)
 
 
-def covariance_of(missed: FloatArray) -> Covariance:
+def covariance_of(missed: FloatArray, most_shared: float = 0.95) -> Covariance:
     """With the correlations shrunk by the share of them that sampling noise would explain."""
     missed = missed - missed.mean(axis=1, keepdims=True)
     (vectors, spread), freedom = unit_rows(missed), missed.shape[1] - 1
     count, narrow = np.count_nonzero(spread), min(vectors, vectors.T, key=len)
     squares = np.sum((narrow @ narrow.T) ** 2) - count
-    share = float(np.clip(1 - count * (count - 1) / freedom / max(squares, 1e-9), 0.0, 0.95))
+    share = float(np.clip(1 - count * (count - 1) / freedom / max(squares, 1e-9), 0.0, most_shared))
     return Sum([Diagonal((1 - share) * spread**2), LowRank(missed * np.sqrt(share / freedom))])
 
 

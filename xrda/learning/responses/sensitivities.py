@@ -12,7 +12,6 @@ import numpy as np
 from xrda.arrays import FloatArray, IntArray, groups, row_spread
 from xrda.covariance.operators import Covariance
 
-_AGEING = 0.2  # the weight of a run, beside that of one a step later
 _SMOOTH_SHARES = (0.0, 0.5, 0.9, 0.99)
 _NOISES = 10.0 ** np.arange(-6, 1, 0.5)  # as shares of the signal
 
@@ -49,10 +48,11 @@ def sensitivities(
     responses: Sequence[FloatArray],
     covariance: Covariance,
     variable: IntArray,
+    relevance: FloatArray,
 ) -> Sensitivities:
-    """``states`` and ``responses`` have an array for each step, the first being the prior's."""
+    """``states``, ``responses`` and their ``relevance`` are by step, from the prior's on."""
     ages = np.repeat(np.arange(len(states))[::-1], [one.shape[1] for one in states])
-    weight = _AGEING**ages
+    weight = relevance[::-1][ages]
     level = weight / np.linalg.norm(weight)
     runs, seen = (np.hstack(one) for one in (states, responses))
     runs, seen = ((one - (one @ level**2)[:, None]) * weight for one in (runs, seen))

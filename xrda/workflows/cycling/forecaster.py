@@ -15,6 +15,7 @@ from xrda.state.ensemble import Ensemble, present_in
 from xrda.state.random_fields import state_covariance
 from xrda.state.variable_transforms import Transforms
 from xrda.workflows.cycling.timetable import Timetable
+from xrda.workflows.member_jobs import cause_of
 from xrda.workflows.model_calls import Model, holding, run_model
 
 Arrays = Mapping[str, np.ndarray]
@@ -78,7 +79,7 @@ class Forecaster:
                 self._model, state, self.layout, tuple(times), rng, self._vectorized
             )
             state.variables[self._timetable.name].data = np.asarray(times[1])
-            self.first_error = self.first_error or (repr(error) if error else "")
+            self.first_error = self.first_error or (cause_of(error) if error else "")
         else:
             state = holding(state, {name: values.copy() for name, values in before.items()})
         arrays = self.arrays(state)

@@ -1,0 +1,1 @@
+"""A program outside Python as a model."""

@@ -1,0 +1,1 @@
+"""Conditioning parameters on a forward model's responses."""
