@@ -1,3 +1,11 @@
+import os
+import shutil
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))  # for the gallery's simulators
+_HAS_MODFLOW = shutil.which("mf6") or os.environ.get("XRDA_REQUIRE_MODFLOW")
+
 project = "xrda"
 author = "The xrda developers"
 copyright = author
@@ -15,6 +23,7 @@ sphinx_gallery_conf = {
     "examples_dirs": "../examples/gallery",
     "gallery_dirs": "gallery",
     "within_subsection_order": "FileNameSortKey",
+    "filename_pattern": "/plot_" if _HAS_MODFLOW else "/plot_(?!9_modflow)",
     "abort_on_example_error": True,
     "write_computation_times": False,
     "show_signature": False,

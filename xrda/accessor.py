@@ -18,6 +18,7 @@ from xrda.stats.selection_gaussian import SelectionGaussian
 from xrda.transforms.kinds import Transform
 
 if TYPE_CHECKING:
+    from xrda.external.program import ExternalProgram
     from xrda.plot.plots import Plots
     from xrda.workflows.attaching.sparse_precision import SparsePrecision
 
@@ -627,7 +628,7 @@ class DataAssimilation:
 
     def cycle(
         self,
-        model: Forecast,
+        model: Forecast | ExternalProgram,
         obs: Observations,
         method: str | MethodOptions = "enif",
         *,
@@ -658,6 +659,7 @@ class DataAssimilation:
         model
             ``model(state, start, end, rng)`` returns the Dataset at ``end``. It may lengthen a
             dimension. A member that comes back with NaN is reported and drawn anew from the rest.
+            An `ExternalProgram` serves too.
         times
             When to analyse; by default at each observation time. An observation between two of
             them is compared with the model at its own time, and used at the later.
@@ -739,6 +741,7 @@ class DataAssimilation:
         obs_units: str | Mapping[str, str] | None = None,
         quality: Quality = "auto",
         outlier_threshold: float | None = None,
+        time_format: str | None = None,
     ) -> xr.Dataset:
         """Condition these parameters on observations of a forward model's responses.
 
@@ -773,7 +776,7 @@ class DataAssimilation:
         outlier_threshold
             Leave out data that lie so many standard deviations from the prior, and beyond all its
             members. By default those beyond 5 are named in a warning, and kept.
-        obs_error, transform, seed, columns, obs_units, quality
+        obs_error, transform, seed, columns, obs_units, quality, time_format
             As for `assimilate`.
 
         Returns
@@ -807,7 +810,7 @@ class DataAssimilation:
                 method,
                 obs_error,
                 outlier_threshold=outlier_threshold,
-                reading=Reading(columns, obs_units, quality=quality),
+                reading=Reading(columns, obs_units, time_format, quality=quality),
                 transform=transform,
             ),
             steps=steps,

@@ -66,4 +66,8 @@ def test_no_example_is_left_out():
     names = {
         ".".join(path.relative_to(ROOT / "examples").with_suffix("").parts) for path in scripts
     }
-    assert names - {*PRINTED} == {"benchmarks.calibration", "benchmarks.stations"}
+    assert names - {*PRINTED} == {
+        "benchmarks.calibration",
+        "benchmarks.stations",
+        "benchmarks.opm_flow",  # it needs the simulator and the rival
+    }

@@ -1,6 +1,7 @@
 """The command's options."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -37,6 +38,54 @@ def _error(text: str) -> float | str:
 
 def _threshold(text: str) -> float | None:
     return None if text.lower() == "none" else float(text)
+
+
+def _count_or(word: str) -> Any:
+    def count(text: str) -> int | str:
+        return text if text == word else int(text)
+
+    return count
+
+
+def _add_program_options(parser: argparse.ArgumentParser, writes: str, reads: str) -> None:
+    parser.epilog = "The program and its arguments come last, after two dashes: -- mf6 --silent"
+    add = parser.add_argument
+    add("obs", type=Path, metavar="OBS", help="a table or NetCDF")
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help="NetCDF or Zarr")
+    add("--runs", default="runs", metavar="FOLDER", help="for the members' runs; by default runs")
+    add("--template", metavar="FOLDER", help="files to copy for each run, with $name filled in")
+    add("--write", metavar="FILE", help=f"the NetCDF file that gets a member; by default {writes}")
+    add("--read", action="append", metavar="FILE", help=f"its output; by default {reads}")
+    add("--workers", type=int, metavar="COUNT", help="runs at once")
+    add("--retries", type=int, default=0, metavar="COUNT", help="further tries of a failed run")
+    add("--timeout", type=float, metavar="SECONDS", help="after which a run counts as failed")
+    add("--checkpoint", metavar="FOLDER", help="to save progress in, and to resume from")
+    add(
+        "--method",
+        default="enif",
+        choices=["enif", "enkf", "etkf", "letkf"],
+        help="by default enif",
+    )
+    add("--seed", type=int, help="fixes the random draws")
+    add("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def _add_match_options(parser: argparse.ArgumentParser) -> None:
+    _add_program_options(parser, writes="parameters.nc", reads="responses.txt")
+    add = parser.add_argument
+    add("--steps", type=_count_or("auto"), default=4, metavar="COUNT", help="4 by default, or auto")
+    add("--outlier-threshold", type=_threshold, metavar="SIGMAS", help="by default all are kept")
+
+
+def _add_cycle_options(parser: argparse.ArgumentParser) -> None:
+    _add_program_options(parser, writes="restart.nc", reads="forecast.nc")
+    add = parser.add_argument
+    add("--times", metavar="WHEN", help="of the analyses, with commas; by default the table's")
+    add("--keep", default="members", choices=["members", "mean", "last"], help="of each analysis")
+    add("--lag", type=_count_or("full"), default=0, metavar="COUNT", help="earlier times to update")
+    add("--outlier-threshold", type=_threshold, default=8.0, metavar="SIGMAS", help="8, or 'none'")
+    _by_name(parser, "--inflation", float, "[VAR=]FACTOR", "by default it is learned")
+    _by_name(parser, "--model-error", float, "[VAR=]SD", "noise added after each forecast")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -127,7 +176,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--scheduler", metavar="ADDRESS", help="with --lazy, a dask scheduler whose workers to use")
     add("-q", "--quiet", action="store_true", help="show no progress")
-    for one in (assimilate, verify, inspect):
+    match = command("match", "Condition parameters on a program's responses.", "PRIOR")
+    cycle = command("cycle", "Alternate a program's forecasts with analyses.", "PRIOR")
+    _add_match_options(match)
+    _add_cycle_options(cycle)
+    for one in (assimilate, verify, inspect, match, cycle):
         _by_name(one, "--quality", str, "COLUMN=A,B", "the flags to accept; 'none' accepts all")
         _by_name(
             one,
@@ -142,12 +195,23 @@ def build_parser() -> argparse.ArgumentParser:
         _by_name(
             one, "--transform", str, "[VAR=]KIND", "log, logit, anamorphosis, simplex or circular"
         )
+    for one in (assimilate, verify, inspect):
         one.add_argument(
             "--time-window",
             metavar="SPAN",
             help="how far an observation's time may be off, such as 3h",
         )
+    for one in (assimilate, verify, inspect, match, cycle):
         one.add_argument(
             "--time-format", metavar="FORMAT", help="for strptime, if times are ambiguous"
         )
     return parser
+
+
+def parsed(arguments: Sequence[str]) -> argparse.Namespace:
+    """For match and cycle, all that follows two dashes is the ``program``."""
+    arguments, program = list(arguments), []
+    if arguments[:1] in (["match"], ["cycle"]) and "--" in arguments:
+        dashes = arguments.index("--")
+        arguments, program = arguments[:dashes], arguments[dashes + 1 :]
+    return build_parser().parse_args(arguments, argparse.Namespace(program=program))

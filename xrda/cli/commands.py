@@ -14,10 +14,11 @@ from typing import Any
 import xarray as xr
 
 import xrda
-from xrda.cli import files, restarts
-from xrda.cli.arguments import build_parser
+from xrda.cli import files, restarts, simulators
+from xrda.cli.arguments import parsed
 from xrda.cli.reports import columns, findings, first_rows, scorecard
 from xrda.cli.schedulers import Runner, runner
+from xrda.cli.translation import input_paths, opened, reading_options, sources, times_of
 from xrda.errors import InputError, refuse_clashes
 from xrda.grid.layout import Layout
 from xrda.interrupts import interruptible
@@ -33,6 +34,9 @@ _SPELLINGS = {
     "ds.da.calibrate(obs)": "--calibrate",
     "ds.da.configure(member_dim=...)": "--member-dim",
     "outlier_threshold=None": "--outlier-threshold none",
+    "outlier_threshold=5": "--outlier-threshold 5",
+    "steps='auto'": "--steps auto",
+    "write='parameters.nc'": "--write parameters.nc",
     "times='each'": "--times each",
     "quality=None": "--quality none",
     "ds.da.configure(coords={'vertical': ...})": "--coord vertical=NAME",
@@ -41,7 +45,17 @@ _SPELLINGS = {
     "columns={old: new}": "--column OLD=NEW",
 } | {
     f"{key}=": f"--{key.replace('_', '-')}"
-    for key in ("obs_error", "obs_units", "time_window", "time_format", "anchor", "static")
+    for key in (
+        "obs_error",
+        "obs_units",
+        "time_window",
+        "time_format",
+        "anchor",
+        "static",
+        "template",
+        "checkpoint",
+        "model_error",
+    )
 }
 
 
@@ -55,68 +69,17 @@ def _say(kind: str, message: object) -> None:
     print(f"xrda: {kind}: {text}", file=sys.stderr)
 
 
-def _coords(given: Any) -> dict[str, Any] | None:
-    if isinstance(given, str):
-        raise InputError(f"--coord needs a role, as in --coord vertical={given}.")
-    coords: dict[str, Any] = {}
-    for key, name in (given or {}).items():
-        variable, _, role = key.rpartition(":")
-        (coords.setdefault(variable, {}) if variable else coords)[role] = name
-    return coords or None
-
-
-def _opened(options: Namespace) -> xr.Dataset:
-    lazy = getattr(options, "lazy", False)
-    dataset = files.open_ensemble(options.ensemble, options.member_dim, lazy)
-    dataset = files.with_grid(dataset, options.grid) if options.grid else dataset
-    chosen = {
-        "member_dim": options.member_dim,
-        "coords": _coords(options.coord),
-        "mask": options.mask,
-        "variables": options.variable,
-    }
-    return dataset.da.configure(**chosen) if any(chosen.values()) else dataset
-
-
-def _quality(given: Any) -> Any:
-    if isinstance(given, dict):
-        return {column: accepted.split(",") for column, accepted in given.items()}
-    return "auto" if given is None else None if given.lower() == "none" else given
-
-
-def _reading(options: Namespace) -> dict[str, Any]:
-    keys = "obs_error", "obs_units", "time_window", "time_format", "transform"
-    more = {"columns": options.column, "quality": _quality(options.quality)}
-    return {key: getattr(options, key) for key in keys} | more
-
-
-def _times(given: str | None) -> Any:
-    if given is None or re.fullmatch(r"\d*[A-Za-z]+(-[A-Z]+)?", given):
-        return given
-    parts = [part.strip() for part in given.split(",")]
-    numbers = all(re.fullmatch(r"-?\d{1,5}(\.\d*)?", part) for part in parts)
-    return [*map(float, parts)] if numbers else parts
-
-
-def _sources(options: Namespace, obs: Any) -> Any:
-    return [obs, options.stations] if options.stations else obs
-
-
-def _inputs(options: Namespace) -> list[Path]:
-    return [one for one in (*options.ensemble, options.obs, options.grid, options.stations) if one]
-
-
 def _inspect(options: Namespace) -> None:
     *members, last = options.ensemble
     obs = last if members and not files.is_member(last, members[0]) else None
-    options.ensemble, reading = members if obs else options.ensemble, _reading(options)
-    dataset = with_angles(_opened(options), reading.pop("transform"))
+    options.ensemble, reading = members if obs else options.ensemble, reading_options(options)
+    dataset = with_angles(opened(options), reading.pop("transform"))
     layout_of(
         without_diagnostics(as_members(dataset) if obs or "obs_status" in dataset else dataset)
     )  # so that a file that cannot be used is an error
     print(repr(dataset.da).partition("\n")[2])
     if obs:
-        observed = dataset.da.observe(_sources(options, obs), **reading)
+        observed = dataset.da.observe(sources(options, obs), **reading)
         print(*columns(observed), *findings(observed), *first_rows(observed), sep="\n")
     elif options.stations or any(one not in (None, "auto") for one in reading.values()):
         raise InputError("Those options are for observations. Name a file of them last.")
@@ -184,19 +147,19 @@ def _assimilate(options: Namespace) -> None:
 def _analyse(options: Namespace, run: Runner) -> None:
     start = time.perf_counter()
     method = _method(options)
-    reading = _reading(options)
+    reading = reading_options(options)
 
     def stage(text: str) -> None:
         if not options.quiet:
             print(f"[{time.perf_counter() - start:5.1f} s] {text}", file=sys.stderr, flush=True)
 
     stage(f"Reading {len(options.ensemble)} file(s)")
-    prior, obs = _opened(options), _sources(options, options.obs)
+    prior, obs = opened(options), sources(options, options.obs)
     single = is_single(prior) and (options.calibrate or options.static or Calibration.of(prior))
     layout = layout_of(without_diagnostics(as_members(prior) if single else prior))
     labels = [0] if single else prior[layout.member_dim].values.tolist()
     paths = files.targets(options.output, labels)
-    files.check_targets(paths, [*_inputs(options), *filter(None, [options.static])])
+    files.check_targets(paths, [*input_paths(options), *filter(None, [options.static])])
     files.warn_if_a_member(options.obs, options.ensemble, "the observations")
     if len(paths) > 1:
         files.warn_if_renumbered(options.ensemble, labels)
@@ -208,7 +171,7 @@ def _analyse(options: Namespace, run: Runner) -> None:
         }
     )
     reading["outlier_threshold"], inflation = options.outlier_threshold, options.inflation
-    reading["times"] = _times(options.times)
+    reading["times"] = times_of(options.times)
     if options.calibrate:
         stage("Calibrating")
         prior = prior.da.calibrate(
@@ -228,10 +191,10 @@ def _analyse(options: Namespace, run: Runner) -> None:
 
 
 def _verify(options: Namespace) -> None:
-    files.check_targets([options.output] if options.output else [], _inputs(options))
+    files.check_targets([options.output] if options.output else [], input_paths(options))
     files.warn_if_a_member(options.obs, options.ensemble, "the truth")
     truth = files.open_one(options.obs, False) if options.obs.is_dir() else options.obs
-    scores = _opened(options).da.verify(_sources(options, truth), **_reading(options))
+    scores = opened(options).da.verify(sources(options, truth), **reading_options(options))
     if not any(scores[f"{name}_count"] for name in scored_variables(scores)):
         raise InputError(
             "There is nothing to score. Check that the truth is for this grid and time."
@@ -245,12 +208,14 @@ _COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "inspect": _inspect,
     "assimilate": _assimilate,
     "verify": _verify,
+    "match": simulators.match,
+    "cycle": simulators.cycle,
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status."""
-    options = build_parser().parse_args(arguments)
+    options = parsed(sys.argv[1:] if arguments is None else arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("always", xrda.XrdaWarning)
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from xrda.grid.layout import Layout
 from xrda.pipeline.single import STAND_IN
-from xrda.plot import charts, covariances, vertical_cuts
+from xrda.plot import charts, covariances, response_series, vertical_cuts
 from xrda.plot.markers import mark_observations
 from xrda.plot.scene import Scene, literal, require_result, variable_of
 from xrda.state.ensemble import present_in
@@ -505,6 +505,30 @@ class Plots:
         >>> drawn = analyses.da.plot.posterior("x", figsize=(6, 3))
         """
         return charts.posterior(self._dataset, variable, ax, style)
+
+    def responses(self, by: str | list[str] | None = None) -> Figure:
+        """A history match's members against the data, before and after. The worst fit comes first.
+
+        Parameters
+        ----------
+        by
+            The table's columns whose values each get a panel; by default all those in words.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure, with at most 24 panels.
+
+        Examples
+        --------
+        >>> import pandas as pd, xrda
+        >>> field = xrda.models.Transect().initial_state()  # zeros, named u, along x
+        >>> prior = field.da.sample(xrda.Exponential(range=10), members=30, seed=0)
+        >>> measured = pd.DataFrame({"site": ["A", "B"], "value": [0.8, 0.2], "error": 0.1})
+        >>> matched = prior.da.history_match(lambda state: state.u.isel(x=[3, 9]), measured, seed=0)
+        >>> figure = matched.da.plot.responses("site")
+        """
+        return response_series.responses(self._dataset, by)
 
     def summary(self, variable: str | None = None, *, truth: Any = None) -> Figure:
         """One page on a result: maps, innovations, and the ranks of a ``truth`` if it is given.

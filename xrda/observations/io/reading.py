@@ -225,7 +225,8 @@ def _check_options_apply(
                     f"The observations have the columns {offered}."
                 )
     for option in ("time_format", "time_window"):
-        if getattr(reading, option) is not None and "time" not in table.entries:
+        timed = "time" in table.entries or (option == "time_format" and "when" in table.entries)
+        if getattr(reading, option) is not None and not timed:
             raise InputError(
                 f"{option}= was given, but the prior or the observations have no time. "
                 "Leave it out, or name the time column with columns={'its name': 'time'}."

@@ -320,7 +320,7 @@ def _joined(earlier: list[Ensemble], running: Past | None) -> Past | None:
 
 def cycle(
     dataset: xr.Dataset,
-    model: Model,
+    model: Any,
     obs: Any,
     request: Request,
     plan: Plan,

@@ -1,0 +1,62 @@
+"""From a command's options to the accessor's arguments."""
+
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xrda.cli import files
+from xrda.errors import InputError
+
+
+def _coords(given: Any) -> dict[str, Any] | None:
+    if isinstance(given, str):
+        raise InputError(f"--coord needs a role, as in --coord vertical={given}.")
+    coords: dict[str, Any] = {}
+    for key, name in (given or {}).items():
+        variable, _, role = key.rpartition(":")
+        (coords.setdefault(variable, {}) if variable else coords)[role] = name
+    return coords or None
+
+
+def opened(options: Namespace) -> xr.Dataset:
+    lazy = getattr(options, "lazy", False)
+    dataset = files.open_ensemble(options.ensemble, options.member_dim, lazy)
+    dataset = files.with_grid(dataset, options.grid) if options.grid else dataset
+    chosen = {
+        "member_dim": options.member_dim,
+        "coords": _coords(options.coord),
+        "mask": options.mask,
+        "variables": options.variable,
+    }
+    return dataset.da.configure(**chosen) if any(chosen.values()) else dataset
+
+
+def _quality(given: Any) -> Any:
+    if isinstance(given, dict):
+        return {column: accepted.split(",") for column, accepted in given.items()}
+    return "auto" if given is None else None if given.lower() == "none" else given
+
+
+def reading_options(options: Namespace) -> dict[str, Any]:
+    keys = "obs_error", "obs_units", "time_window", "time_format", "transform"
+    more = {"columns": options.column, "quality": _quality(options.quality)}
+    return {key: getattr(options, key) for key in keys if key in options} | more
+
+
+def times_of(given: str | None) -> Any:
+    if given is None or re.fullmatch(r"\d*[A-Za-z]+(-[A-Z]+)?", given):
+        return given
+    parts = [part.strip() for part in given.split(",")]
+    numbers = all(re.fullmatch(r"-?\d{1,5}(\.\d*)?", part) for part in parts)
+    return [*map(float, parts)] if numbers else parts
+
+
+def sources(options: Namespace, obs: Any) -> Any:
+    return [obs, options.stations] if options.stations else obs
+
+
+def input_paths(options: Namespace) -> list[Path]:
+    return [one for one in (*options.ensemble, options.obs, options.grid, options.stations) if one]
