@@ -117,6 +117,7 @@ class DataAssimilation:
         batch_dims: Sequence[str] | None = None,
         mask: str | Mapping[str, str] | None = None,
         variables: str | Sequence[str] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | Literal[False] | None = None,
     ) -> xr.Dataset:
         """Record choices that detection gets wrong or cannot make. Later calls add to earlier.
 
@@ -138,6 +139,9 @@ class DataAssimilation:
             by variable.
         variables
             The variables to update. The others pass through, and still serve for levels.
+        bounds
+            Limits that every member of a result keeps, as in ``{"swe": (0, None)}``. False turns
+            off those that ``valid_range`` and CF standard names imply.
 
         Returns
         -------
@@ -163,6 +167,7 @@ class DataAssimilation:
             batch_dims=batch_dims,
             mask=mask,
             variables=variables,
+            bounds=bounds,
         )
 
     def fit_covariance(

@@ -1,4 +1,4 @@
-"""Leave-one-out CRPS of rain and sea ice, with a transform and without.
+"""Leave-one-out CRPS of rain and sea ice, with no option and with each transform.
 
     python -m examples.benchmarks.transforms [--data FOLDER] [--short]
 
@@ -17,6 +17,12 @@ import xarray as xr
 import xrda
 from examples.benchmarks.leave_one_out import trials
 
+STANDARD_NAMES = {
+    "log-normal": "mass_concentration_of_chlorophyll_in_sea_water",
+    "rain": "rainfall_rate",
+    "ice": "sea_ice_area_fraction",
+}
+
 
 def ensembles(data: Path | None, side: int) -> dict[str, tuple[xr.Dataset, str, float]]:
     """Each with its parametric transform and its upper bound."""
@@ -34,12 +40,17 @@ def ensembles(data: Path | None, side: int) -> dict[str, tuple[xr.Dataset, str, 
 
 
 def scores(ensemble: xr.Dataset, transform: str | None, upper: float, truths: int) -> dict:
-    shares, outside = [], []
+    shares, outside, ways = [], [], []
     for prior, obs, truth in trials(ensemble, 300, truths):
         analysis = prior.da.assimilate(obs, transform=transform, seed=0)
         shares.append(analysis.da.verify(truth).value_crps / prior.da.verify(truth).value_crps)
         outside.append(((analysis["value"] < 0) | (analysis["value"] > upper)).mean())
-    return {"CRPS share": np.mean(shares), "out of bounds": np.mean(outside)}
+        ways += [str(int(analysis.value_bounding))] if "value_bounding" in analysis else []
+    return {
+        "CRPS share": round(np.mean(shares), 3),
+        "out of bounds": round(np.mean(outside), 3),
+        "ways chosen": "".join(ways),
+    }
 
 
 def main() -> None:
@@ -47,15 +58,16 @@ def main() -> None:
     parser.add_argument("--data", type=Path)
     parser.add_argument("--short", action="store_true")
     options, rows = parser.parse_args(), {}
-    warnings.filterwarnings("ignore", "The innovations contradict")
+    warnings.filterwarnings("ignore", "The innovations contradict|.*have no spread there")
     for name, (ensemble, kind, upper) in ensembles(
         options.data, 20 if options.short else 60
     ).items():
+        ensemble["value"].attrs["standard_name"] = STANDARD_NAMES[name]
+        unbounded, truths = ensemble.da.configure(bounds=False), 1 if options.short else 8
+        rows[name, "no option"] = scores(ensemble, None, upper, truths)
         for transform in (None, kind, "anamorphosis"):
-            rows[name, str(transform)] = scores(
-                ensemble, transform, upper, 1 if options.short else 8
-            )
-    print(pd.DataFrame(rows).T.round(3))
+            rows[name, transform or "bounds off"] = scores(unbounded, transform, upper, truths)
+    print(pd.DataFrame(rows).T.to_string())
 
 
 if __name__ == "__main__":

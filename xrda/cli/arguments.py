@@ -118,6 +118,7 @@ def build_parser() -> argparse.ArgumentParser:
         _by_name(
             one, "--mask", str, "[VAR=]NAME", "a variable that is true where the state is alive"
         )
+        _by_name(one, "--bounds", str, "VAR=LOW,HIGH", "limits to keep, either blank; or 'none'")
         return one
 
     text = "Show what is understood of an ensemble, and of any observations after it."

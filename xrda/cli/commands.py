@@ -35,6 +35,8 @@ _SPELLINGS = {
     "ds.da.configure(member_dim=...)": "--member-dim",
     "outlier_threshold=None": "--outlier-threshold none",
     "outlier_threshold=5": "--outlier-threshold 5",
+    "ds.da.configure(bounds=...)": "--bounds VAR=LOW,HIGH",
+    "bounds=False there": "--bounds none",
     "steps='auto'": "--steps auto",
     "write='parameters.nc'": "--write parameters.nc",
     "times='each'": "--times each",

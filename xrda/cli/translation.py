@@ -21,6 +21,12 @@ def _coords(given: Any) -> dict[str, Any] | None:
     return coords or None
 
 
+def _bounds(given: Any) -> Any:
+    if isinstance(given, str):
+        return given.lower() != "none"
+    return {name: [end.strip() or None for end in ends.split(",")] for name, ends in given.items()}
+
+
 def opened(options: Namespace) -> xr.Dataset:
     lazy = getattr(options, "lazy", False)
     dataset = files.open_ensemble(options.ensemble, options.member_dim, lazy)
@@ -31,6 +37,8 @@ def opened(options: Namespace) -> xr.Dataset:
         "mask": options.mask,
         "variables": options.variable,
     }
+    if options.bounds:
+        return dataset.da.configure(**chosen, bounds=_bounds(options.bounds))
     return dataset.da.configure(**chosen) if any(chosen.values()) else dataset
 
 

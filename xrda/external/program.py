@@ -207,15 +207,18 @@ class ExternalProgram:
 
     def __call__(self, parameters: xr.Dataset) -> xr.DataArray:
         """Run every member, and return the responses over the members and ``obs``."""
-        from xrda.grid.layout import Layout
+        from xrda.grid.attachments import CONFIGURATION, attached
+        from xrda.grid.roles import member_dimension
         from xrda.observations.responses import flattened
 
-        try:
-            dim = Layout(parameters).member_dim
-        except InputError as error:
+        dim = member_dimension(
+            parameters, (attached(parameters, CONFIGURATION) or {}).get("member_dim")
+        )
+        if dim is None:
             raise InputError(
-                "ExternalProgram takes all members at once, and runs them one by one itself."
-            ) from error
+                "ExternalProgram takes all members at once, and runs them one by one itself. For "
+                "a single run, add a dimension with expand_dims('member')."
+            )
         members = {place: parameters.isel({dim: place}) for place in range(parameters.sizes[dim])}
         outputs = each_member(self, members)
         failures = {k: str(output) for k, output in outputs.items() if isinstance(output, RunError)}

@@ -8,6 +8,8 @@ from xrda.arrays import FloatArray, IntArray
 from xrda.errors import InputError
 
 _WIDEST = 4.0  # circumradii, in medians, beyond which a triangle spans a gap in the grid
+_EVEN, _MOSTLY = 1.1, 0.7  # a grid is regular if most triangles are within this of their neighbours
+_UNEVEN = 1.3  # one over a single masked cell of a square grid has 1.41 or more
 
 
 def _chain(points: FloatArray, closed: bool) -> tuple[IntArray, FloatArray]:
@@ -28,6 +30,12 @@ def _triangle_edges(points: FloatArray, triangles: IntArray) -> tuple[IntArray, 
     with np.errstate(divide="ignore"):
         radius = np.sqrt(squares.prod(axis=1)) / doubled
     keep = radius < _WIDEST * np.median(radius)
+    # On a regular grid the triangles at a point are alike, so a wider one crosses masked cells.
+    least = np.full(len(points), np.inf)
+    np.minimum.at(least, triangles, radius[:, None])
+    usual = radius <= _UNEVEN * least[triangles].max(axis=1)
+    if np.mean(radius <= _EVEN * least[triangles].min(axis=1)) > _MOSTLY:
+        keep &= usual
     edges = np.stack([np.roll(triangles[keep], shift, axis=1) for shift in (1, 2)], axis=2)
     return edges.reshape(-1, 2), (dots[keep] / (2 * doubled[keep, None])).ravel()
 

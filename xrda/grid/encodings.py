@@ -9,6 +9,7 @@ import xarray as xr
 from xrda.errors import warn
 
 RANGES = ("valid_range", "valid_min", "valid_max")
+KEPT_RANGE = "xrda_valid_range"  # what those said, decoded; it limits analyses, and masks nothing
 PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
 
@@ -16,7 +17,7 @@ def is_packed(encoding: Mapping[Any, Any]) -> bool:
     return np.dtype(encoding.get("dtype", float)).kind != "f" or "scale_factor" in encoding
 
 
-def _decoded(limits: np.ndarray, variable: xr.Variable) -> list[float]:
+def _decoded(limits: np.ndarray, variable: xr.Variable, lenient: bool) -> list[float]:
     """Limits of the packed type are packed. Some files give them unpacked, as floats."""
     encoding = variable.encoding
     stored = np.dtype(encoding.get("dtype", variable.dtype))
@@ -29,10 +30,13 @@ def _decoded(limits: np.ndarray, variable: xr.Variable) -> list[float]:
     elif scale == 1:
         slack = 0.0
     low, high = np.sort(limits)
+    if not lenient:
+        return [float(low), float(high)]
     return [low - slack - 2e-7 * abs(low), high + slack + 2e-7 * abs(high)]
 
 
-def _limits(variable: xr.Variable) -> tuple[float, float]:
+def _limits(variable: xr.Variable, lenient: bool = True) -> tuple[float, float]:
+    """If ``lenient``, with room for rounding."""
     low, high = -np.inf, np.inf
     rising = variable.encoding.get("scale_factor", 1) > 0
     for key in (key for key in RANGES if key in variable.attrs):
@@ -40,9 +44,10 @@ def _limits(variable: xr.Variable) -> tuple[float, float]:
         try:
             words = given.replace(",", " ").split() if isinstance(given, str) else None
             limits = np.ravel(given) if words is None else np.array(words, dtype=float)
-            ends = _decoded(limits[[0, -1]], variable)
+            ends = _decoded(limits[[0, -1]], variable, lenient)
         except (ValueError, TypeError, IndexError):
-            warn(f"The attribute {key}={given!r} holds no numbers, so it is not applied.")
+            if lenient:
+                warn(f"The attribute {key}={given!r} holds no numbers, so it is not applied.")
             continue
         if key != ("valid_max" if rising else "valid_min"):
             low = max(low, ends[0])
@@ -98,6 +103,8 @@ def with_ranges_applied(dataset: xr.Dataset, names: Iterable[str], member_dim: s
         for name in names
         if set(RANGES) & set(dataset.variables[name].attrs)
     }
+    for name, variable in changed.items():
+        variable.attrs[KEPT_RANGE] = np.array(_limits(dataset.variables[name], lenient=False))
     return dataset.assign(changed) if changed else dataset
 
 

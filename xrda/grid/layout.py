@@ -15,6 +15,7 @@ from xrda.errors import InputError
 from xrda.geometry.sites import Sites
 from xrda.grid.atlas import Atlas, at_cells
 from xrda.grid.attachments import CALIBRATION, CONFIGURATION, COVARIANCE, GRAPH, attached
+from xrda.grid.bounds import bounds_of
 from xrda.grid.clock import Clock, find_schedule, with_text_times
 from xrda.grid.cut_files import require_whole_sources
 from xrda.grid.encodings import RANGES, with_ranges_applied
@@ -67,6 +68,7 @@ class Layout:
         names = [name for name in names if name in only] or names
         self.ranged = [name for name in names if set(RANGES) & set(dataset.variables[name].attrs)]
         dataset = with_text_times(with_ranges_applied(dataset, names, self.member_dim))
+        self.bounds = bounds_of(dataset, names, settings.get("bounds"))
         self.dataset, self.joint, self._read = dataset, joint, read
         self.batch_dims = _batch_dims(dataset, names, self.member_dim, settings, bool(joint))
         self._find_fields(names, dict.fromkeys(self.batch_dims, 0))

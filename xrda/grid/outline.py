@@ -37,6 +37,7 @@ class Outline(Layout):
         self.dataset = xr.Dataset(coords=labels, attrs=layout.dataset.attrs)
         self.fields = {name: _bare(field) for name, field in layout.fields.items()}
         self.cells, self.size, self.ranged = layout.cells, layout.size, layout.ranged
+        self.bounds = layout.bounds
         self.dims = dict.fromkeys(self.fields, ("", dim))
         self.batch_dims, self.column_dims = layout.batch_dims, ()
         self.angles, self.atlas, self.clock = layout.angles, layout.atlas, layout.clock

@@ -6,7 +6,7 @@ import numpy as np
 
 from xrda.arrays import FloatArray, IntArray, row_products
 from xrda.covariance.operators import Sum
-from xrda.covariance.taper import Tapered, in_radii
+from xrda.covariance.taper import Tapered, gaspari_cohn, in_radii
 from xrda.errors import InputError
 from xrda.geometry.tree import scratch_stack
 from xrda.kalman.ensemble_space import EnsembleSpace
@@ -19,6 +19,8 @@ from xrda.linalg.parallel import kernel, over_slices
 from xrda.linalg.small_matrices import corner
 
 _SHARPEST = 1e7
+_BETWEEN = 0.3  # of the span that an observation reads, from both of its ends
+_COPY_GAP, _MOST_COPIES = 0.3, 200  # in vertical radii, at which the tapers add up evenly
 _ROUGH = 2e-2  # chi-square is right to about the square of this residual
 _WORTH_A_TRANSFORM = 4  # cells; for fewer, two vectors of it for each cost less
 
@@ -107,13 +109,45 @@ def _tapered(problem: Problem, radii: FloatArray) -> Inverse:
     )
 
 
+def _along_columns(
+    problem: Problem, places: FloatArray, radii: FloatArray
+) -> tuple[Cells, FloatArray, FloatArray]:
+    """Rows, places and errors, with an observation of many levels repeated along its column.
+
+    The copies' tapers add up to one, so that it counts in full at every level that it reads.
+    """
+    reads, sites, count = problem.operator.tocoo().coords, problem.sites, len(places)
+    if not sites.axes.shape[1] or len(radii) < 2 or radii[1] == np.inf:
+        return EVERY, places, problem.error
+    height = sites.axes[reads[1], 0] / radii[1]
+    low, high = np.full(count, np.inf), np.full(count, -np.inf)
+    np.minimum.at(low, reads[0], height)
+    np.maximum.at(high, reads[0], height)
+    # Interpolation between two levels reads none in between.
+    inside = np.minimum(height - low[reads[0]], high[reads[0]] - height)
+    is_deep = np.bincount(reads[0], inside > _BETWEEN * (high - low)[reads[0]], count) > 0
+    if not is_deep.any():
+        return EVERY, places, problem.error
+    column, counts, total = sites.horizontal.shape[1], np.ones(count, dtype=int), np.ones(count)
+    heights = list(places[:, column, None])
+    for row in np.flatnonzero(is_deep):
+        counts[row] = min(np.ceil((high[row] - low[row]) / _COPY_GAP) + 1, _MOST_COPIES)
+        heights[row] = np.linspace(low[row], high[row], counts[row])
+        total[row] = sum(map(gaspari_cohn, np.abs(heights[row] - heights[row][counts[row] // 2])))
+    rows = np.repeat(np.arange(count), counts)
+    copies = places[rows]
+    copies[:, column] = np.concatenate(heights)
+    return rows, copies, (problem.error * np.sqrt(total))[rows]
+
+
 def local_solution(problem: Problem, radii: FloatArray) -> Solution:
     """Global parameters see every observation, and observations of them count everywhere."""
     if not problem.obs_sites.located.any():
         return EnsembleSpace(problem).transform()
     sites, located = problem.sites, problem.sites.located
     places = in_radii(problem.obs_sites, *radii).points()
-    seen = _seen(places, problem.predicted, problem.innovation[:, None], problem.error)
+    copied, copies, error = _along_columns(problem, places, radii)
+    seen = _seen(copies, problem.predicted[copied], problem.innovation[copied, None], error)
     dtype = np.float32 if len(sites) * problem.predicted.shape[1] > SINGLE_FROM else float
 
     def of_fields(cells: Cells, anomalies: FloatArray) -> FloatArray:
@@ -135,7 +169,7 @@ def local_solution(problem: Problem, radii: FloatArray) -> Solution:
         return local_left_out(places, problem.predicted, innovations, problem.error)
 
     def gain(innovations: FloatArray) -> Response:
-        every = _seen(places, problem.predicted, innovations, problem.error)
+        every = _seen(copies, problem.predicted[copied], innovations[copied], error)
         shifts, points = np.zeros((len(sites), innovations.shape[1])), in_radii(sites, *radii)
         add_shifts(every, Shares.exact(points.points()), problem.anomalies, shifts)
         misfits = np.sum(innovations * inverse.solve(innovations, _ROUGH)[0], axis=0)

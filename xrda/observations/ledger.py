@@ -11,6 +11,7 @@ from xrda.errors import warn
 from xrda.kalman.problem import LeftOut
 from xrda.observations.network import Network
 from xrda.observations.predicted import Predicted
+from xrda.observations.screening import clustered
 from xrda.observations.table import Status, reject
 from xrda.storage.results import MARK, Variables
 
@@ -125,6 +126,11 @@ class Ledger:
         reject(status, self._network.repeated, Status.DUPLICATE)
         return np.where(status == Status.USED, self._later, status)
 
+    @property
+    def measured(self) -> BoolArray:
+        """The entries that were used, and whose values are more than a limit."""
+        return (self.status == Status.USED) & (self._network.table.censored == 0)
+
     def means(self, key: str) -> FloatArray:
         """One of the result's numbers for each entry, such as "prior_mean"; NaN if it has none."""
         count = self._sums[0]
@@ -149,6 +155,18 @@ class Ledger:
             hint = " Widen time_window= to admit other times." * ("outside_time_window" in counts)
             warn(f"No observations could be used ({reasons}), so {outcome}.{hint}")
 
+    def warn_if_outliers_cluster(self) -> None:
+        table, status = self._network.table, self.status
+        judged = np.flatnonzero(np.isin(status, [Status.USED, Status.OUTLIER]))
+        for variable, part in groups(table.variable[judged]).items():
+            rejected = status[rows := judged[part]] == Status.OUTLIER
+            neighbours = self._network.neighbours(rows) if 0 < rejected.mean() < 0.5 else None
+            if neighbours and (count := clustered(rejected, neighbours)):
+                warn(
+                    f"{count} outliers of {table.names[variable]!r} lie side by side. If they show "
+                    "something that the prior missed, keep them with outlier_threshold=None."
+                )
+
     def warn_if_pooled(self) -> None:
         when = self._network.table.numbers("when")[self.status == Status.USED]
         when = when[np.isfinite(when)]
@@ -160,7 +178,7 @@ class Ledger:
 
     def warn_if_inert(self, error: FloatArray) -> None:
         count, mean, spread = self._sums[:3]
-        table, used = self._network.table, (self.status == Status.USED) & (count > 0)
+        table, used = self._network.table, self.measured & (count > 0)
         stuck = used & (spread == 0) & (np.abs(table.values * count - mean) > 2 * error * count)
         if len(rows := np.flatnonzero(stuck)):
             warn(
@@ -206,6 +224,9 @@ class Ledger:
                 numeric = column.dtype.kind == "f"
                 values = column.to_numpy() if numeric else column.fillna("").to_numpy(dtype=object)
                 found.setdefault(name, values)
+        if "censored" in entries:
+            signs = np.array(["<", "", ">"], dtype=object)
+            found["censored"] = signs[self._network.table.censored.astype(int) + 1]
         if clock and "start" in entries:
             found["start"] = clock.labels(entries["start"].to_numpy())
         if clock and "time" in entries:

@@ -10,14 +10,17 @@ from scipy import sparse
 
 from xrda.arrays import BoolArray, FloatArray, IntArray, groups, inverse
 from xrda.cache import Cache
+from xrda.covariance.metric import even_stretch
 from xrda.errors import InputError
+from xrda.geometry.sites import Sites
 from xrda.grid.layout import Layout
+from xrda.linalg.labels import distinct_rows
 from xrda.linalg.rows import cells_read, compacted, product
 from xrda.observations.observation_operators import ObservationOperator
 from xrda.observations.placing.assignment import Assignment
 from xrda.observations.placing.lapse import offsets, rises, standard_rates
 from xrda.observations.predicted import Predicted
-from xrda.observations.screening import duplicates, missing_codes, table_status
+from xrda.observations.screening import Neighbours, duplicates, missing_codes, table_status
 from xrda.observations.table import Status, Table
 from xrda.state.ensemble import Ensemble
 from xrda.storage.calibrations import Calibration
@@ -43,6 +46,11 @@ class Network:
         self.repeated = duplicates(table, (self._given == Status.USED) & operator.pointwise)
         self._readable = Cache[tuple[BoolArray, sparse.csr_array, sparse.csr_array]]()
         self._shares: FloatArray | None = None
+        self._places: Sites | None = None
+        ids = table.entries.get("id", table.entries.get("platform"))
+        self._stations = (
+            np.full(len(table), -1) if ids is None else ids.replace("", None).factorize()[0]
+        )
         self._place(layout, np.arange(len(table)))
 
     def assigned(self, window: object) -> tuple[Self, Assignment]:
@@ -63,6 +71,12 @@ class Network:
             cells = np.append(0, cells[cells > 0])  # an empty row stands at the first
             weights = compacted(self._weights, cells)
             places = layout.atlas.sites(cells).seen_by(weights[rows])
+            if self.operator.pointwise:
+                self._places = (
+                    places[np.searchsorted(rows, np.arange(len(table))) % len(rows)]
+                    if len(rows)
+                    else None
+                )
             points = np.nan_to_num(places.points())
             # Rounded, because one place spelled in two ways differs in its last digits.
             keys += [*np.rint(points.T / (np.abs(points).max(initial=0.0) or 1.0) * 2**22)]
@@ -96,6 +110,15 @@ class Network:
         at = np.flatnonzero((self.status[offered] == Status.USED) & ~self.repeated[offered])
         return at[np.argsort(self._rank[offered[at]])]
 
+    def neighbours(self, rows: IntArray) -> Neighbours | None:
+        """Of some entries of one variable. None if they have no places."""
+        if self._places is None or not (places := self._places[rows]).located.all():
+            return None
+        stations = self._stations[rows]
+        by_place = distinct_rows(places.horizontal)[0] + stations.max() + 1
+        points = places.points(even_stretch(places))
+        return Neighbours(points=points, instrument=np.where(stations < 0, by_place, stations))
+
     @property
     def weights(self) -> sparse.csr_array:
         assert self._weights is not None
@@ -105,7 +128,18 @@ class Network:
         """Of some entries, which make up ``table``. It has no layout until `on` gives it one."""
         part = copy(self)
         del part.layout
-        for key in ("_given", "repeated", "status", "rise", "_shares", "_offset", "_bias", "_rank"):
+        for key in (
+            "_given",
+            "repeated",
+            "status",
+            "rise",
+            "_shares",
+            "_offset",
+            "_bias",
+            "_rank",
+            "_places",
+            "_stations",
+        ):
             setattr(part, key, None if (one := getattr(self, key)) is None else one[rows])
         part.table, part._signature, part._readable = table, self._signature[rows], Cache()
         part._weights = self.weights[rows] if placed else None

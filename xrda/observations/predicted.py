@@ -25,7 +25,7 @@ class Predicted:
     operator: sparse.csr_array | None  # over the active cells, if the operator is linear
     key: object  # equal where the weights are
     error_factor: FloatArray | float = 1.0  # from the errors' units to those of ``anomalies``
-    linearised: bool = False  # whether ``operator`` only approximates ``anomalies``
+    linearised: BoolArray | None = None  # the entries for which ``operator`` only approximates
     asynchronous: bool = False  # whether some values were predicted at earlier times
     offset: FloatArray | None = None  # what elevation and a source's bias add; off the ``values``
     dropped: tuple[tuple[Status, IntArray], ...] = ()  # entries that the prediction ruled out
@@ -39,7 +39,10 @@ class Predicted:
     def only(self, kept: BoolArray) -> Self:
         if kept.all():
             return self
-        at, names = np.flatnonzero(kept), "rows values error mean anomalies weights operator offset"
+        at, names = (
+            np.flatnonzero(kept),
+            "rows values error mean anomalies weights operator offset linearised",
+        )
         parts = {k: one[at] for k in names.split() if (one := getattr(self, k)) is not None}
         return replace(self, key=(self.key, at.tobytes()), **parts)
 

@@ -1,5 +1,9 @@
 """Checks of observations against each other and against the prior."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -16,6 +20,9 @@ CLEARLY_FINE = 10.0  # standard deviations within which no mistake of units is s
 _QUANTILE, _NORMAL_QUANTILE = 0.85, 1.44  # of the absolute value of a standard normal
 _CELSIUS = 273.15
 _FEWEST_TO_COMPARE, _NEIGHBORS = 10, 12
+# Three of six neighbours must agree. With one report in twenty wrong, chance gives that to 0.2%.
+_ASKED, _BACKERS = 6, 3
+_UNUSUAL, _LEAST_RATIO = 3.0, 0.2  # a backer's innovation: in usual ones, and beside the suspect's
 # An error of the threshold's size lies this share of it lower about once in a thousand times.
 _MARGIN = 3 / 8
 # What the prior's values would be if the observations were in these units by mistake.
@@ -84,6 +91,41 @@ def outliers(innovation: FloatArray, expected: FloatArray, threshold: float) -> 
     return np.minimum(np.abs(departure), np.abs(innovation)) > limit
 
 
+class Neighbours(NamedTuple):
+    """Where some observations of one variable are, and which were made by one instrument."""
+
+    points: FloatArray
+    instrument: IntArray
+
+
+def backed(innovation: FloatArray, neighbours: Neighbours) -> BoolArray:
+    """Large innovations that other instruments nearby share, as under a storm that was missed."""
+    departure = innovation - np.median(innovation)
+    large = np.flatnonzero(np.abs(departure) > _UNUSUAL * np.median(np.abs(departure)) / 0.6745)
+    agreed, (points, instrument) = np.zeros(len(innovation), dtype=bool), neighbours
+    if len(large) <= _BACKERS:
+        return agreed
+    near = cKDTree(points).query(points[large], min(4 * _ASKED, len(points)))[1]
+    is_other = instrument[near] != instrument[large, None]
+    asked = is_other & (np.cumsum(is_other, axis=1) <= _ASKED)
+    ratio = departure[near] / departure[large, None]
+    agreeing = asked & np.isin(near, large) & (ratio > _LEAST_RATIO)
+    agreed[large] = agreeing.sum(axis=1) >= _BACKERS
+    # The rim of a storm has few neighbours inside it.
+    agreed[large] |= np.any(agreeing & agreed[near] & (ratio > 1), axis=1)
+    return agreed
+
+
+def clustered(rejected: BoolArray, neighbours: Neighbours) -> int:
+    """How many of the ``rejected`` have most of their nearest other instruments rejected too."""
+    rows, (points, instrument) = np.flatnonzero(rejected), neighbours
+    if len(rows) <= _BACKERS:
+        return 0
+    near = cKDTree(points).query(points[rows], min(_ASKED, len(points)))[1]
+    shared = rejected[near] & (instrument[near] != instrument[rows, None])
+    return int(np.count_nonzero(shared.sum(axis=1) >= _BACKERS))
+
+
 def gross_errors(
     residual: FloatArray, expected: FloatArray, points: FloatArray, threshold: float
 ) -> BoolArray:
@@ -121,9 +163,16 @@ def units_mistake(values: FloatArray, predicted: FloatArray, expected: FloatArra
     return best if left[best] < yardstick / 8 else None
 
 
-def screen(table: Table, predicted: Predicted, threshold: float | None) -> BoolArray:
+def screen(
+    table: Table,
+    predicted: Predicted,
+    threshold: float | None,
+    neighbours_of: Callable[[IntArray], Neighbours | None],
+) -> BoolArray:
     """Which entries are outliers. A likely mistake of units gets a warning."""
     rejected = np.zeros(len(predicted.rows), dtype=bool)
+    if table.censored.any():
+        predicted = replace(predicted, mean=table.as_censored(predicted.rows, predicted.mean))
     innovation, expected = predicted.innovation, np.hypot(predicted.spread, predicted.error)
     if not np.any(np.abs(innovation) > min(threshold or np.inf, CLEARLY_FINE) * expected):
         return rejected
@@ -139,4 +188,6 @@ def screen(table: Table, predicted: Predicted, threshold: float | None) -> BoolA
     for at in groups(table.variable[predicted.rows]).values() if threshold else ():
         at = at[~rejected[at]]
         rejected[at] = outliers(innovation[at], expected[at], threshold or np.inf)
+        if rejected[at].any() and (neighbours := neighbours_of(predicted.rows[at])):
+            rejected[at] &= ~backed(innovation[at], neighbours)
     return rejected

@@ -67,6 +67,7 @@ class Table:
     - time, or with no clock in the prior, stamp and when; start and sum for a period up to it;
     - footprint, or ``width:<coordinate>``;
     - turned, which is 1 for eastward and northward components and 0 for those along the grid;
+    - censored, which is -1 for a value below its limit and 1 for one above;
     - flagged, and nines for a value that may be a code;
     - origin, the label in a column named source;
     - id or platform, and units for a quantity that the prior lacks.
@@ -96,6 +97,16 @@ class Table:
     @cached_property
     def values(self) -> FloatArray:
         return self.numbers("value")
+
+    @cached_property
+    def censored(self) -> FloatArray:
+        """-1 where the truth lies below the value, 1 where above, and otherwise 0."""
+        return np.nan_to_num(self.numbers("censored"))
+
+    def as_censored(self, rows: IntArray | slice, predicted: FloatArray) -> FloatArray:
+        """Predicted values, by row first. Those on the right side of a limit count as on it."""
+        side, limit = self.censored[rows], self.values[rows]
+        return np.where(side * (predicted.T - limit) > 0, limit, predicted.T).T
 
     @cached_property
     def scale(self) -> FloatArray:

@@ -1,17 +1,18 @@
 """An ensemble and its predicted observations, as a problem for the array core."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from xrda.arrays import IntArray
+from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.operators import Diagonal, Mapped, embedded
 from xrda.geometry.sites import Sites
 from xrda.kalman.problem import Problem
 from xrda.learning.responses.learned_operator import with_operator
 from xrda.observations.predicted import Predicted
-from xrda.observations.transformed import in_scores
+from xrda.observations.transformed import in_scores, with_inequalities
 from xrda.pipeline.fitter import Fits, fitted_models
 from xrda.pipeline.inputs import Inputs
 from xrda.pipeline.setup import Setup
@@ -29,11 +30,34 @@ def unobserved(setup: Setup, ensemble: Ensemble, before: Fits) -> tuple[Problem,
     ), found
 
 
-def scored(setup: Setup, ensemble: Ensemble, used: Predicted, at_points: bool = True) -> Predicted:
-    """Where the members are transformed and the operator is linear, the prediction of scores."""
-    if not ensemble.maps or used.operator is None:
+def _prior_variance(setup: Setup, entries: IntArray, of_members: FloatArray) -> FloatArray:
+    table, calibration = setup.table, setup.calibration
+    factors, added = dict(zip(setup.names, setup.inflation.factors, strict=True)), {}
+    if calibration and not calibration.applied:
+        added = {
+            name: part.values["model_error"] ** 2 + part.values["model_bias"] ** 2
+            for name, part in calibration.variables.items()
+        }
+    by_name = np.array([(factors.get(name, 1.0), added.get(name, 0.0)) for name in table.names])
+    factor, extra = by_name[table.variable[entries]].T
+    return factor * of_members + extra
+
+
+def scored(
+    setup: Setup,
+    ensemble: Ensemble,
+    used: Predicted,
+    at_points: bool = True,
+    about: FloatArray | None = None,
+) -> Predicted:
+    """As normal observations of what the update acts on. See `in_scores` for the options."""
+    variance_of = partial(_prior_variance, setup)
+    if ensemble.maps and used.operator is not None:
+        at_points = at_points and setup.network.operator.pointwise
+        return in_scores(used, ensemble, setup.table, at_points, variance_of, about)
+    if setup.verb == "history_match":  # there each member's response is censored instead
         return used
-    return in_scores(used, ensemble, setup.table, at_points and setup.network.operator.pointwise)
+    return with_inequalities(used, setup.table, variance_of)
 
 
 def observed(
@@ -74,7 +98,7 @@ def observed(
         inputs=Inputs(ensemble, setup.table, used.offered, used.rows),
         network_key=key,
     )
-    if used.linearised and not by_values:
+    if used.linearised is not None and not by_values:
         return with_operator(problem, operator, used.anomalies)
     if (superob := setup.request.superob) is not False:
         assert used.weights is not None

@@ -50,6 +50,7 @@ class Carry:
     inflation: AdaptiveInflation = field(default_factory=AdaptiveInflation)
     watch: DivergenceWatch = field(default_factory=DivergenceWatch)
     drifts: Mapping[str, Drift] = field(default_factory=dict)  # by variable
+    bounding: Mapping[str, str] = field(default_factory=dict)  # how each variable keeps its bounds
     operator: LearnedOperator | None = None  # in a history match, which stores no carry
 
     @property
@@ -67,6 +68,7 @@ class Carry:
             "diverged": self.watch.diverged,
             "too_wide": self.watch.too_wide,
             "drifts": {name: asdict(drift) for name, drift in self.drifts.items()},
+            "bounding": dict(self.bounding),
         }
 
     @classmethod
@@ -77,4 +79,5 @@ class Carry:
             AdaptiveInflation(**saved["inflation"]),
             DivergenceWatch(saved["misfits"], saved["diverged"], saved.get("too_wide", [])),
             {name: Drift(**sums) for name, sums in saved.get("drifts", {}).items()},
+            saved.get("bounding", {}),
         )

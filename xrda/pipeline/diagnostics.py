@@ -68,6 +68,14 @@ def alert(setup: Setup, statistics: Mapping[str, np.ndarray], carry: Carry) -> N
     members += setup.static.count if setup.static else 0
     for message in setup.method.alerts(statistics, carry.method, members):
         warn(message)
+    for name, candidates in setup.layout.bounds.items():
+        shares = np.ravel(statistics.get(f"{name}_out_of_bounds", 0.0))
+        if not (setup.keeps_constraints or candidates[0].stated) and np.any(shares > 0):
+            warn(
+                f"Up to {100 * np.nanmax(shares):.2g}% of the values of {name!r} leave the bounds "
+                "that its attributes imply. Use the default method or a transform, state them with "
+                "ds.da.configure(bounds=...), or ignore them with bounds=False there."
+            )
 
 
 def finish(

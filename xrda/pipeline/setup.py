@@ -13,9 +13,10 @@ from xrda.cache import Cache
 from xrda.covariance.correlation_models import CovarianceModel, in_time
 from xrda.covariance.markov import Markov
 from xrda.covariance.operators import Covariance
-from xrda.errors import warn
+from xrda.errors import InputError, warn
 from xrda.geometry.sites import Sites
 from xrda.grid.attachments import CALIBRATION, POSTERIOR, attached, graph_of
+from xrda.grid.bounds import Bounds, kept
 from xrda.grid.doubts import warn_of_doubts
 from xrda.grid.layout import Batch, Layout
 from xrda.grid.outline import Outline
@@ -33,7 +34,7 @@ from xrda.pipeline.adjacency import markov_of
 from xrda.pipeline.carry import Carry
 from xrda.pipeline.compatibility import features_of, require_accepted, require_compatible
 from xrda.pipeline.request import Request
-from xrda.state.ensemble import Ensemble
+from xrda.state.ensemble import Ensemble, load, present_in
 from xrda.state.static import StaticStates
 from xrda.state.variable_transforms import resolve_transforms
 from xrda.storage import fits
@@ -88,6 +89,7 @@ class Setup:
         self.adapts = verb == "cycle" and (
             unasked or (isinstance(given, str) and given == "adaptive")
         )
+        self.verb, self.keeps_constraints = verb, is_default(request.method)
         self.learns_model_error = self.adapts and is_default(request.method)
         inflation = Inflation.of(None if self.adapts else given, list(layout.fields))
         context = Context(
@@ -142,6 +144,22 @@ class Setup:
         self.static = None if request.static is None else StaticStates(request.static, layout)
         if self.static:
             self.uncertain = list(self.static.values)
+        if table.censored.any() and self.traits.supplies & (Part.OBS_ERROR | Part.MODEL_ERROR):
+            raise InputError(
+                "This method cannot use censored values. Use another, or leave those rows out."
+            )
+        # A fit, a calibration and the like describe the variable in its own units.
+        self.chooses_bounding = (
+            self.keeps_constraints
+            and not (context.uses & ~(Feature.OBS_ERROR | Feature.OPERATOR | Feature.GRAPH))
+            and self.network.operator.pointwise
+            and not (
+                self.noise.correlated or layout.column_dims or self._graph["kind"] == "precision"
+            )
+        )
+        self._prior_bounds = (
+            None if verb == "assimilate" else self._bounds(layout, load(layout), {})
+        )
         self._markov, self.model_errors = Cache[Markov](), Cache[Covariance | None]()
         self.places, self.obs_sites = Cache[Sites](), Cache[Sites]()
 
@@ -169,6 +187,7 @@ class Setup:
         """A setup that had none, or a `part` of it, under a calibration of stated errors."""
         setup = copy(self)
         setup.calibration, setup.calibrates_itself = calibration, False
+        setup.chooses_bounding = False
         setup.network, setup.noise = (
             self.network.calibrated(calibration),
             self.noise.scaled(calibration),
@@ -198,7 +217,29 @@ class Setup:
     ) -> Ensemble:
         """Under a method's own model error, even a cell with no spread is uncertain."""
         noisy = Part.MODEL_ERROR in self.traits.supplies
-        return Ensemble(layout, arrays, batch, noisy or self.uncertain, self.transforms, maps)
+        ensemble = Ensemble(layout, arrays, batch, noisy or self.uncertain, self.transforms, maps)
+        bounds = self._prior_bounds
+        for name, limits in (
+            self._bounds(layout, arrays, batch) if bounds is None else bounds
+        ).items():
+            if limits.stated or self.keeps_constraints:
+                ensemble.bounds = {**ensemble.bounds, name: limits}
+            else:
+                ensemble.watched = {**ensemble.watched, name: limits}
+        return ensemble
+
+    def _bounds(
+        self, layout: Layout, arrays: Mapping[str, np.ndarray], batch: Batch
+    ) -> dict[str, Bounds]:
+        """Those that are stated, or that all these members keep."""
+        bounds = {}
+        for name in sorted(layout.bounds.keys() & arrays.keys() - layout.angles.keys()):
+            values = layout.view(name, arrays[name], batch)
+            if not (present := present_in(values)).all():
+                values = np.where(present, values, np.nan)
+            if limits := kept(layout.bounds[name], values):
+                bounds[name] = limits
+        return bounds
 
     def predict(self, ensemble: Ensemble, evaluated: FloatArray | None = None) -> Predicted:
         """At the entries of one batch. ``evaluated`` is for the whole table."""

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xrda.arrays import BoolArray, FloatArray, groups
+from xrda.arrays import FloatArray, groups
 from xrda.cache import Cache
-from xrda.covariance.metric import even_stretch
+from xrda.engine.sums import Sums
+from xrda.errors import warn
 from xrda.kalman.problem import EVERY, Identity, LeftOut, Past, Problem, Solution, Statistics
 from xrda.learning.responses.learned_operator import LearnedOperator, learn_operator
 from xrda.linalg.parallel import serial_blas
@@ -19,17 +20,22 @@ from xrda.methods.lending import with_static
 from xrda.methods.update import update
 from xrda.observations.ledger import Report
 from xrda.observations.predicted import Predicted
-from xrda.observations.screening import gross_errors, screen
 from xrda.pipeline.assembly import observed, scored, unobserved
 from xrda.pipeline.basins import with_basins
+from xrda.pipeline.bounding.bound_choice import WAYS, chosen_ways, transforms_of
+from xrda.pipeline.bounding.constraints import constrain, sums_of
 from xrda.pipeline.carry import Carry
 from xrda.pipeline.fitter import Fits
 from xrda.pipeline.inputs import Inputs
+from xrda.pipeline.judging.suspects import contradicted, screened, tail_factors
 from xrda.pipeline.model_errors import model_error_of
 from xrda.pipeline.setup import Setup
 from xrda.state.ensemble import Ensemble
 
 RESOLVES = 3
+_REWEIGHINGS = 2  # the second judges by neighbours that no longer pull so hard
+_LINEARISATIONS, _DAMPING = 12, 0.7
+_HOLDS = 0.05  # the mean square, in observation errors, that a linearisation may miss
 BY_VARIABLE = ("desroziers_prior_variance", "desroziers_obs_variance", "left_out_rmse")
 
 
@@ -47,30 +53,6 @@ class StepResult(NamedTuple):
     )
 
 
-def screened(setup: Setup, predicted: Predicted) -> tuple[Predicted, BoolArray]:
-    """The entries to use, and which of those predicted are outliers."""
-    if Part.OBS_ERROR in setup.traits.supplies:  # judge the innovations by one another alone
-        size = np.median(np.abs(predicted.innovation)) if predicted.innovation.any() else 1.0
-        predicted = replace(predicted, error=np.full(len(predicted.rows), size))
-    outlying = screen(setup.table, predicted, setup.request.outlier_threshold)
-    return predicted.only(~outlying), outlying
-
-
-def contradicted(setup: Setup, ensemble: Ensemble, used: Predicted, left: Any) -> BoolArray:
-    """Which entries their left-out values show to be gross errors."""
-    found, threshold = np.zeros(len(used.rows), dtype=bool), setup.request.outlier_threshold
-    if not (threshold and isinstance(left, LeftOut) and setup.screens_by_others):
-        return found
-    expected = np.sqrt(left.variance + used.error**2)
-    if np.any(np.abs(left.residual[:, 0]) > threshold / 2 * expected):
-        places = setup.places.get(used.key, lambda: used.places(ensemble.layout.sites))
-        places = replace(places, horizontal=np.nan_to_num(places.horizontal))
-        for at in groups(setup.table.variable[used.rows]).values():
-            points = places[at].points(even_stretch(places[at]))
-            found[at] = gross_errors(left.residual[at, 0], expected[at], points, threshold)
-    return found
-
-
 class _Solved(NamedTuple):
     problem: Problem
     solution: Solution
@@ -80,16 +62,14 @@ class _Solved(NamedTuple):
     by_values: bool
 
 
-def by_entry(
-    left: LeftOut | None, problem: Problem, used: Predicted, ensemble: Ensemble
-) -> LeftOut | FloatArray | None:
-    """With merged observations parted. Under a transform only the influence holds."""
+def by_entry(left: LeftOut | None, problem: Problem, used: Predicted) -> LeftOut | None:
+    """With merged observations parted."""
     if left and (box := problem.boxes) is not None:
         residual = (left.residual - problem.innovation[:, None])[box]
         share = (problem.error[box] / (used.error * used.error_factor)) ** 2
         residual += used.innovation[:, None]
         left = LeftOut(residual, left.variance[box], left.influence[box] * share)
-    return left.influence if left and ensemble.maps else left
+    return left
 
 
 def _solved(
@@ -98,6 +78,7 @@ def _solved(
     physical: Predicted,
     carry: Carry,
     rng: np.random.Generator,
+    about: FloatArray | None = None,
     **options: Any,
 ) -> _Solved:
     # A method that needs a matrix takes only the innovations from values seen at earlier times.
@@ -107,7 +88,7 @@ def _solved(
     by_values = weighed or (
         not needs_matrix and (physical.operator is None or physical.asynchronous)
     )
-    used = scored(setup, ensemble, physical, at_points=not (physical.asynchronous or weighed))
+    used = scored(setup, ensemble, physical, not (physical.asynchronous or weighed), about)
     problem, fits = unobserved(setup, ensemble, carry.fits)
     if Need.BASINS in setup.traits.needs and not ensemble.layout.partial:
         problem = with_basins(problem, ensemble)
@@ -143,6 +124,60 @@ def _solved(
     return _Solved(problem, solution, used, carry, fits, by_values)
 
 
+class _Attempts:
+    """One analysis, solved as often as it takes, and each time with the same draws."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        ensemble: Ensemble,
+        carry: Carry,
+        rng: np.random.Generator,
+        **options: Any,
+    ) -> None:
+        self._setup, self._ensemble, self._carry = setup, ensemble, carry
+        self._rng, self._draws, self._options = rng, rng.bit_generator.state, options
+
+    def solved(self, physical: Predicted, about: FloatArray | None = None) -> _Solved:
+        self._rng.bit_generator.state = self._draws
+        solved = _solved(
+            self._setup, self._ensemble, physical, self._carry, self._rng, about, **self._options
+        )
+        self._carry, self._options["retune"] = solved.carry, False
+        return solved
+
+    def relinearised(self, physical: Predicted, solved: _Solved) -> _Solved:
+        """Gauss-Newton steps, until an operator on transformed members holds at the analysis."""
+        ensemble, rows, about = self._ensemble, solved.used.linearised, None
+        if rows is None or solved.by_values or physical.asynchronous:
+            return solved
+        assert physical.weights is not None
+        exact = rows & (self._setup.table.censored[physical.rows] == 0)
+        for _ in range(_LINEARISATIONS):
+            increments = solved.solution.increments(EVERY, solved.problem.anomalies)
+            increments = increments[: len(ensemble.anomalies)]
+            assert solved.used.operator is not None
+            foreseen = solved.used.mean + solved.used.operator @ increments.mean(axis=1)
+            actual = physical.weights @ ensemble.restored(increments).mean(axis=1)
+            if np.sum(((actual - foreseen) / physical.error)[exact] ** 2) <= _HOLDS * exact.sum():
+                return solved
+            about = _DAMPING * increments + (1 - _DAMPING) * (0.0 if about is None else about)
+            solved = self.solved(physical, about)
+        warn(
+            "The operator could not be linearised about the analysis under this transform, so the "
+            "result may fit poorly. Use history_match, with the operator as the forward model."
+        )
+        return solved
+
+
+def _in_own_units(ensemble: Ensemble, working: Ensemble, increments: FloatArray) -> FloatArray:
+    """The ``ensemble``'s increments, from those of the same members under a chosen transform."""
+    size = len(working.anomalies)
+    restored = working.restored(increments[:size])[ensemble.active]
+    restored -= ensemble.anomalies + ensemble.mean[ensemble.active, None]
+    return np.concatenate([restored, increments[size:]])
+
+
 @serial_blas()
 def step(
     setup: Setup,
@@ -163,18 +198,35 @@ def step(
     physical, outlying = screened(setup, predicted)
     if not (len(physical.rows) and (size := len(ensemble.anomalies))):
         return StepResult(carry, Report.of(predicted, outlying, 0 * predicted.anomalies), physical)
-    options, start = {"past": past, "weight": weight, "memory": memory}, rng.bit_generator.state
+    streamed = isinstance(ensemble.anomalies, Rows)
+    sums, working = Sums([]) if streamed else sums_of(setup, ensemble), ensemble
+    if setup.chooses_bounding and ensemble.bounds and not (sums or physical.asynchronous):
+        if retune:
+            carry = replace(carry, bounding=chosen_ways(setup, ensemble, physical))
+        if transforms := transforms_of(carry.bounding, ensemble):
+            working = ensemble.under(transforms)
+    attempts = _Attempts(
+        setup, working, carry, rng, past=past, weight=weight, retune=retune, memory=memory
+    )
     for attempt in range(RESOLVES + 1):
-        solved = _solved(setup, ensemble, physical, carry, rng, retune=retune, **options)
-        left_out = by_entry(solved.solution.left_out, solved.problem, solved.used, ensemble)
-        bad = contradicted(setup, ensemble, physical, left_out)
+        solved = attempts.solved(physical)
+        left = by_entry(solved.solution.left_out, solved.problem, solved.used)
+        bad = contradicted(setup, ensemble, solved.used, None if ensemble.maps else left)
         if attempt == RESOLVES or not bad.any():
             break
         outlying[np.flatnonzero(~outlying)[bad]], physical = True, physical.only(~bad)
-        carry, retune, rng.bit_generator.state = solved.carry, False, start
-    problem, solution, used, carry, fits, by_values = solved
+    factors: FloatArray = np.ones(len(physical.rows))
+    for _ in range(_REWEIGHINGS):
+        further = tail_factors(setup, physical, None if working.maps else left)
+        if np.all(further == 1):
+            break
+        factors = further
+        solved = attempts.solved(replace(physical, error=factors * physical.error))
+        left = by_entry(solved.solution.left_out, solved.problem, solved.used)
+    problem, solution, used, carry, fits, by_values = attempts.relinearised(physical, solved)
     increments, learned, count = None, carry.operator, len(physical.rows)
-    if isinstance(problem.anomalies, Rows):
+    statistics = {**(learned.statistics if learned else {}), **solution.statistics}
+    if streamed:
         assert predicted.operator is not None
         cells = cells_read(predicted.operator)
         seen = predicted.operator[:, cells] @ solution.increments(cells, problem.anomalies[cells])
@@ -182,20 +234,37 @@ def step(
         increments = solution.increments(EVERY, problem.anomalies)
         seen = np.full(predicted.anomalies.shape, np.nan)
         if by_values:
-            seen[~outlying] = increments[size : size + count]
-            increments = np.delete(increments, np.s_[size : size + count], axis=0)
-        elif learned:
+            first = len(working.anomalies)
+            seen[~outlying] = increments[first : first + count]
+            increments = np.delete(increments, np.s_[first : first + count], axis=0)
+        if working is not ensemble:
+            increments = _in_own_units(ensemble, working, increments)
+        statistics |= constrain(ensemble, increments[:size], sums)
+        if learned and not by_values:
             seen[~outlying] = problem.operator @ increments[:size]
-        elif ensemble.maps and predicted.weights is not None:
+        elif ensemble.maps and predicted.weights is not None and not by_values:
             seen = predicted.weights @ ensemble.restored(increments)
             seen = seen - predicted.mean[:, None] - predicted.anomalies
-        else:
+        elif not by_values:
             seen = product(predicted.operator, increments[:size])
-    statistics = {**(learned.statistics if learned else {}), **solution.statistics}
-    report = Report.of(predicted, outlying, seen, left_out)
-    statistics |= by_variable(setup, physical.innovation, report)
-    kept = solution if increments is None or solution.gain else None
+    for name in ensemble.bounds.keys() - ensemble.maps.keys():
+        way = carry.bounding[name] if name in working.maps else WAYS[0]
+        statistics[f"{name}_bounding"] = WAYS.index(way)
+    report = Report.of(predicted, outlying, seen, _reported(left, physical, used, working))
+    statistics |= by_variable(setup, physical.innovation, report, factors)
+    # The gain serves other dates only if the update is linear in the innovations.
+    linear = not (sums or ensemble.bounds or ensemble.watched or np.any(used.error_factor != 1))
+    kept = solution if streamed or (solution.gain and linear and np.all(factors == 1)) else None
     return StepResult(carry, report, used, statistics, fits, increments, kept)
+
+
+def _reported(
+    left: LeftOut | None, physical: Predicted, used: Predicted, working: Ensemble
+) -> LeftOut | FloatArray | None:
+    """Against the values as they were given. Under a transform only the influence holds."""
+    if left is None or working.maps:
+        return left and left.influence
+    return left._replace(residual=left.residual + (used.mean - physical.mean)[:, None])
 
 
 def idle_step(
@@ -218,8 +287,13 @@ def idle_step(
     )
 
 
-def by_variable(setup: Setup, innovation: FloatArray, report: Report) -> dict[str, float]:
-    """The statistics of each variable's observations, given the innovations of those used."""
+def by_variable(
+    setup: Setup, innovation: FloatArray, report: Report, factors: FloatArray | None = None
+) -> dict[str, float]:
+    """The statistics of each variable's observations, given the innovations of those used.
+
+    ``factors`` are on their errors, for heavy tails.
+    """
     table, found = setup.table, dict[str, float]()
     _, before, _, after, _, left_out = np.asarray(report.sums)[:6, ~report.outlying]
     shift, missed = after - before, innovation - (left_out - before)
@@ -228,4 +302,6 @@ def by_variable(setup: Setup, innovation: FloatArray, report: Report) -> dict[st
             explained, whole = (innovation[at] @ one[at] / len(at) for one in (shift, innovation))
             numbers = explained, whole - explained, np.sqrt(np.mean(missed[at] ** 2))
             found |= {f"{name}_{k}": float(x) for k, x in zip(BY_VARIABLE, numbers, strict=True)}
+            if factors is not None and np.any(factors[at] != 1):
+                found[f"{name}_downweighted"] = float(np.mean(factors[at] ** 2 >= 2))
     return found

@@ -10,6 +10,7 @@ import numpy as np
 from xrda.arrays import BoolArray, FloatArray, IntArray
 from xrda.errors import InputError
 from xrda.geometry.sites import Sites
+from xrda.grid.bounds import Bounds
 from xrda.grid.layout import Batch, Layout
 from xrda.linalg.parallel import thread_map
 from xrda.state.variable_transforms import Transforms, fitted_map
@@ -45,6 +46,8 @@ class Ensemble:
 
     active: BoolArray
     anomalies: FloatArray
+    bounds: Mapping[str, Bounds] = {}  # those that updated members keep
+    watched: Mapping[str, Bounds] = {}  # those whose breach is only reported
 
     def __init__(
         self,
@@ -84,8 +87,30 @@ class Ensemble:
         return other
 
     def without(self, failed: BoolArray) -> "Ensemble":
-        more = self._all_active, self.transforms, self._given_maps, failed | self.failed
-        return Ensemble(self.layout, self._arrays, self.batch, *more)
+        return self._again(self.transforms, failed | self.failed)
+
+    def under(self, transforms: Transforms) -> "Ensemble":
+        return self._again(transforms, self.failed)
+
+    def _again(self, transforms: Transforms, failed: BoolArray) -> "Ensemble":
+        more = self._all_active, transforms, self._given_maps, failed
+        other = Ensemble(self.layout, self._arrays, self.batch, *more)
+        other.bounds, other.watched = self.bounds, self.watched
+        return other
+
+    def given(self, name: str) -> FloatArray:
+        """The members in use at a variable's valid cells, as they were given."""
+        view = self.layout.view(name, self._arrays[name], self.batch)
+        valid = self.valid[self.layout.cells[name]]
+        return view.reshape(len(valid), -1)[np.ix_(valid, self.members)].astype(float)
+
+    def clip(self, arrays: Mapping[str, np.ndarray]) -> None:
+        """Keep this analysis's part of ``arrays`` within the bounds, to the last digit."""
+        for name, bounds in self.bounds.items():
+            target = self.layout.view(name, arrays[name], self.batch)
+            valid = self.valid[self.layout.cells[name]].reshape(*target.shape[:-1], 1)
+            in_use = np.isin(np.arange(target.shape[-1]), self.members)
+            np.clip(target, *bounds.rounded(target.dtype), out=target, where=valid & in_use)
 
     def _read_complete(self, values: FloatArray, all_active: bool) -> bool:
         """The usual case, in which nothing is missing, in pieces that stay in the cache."""
@@ -248,6 +273,7 @@ class Ensemble:
         for name, values in arrays.items():
             pieces = self._pieces(name, self._arrays[name]), self._pieces(name, values)
             thread_map(write, zip(*pieces, strict=True))
+        self.clip(arrays)
 
     def add(self, increments: FloatArray, arrays: Mapping[str, np.ndarray]) -> None:
         """Add increments of the active cells to arrays shaped like the variables."""
@@ -269,6 +295,7 @@ class Ensemble:
             np.add(target, change, out=target, casting="same_kind")
             if period:
                 target[...] = np.where(change != 0, np.mod(target - low, period) + low, target)
+        self.clip(arrays)
 
     @cached_property
     def sites(self) -> Sites:

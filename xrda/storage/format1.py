@@ -57,6 +57,7 @@ class Learned(TypedDict, total=False):
     diverged: list[int]
     too_wide: list[int]
     drifts: dict[str, Any]  # by variable
+    bounding: dict[str, str]
 
 
 def options_of(settings: Any) -> dict[str, Any]:

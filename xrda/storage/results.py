@@ -35,13 +35,18 @@ _ENDINGS = {
     "_desroziers_prior_variance": "prior variance at the observations, by Desroziers's estimate",
     "_desroziers_obs_variance": "observation error variance, by Desroziers's estimate",
     "_left_out_rmse": "RMS difference of each observation from the analysis made without it",
+    "_out_of_bounds": "share of the updated values that lay out of bounds, before any clipping",
+    "_bounding": "how bounds were kept: 0 by clipping, 1 log, 2 logit, 3 anamorphosis",
+    "_downweighted": "share of the observations whose weight heavy tails cut by half or more",
     "_drift": "mean correction of the forecast, learned from earlier analyses",
     "_mean": "posterior mean",
     "_sd": "posterior standard deviation",
     "_lower": "2.5% posterior quantile",
     "_upper": "97.5% posterior quantile",
 }
-_BY_VARIABLE = r"_desroziers_|_left_out_rmse$|_enif_(sparse|pooled|local)$"
+_BY_VARIABLE = (
+    r"_desroziers_|_(left_out_rmse|out_of_bounds|bounding|downweighted|enif_(sparse|pooled|local))$"
+)
 _ROUNDING = ("least_significant_digit", "significant_digits", "quantize_mode")
 
 
@@ -160,6 +165,7 @@ class Gridded:
     def write(self, ensemble: Ensemble, increments: FloatArray | None) -> None:
         if increments is None:
             ensemble.copy_to(self.members)
+            ensemble.clip(self.members)
         else:
             ensemble.updated(increments, self.members)
 

@@ -76,13 +76,13 @@ class Logit:
 class Anamorphosis:
     """Normal scores, from the distribution of the variable over all its cells and members.
 
-    A value that many share, such as zero rain, has a whole interval of scores. Results stay
-    within the prior's least and greatest value, unless ``lower`` or ``upper`` lets them go further.
+    A value that many share, such as zero rain, has a whole interval of scores. Results may
+    go beyond the prior's extremes, but not beyond one that many share, nor across zero.
 
     Parameters
     ----------
     lower, upper
-        How far results may go beyond the prior's values.
+        The limits of the results, in place of those.
 
     Examples
     --------
@@ -129,7 +129,9 @@ class Simplex:
 
 @dataclass(frozen=True)
 class Ordered:
-    """Values that must not decrease along ``dim``: they are updated as they are, then sorted.
+    """Values that are in order along ``dim``: they are updated as they are, then sorted.
+
+    They rise, unless the prior's profiles fall.
 
     Parameters
     ----------

@@ -12,6 +12,9 @@ from xrda.transforms.kinds import Anamorphosis, Log, Logit, Simplex, Transform
 _HUGE = 1e18  # anything larger would read as a fill value
 _ROUNDING = 1e-6  # how far past a bound, as a share of the largest value, still counts as on it
 _KNOTS = 101
+_TAIL = 2.0  # scores of a logarithm with zeros, for each multiple of the largest value beyond it
+_STEP = 0.25  # of a score, in a finite difference
+_WALL = 1e-3  # an extreme that this share of the values have is taken for a limit
 
 
 class Map(ABC):
@@ -30,6 +33,9 @@ class Map(ABC):
         anomalies = scores - scores.mean(axis=1, keepdims=True)
         squares = np.maximum(row_products(anomalies, anomalies), 1e-300)
         slope = row_products(anomalies, values) / squares
+        alike = np.ptp(scores, axis=1) == 0  # as in a single field
+        above, below = (self.inverse(scores[alike, :1] + step) for step in (_STEP, -_STEP))
+        slope[alike] = (above - below)[:, 0] / (2 * _STEP)
         return sparse.diags_array(np.nan_to_num(slope), format="csr")
 
     def cast(self, values: FloatArray, dtype: np.dtype) -> FloatArray:
@@ -39,6 +45,14 @@ class Map(ABC):
         past = np.array([rounded[0] < ends[0], rounded[1] > ends[1]])
         low, high = np.where(past, np.nextafter(rounded, rounded[::-1]), rounded)
         return np.clip(values.astype(dtype), low, high)
+
+
+class Unchanged(Map):
+    def forward(self, values: FloatArray) -> FloatArray:
+        return values
+
+    def inverse(self, scores: FloatArray) -> FloatArray:
+        return scores
 
 
 def _offset(gaps: FloatArray) -> float:
@@ -51,14 +65,17 @@ def _offset(gaps: FloatArray) -> float:
 class _Log(Map):
     def __init__(self, values: FloatArray, lower: float) -> None:
         self.lower, self._offset = lower, _offset(values - lower)
+        # A jump from zero spreads the scores so widely that an exponential would run wild.
+        self._top = float(np.nanmax(values) - lower + self._offset) if self._offset else _HUGE
 
     def forward(self, values: FloatArray) -> FloatArray:
-        return np.log(
-            np.maximum(values - self.lower, 0.0 if self._offset else 1e-300) + self._offset
-        )
+        gaps = np.maximum(values - self.lower, 0.0 if self._offset else 1e-300) + self._offset
+        return np.log(np.minimum(gaps, self._top)) + _TAIL * np.maximum(gaps / self._top - 1, 0.0)
 
     def inverse(self, scores: FloatArray) -> FloatArray:
-        gaps = np.exp(np.minimum(scores, np.log(_HUGE))) - self._offset
+        beyond = np.maximum(scores - np.log(self._top), 0.0)
+        tail = self._top * beyond / _TAIL if self._offset else 0.0
+        gaps = np.exp(np.minimum(scores, np.log(self._top))) + tail - self._offset
         return self.lower + np.where(gaps < 1e-12 * self._offset, 0.0, gaps)
 
 
@@ -67,6 +84,7 @@ class _Logit(Map):
         self.lower, self.upper = lower, upper
         self._above = _Log(values, lower)
         self._below = _Log(-values, -upper)
+        self._above._top = self._below._top = _HUGE
 
     def forward(self, values: FloatArray) -> FloatArray:
         return self._above.forward(values) - self._below.forward(-values)
@@ -88,25 +106,37 @@ class _Anamorphosis(Map):
         last = np.searchsorted(pooled, knots, "right") - 1
         self._low, self._high = (special.ndtri((at + 0.5) / size) for at in (first, last))
         self._middle = special.ndtri(((first + last) / 2 + 0.5) / size)
-        self.lower = knots[0] if lower is None else lower
-        self.upper = knots[-1] if upper is None else upper
-        self._tail = float(pooled.std()) or 1.0
+        walls = (last - first)[[0, -1]] > max(_WALL * size, 1)
+        floor = knots[0] if walls[0] else 0.0 if knots[0] >= 0 else -np.inf
+        ceiling = knots[-1] if walls[1] else 0.0 if knots[-1] <= 0 else np.inf
+        self.lower = floor if lower is None else lower
+        self.upper = ceiling if upper is None else upper
+        # Beyond the extremes it goes on as over the last unit of score before them.
+        ends = np.array([self._low[0], self._high[-1]])
+        inner = np.interp(ends + np.array([1.0, -1.0]), self._scores, knots.repeat(2))
+        self._tails = np.maximum(np.abs(knots[[0, -1]] - inner), float(pooled.std()) or 1.0)
+
+    @property
+    def _scores(self) -> FloatArray:
+        return np.column_stack([self._low, self._high]).ravel()
 
     def forward(self, values: FloatArray) -> FloatArray:
         knots = self._knots
         values = np.clip(values, self.lower, self.upper)
         at = np.clip(np.searchsorted(knots, values, "right") - 1, 0, len(knots) - 1)
-        slopes = np.append((self._low[1:] - self._high[:-1]) / np.diff(knots), 1 / self._tail)
+        slopes = np.append((self._low[1:] - self._high[:-1]) / np.diff(knots), 1 / self._tails[1])
         gap = values - knots[at]
         scores = np.where(
-            gap > 0, self._high[at] + gap * slopes[at], self._low[0] + gap / self._tail
+            gap > 0, self._high[at] + gap * slopes[at], self._low[0] + gap / self._tails[0]
         )
         return np.where(gap == 0, self._middle[at], scores)
 
     def inverse(self, scores: FloatArray) -> FloatArray:
-        ends = np.column_stack([self._low, self._high]).ravel()
+        ends = self._scores
         beyond = scores - np.clip(scores, ends[0], ends[-1])
-        values = np.interp(scores, ends, self._knots.repeat(2)) + self._tail * beyond
+        values = np.interp(scores, ends, self._knots.repeat(2)) + beyond * np.where(
+            beyond < 0, *self._tails
+        )
         return np.clip(values, self.lower, self.upper)
 
 
@@ -116,6 +146,7 @@ class _Simplex(Map):
 
     def __init__(self, values: FloatArray, groups: IntArray) -> None:
         self.groups, self._log = groups, _Log(values, 0.0)
+        self._log._top = _HUGE
 
     def forward(self, values: FloatArray) -> FloatArray:
         scores = self._log.forward(values)
@@ -142,15 +173,18 @@ class _Simplex(Map):
 class Sorted(Map):
     groups: IntArray
 
-    def __init__(self, groups: IntArray) -> None:
+    def __init__(self, values: FloatArray, groups: IntArray) -> None:
+        """The order is that which the profiles have on the whole."""
         self.groups = groups
+        rises = np.nan_to_num(values[groups[:, -1]] - values[groups[:, 0]])
+        self._sign = -1.0 if np.sign(rises).mean() < -0.5 else 1.0
 
     def forward(self, values: FloatArray) -> FloatArray:
         return values
 
     def inverse(self, scores: FloatArray) -> FloatArray:
         values = np.empty_like(scores)
-        values[self.groups] = np.sort(scores[self.groups], axis=1)
+        values[self.groups] = self._sign * np.sort(self._sign * scores[self.groups], axis=1)
         return values
 
     def slopes(self, scores: FloatArray) -> sparse.csr_array:
@@ -177,7 +211,7 @@ def fit_map(transform: Transform, name: str, values: FloatArray, groups: IntArra
             )
         fitted = _Simplex(values, groups)
     else:
-        fitted = Sorted(groups)
+        fitted = Sorted(values, groups)
     require_within(fitted, transform, name, values)
     return fitted
 

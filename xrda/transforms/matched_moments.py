@@ -5,6 +5,7 @@ exact posterior has a mean and a variance; the stand-in is the observation that 
 """
 
 import numpy as np
+from scipy import special
 
 from xrda.arrays import FloatArray
 from xrda.linalg.parallel import over_slices
@@ -15,7 +16,12 @@ _WEAKEST = 1e-3  # precision, as a share of the prior's
 
 
 def _posterior(
-    fitted: Map, value: FloatArray, error: FloatArray, mean: FloatArray, spread: FloatArray
+    fitted: Map,
+    value: FloatArray,
+    error: FloatArray,
+    mean: FloatArray,
+    spread: FloatArray,
+    side: FloatArray,
 ) -> tuple[FloatArray, FloatArray]:
     """Mean and variance in units of the prior's spread. Arguments are columns."""
 
@@ -23,6 +29,8 @@ def _posterior(
         nodes = np.sort(nodes, axis=1)
         misfit = (fitted.inverse(mean + spread * nodes) - value) / error
         cost = (nodes**2 + misfit**2) / 2
+        if len(rows := np.flatnonzero(side)):
+            cost[rows] = nodes[rows] ** 2 / 2 - special.log_ndtr(side[rows] * misfit[rows])
         width = np.gradient(nodes, axis=1)
         weights = np.exp(cost.min(axis=1, keepdims=True) - cost) * (width + 1e-12)
         weights /= weights.sum(axis=1, keepdims=True)
@@ -39,15 +47,24 @@ def _posterior(
 
 
 def gaussian_stand_ins(
-    fitted: Map, value: FloatArray, error: FloatArray, mean: FloatArray, spread: FloatArray
+    fitted: Map,
+    value: FloatArray,
+    error: FloatArray,
+    mean: FloatArray,
+    spread: FloatArray,
+    side: FloatArray | float = 0.0,
 ) -> tuple[FloatArray, FloatArray]:
-    """Innovations and errors, for scores of the given prior ``mean`` and ``spread``."""
+    """Innovations and errors, for scores of the given prior ``mean`` and ``spread``.
+
+    A ``side`` of -1 or 1 says that the measurement lay below or above the ``value``.
+    """
+    sides = np.broadcast_to(side, value.shape)
     innovation, result = np.zeros(len(value)), np.ones(len(value))
     varying = np.flatnonzero(spread > 0)
 
     def match(part: slice) -> None:
         at = varying[part]
-        found = _posterior(fitted, *(one[at, None] for one in (value, error, mean, spread)))
+        found = _posterior(fitted, *(one[at, None] for one in (value, error, mean, spread, sides)))
         shift = found[0][:, 0]
         variance = np.maximum(found[1][:, 0], 1e-20)
         noise = 1 / np.maximum(1 / variance - 1, _WEAKEST)

@@ -18,10 +18,7 @@ from xrda.observations.table import Status
 from xrda.pipeline.carry import Carry
 from xrda.pipeline.diagnostics import contradiction, finish, has_own_errors
 from xrda.pipeline.fitter import Fits
-from xrda.pipeline.seeds import ASSIMILATE, analyses_before, stream
-from xrda.pipeline.setup import Setup
-from xrda.pipeline.step import StepResult, step
-from xrda.pipeline.verdicts import (
+from xrda.pipeline.judging.verdicts import (
     FEWEST_TO_CALIBRATE,
     Arrays,
     has_a_poor_source,
@@ -29,6 +26,9 @@ from xrda.pipeline.verdicts import (
     likely_mistake,
     predicts_worse,
 )
+from xrda.pipeline.seeds import ASSIMILATE, analyses_before, stream
+from xrda.pipeline.setup import Setup
+from xrda.pipeline.step import StepResult, step
 from xrda.state.ensemble import Ensemble, load
 from xrda.state.gaps import Gaps
 from xrda.storage.attached_graphs import require_same_members
@@ -104,7 +104,7 @@ def calls_for_calibration(setup: Setup, outcomes: Sequence[Outcome], arrays: Arr
     if not setup.calibrates_itself:
         return False
     ledger, error = ledger_of(setup, outcomes), setup.noise.error
-    if np.count_nonzero(ledger.status == Status.USED) < FEWEST_TO_CALIBRATE:
+    if np.count_nonzero(ledger.measured) < FEWEST_TO_CALIBRATE:
         return False
     analyses = [(int(np.sum(~outcome.report.outlying)), outcome.statistics) for outcome in outcomes]
     contradicted = sum(outcome.misfit is not None for outcome in outcomes) > len(outcomes) / 4
@@ -154,6 +154,7 @@ def gathered(
     gaps.report()
     ledger.warn_if_none_used("the prior is returned unchanged")
     ledger.warn_if_pooled()
+    ledger.warn_if_outliers_cluster()
     calibrated = any(outcome.calibration for outcome in outcomes)
     if Part.MODEL_ERROR not in setup.traits.supplies and not (
         setup.calibration or setup.static or calibrated

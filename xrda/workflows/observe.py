@@ -19,9 +19,9 @@ from xrda.observations.placing.periods import covering
 from xrda.observations.predicted import Predicted
 from xrda.observations.screening import screen
 from xrda.observations.table import Table
+from xrda.pipeline.judging.verdicts import likely_mistake
 from xrda.pipeline.request import Request
 from xrda.pipeline.single import STAND_IN, as_members, interpolated
-from xrda.pipeline.verdicts import likely_mistake
 from xrda.state.ensemble import Ensemble, load
 from xrda.state.streamed import ensemble_of
 from xrda.state.tasks import Arrays, computed, layout_of, lazy_entry, over_members
@@ -49,7 +49,7 @@ def _seen(
 ) -> tuple[Report, FloatArray]:
     """With the (entry, member) values, which are NaN for members that are not in use."""
     outlying, known = np.zeros(len(seen.rows), dtype=bool), seen.error > 0
-    outlying[known] = screen(network.table, seen.only(known), threshold)
+    outlying[known] = screen(network.table, seen.only(known), threshold, network.neighbours)
     mean = seen.mean if seen.offset is None else seen.mean + seen.offset
     members = np.full((len(seen.rows), len(ensemble.failed)), np.nan)
     members[:, ensemble.members] = mean[:, None] + seen.anomalies

@@ -95,6 +95,7 @@ def against_observations(
         seen = network.predict(
             ensemble, rows, error, None if evaluated is None else evaluated[rows]
         )
+        seen = seen.without(table.censored[seen.rows] != 0, Status.MISSING_VALUE)  # only a limit
         ledger.add(Report.bare(seen := interpolated(seen, layout, table)))
         anomalies, departure = seen.anomalies, seen.innovation
         if obs_error is not None and layout.member_dim == STAND_IN:

@@ -11,6 +11,7 @@ from xrda.errors import InputError, warn
 from xrda.grid.layout import Layout
 from xrda.grid.units import conversion, is_difference, same_kind, stated, units_of
 from xrda.observations.io.cells import Cells
+from xrda.observations.io.censoring import split_off_censoring, with_limits
 from xrda.observations.io.flags import ancillaries
 from xrda.observations.io.numbers import as_text
 from xrda.observations.io.places import cell_methods
@@ -115,8 +116,10 @@ def measured(
     ``obs_units``."""
     sheet, column = cells.sheet, cells.sheet.columns[key]
     where, own = sheet.where(column), layout.fields.get(key.partition(":")[2])
-    values, units = _read(cells, column, key, bool(own and own.units and same_kind(own.units, "K")))
+    bare, sides = split_off_censoring(cells, column)
+    values, units = _read(cells, bare, key, bool(own and own.units and same_kind(own.units, "K")))
     values[coded_missing(values)] = np.nan
+    values = with_limits(cells, column, values, sides)
     nines = np.isin(np.abs(values).clip(max=1e30).astype(np.float32), _NINES)
     errors, error_units = np.full(len(values), np.nan), None
     if error := error_column(sheet, key, column):
@@ -150,5 +153,6 @@ def measured(
         _warn_if_another_statistic(column, attrs, extent, where) if attrs else None
     extent |= {"sum": total} if "sum" in extent else {}
     found = {"variable": kinds["variable"], "value": values, "error": errors, "scale": scale}
+    found |= {"censored": sides} if sides.any() else {}
     found |= {"nines": nines * 1.0} if nines.any() else {}
     return found | ({"units": left} if left.any() else {})

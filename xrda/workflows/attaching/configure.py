@@ -1,5 +1,6 @@
 """Recording choices that detection cannot make."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -46,6 +47,29 @@ def _coords(dataset: xr.Dataset, coords: Any) -> dict[str, Any] | list[str]:
     return names
 
 
+def _bounds(dataset: xr.Dataset, bounds: Any) -> dict[str, list[float | None]]:
+    example = "as in {'swe': (0, None)}"
+    if not isinstance(bounds, Mapping):
+        raise InputError(f"bounds must be False, or give each variable's limits, {example}.")
+    require_variables("bounds", bounds, [*map(str, dataset.data_vars)])
+    checked = {}
+    for name, ends in bounds.items():
+        try:
+            lower, upper = (
+                default if end is None else float(end)
+                for end, default in zip(ends, (-math.inf, math.inf), strict=True)
+            )
+        except (TypeError, ValueError):
+            lower = upper = math.nan
+        if not lower < upper:
+            raise InputError(
+                f"The bounds of {name!r} must be a lower and a higher number or None, {example}, "
+                f"not {ends!r}."
+            )
+        checked[name] = [end if math.isfinite(end) else None for end in (lower, upper)]
+    return checked
+
+
 def configure(
     dataset: xr.Dataset,
     *,
@@ -55,6 +79,7 @@ def configure(
     batch_dims: Sequence[str] | None = None,
     mask: str | Mapping[str, str] | None = None,
     variables: str | Sequence[str] | None = None,
+    bounds: Any = None,
 ) -> xr.Dataset:
     settings = attached(dataset, CONFIGURATION) or {}
     if member_dim is not None:
@@ -70,6 +95,10 @@ def configure(
         settings["mask"] = mask if isinstance(mask, str) else dict(mask)
     if variables is not None:
         settings["variables"] = _names(dataset, "variables", variables)
+    if bounds is not None:
+        settings["bounds"] = bounds is not False and (settings.get("bounds") or {}) | _bounds(
+            dataset, bounds
+        )
     if batch_dims is not None:
         settings["batch_dims"] = _names(dataset, "batch_dims", batch_dims, dims_only=True)
     if periodic is not None:

@@ -18,10 +18,10 @@ from xrda.methods.registry import build
 from xrda.observations.ledger import Ledger
 from xrda.observations.observation_operators import operator_of
 from xrda.observations.table import Status, Table
+from xrda.pipeline.judging.verdicts import likely_mistake
 from xrda.pipeline.request import Request
 from xrda.pipeline.setup import Setup
 from xrda.pipeline.single import as_members
-from xrda.pipeline.verdicts import likely_mistake
 from xrda.state.ensemble import load, present_in
 from xrda.state.gaps import Gaps
 from xrda.state.tasks import layout_of

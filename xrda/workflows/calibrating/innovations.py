@@ -25,9 +25,9 @@ from xrda.observations.predicted import Predicted
 from xrda.observations.screening import gross_errors
 from xrda.pipeline.assembly import observed, scored, unobserved
 from xrda.pipeline.fitter import Fits
+from xrda.pipeline.judging.suspects import beyond_doubt, screened
 from xrda.pipeline.model_errors import ground_under
 from xrda.pipeline.setup import Setup
-from xrda.pipeline.step import screened
 from xrda.state.ensemble import Ensemble
 from xrda.storage.calibrations import signature
 
@@ -45,6 +45,7 @@ class Piece:
     points: FloatArray
     assumed: float
     entries: IntArray  # of the table, for all the analysis's observations
+    trusted: IntArray  # the rows that are never screened out
     evidence: Evidence = field(init=False)
 
     def number_sources(self, source: IntArray, sources: int) -> None:
@@ -56,7 +57,7 @@ class Piece:
         """Leave out the gross errors among these surprises, and say whether there were any."""
         known = np.flatnonzero(np.isfinite(residual))
         bad = known[gross_errors(residual[known], expected[known], self.points[known], threshold)]
-        if len(bad):
+        if len(bad := bad[~np.isin(self.rows[bad], self.trusted)]):
             self.rows, self.points = np.delete(self.rows, bad), np.delete(self.points, bad, 0)
             self.evidence = self.make(rows=self.rows)
         return bool(len(bad))
@@ -219,6 +220,7 @@ class Collector:
             points=np.nan_to_num(places.points(innovations.stretch)),
             assumed=used.error[rows[0]] if self._kinds.get(name) == "obs_error" else 1.0,
             entries=analysis.entries[used.rows],
+            trusted=rows[beyond_doubt(setup, used, rows)],
         )
         innovations.pieces.append(piece)
         innovations.places.append(places.horizontal[places.located])

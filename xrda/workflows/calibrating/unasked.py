@@ -9,9 +9,9 @@ from xrda.arrays import IntArray
 from xrda.errors import InputError
 from xrda.grid.layout import Batch, Layout
 from xrda.observations.table import Table
+from xrda.pipeline.judging.verdicts import FEWEST_TO_CALIBRATE
 from xrda.pipeline.request import Request
 from xrda.pipeline.setup import Setup, calibrates_itself
-from xrda.pipeline.verdicts import FEWEST_TO_CALIBRATE
 from xrda.workflows.assimilate import Outcome, calls_for_calibration
 from xrda.workflows.calibrating.calibrate import learn
 from xrda.workflows.calibrating.error_kinds import lacking_errors

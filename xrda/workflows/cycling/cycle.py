@@ -23,6 +23,7 @@ from xrda.observations.observation_operators import operator_of
 from xrda.observations.predicted import Predicted
 from xrda.observations.responses import blown_up, lacking
 from xrda.observations.table import Status
+from xrda.pipeline.bounding.constraints import constrain, sums_of
 from xrda.pipeline.carry import DIVERGED, TOO_WIDE, Carry
 from xrda.pipeline.diagnostics import finish, misfit
 from xrda.pipeline.request import Request
@@ -142,9 +143,12 @@ class _Cycle:
                 *setup.transforms,
                 *layout.angles,
             }
+            ensemble = setup.ensemble(layout, after, {})
+            names -= {setup.names[k] for k in sums_of(setup, ensemble).variables(ensemble.sites)}
             self._correction = corrected(
                 layout, sorted(names), self._carry.drifts, before, after, duration
             )
+            ensemble.clip(after)
 
     def advance(self, seed: int) -> None:
         progress, setup, forecaster = self.progress, self.setup, self._forecaster
@@ -169,6 +173,8 @@ class _Cycle:
             if increments is not None and len(increments) and len(one.anomalies):
                 own, increments = np.split(increments, [len(one.anomalies)])
                 one.add(own, arrays)
+            else:
+                one.clip(arrays)
         if running and increments is not None and len(increments):
             self._totals.move(increments)
         record |= {f"number:{key}": np.asarray(one) for key, one in result.statistics.items()}
@@ -200,6 +206,7 @@ class _Cycle:
                 if name not in self.setup.gridded:
                     rows = ensemble.rows(name)
                     own[rows] += refunded(ensemble.anomalies[rows], own[rows])
+            constrain(ensemble, own, sums_of(self.setup, ensemble))
             statistics["adaptive_inflation"] = float(np.exp(inflation.log_inflation))
         carry = replace(result.carry, watch=watch, inflation=inflation)
         if correction := self._correction:

@@ -17,8 +17,9 @@ from xrda.linalg.parallel import serial_blas
 from xrda.observations.ledger import Report
 from xrda.observations.predicted import Predicted
 from xrda.observations.responses import predict
+from xrda.pipeline.judging.suspects import contradicted, screened, tail_factors
 from xrda.pipeline.setup import Setup
-from xrda.pipeline.step import StepResult, by_variable, contradicted, screened
+from xrda.pipeline.step import StepResult, by_variable
 from xrda.state.ensemble import Ensemble, load
 from xrda.storage.attached_graphs import require_same_members
 from xrda.storage.results import Gridded
@@ -60,7 +61,7 @@ def _networks(setup: Setup, ensemble: Ensemble, evaluated: FloatArray | None) ->
     """The dates by what they observe, with the largest network first."""
     found = defaultdict(list)
     shares = not (evaluated is not None or ensemble.maps or ensemble.layout.angles)
-    shares &= not (setup.request.superob or setup.noise.correlated)
+    shares &= not (setup.request.superob or setup.noise.correlated or setup.table.censored.any())
     for number, batch in enumerate(setup.layout.batches()):
         own, predicted = setup.sound(ensemble.at(batch), evaluated)
         used, outlying = screened(setup, predicted)
@@ -93,7 +94,8 @@ class _Run:
         shifts = np.ascontiguousarray(shifts.T - shifts[:, 0])
         for at, date in enumerate(dates, 1):
             own = left_out and LeftOut(left_out.residual[:, [at]], *left_out[1:])
-            if contradicted(setup, date.ensemble, date.used, own).any():
+            doubted = np.any(tail_factors(setup, date.used, own) != 1)
+            if doubted or contradicted(setup, date.ensemble, date.used, own).any():
                 left.append(date)
                 continue
             assert date.predicted.operator is not None

@@ -138,9 +138,15 @@ def _statistics(setup: Setup) -> list[str]:
     learns = setup.needs_matrix and not setup.network.operator.linear
     observed = [name for name in setup.table.names if name in setup.layout.fields]
     lent = STATIC_STATISTICS if setup.static else ()
-    return [*setup.traits.statistics, *lent, *(OPERATOR_STATISTICS if learns else ())] + [
-        f"{name}_{key}" for name, key in product(observed, BY_VARIABLE)
-    ]
+    bounded = product(
+        setup.layout.bounds.keys() - setup.transforms.keys(), ("out_of_bounds", "bounding")
+    )
+    return [
+        *map("_".join, bounded),
+        *setup.traits.statistics,
+        *lent,
+        *(OPERATOR_STATISTICS if learns else ()),
+    ] + [f"{name}_{key}" for name, key in product(observed, BY_VARIABLE)]
 
 
 def _streams(setup: Setup) -> bool:

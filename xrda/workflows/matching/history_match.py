@@ -177,7 +177,9 @@ class _Match:
         self._gaps |= np.isfinite(filled) & np.isnan(responses)
         # Scores must mean the same at every step, since the precision is carried along.
         ensemble = setup.ensemble(layout, _blanked(layout, state, failed), {}, self._first.maps)
-        predicted = setup.network.predict(ensemble, self._rows, setup.noise.error, filled)
+        predicted = setup.network.predict(
+            ensemble, self._rows, setup.noise.error, setup.table.as_censored(self._rows, filled)
+        )
         if not number:
             threshold = self._threshold or match_report.CONFLICT
             self._conflicts = predicted.rows[match_report.in_conflict(predicted, threshold)]

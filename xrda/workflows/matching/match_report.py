@@ -90,6 +90,7 @@ def warn_of_gaps(table: Table, gaps: BoolArray) -> None:
 
 def squared_residuals(table: Table, responses: FloatArray, error: FloatArray) -> FloatArray:
     """As (row, member), in observation errors."""
+    responses = table.as_censored(slice(None), responses)
     return ((table.values[:, None] - responses) / np.where(error > 0, error, np.nan)[:, None]) ** 2
 
 

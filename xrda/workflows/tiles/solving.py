@@ -21,8 +21,9 @@ from xrda.methods.registry import build
 from xrda.observations.ledger import Report
 from xrda.observations.predicted import Predicted
 from xrda.pipeline.assembly import observed, scored
+from xrda.pipeline.judging.suspects import contradicted, screened
 from xrda.pipeline.setup import Setup
-from xrda.pipeline.step import RESOLVES, StepResult, by_entry, contradicted, screened, step
+from xrda.pipeline.step import RESOLVES, StepResult, by_entry, step
 from xrda.state.ensemble import Ensemble
 from xrda.storage.results import Gridded
 from xrda.workflows.assimilate import outcome_of
@@ -151,7 +152,8 @@ def solve_tile(
             return nothing
         problem, kept = _read_only(observed(members, setup, ensemble, used))
         update, statistics, left = TileUpdate.solve(learned, problem, cells[kept], area)
-        left_out = by_entry(left, problem, used, ensemble)
+        left_out: Any = by_entry(left, problem, used)
+        left_out = left_out.influence if left_out and ensemble.maps else left_out
         if (
             attempt == RESOLVES
             or not (bad := contradicted(setup, ensemble, physical, left_out)).any()

@@ -14,10 +14,10 @@ from xrda.linalg.rows import cells_read
 from xrda.methods.options import EnIF
 from xrda.methods.registry import build
 from xrda.methods.update import Inflation
+from xrda.pipeline.judging.verdicts import agrees
 from xrda.pipeline.model_errors import beyond_area, drawn_anywhere
 from xrda.pipeline.setup import Setup
 from xrda.pipeline.step import step
-from xrda.pipeline.verdicts import agrees
 from xrda.state.ensemble import Ensemble, present_in
 from xrda.state.gaps import Gaps
 from xrda.storage.calibrations import Calibrated, Calibration

@@ -76,7 +76,7 @@ def likely_mistake(
     Other places and times are tried only with the members' ``arrays`` at hand.
     """
     mean, spread = ledger.means("prior_mean"), ledger.means("prior_spread")
-    rows = np.flatnonzero((ledger.status == Status.USED) & np.isfinite(mean))
+    rows = np.flatnonzero(ledger.measured & np.isfinite(mean))
     if len(rows) > _COMPARED:  # whole rows of the table, so that vectors stay together
         stride = len(rows) // _COMPARED + 1
         rows = rows[network.table.entries["row"].to_numpy()[rows] % stride == 0]
@@ -122,7 +122,7 @@ def is_too_narrow(
     patterns. The size of the increments, for their degrees of freedom, is by the covariance's
     faults.
     """
-    used = ledger.status == Status.USED
+    used = ledger.measured
     values, error = table.values[used], error[used]
     variance = ledger.means("prior_spread")[used] ** 2 + error**2
     squares = (values - ledger.means("prior_mean")[used]) ** 2
@@ -142,7 +142,7 @@ def has_a_poor_source(table: Table, ledger: Ledger, error: FloatArray) -> bool:
     """Whether some source's left-out values are biased, or far worse than they should be."""
     spread = np.hypot(ledger.means("left_out_spread"), error)
     surprise = (table.values - ledger.means("left_out_mean")) / spread
-    rows = np.flatnonzero((ledger.status == Status.USED) & np.isfinite(surprise))
+    rows = np.flatnonzero(ledger.measured & np.isfinite(surprise))
     for of_variable in groups(table.variable[rows]).values():
         sources = groups(table.origins[0][rows[of_variable]]).values()
         for part in sources if len(sources) > 1 else ():
@@ -167,7 +167,7 @@ def predicts_worse(
         )
         for ledger, error in (trial, usual)
     ]
-    rows = np.flatnonzero(np.isfinite(scores[0] + scores[1]) & (usual[0].status == Status.USED))
+    rows = np.flatnonzero(np.isfinite(scores[0] + scores[1]) & usual[0].measured)
     parts = [rows[part] for part in groups(table.variable[rows]).values()]
     return bool(
         np.mean([scores[0][part].sum() / scores[1][part].sum() for part in parts] or 1.0) > _WORSE

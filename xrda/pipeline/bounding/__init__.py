@@ -1,0 +1,1 @@
+"""Keeping limits and sums in an analysis."""

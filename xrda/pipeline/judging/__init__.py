@@ -1,0 +1,1 @@
+"""What the innovations say of the observations, and of the prior."""

@@ -1,0 +1,70 @@
+"""Which observations to leave out, and which to trust less."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from xrda.arrays import BoolArray, FloatArray, IntArray, groups
+from xrda.covariance.metric import even_stretch
+from xrda.kalman.problem import LeftOut
+from xrda.methods.base import Part
+from xrda.observations.heavy_tails import error_factors
+from xrda.observations.predicted import Predicted
+from xrda.observations.screening import backed, gross_errors, screen
+from xrda.pipeline.setup import Setup
+from xrda.state.ensemble import Ensemble
+
+
+def screened(setup: Setup, predicted: Predicted) -> tuple[Predicted, BoolArray]:
+    """The entries to use, and which of those predicted are outliers."""
+    if Part.OBS_ERROR in setup.traits.supplies:  # judge the innovations by one another alone
+        size = np.median(np.abs(predicted.innovation)) if predicted.innovation.any() else 1.0
+        predicted = replace(predicted, error=np.full(len(predicted.rows), size))
+    threshold = setup.request.outlier_threshold
+    outlying = screen(setup.table, predicted, threshold, setup.network.neighbours)
+    return predicted.only(~outlying), outlying
+
+
+def beyond_doubt(setup: Setup, used: Predicted, rows: IntArray) -> BoolArray:
+    """Which of these entries of one variable their neighbours back, or are only limits."""
+    trusted = setup.table.censored[used.rows[rows]] != 0
+    if neighbours := setup.network.neighbours(used.rows[rows]):
+        trusted |= backed(used.innovation[rows], neighbours)
+    return trusted
+
+
+def _by_variable(setup: Setup, used: Predicted, left: Any) -> Iterator[IntArray]:
+    """The entries that their ``left``-out values can judge."""
+    if setup.request.outlier_threshold and isinstance(left, LeftOut) and setup.screens_by_others:
+        yield from groups(setup.table.variable[used.rows]).values()
+
+
+def contradicted(setup: Setup, ensemble: Ensemble, used: Predicted, left: Any) -> BoolArray:
+    """Which entries their left-out values show to be gross errors."""
+    gross, threshold = np.zeros(len(used.rows), dtype=bool), setup.request.outlier_threshold or 0.0
+    for rows in _by_variable(setup, used, left):
+        residual = left.residual[rows, 0]
+        expected = np.sqrt(left.variance + (used.error * used.error_factor) ** 2)[rows]
+        if np.all(np.abs(residual) <= threshold / 2 * expected):
+            continue
+        places = setup.places.get(used.key, lambda: used.places(ensemble.layout.sites))[rows]
+        places = replace(places, horizontal=np.nan_to_num(places.horizontal))
+        gross[rows] = gross_errors(
+            residual, expected, places.points(even_stretch(places)), threshold
+        )
+        if gross[rows].any():
+            gross[rows] &= ~beyond_doubt(setup, used, rows)
+    return gross
+
+
+def tail_factors(setup: Setup, used: Predicted, left: Any) -> FloatArray:
+    """The factor on each stated error that heavy tails call for, in the default method."""
+    factors = np.ones(len(used.rows))
+    for rows in _by_variable(setup, used, left) if setup.keeps_constraints else ():
+        rows = rows[setup.table.censored[used.rows[rows]] == 0]
+        factors[rows] = error_factors(left.residual[rows, 0], left.variance[rows], used.error[rows])
+        if np.any(factors[rows] > 1):
+            factors[rows[beyond_doubt(setup, used, rows)]] = 1.0
+    return factors
