@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,20 @@ Transforms = str | Transform | Mapping[str, str | Transform] | None
 Quality = Literal["auto"] | Mapping[str, Any] | None
 Forecast = Callable[[xr.Dataset, Any, Any, np.random.Generator], xr.Dataset]
 Prior = CovarianceModel | SelectionGaussian | float
+Verb = TypeVar("Verb", bound=Callable[..., xr.Dataset])
+
+
+def _past_empty_nodes(verb: Verb) -> Verb:
+    """Mapped over a DataTree, a verb meets nodes with no variables, such as the root."""
+
+    @wraps(verb)
+    def guarded(self: DataAssimilation, *arguments: Any, **options: Any) -> Any:
+        in_a_tree = isinstance(self._data, xr.Dataset) and type(self._data) is not xr.Dataset
+        if in_a_tree and not self._dataset.data_vars:
+            return self._dataset.copy()
+        return verb(self, *arguments, **options)
+
+    return cast(Verb, guarded)
 
 
 @xr.register_dataset_accessor("da")
@@ -108,6 +123,7 @@ class DataAssimilation:
 
         return Plots(as_members(self._dataset) if "obs_status" in self._dataset else self._dataset)
 
+    @_past_empty_nodes
     def configure(
         self,
         *,
@@ -170,6 +186,7 @@ class DataAssimilation:
             bounds=bounds,
         )
 
+    @_past_empty_nodes
     def fit_covariance(
         self,
         model: Model | Mapping[str, Model] = "exponential",
@@ -230,6 +247,7 @@ class DataAssimilation:
             transform=transform,
         )
 
+    @_past_empty_nodes
     def precision_graph(
         self,
         kind: Any = "nearest",
@@ -307,6 +325,7 @@ class DataAssimilation:
 
         return sparse_precision(self._dataset, shrinkage)
 
+    @_past_empty_nodes
     def assimilate(
         self,
         obs: Observations,
@@ -545,6 +564,7 @@ class DataAssimilation:
         request = Request("enif", obs_error, operator, None, outlier_threshold, False, reading)
         return observe(self._dataset, obs, request)
 
+    @_past_empty_nodes
     def calibrate(
         self,
         obs: Observations,

@@ -22,7 +22,6 @@ from distributed import Client, LocalCluster
 
 import xrda  # noqa: F401
 from examples.benchmarks.coupled_volume import DIMS, volume
-from xrda.workflows.tiles import plan
 
 WORKER_MEMORY, MEMBERS, CHUNK = "2GB", 40, 100
 NARROW = 1.3  # the truth's spread over the members'
@@ -110,7 +109,8 @@ def main() -> None:
     parser.add_argument("--short", action="store_true")
     args, levels = parser.parse_args(), 20
     if args.short:
-        plan._TILED_FROM, args.side, args.workers, levels = 0, [84], [1], 2
+        args.side, args.workers, levels = [84], [1], 2
+        dask.config.set({"xrda.task-size": "8 MB"})
     for side in () if args.graph else args.side:
         with tempfile.TemporaryDirectory() as folder:
             obs, truth = write_prior(Path(folder) / "prior.zarr", side, levels)

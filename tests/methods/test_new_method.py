@@ -36,7 +36,7 @@ class Count:
 
 class HalfGain(Method):
     traits = Traits(
-        USUAL & ~Feature.TRANSFORM | Feature.TILES,
+        USUAL & ~Feature.TRANSFORM | Feature.STREAMING,
         statistics={
             "innovation_chi2": "chi-square",
             "analyses": "analyses so far",

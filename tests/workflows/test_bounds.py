@@ -263,7 +263,7 @@ def test_a_column_mean_counts_at_every_level_whatever_the_vertical_radius():
     obs = pd.DataFrame({"x": [2], "y": 2, "value": 1.0, "error": 0.2})
     narrow, unlimited = (
         prior.da.assimilate(
-            obs, xrda.LETKF(4.0, vertical_localization=depth), operator=matrix
+            obs, xrda.LETKF(localization=4.0, vertical_localization=depth), operator=matrix
         ).t_increment[:, 2, 2]
         for depth in (15.0, 1e9)
     )

@@ -8,7 +8,6 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import xarray as xr
@@ -26,6 +25,7 @@ from xrda.pipeline.single import as_members, is_single
 from xrda.state.tasks import layout_of
 from xrda.state.variable_transforms import with_angles
 from xrda.storage.calibrations import Calibration
+from xrda.storage.durable import draft_folder
 from xrda.storage.results import scored_variables, without_diagnostics
 
 # Messages name the accessor's options, which are spelled otherwise here.
@@ -119,7 +119,7 @@ def _write(
         return [*findings(files.open_one(paths[0], True) if options.lazy else result)]
     with ExitStack() as stack:
         if options.lazy:  # or each member's file would repeat the analysis
-            folder = TemporaryDirectory(prefix=".xrda-", dir=paths[0].absolute().parent)
+            folder = draft_folder(paths[0].absolute().parent)
             whole = Path(stack.enter_context(folder)) / "analysis.nc"
             files.write_all({whole: result.drop_encoding()}, run=run)
             encodings = {name: one.encoding for name, one in result.variables.items()}

@@ -1,7 +1,6 @@
 """Reading ensembles from files, and writing results whole or not at all."""
 
 import re
-import tempfile
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -21,7 +20,7 @@ from xrda.grid.roles import member_dimension, names_members, supporting_variable
 from xrda.grid.units import same_units, stated
 from xrda.linalg.parallel import thread_count
 from xrda.state.tasks import task_bytes
-from xrda.storage.durable import require_writable, sync, sync_names
+from xrda.storage.durable import draft_folder, require_writable, sync, sync_names
 
 _MEMBER = re.compile(r"\{member(?::([^{}]*))?\}")
 _TABLES = (".csv", ".tsv", ".txt", ".json", ".parquet", ".xlsx")
@@ -221,10 +220,12 @@ def write_all(
     ``run`` computes what is lazy.
     """
     with ExitStack() as stack:
-        drafts = {}
+        drafts, folders = {}, dict[Path, Path]()
         for path in results:
-            folder = tempfile.TemporaryDirectory(prefix=".xrda-", dir=path.absolute().parent)
-            drafts[path] = Path(stack.enter_context(folder)) / path.name
+            parent = path.absolute().parent
+            if parent not in folders:
+                folders[parent] = stack.enter_context(draft_folder(parent))
+            drafts[path] = folders[parent] / path.name
         # After an interruption, this waits for the last writes before their folder is removed.
         with ThreadPoolExecutor(thread_count()) as pool, dask.config.set(pool=pool):
             for path, dataset in results.items():

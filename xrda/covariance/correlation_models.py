@@ -248,3 +248,8 @@ MODELS: dict[str, type[CovarianceModel]] = {
     "spherical": Spherical,
     "matern": Matern,
 }
+
+
+def defined_models(parent: type[CovarianceModel] = CovarianceModel) -> list[type[CovarianceModel]]:
+    """Every subclass that exists by now, the user's own among them."""
+    return [kind for child in parent.__subclasses__() for kind in (child, *defined_models(child))]

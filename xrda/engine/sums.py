@@ -13,6 +13,7 @@ import numpy as np
 from xrda.arrays import BoolArray, FloatArray, IntArray, groups, row_spread
 from xrda.geometry.sites import Sites
 from xrda.linalg.labels import distinct_rows
+from xrda.linalg.rows import Matrix
 
 _EXACT = 3e-4  # of the spread; single precision leaves this much of a sum of values near 300
 _SPARE_MEMBERS = 3  # with fewer beyond the entries, chance would pass for a relation
@@ -55,6 +56,24 @@ def _null_spaces(anomalies: FloatArray, block: IntArray) -> FloatArray:
     return vectors * ((sizes < _EXACT**2) & enough[:, None])[:, None, :]
 
 
+def _relations(anomalies: FloatArray, sites: Sites) -> Iterator[tuple[IntArray, FloatArray]]:
+    """The rows of the places that have any, and their `_null_spaces`."""
+    most = anomalies.shape[1] - _SPARE_MEMBERS
+    for block in _places(sites, np.flatnonzero(anomalies.any(axis=1)), most):
+        null = _null_spaces(anomalies, block)
+        if (related := null.any(axis=(1, 2))).any():
+            yield block[related], null[related]
+
+
+def any_relation(anomalies: Matrix, sites: Sites) -> bool:
+    """Judged at a few places all over the grid."""
+    if anomalies.shape[1] < 2 + _SPARE_MEMBERS or not (np.ptp(sites.component) or sites.axes.any()):
+        return False
+    key = np.nan_to_num(sites.horizontal) @ np.pi ** np.arange(sites.horizontal.shape[1])
+    probed = np.flatnonzero(np.isin(key, [0.0, *key[:: len(key) // _PROBES + 1 | 1]]))
+    return any(_relations(anomalies[probed], sites[probed]))
+
+
 @dataclass(frozen=True)
 class Sums:
     """For places with as many entries: their rows, and the projections that keep the relations."""
@@ -64,23 +83,11 @@ class Sums:
     @classmethod
     def of(cls, anomalies: FloatArray, sites: Sites, observed: BoolArray) -> Self:
         """``observed`` is by variable."""
-        most = anomalies.shape[1] - _SPARE_MEMBERS
-        if most < 2 or not (np.ptp(sites.component) or sites.axes.shape[1]):
-            return cls([])
-        key = np.nan_to_num(sites.horizontal) @ np.pi ** np.arange(sites.horizontal.shape[1])
-        probed = np.isin(key, [0.0, *key[:: len(key) // _PROBES + 1 | 1]])
-
-        def blocks(rows: IntArray) -> Iterator[tuple[IntArray, FloatArray]]:
-            for block in _places(sites, rows[anomalies[rows].any(axis=1)], most):
-                null = _null_spaces(anomalies, block)
-                if (related := null.any(axis=(1, 2))).any():
-                    yield block[related], null[related]
-
-        if not any(blocks(np.flatnonzero(probed))):
+        if not any_relation(anomalies, sites):
             return cls([])
         gives, spread = np.where(observed, _OBSERVED_GIVES, 1.0), row_spread(anomalies)
         projections: list[tuple[IntArray, FloatArray]] = []
-        for block, null in blocks(np.arange(len(sites))):
+        for block, null in _relations(anomalies, sites):
             yielding = gives[sites.variable[block], None] * null
             mending = yielding @ np.linalg.pinv(null.mT @ yielding, hermitian=True) @ null.mT
             scale = spread[block]

@@ -2,6 +2,7 @@
 
 import math
 import os
+from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO
 
@@ -72,8 +73,51 @@ def require_whole_file(path: Path) -> None:
         )
 
 
+def _require_whole_store(path: Path) -> None:
+    """A result in a Zarr folder. Chunks that a killed job never wrote would read as land."""
+    if path.is_dir() and (
+        lost := _unwritten(path, max(k.stat().st_mtime_ns for k in (path, *path.iterdir())))
+    ):
+        raise InputError(
+            f"The result in {path} is incomplete: parts of {lost!r} were never written, as after a "
+            "job that was killed. Write it again."
+        )
+
+
+@lru_cache(maxsize=64)
+def _unwritten(path: Path, changed: int) -> str | None:
+    import zarr
+
+    try:
+        arrays = dict(zarr.open_group(path, mode="r").arrays())
+        # Zarr also leaves out chunks that are all NaN, so a gap alone proves nothing.
+        gaps = {k for k, array in arrays.items() if array.nchunks_initialized < array.nchunks}
+        result = xr.open_zarr(path, consolidated=False) if gaps else xr.Dataset()
+    except (OSError, ValueError):  # it is no store, or a group within one was opened
+        return None
+    if "obs_prior_mean" in gaps and "obs_status" in result:
+        unknown = (result["obs_status"] == 0) & result["obs_prior_mean"].isnull()
+        if unknown.any().compute(scheduler="synchronous"):
+            return "obs_prior_mean"
+    for name in (k for k in map(str, result.data_vars) if f"{k}_spread" in result):
+        members, spread = result[name], result[f"{name}_spread"]
+        if {name, f"{name}_spread"} & gaps and len(dims := {*members.dims} - {*spread.dims}) == 1:
+            present, grid = members.notnull(), spread.dims
+            whole = (present | ~present.any(grid)).all(dims) & present.any(dims)
+            holes = (
+                spread.notnull() & ~whole
+                if spread.notnull().any().compute(scheduler="synchronous")
+                else present
+            )
+            if holes.any().compute(scheduler="synchronous"):
+                return name
+    return None
+
+
 def require_whole_sources(dataset: xr.Dataset) -> None:
     """The same for the files that xarray says the variables came from."""
     for source in {one.encoding.get("source") for one in dataset.variables.values()}:
         if isinstance(source, str):
             require_whole_file(Path(source))
+    if "xrda_seed" in dataset.attrs and isinstance(source := dataset.encoding.get("source"), str):
+        _require_whole_store(Path(source))

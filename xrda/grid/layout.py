@@ -47,7 +47,7 @@ class Layout:
     along which there is no grid become ``column_dims``, and all their columns one state.
     """
 
-    partial = False  # whether it has too few cells to show missing members, or basins
+    partial = False  # whether it has too few cells to show missing members
 
     def __init__(
         self,
@@ -266,6 +266,10 @@ class Layout:
     @cached_property
     def sites(self) -> Sites:
         return self.atlas.sites()
+
+    def numbers_in(self, name: str) -> IntArray:
+        """Of a variable's cells, within that variable."""
+        return np.arange(self.fields[name].size)
 
     def ground_of(self, name: str) -> FloatArray | None:
         """Its height in metres at each cell of a variable at the surface, if that is known."""

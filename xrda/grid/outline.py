@@ -72,11 +72,11 @@ class Outline(Layout):
                 whole._masks.append((name, ~alive if side else alive, True))
         return whole
 
-    def _own(self, name: str) -> IntArray:
+    def numbers_in(self, name: str) -> IntArray:
         return self.numbers[self.cells.get(name, slice(0))] - self.atlas.pages[name].cells.start
 
     def _spread(self, name: str, values: xr.Variable) -> np.ndarray:
-        return at_cells(values, self.atlas.pages[name].sizes, self._own(name))
+        return at_cells(values, self.atlas.pages[name].sizes, self.numbers_in(name))
 
     @cached_property
     def sites(self) -> Sites:
@@ -95,7 +95,7 @@ class Outline(Layout):
 
     def ground_of(self, name: str) -> FloatArray | None:
         ground = self._grounds[name]
-        return None if ground is None else ground[self._own(name)]
+        return None if ground is None else ground[self.numbers_in(name)]
 
     def at(self, batch: Batch) -> Self:
         return self

@@ -112,6 +112,7 @@ class Problem:
     error: FloatArray  # the standard deviations in ``noise``
     model_error: Covariance | None = None
     draws: FloatArray | None = None
+    error_draws: FloatArray | None = None  # to make those from, where regions must agree on them
     # Where ``operator`` only approximates: what it misses of each member, and its error.
     residual: FloatArray | None = None
     unexplained: Covariance | None = None
@@ -193,8 +194,10 @@ class Problem:
     def drawn(self, rng: np.random.Generator) -> FloatArray:
         """Model error for each member, which adds exactly its variance to each cell's."""
         assert self.model_error is not None
-        draws = self.model_error.draw(self.anomalies.shape[1], rng)
-        draws += self.anomalies - draws.mean(axis=1, keepdims=True)
+        draws = self.error_draws
+        if draws is None:
+            draws = self.model_error.draw(self.anomalies.shape[1], rng)
+        draws = draws + self.anomalies - draws.mean(axis=1, keepdims=True)
         wanted = row_variance(self.anomalies) + self.model_error.variances
         return with_variance(draws, wanted) - self.anomalies
 

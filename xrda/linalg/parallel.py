@@ -4,13 +4,16 @@ numba's own parallel layer is not safe under dask's threads, so kernels release 
 run from a thread pool instead.
 """
 
+import hashlib
 import os
+import re
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -30,8 +33,23 @@ _blas_lock = threading.Lock()
 _blas_limits: list[Any] = []
 
 
+@cache
+def kernels_stamp(package: Path = Path(__file__).parents[1]) -> str:
+    """A digest of every file with a kernel. One kernel has the code of those that it calls."""
+    total = hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        if re.search(rb"^@(lean_kernel|kernel|intrinsic)", source := path.read_bytes(), re.M):
+            total.update(source)
+    return total.hexdigest()
+
+
 class _ForgivingCache(FunctionCache):
     """A full disk or a damaged file costs a compilation, and no more."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        index: Any = vars(self)["_cache_file"]
+        index._source_stamp = kernels_stamp()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

@@ -38,10 +38,10 @@ class Feature(Flag):
     STATIC = auto()
     # These two are never refused. Without them the members are loaded, whole or batch by batch.
     LAZY = auto()  # as a task in a dask graph
-    TILES = auto()  # a `Solution` that serves any block of cells, from members given as `Rows`
+    STREAMING = auto()  # a `Solution` that serves any block of cells, from members given as `Rows`
 
 
-USUAL = ~(Feature.GRAPH | Feature.FIT | Feature.SPDE | Feature.TILES)
+USUAL = ~(Feature.GRAPH | Feature.FIT | Feature.SPDE | Feature.STREAMING)
 
 
 class Need(Flag):

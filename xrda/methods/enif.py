@@ -80,7 +80,7 @@ class InformationFilter(GainFilter[EnIF]):
         self.tolerance, self.deterministic = options.tolerance, bool(options.deterministic)
         accepts = USUAL | Feature.GRAPH | Feature.FIT
         if context.graph == "nearest":
-            accepts |= Feature.TILES
+            accepts |= Feature.STREAMING
             self.estimator = NearestEstimator(
                 options.shrinkage,
                 options.factors,

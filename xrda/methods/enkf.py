@@ -28,7 +28,7 @@ class StochasticFilter(GainFilter[EnKF]):
         if Feature.FIT in context.uses:
             self.estimator, needs = ParametricEstimator(), needs | Need.MATRIX
         else:
-            self.estimator, accepts = self._sample, accepts | Feature.TILES
+            self.estimator, accepts = self._sample, accepts | Feature.STREAMING
         self.traits = Traits(accepts, needs)
 
     def present(

@@ -25,7 +25,7 @@ def _rotated(solution: Solution, problem: Problem, rng: np.random.Generator) -> 
 
 
 class TransformFilter(Method[ETKF, None]):
-    traits = Traits(USUAL | Feature.TILES)
+    traits = Traits(USUAL | Feature.STREAMING)
 
     def solve(
         self, problem: Problem, state: None, rng: np.random.Generator
@@ -38,7 +38,7 @@ class LocalFilter(Method[LETKF, Tuning]):
     def __init__(self, options: LETKF, context: Context) -> None:
         super().__init__(options, context)
         self.traits = Traits(
-            USUAL & ~Feature.CORRELATED_ERRORS | Feature.TILES,
+            USUAL & ~Feature.CORRELATED_ERRORS | Feature.STREAMING,
             taper_needs(np.inf, options.vertical_localization),
             statistics=INNOVATION_STATISTICS | dict(_RADII[: 1 + context.axes]),
         )

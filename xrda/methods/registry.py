@@ -1,5 +1,6 @@
 """From a method's name or options to the class that carries it out."""
 
+from dataclasses import replace
 from typing import Any
 
 from xrda.errors import InputError
@@ -42,8 +43,18 @@ def serves_columns(given: object) -> bool:
 
 
 def is_default(given: object) -> bool:
-    """Whether it is the default with no options, which alone goes by tiles and tunes itself."""
+    """Whether it is the default with no options, which alone tunes itself."""
     return _options(given) == EnIF()
+
+
+def is_information_filter(given: object) -> bool:
+    """Whether it is the default, with any options. That alone goes by regions."""
+    return isinstance(_options(given), EnIF)
+
+
+def as_square_root(options: Any) -> Any:
+    """The default without perturbed observations, unless they were asked for."""
+    return options if options.deterministic is False else replace(options, deterministic=True)
 
 
 def build(given: object, context: Context) -> AnyMethod:

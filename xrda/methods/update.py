@@ -95,7 +95,9 @@ def update(
             problem = with_traces(problem, rng)
             problem = replace(problem, draws=problem.drawn(rng))
         solution, state = method.solve(problem, state, rng)
-    held = None if isinstance(problem.anomalies, Rows) else problem  # a tile needs none of it
+    held = (
+        None if isinstance(problem.anomalies, Rows) else problem
+    )  # a streamed block needs none of it
 
     def increments(cells: Cells, given: FloatArray) -> FloatArray:
         if held:

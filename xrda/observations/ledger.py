@@ -263,4 +263,6 @@ class Ledger:
             )
             for key, values in self._origins().items()
         }
+        # With an index, results that have different numbers of observations can be joined.
+        coords["obs"] = "obs", np.arange(len(table)), {"long_name": "place in the table", MARK: 1}
         return variables, coords

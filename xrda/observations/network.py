@@ -127,7 +127,7 @@ class Network:
     def part(self, rows: IntArray, table: Table, placed: bool = True) -> Self:
         """Of some entries, which make up ``table``. It has no layout until `on` gives it one."""
         part = copy(self)
-        del part.layout
+        vars(part).pop("layout", None)
         for key in (
             "_given",
             "repeated",

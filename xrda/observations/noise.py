@@ -170,9 +170,15 @@ class Noise:
         return noise
 
     def part(self, rows: IntArray, table: Table) -> "Noise":
-        """Of some entries, which make up ``table``. The errors must be independent."""
+        """Of some entries, which make up ``table``."""
         part = copy(self)
         part.error, part._table = self.error[rows], table
+        part._matrix = None if self._matrix is None else self._matrix[np.ix_(rows, rows)]
+        part._models = {
+            name: (model, sites and sites[rows])
+            for name, (model, sites) in self._models.items()
+            if name in table.names
+        }
         vars(part).pop("_layout", None)
         return part
 

@@ -40,12 +40,26 @@ def _basins(ensemble: Ensemble, field: Field) -> IntArray | None:
     """A number for each active cell of the field; None if they all belong together."""
     if not field.horizontal or len(field.horizontal.dims) != 2:
         return None
-    cells, shape = ensemble.layout.cells[field.name], field.shape[-2:]
-    wet = ensemble.valid[cells].reshape(-1, *shape).any(axis=0)
+    layout, shape = ensemble.layout, field.shape[-2:]
+    cells = layout.cells[field.name]
+    numbers = layout.numbers_in(field.name) % (shape[0] * shape[1])
+    place = [index - index.min() for index in np.unravel_index(numbers, shape)]
+    shape = tuple(int(index.max()) + 1 for index in place)
+    column = np.ravel_multi_index(tuple(place), shape)
+    wet = np.zeros(shape, dtype=bool)
+    wet.flat[column[ensemble.valid[cells]]] = True
+    if layout.partial:  # a region holds only some of the cells around it
+        held = np.zeros(shape, dtype=bool)
+        held.flat[column] = True
+        wet = wet[
+            tuple(
+                ndimage.distance_transform_edt(~held, return_distances=False, return_indices=True)
+            )
+        ]
     labels, count = ndimage.label(wet, np.ones((3, 3)))
     if count < 2:
         return None
-    column = np.flatnonzero(ensemble.active[cells]) % wet.size
+    column = column[ensemble.active[cells]]
     columns, first = np.unique(column, return_index=True)
     rows = ensemble.rows(field.name).start + first
     parts = sorted(groups(labels.ravel()[columns]).values(), key=len, reverse=True)[:_MOST]

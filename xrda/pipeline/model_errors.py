@@ -53,8 +53,8 @@ def _bias_patterns(one: Calibrated, sites: Sites, confined: bool) -> FloatArray:
 
 def drawn_anywhere(
     one: Calibrated, ensemble: Ensemble, name: str, confined: bool, seed: Sequence[int]
-) -> tuple[FloatArray, float]:
-    """Model error and bias at a variable's active cells, and their variance.
+) -> FloatArray:
+    """Model error and bias at a variable's active cells.
 
     Any part of a state gets the draws that the whole would.
     """
@@ -71,7 +71,7 @@ def drawn_anywhere(
         draws[at] = patterns[at] @ rng.normal(0.0, values["model_bias"], (2, count))
         if values["model_error"] and np.isfinite(points[at[0], 0]):
             draws[at] += values["model_error"] * exponential_draws(points[at], count, rng)
-    return draws, values["model_error"] ** 2 + values["model_bias"] ** 2
+    return draws
 
 
 def _terms(one: Calibrated, ensemble: Ensemble, name: str, observed: int) -> Iterator[Covariance]:

@@ -1,7 +1,8 @@
 """The options of an analysis, as the user gave them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,14 @@ class Request:
             require_positive("superob (True, or the width of a box)", self.superob)
         if self.outlier_threshold is not None:
             require_positive("outlier_threshold", self.outlier_threshold, infinite=True)
+
+    def detached(self) -> "Request":
+        """With copies of the caller's dicts and arrays, which may change before a graph is run."""
+
+        def copied(option: Any) -> Any:
+            return option if callable(option) else deepcopy(option)
+
+        return replace(self, **{name: copied(option) for name, option in vars(self).items()})
 
     @property
     def has_independent_errors(self) -> bool:

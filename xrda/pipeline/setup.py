@@ -76,6 +76,8 @@ class Setup:
         self.gridded = {name for name, field in layout.fields.items() if field.horizontal}
         warn_of_doubts(layout)
         self.calibration, self.recipes = Calibration.of(dataset), fits.recipes_of(dataset)
+        if self.calibration:
+            self.calibration.warn_if_orphaned(self.names, table.names)
         self.transforms = resolve_transforms(request.transform, layout)
         self._graph, given = graph_of(dataset), request.inflation
         self.calibrates_itself = (
@@ -166,7 +168,7 @@ class Setup:
     def part(self, rows: IntArray, network: Network, placed: bool = True) -> "Setup":
         """For some entries of one analysis, small enough to travel. `on` completes it."""
         part, table = copy(self), self.table.part(rows)
-        del part.layout
+        vars(part).pop("layout", None)
         part.table, part.network = table, network.part(rows, table, placed)
         part.noise, part.assignment = (
             self.noise.part(rows, table),
@@ -219,14 +221,15 @@ class Setup:
         noisy = Part.MODEL_ERROR in self.traits.supplies
         ensemble = Ensemble(layout, arrays, batch, noisy or self.uncertain, self.transforms, maps)
         bounds = self._prior_bounds
-        for name, limits in (
-            self._bounds(layout, arrays, batch) if bounds is None else bounds
-        ).items():
-            if limits.stated or self.keeps_constraints:
-                ensemble.bounds = {**ensemble.bounds, name: limits}
-            else:
-                ensemble.watched = {**ensemble.watched, name: limits}
+        self.hold(ensemble, self._bounds(layout, arrays, batch) if bounds is None else bounds)
         return ensemble
+
+    def hold(self, ensemble: Ensemble, bounds: Mapping[str, Bounds]) -> None:
+        """Give it the ``bounds`` to keep. A named method only watches those that were detected."""
+        ensemble.bounds = {
+            k: ends for k, ends in bounds.items() if ends.stated or self.keeps_constraints
+        }
+        ensemble.watched = {k: ends for k, ends in bounds.items() if k not in ensemble.bounds}
 
     def _bounds(
         self, layout: Layout, arrays: Mapping[str, np.ndarray], batch: Batch

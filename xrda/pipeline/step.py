@@ -27,7 +27,7 @@ from xrda.pipeline.bounding.constraints import constrain, sums_of
 from xrda.pipeline.carry import Carry
 from xrda.pipeline.fitter import Fits
 from xrda.pipeline.inputs import Inputs
-from xrda.pipeline.judging.suspects import contradicted, screened, tail_factors
+from xrda.pipeline.judging.suspects import contradicted, predicts_better, screened, tail_factors
 from xrda.pipeline.model_errors import model_error_of
 from xrda.pipeline.setup import Setup
 from xrda.state.ensemble import Ensemble
@@ -90,7 +90,7 @@ def _solved(
     )
     used = scored(setup, ensemble, physical, not (physical.asynchronous or weighed), about)
     problem, fits = unobserved(setup, ensemble, carry.fits)
-    if Need.BASINS in setup.traits.needs and not ensemble.layout.partial:
+    if Need.BASINS in setup.traits.needs:
         problem = with_basins(problem, ensemble)
     problem = replace(problem, **options)
     problem = observed(problem, setup, ensemble, used, by_values)
@@ -190,6 +190,7 @@ def step(
     weight: float = 1.0,
     retune: bool = True,
     memory: dict[str, Cache[Any]] | None = None,
+    error_draws: FloatArray | None = None,
 ) -> StepResult:
     """Screen, transform, inflate and solve. It draws from ``rng``, and changes no other argument.
 
@@ -206,7 +207,15 @@ def step(
         if transforms := transforms_of(carry.bounding, ensemble):
             working = ensemble.under(transforms)
     attempts = _Attempts(
-        setup, working, carry, rng, past=past, weight=weight, retune=retune, memory=memory
+        setup,
+        working,
+        carry,
+        rng,
+        past=past,
+        weight=weight,
+        retune=retune,
+        memory=memory,
+        error_draws=error_draws,
     )
     for attempt in range(RESOLVES + 1):
         solved = attempts.solved(physical)
@@ -220,9 +229,11 @@ def step(
         further = tail_factors(setup, physical, None if working.maps else left)
         if np.all(further == 1):
             break
-        factors = further
-        solved = attempts.solved(replace(physical, error=factors * physical.error))
-        left = by_entry(solved.solution.left_out, solved.problem, solved.used)
+        trial = attempts.solved(replace(physical, error=further * physical.error))
+        trial_left = by_entry(trial.solution.left_out, trial.problem, trial.used)
+        if not predicts_better(trial_left, left, physical.error):
+            break
+        factors, solved, left = further, trial, trial_left
     problem, solution, used, carry, fits, by_values = attempts.relinearised(physical, solved)
     increments, learned, count = None, carry.operator, len(physical.rows)
     statistics = {**(learned.statistics if learned else {}), **solution.statistics}

@@ -45,8 +45,8 @@ class Gaps:
         self._left_out |= other._left_out
         self._failed |= other._failed
 
-    def report(self) -> None:
-        if not self._usable:
+    def report(self, of_every_analysis: bool = True) -> None:
+        if not self._usable and of_every_analysis:
             raise InputError(
                 "Fewer than two members hold values. To make members around a single field, "
                 "use ds.da.sample(covariance, members=...)."

@@ -1,5 +1,6 @@
 """Members held by dask, the tasks that take them, and those tasks' results as lazy arrays."""
 
+import sys
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -16,6 +17,7 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
+from xrda.covariance.correlation_models import defined_models
 from xrda.grid.layout import Batch, Layout
 from xrda.grid.roles import role_of, supporting_variables
 from xrda.linalg.limits import require_memory
@@ -104,11 +106,18 @@ def _first(value: Any, _: object) -> Any:
     return value
 
 
+def _is_persisted(array: Any) -> bool:
+    distributed = sys.modules.get("distributed")
+    return bool(distributed and distributed.futures_of(array))
+
+
 def waiting_for(earlier: Any, array: Any) -> Any:
     """The same array, of which nothing is read until ``earlier`` is done.
 
     dask's own ``bind`` loses the dependencies of a sliced array.
     """
+    if _is_persisted(array):  # it is in memory already, under keys that must not change
+        return array
     keys, seed = list(flatten(array.__dask_keys__())), uuid4().hex
     graph = convert_legacy_graph(dict(array.__dask_optimize__(array.__dask_graph__(), keys)))
     name, layer = f"xrda-read-{seed}", {}
@@ -128,6 +137,9 @@ class _Sealed:
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self._call = partial(function, *arguments)
+        self.__name__ = "xrda-" + function.__name__.strip("_").replace("_", "-")
+        # An attached fit names its model. A worker knows a user's own only if it travels along.
+        self._models = defined_models()
 
     def __call__(self, *arguments: Any) -> Any:
         return self._call(*arguments)
@@ -135,10 +147,8 @@ class _Sealed:
 
 def task(function: Callable[..., Any], *sealed: Any) -> Callable[..., Any]:
     """``function(*sealed, *computed)`` as a task, given the collections that make ``computed``."""
-    name = function.__name__.strip("_").replace("_", "-")
-    return dask.delayed(
-        _Sealed(function, *sealed), name=f"xrda-{name}-{uuid4().hex}", traverse=False
-    )
+    call = _Sealed(function, *sealed)
+    return dask.delayed(call, name=f"{call.__name__}-{uuid4().hex}", traverse=False)
 
 
 def _with_layout(recipe: LayoutRecipe, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,7 +1,8 @@
 """A calibration as it travels with a Dataset."""
 
+import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -11,8 +12,8 @@ import numpy as np
 import xarray as xr
 
 from xrda.arrays import FloatArray, row_variance
-from xrda.errors import InputError
-from xrda.grid.attachments import CALIBRATION, attach, attached, marked
+from xrda.errors import InputError, warn
+from xrda.grid.attachments import CALIBRATION, attach, attached, marked, to_json
 from xrda.grid.units import stated
 from xrda.state.ensemble import Ensemble
 from xrda.stats.posterior import Normal
@@ -34,7 +35,10 @@ _UNITS |= dict.fromkeys(("lapse_rate", "lapse_rate_scatter"), "{} m-1")
 _UNITS["model_error_vertical_range"] = "m"
 _ENDINGS = {"": "", "_lower": ", 2.5% quantile", "_upper": ", 97.5% quantile"}
 _MARK = "xrda_calibrated"
+_SETTINGS = "xrda_settings"
+_NEUTRAL = {"inflation": 1.0, "model_error": 0.0, "model_bias": 0.0, "obs_error_factor": 1.0}
 _OUT_OF_SCALE = 30.0
+DOUBT_OF_STATED_ERRORS = 0.7  # the prior standard deviation of the logarithm of their factor
 
 
 def signature(ensemble: Ensemble, name: str) -> list[float]:
@@ -68,12 +72,18 @@ class Calibrated:
     sources: dict[str, float] = field(default_factory=dict)
     anchor: str | None = None
     spread_factor: float = 1.0  # on the analysis spread, since real errors have heavy tails
+    # The values whose coordinates the user has changed.
+    edited: dict[str, float] = field(default_factory=dict)
 
     @cached_property
     def values(self) -> dict[str, float]:
         normal = Normal(**self.posterior)
         learned = {key: float(value) for key, value in normal.values(normal.mean).items()}
-        return self.fixed | learned | dict.fromkeys(self.absent, 0.0)
+        for key in (key for key in learned if key.startswith("obs_error_factor")):
+            # A stated error stands until the observations say something about it.
+            if normal.marginal(key).covariance[0][0] > (0.95 * DOUBT_OF_STATED_ERRORS) ** 2:
+                learned[key] = 1.0
+        return self.fixed | learned | dict.fromkeys(self.absent, 0.0) | self.edited
 
     def by_source(self, parameter: str, sources: Sequence[str], default: float) -> FloatArray:
         """A source that it does not know is treated as the anchor."""
@@ -90,6 +100,27 @@ class Calibrated:
         return ", ".join(f"{key} {value:.3g}" for key, value in self.values.items())
 
 
+def _as_shown(dataset: xr.Dataset, name: str, stored: Calibrated) -> Calibrated:
+    """With the values that its coordinates now have. One that was dropped has no effect."""
+    edited = dict(stored.edited)
+    for key, value in stored.values.items():
+        if (shown := dataset.variables.get(f"{name}_{key}")) is None:
+            edited |= {key: _NEUTRAL[key]} if _NEUTRAL.get(key, value) != value else {}
+            continue
+        numbers = np.ravel(shown.values).astype(float)
+        if not np.allclose(numbers, numbers[0], 1e-6, 0):
+            raise InputError(
+                f"The calibration's {name}_{key} varies along {list(shown.dims)}, as after a "
+                "concat, and an analysis takes one value. Select one with isel, use groupby, or "
+                "calibrate the joined Dataset."
+            )
+        if not (key == "lapse_rate" or numbers[0] > 0 or numbers[0] == _NEUTRAL.get(key)):
+            raise InputError(f"The calibration's {name}_{key} must be positive, not {numbers[0]}.")
+        if not np.isclose(numbers[0], value, 1e-6, 0):
+            edited[key] = float(numbers[0])
+    return replace(stored, edited=edited)
+
+
 @dataclass(frozen=True)
 class Calibration:
     variables: Mapping[str, Calibrated] = field(default_factory=dict)
@@ -97,18 +128,33 @@ class Calibration:
     uses: int = 0  # how many analyses it has been through
     # For each variable that was not calibrated, the related one whose inflation it takes.
     leaders: Mapping[str, str] = field(default_factory=dict)
+    shown_inflation: Mapping[str, float] = field(default_factory=dict)  # of those, as attached
     unasked: bool = False  # whether `assimilate` made it of its own accord
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> Self | None:
         if (settings := attached(dataset, CALIBRATION)) is None:
             return None
-        variables = {k: Calibrated(**one) for k, one in settings["variables"].items()}
+        # A coordinate has its variable's settings too, and keeps them through a merge or a rename.
+        stored = settings["variables"] | {
+            str(key).removesuffix("_inflation"): json.loads(coordinate.attrs[_SETTINGS])
+            for key, coordinate in dataset.coords.variables.items()
+            if _SETTINGS in coordinate.attrs and str(key).endswith("_inflation")
+        }
+        variables = {
+            name: _as_shown(dataset, name, Calibrated(**part))
+            for name, part in stored.items()
+            if name in dataset.variables or f"{name}_inflation" in dataset.variables
+        }
         return cls(
             variables=variables,
             applied=settings["spent"],
             uses=settings.get("uses", int(settings["spent"])),
             leaders=settings.get("leaders", {}),
+            shown_inflation={
+                name: float(np.ravel(dataset.variables.get(f"{name}_inflation", 1.0))[0])
+                for name in settings.get("leaders", {})
+            },
             unasked=settings.get("unasked", False),
         )
 
@@ -124,10 +170,12 @@ class Calibration:
                     if key + end in numbers:
                         attrs = {"long_name": f"{MEANINGS[key]} of {name}{words}", _MARK: 1} | units
                         coords[f"{name}_{key}{end}"] = (), numbers[key + end], attrs
+            coords[f"{name}_inflation"][2][_SETTINGS] = to_json(asdict(one))
         for (name, leader), (end, words) in product(self.leaders.items(), _ENDINGS.items()):
             if shared := coords.get(f"{leader}_inflation{end}"):
                 attrs = {"long_name": f"{MEANINGS['inflation']} of {name}{words}", _MARK: 1}
-                coords[f"{name}_inflation{end}"] = (), shared[1], attrs
+                value = shared[1] if end else self.shown_inflation.get(name, shared[1])
+                coords[f"{name}_inflation{end}"] = (), value, attrs
         dataset = dataset.drop_vars(marked(dataset, _MARK))
         taken = "source" in (*dataset.variables, *dataset.dims)
         coords |= self._by_source("xrda_source" if taken else "source")
@@ -218,10 +266,21 @@ class Calibration:
         return None if self.applied or np.all(factors == 1) else factors
 
     def inflation(self, names: Sequence[str]) -> FloatArray:
-        found = (self.variables.get(self.leaders.get(name, name)) for name in names)
-        return np.array(
-            [one.values["inflation"] if one and not self.applied else 1.0 for one in found]
-        )
+        factors = {name: part.values["inflation"] for name, part in self.variables.items()}
+        shared = {name: factors.get(leader, 1.0) for name, leader in self.leaders.items()}
+        factors = {} if self.applied else shared | dict(self.shown_inflation) | factors
+        return np.array([factors.get(name, 1.0) for name in names])
+
+    def warn_if_orphaned(self, fields: Collection[str], observed: Collection[str]) -> None:
+        lost = sorted(self.variables.keys() - set(fields))
+        new = sorted({*fields} & {*observed} - self.variables.keys() - self.leaders.keys())
+        if lost and new and not (self.applied or self.unasked):
+            warn(
+                f"The calibration is of {lost}, which the Dataset no longer has, so {new} get "
+                "none. "
+                f"After a rename, also rename the coordinates that begin with '{lost[0]}_', or "
+                "calibrate again."
+            )
 
 
 def without_unasked(dataset: xr.Dataset) -> xr.Dataset:

@@ -179,7 +179,10 @@ class Checkpoint:
             self.run = {"format": FORMAT, "identity": identity}
             return None
         saved = self.run["identity"]
-        if changed := [key for key in identity | saved if saved.get(key) != identity.get(key)]:
+        # Earlier releases knew the observations only by pandas' hash of some of their columns.
+        keys = (identity | saved).keys() - {"observations" if "table" in saved else "table"}
+        changed = sorted(key for key in keys if saved.get(key) != identity.get(key))
+        if changed := ["observations" if key == "table" else key for key in changed]:
             raise InputError(
                 f"The checkpoint in {self._folder} was made with other settings: "
                 f"{', '.join(changed)}. Repeat the original call to resume, or give another folder "

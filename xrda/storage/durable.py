@@ -1,11 +1,17 @@
 """Writing files that survive a crash."""
 
 import os
+import shutil
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from filelock import FileLock
+
 from xrda.errors import InputError
+
+_DRAFTS, _LOCK, _BEGUN = ".xrda-", ".lock", ".begun"
 
 
 def require_writable(folder: Path, remedy: str) -> None:
@@ -17,6 +23,23 @@ def require_writable(folder: Path, remedy: str) -> None:
         raise InputError(
             f"Cannot write in the folder {folder} ({error.strerror}). {remedy}"
         ) from None
+
+
+@contextmanager
+def draft_folder(parent: Path) -> Iterator[Path]:
+    """A temporary folder. Those that killed runs left in the ``parent`` are removed first.
+
+    The system drops a lock when its process dies, which tells those from the ones in use.
+    """
+    for lock in parent.glob(f"{_DRAFTS}*/{_LOCK}"):
+        with suppress(OSError, NotImplementedError), FileLock(lock, timeout=0):
+            if (lock.parent / _BEGUN).exists():
+                shutil.rmtree(lock.parent)
+    with tempfile.TemporaryDirectory(prefix=_DRAFTS, dir=parent) as name, ExitStack() as held:
+        with suppress(OSError, NotImplementedError):  # where nothing can be locked, nor removed
+            held.enter_context(FileLock(Path(name, _LOCK)))
+            Path(name, _BEGUN).touch()
+        yield Path(name)
 
 
 def sync_names(folder: Path) -> None:

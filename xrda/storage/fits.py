@@ -4,14 +4,14 @@ The recipe is an attachment. Its results are the coordinates ``<variable>_covari
 the batch dimensions, with a checksum of the members that they were fitted to.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xrda.covariance.correlation_models import MODELS, CovarianceModel
+from xrda.covariance.correlation_models import MODELS, CovarianceModel, defined_models
 from xrda.errors import InputError
 from xrda.geometry.sites import Sites
 from xrda.grid.attachments import COVARIANCE, attach, attached, marked
@@ -38,21 +38,21 @@ def model_name(kind: type[CovarianceModel]) -> str:
     return known.get(kind, f"{kind.__module__}.{kind.__qualname__}")
 
 
-def _subclasses(kind: Any) -> Iterator[type[CovarianceModel]]:
-    for child in kind.__subclasses__():
-        yield child
-        yield from _subclasses(child)
-
-
 def model_class(name: str) -> type[CovarianceModel]:
     """Only classes already defined are found: a file never causes an import."""
-    found = [kind for kind in _subclasses(CovarianceModel) if model_name(kind) == name]
-    if not found:
+    # On its way to a worker, a class loses the names of the functions or classes around it.
+    models = {(kind.__module__, kind.__qualname__): kind for kind in defined_models()}
+    matches = [kind for kind in models.values() if model_name(kind) == name] or [
+        kind
+        for (module, short), kind in models.items()
+        if name.startswith(f"{module}.") and name.endswith(f".{short}")
+    ]
+    if not matches:
         raise InputError(
             f"The attached covariance uses the model {name!r}, which is not defined here. "
             "Define or import that class first, or call fit_covariance again."
         )
-    return found[-1]
+    return matches[-1]
 
 
 def checksum(anomalies: Rows, sites: Sites) -> float:

@@ -144,17 +144,39 @@ def best_run(setup: Setup, run: Callable[[Setup], Run], recalibrated: Recalibrat
     return plain if does_harm(calibrated, again.outcomes, setup, plain.outcomes) else again
 
 
+def warn_of_calibrations(calibrations: Sequence[Calibration]) -> None:
+    """Of those that tasks made, which a lazy result cannot carry."""
+    for calibration in calibrations[:1]:
+        name, part = next(iter(calibration.variables.items()))
+        warn(
+            f"The innovations contradict the spread, so the prior was calibrated ({name}: "
+            f"{part.describe()}). A result in chunks or regions cannot carry what was learned. To "
+            "keep it, use ds.da.calibrate(obs).da.assimilate(obs)."
+        )
+
+
 def gathered(
     setup: Setup, outcomes: Sequence[Outcome], arrays: Arrays | None = None
 ) -> tuple[Ledger, dict[str, np.ndarray]]:
     """Warn once for all batches, and return their ledger and their statistics."""
-    gaps, ledger = Gaps(setup.layout), ledger_of(setup, outcomes)
+    ledger = ledger_of(setup, outcomes)
+    warn_of(setup, outcomes, ledger, arrays)
+    return ledger, stacked([outcome.statistics for outcome in outcomes], setup.layout.batch_shape)
+
+
+def warn_of(
+    setup: Setup, outcomes: Sequence[Outcome], ledger: Ledger, arrays: Arrays | None
+) -> None:
+    """Of the ``outcomes`` of all batches, or of one whose task would otherwise say nothing."""
+    gaps, every = Gaps(setup.layout), len(outcomes) == len(setup.layout.batches())
     for outcome in outcomes:
         gaps.include(outcome.gaps)
-    gaps.report()
-    ledger.warn_if_none_used("the prior is returned unchanged")
+    gaps.report(every)
+    if every:
+        ledger.warn_if_none_used("the prior is returned unchanged")
     ledger.warn_if_pooled()
     ledger.warn_if_outliers_cluster()
+    warn_of_calibrations([outcome.calibration for outcome in outcomes if outcome.calibration])
     calibrated = any(outcome.calibration for outcome in outcomes)
     if Part.MODEL_ERROR not in setup.traits.supplies and not (
         setup.calibration or setup.static or calibrated
@@ -180,7 +202,6 @@ def gathered(
             + " learn inflation, model error and observation error first: "
             "ds.da.calibrate(obs).da.assimilate(obs)."
         )
-    return ledger, stacked([outcome.statistics for outcome in outcomes], setup.layout.batch_shape)
 
 
 def assimilate(setup: Setup, seed: int, recalibrated: Recalibrated) -> xr.Dataset:

@@ -92,6 +92,10 @@ def cross_validate(
     table, layout = job.table, covering(job.layout, job.table)
     network = Network(table, layout, operator_of(request.operator))
     status = network.assigned(request.reading.time_window)[0].status
+    if request.outlier_threshold:  # what an analysis would reject is no truth to score against
+        with warnings.catch_warnings(action="ignore", category=XrdaWarning):
+            outlying = job.analysis(seed)["obs_status"].values == Status.OUTLIER
+        status = np.where(outlying, Status.OUTLIER, status)
     fold = _folds(_groups(table, by), (status == Status.USED) & ~network.repeated, folds, seed)
     cards: dict[str, dict[str, Scorecard]] = defaultdict(lambda: defaultdict(Scorecard))
     said: dict[str, str] = {}
@@ -113,6 +117,8 @@ def cross_validate(
         found = described(layout, scores, {}, level)
         names = {f"{name}_{key}": f"{name}{stage}_{key}" for name in scores for key in scores[name]}
         parts.append(found.rename(names))
-    meaning = {"long_name": "fold in which the observation was held out, or -1 if it is unusable"}
+    meaning = {
+        "long_name": "fold in which the observation was held out, or -1 if unusable or an outlier"
+    }
     result = xr.merge(parts).assign(obs_fold=("obs", fold, meaning))
     return result.assign_attrs(xrda_seed=seed, xrda_format=FORMAT)

@@ -18,8 +18,8 @@ from xrda.workflows.assimilate import assimilate
 from xrda.workflows.calibrating.unasked import recalibrated, with_learned_errors
 from xrda.workflows.dates.calendar import over_dates
 from xrda.workflows.dates.sharing import assimilate_dates
-from xrda.workflows.tiles.plan import goes_by_tiles
-from xrda.workflows.tiles.tiled_graph import assimilate_by_tiles
+from xrda.workflows.regions.plan import goes_by_regions
+from xrda.workflows.regions.region_graph import assimilate_by_regions
 
 
 def _unasked_calibration_serves(dataset: xr.Dataset, request: Request) -> bool:
@@ -53,10 +53,10 @@ class Job:
             self.layout, self.table = over_dates(self._prior, obs, request, keep)
 
     def _members(self, table: Table, seed: int) -> xr.Dataset:
-        request = self._request
+        request = self._request.detached() if self.layout.chunked else self._request
         layout = with_learned_errors(self.layout, table, request)
-        if goes_by_tiles(layout, table, request):
-            return assimilate_by_tiles(Setup(Layout(layout.dataset), table, request), seed)
+        if goes_by_regions(layout, table, request):
+            return assimilate_by_regions(Setup(Layout(layout.dataset), table, request), seed)
         setup = Setup(layout, table, request)
         plain = request.times is None or setup.network.operator.linear
         if layout.chunked and plain and Feature.LAZY in setup.traits.accepts:

@@ -27,11 +27,11 @@ from xrda.state.streamed import ensemble_of
 from xrda.state.tasks import Arrays, computed, layout_of, lazy_entry, over_members
 from xrda.storage.calibrations import Calibration
 from xrda.storage.results import MARK, Variables, without_diagnostics
-from xrda.workflows.tiles.picks import Held, gather
-from xrda.workflows.tiles.plan import Plan, goes_by_tiles
-from xrda.workflows.tiles.stages import Stage
-from xrda.workflows.tiles.survey import Survey
-from xrda.workflows.tiles.tiled_graph import views
+from xrda.workflows.regions.picks import Held, gather
+from xrda.workflows.regions.plan import Plan, goes_by_regions
+from xrda.workflows.regions.region_graph import views
+from xrda.workflows.regions.stages import Stage
+from xrda.workflows.regions.survey import Survey
 
 _KEPT = ("obs_value", "obs_error", "obs_prior", "obs_status")
 
@@ -96,7 +96,7 @@ def _observed(
     )
 
 
-def _in_tile(
+def _in_region(
     survey: Survey, part: Network, rows: IntArray, error: FloatArray, threshold: Any, held: Held
 ) -> tuple[Report, FloatArray]:
     ensemble = survey.ensemble(held)
@@ -107,7 +107,7 @@ def _in_tile(
     return report._replace(rows=rows[report.rows], dropped=dropped), members
 
 
-def _by_tiles(request: Request, network: Network, assignment: Any, error: FloatArray) -> Any:
+def _by_regions(request: Request, network: Network, assignment: Any, error: FloatArray) -> Any:
     layout, table, stage, parts = network.layout, network.table, Stage(), list[Any]()
     for batch in layout.batches():
         offered, arrays = assignment.rows(batch), views(layout, batch)
@@ -115,10 +115,10 @@ def _by_tiles(request: Request, network: Network, assignment: Any, error: FloatA
         sample = gather(stage, arrays, plan.coarse())
         survey = stage.task(Survey.of, Outline(plan.network.layout), sample)
         parts.append((Report.joined([], plan.placed(network)), np.nan))
-        for rows in filter(len, map(plan.own, range(len(plan.tiles)))):
+        for rows in filter(len, map(plan.own, range(len(plan.regions)))):
             given = plan.network.part(rows, table.part(rows)), rows, error[rows]
             held = gather(stage, arrays, plan.read_by(rows))
-            parts.append(stage.task(_in_tile, survey, *given, request.outlier_threshold, held))
+            parts.append(stage.task(_in_region, survey, *given, request.outlier_threshold, held))
     every = np.arange(len(table))
     whole = network.part(every, table.part(every), placed=False).on(Outline(layout))
     return stage.delayed(stage.task(_collected, whole, error, None, None, *parts))
@@ -134,9 +134,10 @@ def _roles(table: Table) -> tuple[Variables, Variables]:
 def observe(dataset: xr.Dataset, obs: Any, request: Request) -> xr.Dataset:
     members = without_diagnostics(as_members(dataset))
     layout = layout_of(members, columns=request.serves_columns)
+    request = request.detached() if layout.chunked else request
     table, dim = request.table(obs, layout), layout.member_dim
-    tiled = layout.chunked and goes_by_tiles(layout, table, request)
-    layout = covering(Layout(layout.dataset) if tiled else layout, table)
+    split = layout.chunked and goes_by_regions(layout, table, request)
+    layout = covering(Layout(layout.dataset) if split else layout, table)
     prepared = _prepared(layout, table, request)
     variables, coords = Ledger(prepared[0]).variables(prepared[2])
     variables = {key: one for key, one in variables.items() if key.startswith(_KEPT)}
@@ -145,8 +146,8 @@ def observe(dataset: xr.Dataset, obs: Any, request: Request) -> xr.Dataset:
     variables["obs_predicted"] = (dim, "obs"), blank, attrs
     if layout.chunked:
         task = (
-            _by_tiles(request, *prepared)
-            if tiled
+            _by_regions(request, *prepared)
+            if split
             else over_members(_observed, layout, table, request, None)
         )
         found = {k: lazy_entry(task, k, one[1].shape, one[1].dtype) for k, one in variables.items()}

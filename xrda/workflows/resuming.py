@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from xrda.observations.io.numbers import as_text
 from xrda.pipeline.seeds import resolve_seed
 from xrda.pipeline.setup import Setup
 from xrda.storage.checkpoints import Checkpoint, digest
@@ -20,6 +21,22 @@ def opened(folder: Any, seed: Any) -> Iterator[tuple[Checkpoint | None, int]]:
     """The checkpoint and the seed. With no seed given, a saved run goes on under its own."""
     with nullcontext() if folder is None else Checkpoint(folder) as checkpoint:
         yield checkpoint, resolve_seed(checkpoint.seed if checkpoint and seed is None else seed)
+
+
+def table_digest(setup: Setup) -> str:
+    """Of all that was read from the observations, by value, whatever types pandas gave it."""
+    entries, parts = setup.table.entries, list[Any]([setup.noise.error])
+    for key, column in [*sorted(entries.items()), *sorted(setup.table.labels.items())]:
+        if key == "stamp":  # only which rows share one counts
+            column = pd.Series(column.factorize()[0])
+        if column.dtype.kind in "mM":
+            column = (column - column.min()).dt.total_seconds()
+        if column.dtype.kind in "fiub":
+            numbers = column.to_numpy(dtype=float, na_value=np.nan)
+            parts += [key, np.isnan(numbers), np.nan_to_num(numbers) + 0.0]
+        else:
+            parts += [key, as_text(column).to_numpy(dtype=object)]
+    return digest(parts)
 
 
 def identity(setup: Setup, **plan: Any) -> dict[str, object]:
@@ -46,6 +63,7 @@ def identity(setup: Setup, **plan: Any) -> dict[str, object]:
                 part for one in variables for part in (one.values, one.attrs.get("settings", ""))
             ),
             "observations": digest([table, setup.noise.error]),
+            "table": table_digest(setup),
             "matrices": digest(part for one in matrices for part in (one.data, one.indices)),
         }
     )

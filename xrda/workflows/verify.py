@@ -3,6 +3,7 @@
 import os
 from collections import Counter, defaultdict
 from collections.abc import Mapping
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -142,6 +143,9 @@ def verify(
     if against is None:
         against = read_table(truth, layout, reading, anonymous=not operator_of(operator).pointwise)
         layout = covering(layout, against)
+    operator, obs_error = (
+        k if callable(k) or not layout.chunked else deepcopy(k) for k in (operator, obs_error)
+    )
     settings = against, operator, obs_error, reading.time_window, transforms, level
     if not layout.chunked:
         scores, attrs = _scores(layout, *settings, load(layout))

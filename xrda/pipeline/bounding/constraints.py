@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from xrda.arrays import FloatArray
-from xrda.engine.sums import Sums
+from xrda.engine.sums import Sums, any_relation
 from xrda.grid.bounds import Bounds
 from xrda.pipeline.setup import Setup
 from xrda.state.ensemble import Ensemble
@@ -17,6 +17,12 @@ def sums_of(setup: Setup, ensemble: Ensemble) -> Sums:
         return Sums([])
     observed = np.isin(setup.names, setup.table.names)
     return Sums.of(ensemble.anomalies, ensemble.sites, observed)
+
+
+def has_sums(setup: Setup, ensemble: Ensemble) -> bool:
+    """It reads only a few places, so the members may be in chunks."""
+    some = setup.keeps_constraints and len(ensemble.anomalies)
+    return bool(some) and any_relation(ensemble.anomalies, ensemble.sites)
 
 
 def _room(ensemble: Ensemble, name: str, bounds: Bounds) -> tuple[FloatArray, FloatArray]:

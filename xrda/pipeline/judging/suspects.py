@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from xrda.arrays import BoolArray, FloatArray, IntArray, groups
 from xrda.covariance.metric import even_stretch
@@ -15,6 +16,8 @@ from xrda.observations.predicted import Predicted
 from xrda.observations.screening import backed, gross_errors, screen
 from xrda.pipeline.setup import Setup
 from xrda.state.ensemble import Ensemble
+
+_HUBER = 3.0  # standard deviations, beyond which a residual counts only linearly
 
 
 def screened(setup: Setup, predicted: Predicted) -> tuple[Predicted, BoolArray]:
@@ -59,12 +62,30 @@ def contradicted(setup: Setup, ensemble: Ensemble, used: Predicted, left: Any) -
     return gross
 
 
+def _error_was_learned(setup: Setup, entry: int) -> bool:
+    """Such an error holds all that the grid cannot show, whose extremes are real weather."""
+    name = setup.table.names[setup.table.variable[entry]]
+    calibrated = setup.calibration.variables.get(name) if setup.calibration else None
+    return calibrated is not None and "obs_error" in calibrated.posterior["names"]
+
+
 def tail_factors(setup: Setup, used: Predicted, left: Any) -> FloatArray:
     """The factor on each stated error that heavy tails call for, in the default method."""
     factors = np.ones(len(used.rows))
     for rows in _by_variable(setup, used, left) if setup.keeps_constraints else ():
+        if _error_was_learned(setup, used.rows[rows[0]]):
+            continue
         rows = rows[setup.table.censored[used.rows[rows]] == 0]
         factors[rows] = error_factors(left.residual[rows, 0], left.variance[rows], used.error[rows])
         if np.any(factors[rows] > 1):
             factors[rows[beyond_doubt(setup, used, rows)]] = 1.0
     return factors
+
+
+def predicts_better(trial: LeftOut | None, usual: LeftOut | None, error: FloatArray) -> bool:
+    """Whether left-out observations favour a ``trial``. Real extremes, unlike errors, do not."""
+    if not (trial and usual):
+        return False
+    expected = np.sqrt(usual.variance + error**2)
+    costs = [special.huber(_HUBER, left.residual[:, 0] / expected).sum() for left in (trial, usual)]
+    return bool(costs[0] < costs[1])

@@ -37,8 +37,8 @@ from xrda.workflows.calibrating.innovations import (
     dates_sampled,
 )
 from xrda.workflows.dates.calendar import over_dates
-from xrda.workflows.tiles.plan import goes_by_tiles
-from xrda.workflows.tiles.tiled_graph import surveyed_part
+from xrda.workflows.regions.plan import goes_by_regions
+from xrda.workflows.regions.region_graph import surveyed_part
 
 
 def _with_ground(layout: Layout, table: Table, request: Request) -> Layout:
@@ -93,7 +93,7 @@ def _check_given(given: Mapping[str, Any], layout: Layout) -> None:
 def _analyses_of(whole: Setup) -> tuple[Iterator[Analysis], int]:
     """Those to learn from, and their number.
 
-    A state that goes by tiles is read only where some of its observations are.
+    A state that goes by regions is read only where some of its observations are.
     """
     layout, batches = whole.layout, dates_sampled(whole)
     require_same_members(layout)
@@ -102,7 +102,7 @@ def _analyses_of(whole: Setup) -> tuple[Iterator[Analysis], int]:
         part, ensemble, entries, sample = surveyed_part(whole, batch)
         return Analysis(part, ensemble, part.predict(ensemble), entries, sample)
 
-    if goes_by_tiles(layout, whole.table, whole.request):
+    if goes_by_regions(layout, whole.table, whole.request):
         return map(surveyed, batches), len(batches)
     arrays, entries = load(layout), np.arange(len(whole.table))
     evaluated = None if whole.network.operator.linear else whole.evaluate(layout.dataset.compute())
@@ -191,9 +191,9 @@ def calibrate(
     if request.times is None:
         table = request.table(obs, layout := Layout(members))
     else:
-        tiled = goes_by_tiles(layout_of(members), None, request)
-        layout, table = over_dates(members if tiled else members.compute(), obs, request)
-        layout = Layout(layout.dataset) if tiled else layout
+        split = goes_by_regions(layout_of(members), None, request)
+        layout, table = over_dates(members if split else members.compute(), obs, request)
+        layout = Layout(layout.dataset) if split else layout
     wishes = Wishes(
         given={**given, "obs_error": request.obs_error},
         anchor=None if anchor is None else str(anchor),

@@ -12,7 +12,7 @@ from xrda.errors import warn
 from xrda.geometry.sites import Sites
 from xrda.stats.posterior import Normal, laplace
 from xrda.stats.scores import normal_crps
-from xrda.storage.calibrations import Calibrated
+from xrda.storage.calibrations import DOUBT_OF_STATED_ERRORS, Calibrated
 from xrda.workflows.calibrating.innovations import SHARE, Innovations, Piece
 
 _SCREENINGS = 3
@@ -42,8 +42,10 @@ def _weak_priors(
         weak["model_error_vertical_range"] = stats.lognorm(1.2, scale=10 * mine.roughness)
     if kind == "obs_error" and mine.rms(1) and not mine.on_sites:
         weak["lapse_rate_scatter"] = stats.lognorm(1.2, scale=size / mine.rms(1))
-    if kind is not None:
-        weak[kind] = stats.lognorm(1.2, scale=size) if kind == "obs_error" else stats.lognorm(0.7)
+    if kind == "obs_error":
+        weak[kind] = stats.lognorm(1.2, scale=size)
+    elif kind is not None:
+        weak[kind] = stats.lognorm(DOUBT_OF_STATED_ERRORS)
     return weak
 
 

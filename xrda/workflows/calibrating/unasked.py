@@ -16,7 +16,7 @@ from xrda.workflows.assimilate import Outcome, calls_for_calibration
 from xrda.workflows.calibrating.calibrate import learn
 from xrda.workflows.calibrating.error_kinds import lacking_errors
 from xrda.workflows.calibrating.estimates import Wishes
-from xrda.workflows.tiles.plan import goes_by_tiles
+from xrda.workflows.regions.plan import goes_by_regions
 
 
 def _wishes(request: Request) -> Wishes:
@@ -33,7 +33,7 @@ def with_learned_errors(layout: Layout, table: Table, request: Request) -> Layou
     if any(counts.get(name, 0) < FEWEST_TO_CALIBRATE for name in names):
         return layout
     loaded = (
-        layout if goes_by_tiles(layout, table, request) else layout.of(layout.dataset.compute())
+        layout if goes_by_regions(layout, table, request) else layout.of(layout.dataset.compute())
     )
     return layout.of(learn(loaded, table, request, _wishes(request))(layout.dataset))
 

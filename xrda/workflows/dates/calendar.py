@@ -1,5 +1,6 @@
 """The dates that ``times=`` asks for, and the prior repeated along them."""
 
+import re
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -18,6 +19,8 @@ from xrda.observations.io.dates import to_times
 from xrda.observations.table import Table
 from xrda.pipeline.request import Request
 from xrda.state.tasks import bytes_of, layout_of
+
+_SECOND = 1 / 86400
 
 
 def _timeless(dataset: xr.Dataset) -> tuple[xr.Dataset, str]:
@@ -99,6 +102,27 @@ def _periods(made: np.ndarray, frequency: str) -> np.ndarray:
     return starts.append(pd.DatetimeIndex([starts[-1] + step])).to_numpy()
 
 
+def _as_instants(table: Table) -> Table:
+    """A prior with no time stands for any period, so a period's value is simply of its end."""
+    periods = ["start", "sum"]
+    sheets = [
+        replace(sheet, keys=tuple(key for key in sheet.keys if key not in periods))
+        for sheet in table.sheets
+    ]
+    entries = table.entries.drop(columns=periods, errors="ignore")
+    return replace(table, entries=entries, sheets=sheets)
+
+
+def _require_within_one(table: Table, edges: np.ndarray, frequency: str) -> None:
+    first = np.searchsorted(edges, table.numbers("start") + _SECOND)
+    last = np.searchsorted(edges, table.numbers("time") - _SECOND)
+    if len(rows := np.flatnonzero(np.isfinite(table.numbers("start")) & (last > first))):
+        raise InputError(
+            f"The period in {table.describe(rows[0])} runs over more than one {frequency!r}. Use "
+            "times='each' for an analysis of each period, or a longer frequency."
+        )
+
+
 def over_dates(
     dataset: xr.Dataset, obs: Any, request: Request, keep: tuple[str, ...] = ()
 ) -> tuple[Layout, Table]:
@@ -107,7 +131,11 @@ def over_dates(
         raise InputError("times is empty. Give some, or 'each'.")
     dataset, name = _timeless(dataset)
     table, clock = _read(dataset, name, obs, request, keep)
+    is_frequency = isinstance(times, str) and times != "each"
+    table = table if is_frequency else _as_instants(table)
     made, attrs, more = table.numbers("time"), {"standard_name": "time"}, {}
+    if is_frequency:  # a period that ends at midnight belongs to the day before
+        made = np.where(np.isfinite(table.numbers("start")), table.numbers("start"), made)
     values = clock.times(np.unique(made[np.isfinite(made)]))
     if not isinstance(times, str):
         numbers = to_times(pd.Series(np.ravel(times)), clock, "times=")
@@ -118,6 +146,7 @@ def over_dates(
         if request.reading.time_window is not None:
             raise InputError("A frequency gives each analysis its period. Leave time_window out.")
         edges, attrs["bounds"] = _periods(values, times), f"{name}_bounds"
+        _require_within_one(table, clock.numbers(edges), times)
         values = edges[:-1]
         more = {attrs["bounds"]: ((name, f"{name}_ends"), np.column_stack([values, edges[1:]]))}
     layout = layout_of(dataset)
@@ -128,7 +157,7 @@ def over_dates(
     for key in layout.fields:
         own = dataset.variables[key]
         data = own.set_dims({name: len(values), **own.sizes}).data
-        kept = {k: one for k, one in own.encoding.items() if "chunk" not in k and "shape" not in k}
+        kept = {k: one for k, one in own.encoding.items() if not re.search("chunk|shape|shard", k)}
         repeated[key] = xr.Variable((name, *own.dims), data, own.attrs, kept)
     dataset = _dated(dataset.assign(repeated), name, (name, values, attrs)).assign_coords(more)
     if more and dataset[name].dtype.kind == "M":  # CF wants bounds in their coordinate's units

@@ -20,7 +20,8 @@ from xrda.learning.responses.learned_operator import OPERATOR_STATISTICS
 from xrda.methods.base import Feature
 from xrda.methods.lending import STATIC_STATISTICS
 from xrda.observations.ledger import Ledger
-from xrda.observations.table import Table
+from xrda.observations.table import Status, Table
+from xrda.pipeline.bounding.constraints import has_sums
 from xrda.pipeline.diagnostics import alert, finish
 from xrda.pipeline.fitter import fit_arrays, fit_keys
 from xrda.pipeline.request import Request
@@ -41,16 +42,16 @@ from xrda.state.tasks import (
 )
 from xrda.storage import fits
 from xrda.storage.attached_graphs import require_same_members
-from xrda.storage.results import ON_GRID, Gridded, on_grid, with_members
+from xrda.storage.results import ON_GRID, Gridded, on_grid, stacked, with_members
 from xrda.workflows.assimilate import (
     Outcome,
     Recalibrated,
     analyse,
     calls_for_calibration,
     does_harm,
-    gathered,
     ledger_of,
     mistake_in,
+    warn_of,
 )
 from xrda.workflows.lazy.blocks import Solved, in_blocks
 
@@ -78,15 +79,34 @@ def _solve(
     seed: int,
     number: int,
     recalibrated: Recalibrated,
+    leader: int | None,
     arrays: Arrays,
     setup: Setup,
     evaluated: FloatArray | None,
 ) -> dict[str, object]:
+    """Of many dates of one prior, the one numbered ``leader`` is that which is learned on."""
     streamed = not all(isinstance(array, np.ndarray) for array in arrays.values())
     ensemble = (StreamedEnsemble if streamed else setup.ensemble)(setup.layout, arrays, batch)
-    ensemble, result, outcome = analyse(setup, ensemble, evaluated, setup.start(), seed, number)
-    solution, members = result.solution, None if streamed else arrays
-    if streamed and calls_for_calibration(setup, [outcome], None):
+    members = None if streamed else arrays
+    if streamed and has_sums(setup, ensemble):
+        if members := _loaded(setup, arrays):
+            ensemble = setup.ensemble(setup.layout, members, batch)
+        else:
+            warn(
+                "A sum holds in every member, but is not kept, since this analysis neither fits in "
+                "one task nor goes by regions. Use method='letkf', or analyse a smaller area."
+            )
+    carry, options = setup.start(), dict[str, Any]()
+    if leader is not None and members:
+        options = {"memory": {}, "retune": leader == number}
+        if leader != number:
+            first = ensemble.at(setup.layout.batches()[leader])
+            carry = analyse(setup, first, evaluated, carry, seed, leader, memory=options["memory"])[
+                1
+            ].carry
+    ensemble, result, outcome = analyse(setup, ensemble, evaluated, carry, seed, number, **options)
+    solution = result.solution if result.increments is None else Solution.of(result.increments)
+    if not members and calls_for_calibration(setup, [outcome], None):
         members = _loaded(setup, arrays)
     if members and (calibrated := recalibrated(setup, [outcome], members, batch)):
         woken = calibrated.ensemble(calibrated.layout, members, batch)
@@ -97,6 +117,9 @@ def _solve(
             solution = None if result.increments is None else Solution.of(result.increments)
     elif members:
         outcome = replace(outcome, mistake=mistake_in(setup, ledger_of(setup, [outcome]), members))
+    # Said here, since the members may be computed without their diagnostics.
+    warn_of(setup, [outcome], ledger_of(setup, [outcome]), None)
+    alert(setup, stacked([outcome.statistics], ()), setup.start())
     if streamed:
         row = np.where(ensemble.active, np.cumsum(ensemble.active) - 1, -1).astype(np.int32)
         solved = Solved(solution, ensemble.valid, row, ensemble.members)
@@ -106,28 +129,24 @@ def _solve(
 
 
 def _errors(setup: Setup, outcomes: list[Outcome]) -> FloatArray:
-    """Those that the batches used. A lazy result cannot carry their calibrations, so it warns."""
-    error, described = setup.noise.error.copy(), []
+    """Those that the batches used."""
+    error = setup.noise.error.copy()
     for outcome in outcomes:
         if outcome.calibration:
             rows = outcome.report.rows
             error[rows] = setup.noise.scaled(outcome.calibration).error[rows]
-            described += [
-                f"{k}: {part.describe()}" for k, part in outcome.calibration.variables.items()
-            ]
-    if described:
-        warn(
-            f"The innovations contradict the spread, so the prior was calibrated ({described[0]}). "
-            "A result in chunks or tiles cannot carry what was learned. To keep it, use "
-            "ds.da.calibrate(obs).da.assimilate(obs)."
-        )
     return error
 
 
-def summarise(setup: Setup, outcomes: list[Outcome], again: FloatArray | None) -> dict[Any, Any]:
+def summarise(
+    setup: Setup, outcomes: list[Outcome], again: FloatArray | None, warns: bool = True
+) -> dict[Any, Any]:
     """Everything in the result that is not on the grid."""
-    ledger, numbers = gathered(setup, outcomes)
-    alert(setup, numbers, setup.start())
+    ledger = ledger_of(setup, outcomes)
+    numbers = stacked([outcome.statistics for outcome in outcomes], setup.layout.batch_shape)
+    if warns:
+        warn_of(setup, outcomes, ledger, None)
+        alert(setup, numbers, setup.start())
     ledger.set_analysis(np.arange(len(setup.table)), again)
     variables = ledger.variables(_errors(setup, outcomes))[0]
     along = {key: values for key, (_, values, _) in variables.items()}
@@ -152,11 +171,13 @@ def _statistics(setup: Setup) -> list[str]:
 def _streams(setup: Setup) -> bool:
     if bytes_of(setup.layout) <= task_bytes():
         return False
-    plain = setup.network.operator.linear and not (setup.calibration or setup.static)
+    plain = setup.network.operator.linear and not (
+        setup.calibration or setup.static or setup.layout.bounds
+    )
     if (
         plain
         and can_stream(setup.layout, setup.transforms)
-        and Feature.TILES in setup.traits.accepts
+        and Feature.STREAMING in setup.traits.accepts
     ):
         return True
     require_one_task(setup.layout)
@@ -190,11 +211,14 @@ def assimilate_lazily(setup: Setup, seed: int, recalibrated: Recalibrated) -> xr
     arrays = members_of(layout)
     evaluated = None if setup.network.operator.linear else task(_evaluate, True)(prepared, dataset)
 
-    like = _like(layout)
+    like, leader = _like(layout), None
+    if setup.request.times is not None:
+        rows = map(setup.assignment.rows, layout.batches())
+        leader = int(np.argmax([len(setup.network.usable(offered)) for offered in rows]))
     outcomes, parts = [], []
     for number, batch in enumerate(layout.batches()):
         own = of_batch(layout, arrays, batch)
-        fixed = batch, seed, number, recalibrated
+        fixed = batch, seed, number, recalibrated, leader
         if streams:
             solved = task(_solve, *fixed, own)(prepared, None)
             parts.append(in_blocks(layout, own, batch, solved))
@@ -212,7 +236,9 @@ def assimilate_lazily(setup: Setup, seed: int, recalibrated: Recalibrated) -> xr
     if callable(setup.request.operator):
         whole = {name: _joined(layout, [one[name] for one in parts], like[name]) for name in arrays}
         again = task(_evaluate, False)(prepared, with_members(dataset, whole))
-    return lazy_result(setup, seed, parts, task(summarise)(prepared, outcomes, again))
+    return lazy_result(
+        setup, seed, parts, task(summarise)(prepared, outcomes, again, len(outcomes) > 1)
+    )
 
 
 def lazy_result(setup: Setup, seed: int, parts: list[dict[str, Any]], results: Any) -> xr.Dataset:
@@ -228,7 +254,10 @@ def lazy_result(setup: Setup, seed: int, parts: list[dict[str, Any]], results: A
     }
     numbers = {key: np.full(shape, np.nan) for key in _statistics(setup)}
     numbers["solver_iterations"] = np.zeros(shape, np.int32)
-    if setup.calibration:
+    usable = np.any(setup.network.status == Status.USED)
+    if not usable and len(layout.batches()) > 1:  # no batch's task can tell
+        Ledger(setup.network).warn_if_none_used("the prior is returned unchanged")
+    if setup.calibration and usable:
         members = setup.calibration.after_use().attach_to(members)
     described = gridded, numbers, layout.batch_dims, setup.request.attributes(seed)
     result = finish(setup, Ledger(setup.network), setup.start(), members, *described)

@@ -35,13 +35,14 @@ class ForwardRuns:
         forward: Forward,
         layout: Layout,
         table: Table,
+        table_digest: str,
         vectorized: bool,
         checkpoint: Checkpoint | None,
     ) -> None:
         self._forward, self._layout, self._table = forward, layout, table
         self._all_at_once = vectorized and not isinstance(forward, Launcher)
         self._checkpoint, self._rows = checkpoint, np.arange(len(table))
-        self._table_digest = digest([table.labels.to_csv(), table.entries.to_csv()])
+        self._table_digest = table_digest
         self.first_error = self.units = self.outside = ""
         self._failed_runs: list[str] = []
 

@@ -43,7 +43,7 @@ from xrda.workflows.matching.dry_wells import completed, mostly_lacking
 from xrda.workflows.matching.forward_runs import Forward, ForwardRuns
 from xrda.workflows.matching.step_plan import StepPlan
 from xrda.workflows.progress import tally
-from xrda.workflows.resuming import identity, opened
+from xrda.workflows.resuming import identity, opened, table_digest
 
 _OF_ONE_STEP = r"innovation_|signal_|.*_left_out_rmse$"
 
@@ -125,7 +125,7 @@ class _Match:
         self._saved = self._resumed()
         learned = self._saved.learned
         self._forward = ForwardRuns(
-            setup.request.operator, layout, setup.table, vectorized, checkpoint
+            setup.request.operator, layout, setup.table, table_digest(setup), vectorized, checkpoint
         )
         self._forward.first_error, self._forward.units = learned["error"], learned.get("units", "")
         self._forward.outside = learned.get("outside", "")

@@ -9,8 +9,8 @@ from dask._task_spec import TaskRef
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.grid.atlas import Atlas
-from xrda.grid.outline import Outline
-from xrda.workflows.tiles.stages import Stage
+from xrda.grid.layout import Layout
+from xrda.workflows.regions.stages import Stage
 
 
 class Wanted(NamedTuple):
@@ -57,7 +57,7 @@ class Held(NamedTuple):
             values[mine] = part.values[theirs]
         return cls(numbers, values)
 
-    def arrays(self, excerpt: Outline) -> dict[str, np.ndarray]:
+    def arrays(self, excerpt: Layout) -> dict[str, np.ndarray]:
         return {name: self.values[cells] for name, cells in excerpt.cells.items()}
 
 

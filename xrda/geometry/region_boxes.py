@@ -7,10 +7,10 @@ import numpy as np
 
 from xrda.arrays import FloatArray, IntArray
 
-_FADE = 0.04  # of a tile's narrowest side, on either side of its edges
+_FADE = 0.04  # of a region's narrowest side, on either side of its edges
 
 
-class Tile(NamedTuple):
+class Region(NamedTuple):
     """It owns what lies from ``low`` up to ``high``, which are infinite at the outer edges.
 
     Its columns lie between ``first`` and ``last``. Across its edges it fades out over twice the
@@ -24,7 +24,7 @@ class Tile(NamedTuple):
     margin: float
 
     def weight(self, points: FloatArray) -> FloatArray:
-        """To be divided by the sum over all tiles."""
+        """To be divided by the sum over all regions."""
         inside = np.minimum(points - self.low, self.high - points)
         return np.prod(np.clip(0.5 + inside / (2 * self.margin), 0.0, 1.0), axis=1)
 
@@ -46,10 +46,10 @@ def _cut(along: FloatArray, heavy: FloatArray, load: np.ndarray, share: float) -
     return (along[below].max() + along[~below].min()) / 2 if slack and not below.all() else None
 
 
-def tiles_of(
+def regions_of(
     columns: FloatArray, seen: FloatArray, load: IntArray, most_columns: int, most_load: int
-) -> Iterator[tuple[Tile, IntArray]]:
-    """Each tile with the observations that it owns, among those ``seen`` at some places."""
+) -> Iterator[tuple[Region, IntArray]]:
+    """Each region with the observations that it owns, among those ``seen`` at some places."""
     endless = np.full(columns.shape[1], np.inf)
     pending = [(-endless, endless, columns, np.arange(len(seen)))]
     while pending:
@@ -63,7 +63,7 @@ def tiles_of(
             cut = _cut(own[:, axis], heavy[0], heavy[1], parts // 2 / parts)
         if cut is None:
             width = np.sort(sides)[-2] or sides.max() or 1.0
-            yield Tile(low, high, first, last, _FADE * float(width)), rows
+            yield Region(low, high, first, last, _FADE * float(width)), rows
             continue
         here, below, lower = np.arange(len(low)) == axis, own[:, axis] < cut, seen[rows, axis] < cut
         pending.append((np.where(here, cut, low), high, own[~below], rows[~lower]))

@@ -1,4 +1,4 @@
-"""States that go by tiles, with the sizes at which they do made small."""
+"""States that go by regions, with the sizes at which they do made small."""
 
 from functools import cache
 
@@ -10,36 +10,32 @@ import xarray as xr
 from dask.callbacks import Callback
 from dask.sizeof import sizeof
 from distributed import Client, LocalCluster, wait
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import xrda
 from examples.benchmarks.coupled_volume import volume
 from tests import cases
 from xrda.cli.commands import main
-from xrda.covariance.waves import exponential_draws
-from xrda.geometry.tiling import tiles_of
-from xrda.workflows.tiles import plan, tiled_graph
+from xrda.workflows.regions import plan
 
 SIDE = 48
 
 
 @pytest.fixture(autouse=True)
-def tiles(monkeypatch):
-    """The tiles of each plan that is made."""
+def regions(monkeypatch):
+    """The regions of each plan that is made."""
     made, start = [], plan.Plan.__init__
 
     def noted(self, *given):
         start(self, *given)
-        made.append(self.tiles)
+        made.append(self.regions)
 
     monkeypatch.setattr(plan.Plan, "__init__", noted)
-    for name, value in {"_TILED_FROM": 0, "_FEWEST_COLUMNS": 300, "_PATCHES": 2}.items():
-        monkeypatch.setattr(plan, name, value)
-    monkeypatch.setattr(plan, "_room", lambda layout: (2400, 300))
-    with dask.config.set({"xrda.task-size": "600 kB"}):
+    monkeypatch.setattr(plan, "_FEWEST_COLUMNS", 300)
+    monkeypatch.setattr(plan, "_HELD_WHOLE", 1)
+    monkeypatch.setattr(plan, "_room", lambda layout: (2400, 600))
+    with dask.config.set({"xrda.task-size": "300 kB"}):
         yield made
-    assert all(len(one) > 1 for one in made)
+    assert made and all(len(regions) > 1 for regions in made)
 
 
 @cache
@@ -60,7 +56,7 @@ def never(*_, **__):
 
 
 @pytest.mark.parametrize(("length", "count"), [(12.0, 250), (12.0, 1500), (150.0, 25), (6.0, 25)])
-def test_it_is_near_the_exact_update_and_has_no_seams(length, count, tiles):
+def test_it_is_near_the_exact_update_and_has_no_seams(length, count, regions):
     prior, obs, _ = flat(length, count)
     result, read = (
         prior.da.assimilate(obs, seed=0),
@@ -73,25 +69,25 @@ def test_it_is_near_the_exact_update_and_has_no_seams(length, count, tiles):
     variance = np.diag(posterior).mean()
     assert np.mean(missed**2) < 0.2 * variance
     assert float((result.t_spread**2).mean()) == pytest.approx(variance, rel=0.3)
-    assert len(tiles[0]) >= 4
+    assert len(regions[0]) >= 4
     for axis in (0, 1):
         steps = np.sqrt(np.mean(np.diff(missed, axis=axis) ** 2, axis=1 - axis))
-        edges = {int(one.high[axis]) for one in tiles[0] if one.high[axis] < np.inf}
+        edges = {int(one.high[axis]) for one in regions[0] if one.high[axis] < np.inf}
         assert steps[[*edges]].max() < 1.25 * np.delete(steps, [*edges]).max()
 
 
-def test_an_unobserved_variable_gains_what_it_does_without_tiles(monkeypatch):
+def test_an_unobserved_variable_gains_what_it_does_whole(monkeypatch):
     prior, obs, truth = volume(SIDE, 160, 3, 24)
-    tiled = prior.da.assimilate(obs, seed=0)
-    monkeypatch.setattr(plan, "_TILED_FROM", np.inf)
+    split = prior.da.assimilate(obs, seed=0)
+    monkeypatch.setattr(plan, "_HELD_WHOLE", np.inf)
     whole = prior.da.assimilate(obs, seed=0)
-    assert {*tiled.variables} == {*whole.variables}
+    assert {*split.variables} == {*whole.variables}
     for name in "htuv":
-        assert rmse(tiled, truth, name) < 1.08 * rmse(whole, truth, name) < rmse(prior, truth, name)
+        assert rmse(split, truth, name) < 1.08 * rmse(whole, truth, name) < rmse(prior, truth, name)
     np.testing.assert_allclose(
-        tiled.obs_analysis_mean, tiled.da.observe(obs).obs_prior_mean, atol=1e-5
+        split.obs_analysis_mean, split.da.observe(obs).obs_prior_mean, atol=1e-5
     )
-    assert float(tiled.t_left_out_rmse) == pytest.approx(float(whole.t_left_out_rmse), rel=0.2)
+    assert float(split.t_left_out_rmse) == pytest.approx(float(whole.t_left_out_rmse), rel=0.2)
 
 
 @pytest.mark.parametrize("chunks", [{"member": 1}, {"x": 10, "y": 31, "member": 9}])
@@ -105,7 +101,6 @@ def test_chunks_and_order_change_nothing(chunks, monkeypatch):
     options = {"seed": 0, "transform": "log", "inflation": xrda.RTPS(0.3)}
     expected = prior.da.assimilate(obs, **options)
     turned = prior.transpose("x", "member", "y").isel(y=np.s_[::-1]).chunk(chunks)
-    monkeypatch.setattr(tiled_graph, "_HELD", 0)
     with dask.config.set(scheduler=never):
         lazy = turned.da.assimilate(obs[::-1], **options)
     assert lazy.t.chunks == turned.t.chunks
@@ -154,7 +149,7 @@ def test_calibration_learns_a_missing_error_without_loading_the_members(monkeypa
     assert float(total) == pytest.approx(float(truth.t.var()), rel=0.35)
     result = calibrated.da.assimilate(obs, seed=0).compute()
     assert 0.7 < result.da.verify(truth).t_coverage < 0.9
-    monkeypatch.setattr(plan, "_TILED_FROM", np.inf)
+    monkeypatch.setattr(plan, "_HELD_WHOLE", np.inf)
     assert rmse(result, truth) < 1.08 * rmse(calibrated.compute().da.assimilate(obs, seed=0), truth)
 
 
@@ -236,7 +231,7 @@ def test_each_date_of_one_prior():
 
 
 @pytest.mark.parametrize("kind", ["globe", "unstructured", "staggered"])
-def test_other_grids_gain_what_they_do_without_tiles(kind, monkeypatch):
+def test_other_grids_gain_what_they_do_whole(kind, monkeypatch):
     prior, obs, truth = flat()
     if kind == "globe":
         axes = {"lat": np.arange(-90, 91.0, 3), "lon": np.arange(0, 360.0, 4)}
@@ -255,11 +250,11 @@ def test_other_grids_gain_what_they_do_without_tiles(kind, monkeypatch):
             k.assign(u=k.t.diff("x").rename(x="x_u").assign_coords(x_u=k.x.values[1:] - 0.5))
             for k in (prior, truth)
         )
-    tiled = prior.da.assimilate(obs, seed=0)
-    monkeypatch.setattr(plan, "_TILED_FROM", np.inf)
+    split = prior.da.assimilate(obs, seed=0)
+    monkeypatch.setattr(plan, "_HELD_WHOLE", np.inf)
     whole = prior.da.assimilate(obs, seed=0)
     for name in prior:
-        assert rmse(tiled, truth, name) < 1.12 * rmse(whole, truth, name)
+        assert rmse(split, truth, name) < 1.12 * rmse(whole, truth, name)
 
 
 def test_a_worker_that_is_killed_midway_changes_nothing(tmp_path):
@@ -309,28 +304,6 @@ def test_one_file_for_each_member_in_and_out(cluster, tmp_path, capsys):
     expected = prior.da.calibrate(obs).da.assimilate(obs, seed=0).t[7]
     np.testing.assert_allclose(xr.load_dataset(tmp_path / "out_7.nc").t, expected, atol=1e-3)
     assert len([*tmp_path.iterdir()]) == 49
-
-
-@settings(derandomize=True, deadline=None, max_examples=25)
-@given(st.integers(0, 999), st.integers(0, 300), st.integers(20, 200))
-def test_tiles_share_out_every_column_and_observation(seed, count, most):
-    rng = np.random.default_rng(seed)
-    columns, seen = rng.integers(0, 25, (400, 2)) * 1.0, rng.normal(12, 3, (count, 2))
-    found = list(tiles_of(columns, seen, np.ones(count, int), most, most))
-    inside = [np.all((columns >= one.low) & (columns < one.high), axis=1) for one, _ in found]
-    assert (np.sum(inside, axis=0) == 1).all() and np.sum(inside, axis=1).max() <= most
-    assert sorted(np.concatenate([rows for _, rows in found])) == [*range(count)]
-    assert (sum(one.weight(columns) for one, _ in found) >= 0.25).all()
-
-
-def test_waves_have_the_exponential_correlation_and_are_the_same_in_any_part():
-    points = np.random.default_rng(0).random((30, 3))
-    draws = np.hstack(
-        [exponential_draws(points, 100, np.random.default_rng(k)) for k in range(100)]
-    )
-    np.testing.assert_allclose(draws @ draws.T / 10_000, cases.exponential(points, 1.0), atol=0.05)
-    part = exponential_draws(points[5:9], 100, np.random.default_rng(0))
-    np.testing.assert_allclose(part, draws[5:9, :100], atol=1e-5)
 
 
 def test_a_narrow_prior_is_calibrated_unasked_and_lazily():

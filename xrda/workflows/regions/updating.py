@@ -1,6 +1,6 @@
-"""Applying the tiles' updates to blocks of whole columns."""
+"""Applying the regions' updates to blocks of whole columns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,41 +8,33 @@ import xarray as xr
 from dask._task_spec import TaskRef
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.engine.tiled.tile_update import TileUpdate
-from xrda.geometry.tiling import Tile
+from xrda.geometry.region_boxes import Region
 from xrda.grid.layout import Layout
 from xrda.linalg.parallel import serial_blas
-from xrda.methods.update import relax
 from xrda.state.ensemble import Ensemble
 from xrda.state.tasks import task_bytes
 from xrda.storage.results import ON_GRID, Gridded
 from xrda.workflows.lazy.blocks import regrouped
-from xrda.workflows.tiles.picks import of_columns
-from xrda.workflows.tiles.stages import Stage
-from xrda.workflows.tiles.survey import Survey
+from xrda.workflows.regions.picks import Held, of_columns
+from xrda.workflows.regions.stages import Stage
+from xrda.workflows.regions.survey import Survey
 
 PATCHY = ""  # among a block's results, the count of cells that only some members lack
 
 
-def _increments(
-    survey: Survey, ensemble: Ensemble, cells: IntArray, tiles: Mapping[int, Tile], updates: Any
+def _faded(
+    ensemble: Ensemble, regions: Mapping[int, Region], updates: Sequence[Held | None]
 ) -> FloatArray:
-    """Where tiles meet, one's update fades into the next."""
-    sites, forecast = ensemble.sites, survey.forecast(ensemble)
-    weights = np.array([tile.weight(sites.horizontal) for tile in tiles.values()])
+    """Where regions meet, one's increments fade into the next's. A mean keeps bounds and sums."""
+    cells, places = Survey.numbers(ensemble)[ensemble.active], ensemble.sites.horizontal
+    weights = np.array([region.weight(places) for region in regions.values()])
     weights /= weights.sum(axis=0)
-    found = np.zeros(forecast.shape)
+    increments = np.zeros(ensemble.anomalies.shape)
     for weight, update in zip(weights, updates, strict=True):
-        if update is not None and len(at := np.flatnonzero(weight)):
-            part = update.increments(cells[at], sites[at], forecast[at])
-            part *= weight[at, None]
-            found[at if len(at) < len(found) else slice(None)] += part
-    if survey.inflation and survey.inflation.relaxation:
-        relax(found, forecast, survey.inflation.relaxation)
-    if forecast is not ensemble.anomalies:
-        found += forecast
-        found -= ensemble.anomalies
-    return found
+        if update is not None:
+            _, here, there = np.intersect1d(cells, update.numbers, True, True)
+            increments[here] += weight[here, None] * update.values[there]
+    return increments
 
 
 def _columns(shape: tuple[int, ...], ranges: list[range]) -> IntArray:
@@ -52,23 +44,24 @@ def _columns(shape: tuple[int, ...], ranges: list[range]) -> IntArray:
 @serial_blas()
 def _update_block(
     survey: Survey,
-    analysed: bool,
     names: list[str],
     place: tuple[tuple[int, ...], list[range]],
-    tiles: Mapping[int, Tile],
-    *given: TileUpdate | np.ndarray | None,
+    regions: Mapping[int, Region],
+    *given: Any,
 ) -> dict[str, Any]:
-    """``given`` are the tiles' updates, and then a (*field.dims, member) block for each name."""
-    blocks = dict(zip(names, map(np.asarray, given[len(tiles) :]), strict=True))
+    """``given`` are the regions' updates, and then a (*field.dims, member) block for each name."""
+    blocks = dict(zip(names, map(np.asarray, given[len(regions) :]), strict=True))
     wanted = of_columns(survey.outline.atlas, dict.fromkeys(names, _columns(*place)))
     excerpt = survey.outline.excerpt(
         np.concatenate([one.start + one.own for one in wanted.values()])
     )
     arrays = {name: one.reshape(-1, one.shape[-1]) for name, one in blocks.items()}
-    ensemble, increments = survey.ensemble_of(excerpt, arrays), None
-    if analysed and len(ensemble.anomalies):
-        cells = excerpt.numbers[ensemble.active]
-        increments = _increments(survey, ensemble, cells, tiles, given[: len(tiles)])
+    ensemble = Ensemble(excerpt, arrays, {}, True, failed=survey.unused)
+    ensemble.bounds = survey.limits(ensemble)
+    updates = given[: len(regions)]
+    increments = (
+        _faded(ensemble, regions, updates) if any(updates) and ensemble.active.any() else None
+    )
     (gridded := Gridded(excerpt, arrays)).add(ensemble, increments)
     found: dict[str, Any] = {PATCHY: ensemble.patchy}
     flat = gridded.arrays()
@@ -98,13 +91,10 @@ def updated(
     stage: Stage,
     layout: Layout,
     arrays: Mapping[str, Any],
-    shared: tuple[TaskRef, TaskRef],
-    solved: list[tuple[Tile, TaskRef | None]],
+    survey: TaskRef,
+    solved: list[tuple[Region, TaskRef | None]],
 ) -> tuple[dict[str, Any], TaskRef]:
-    """The (*field.dims, member) ``arrays`` updated, their diagnostics, and a task for `PATCHY`.
-
-    ``shared`` are the survey, and whether any tile had an observation to use.
-    """
+    """The (*field.dims, member) ``arrays`` updated, their diagnostics, and a task for `PATCHY`."""
     by_grid: dict[tuple[int, tuple[str, ...]], list[str]] = {}
     for name, field in layout.fields.items():
         if field.horizontal:
@@ -122,10 +112,12 @@ def updated(
             ranges = [range(*one[k : k + 2]) for one, k in zip(edges, at, strict=True)]
             own = positions[_columns(shape, ranges)]
             first, last = np.fmin.reduce(own), np.fmax.reduce(own)
-            near = {k: tile for k, (tile, _) in enumerate(solved) if tile.touches(first, last)}
+            near = {
+                k: region for k, (region, _) in enumerate(solved) if region.touches(first, last)
+            }
             given = [solved[k][1] for k in near]
             given += [stage.chunk(parts[k], (*[0] * len(whole[k]), *at, 0)) for k in names]
-            blocks[at] = stage.task(_update_block, *shared, names, (shape, ranges), near, *given)
+            blocks[at] = stage.task(_update_block, survey, names, (shape, ranges), near, *given)
             counts.append(stage.task(dict.get, blocks[at], PATCHY))
         made += [
             (k, parts[k], {(*[0] * len(whole[k]), *at): one for at, one in blocks.items()})

@@ -1,4 +1,4 @@
-"""Which analyses go by tiles, and what each tile reads. Positions alone decide."""
+"""Which analyses go by regions, and what each region reads. Positions alone decide."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -9,28 +9,28 @@ from scipy.spatial import cKDTree
 
 from xrda.arrays import FloatArray, IntArray, groups
 from xrda.engine.planning import TRIAL_TRUSTED
-from xrda.geometry.tiling import Tile, evenly, thinned, tiles_of
-from xrda.grid.attachments import COVARIANCE, GRAPH
+from xrda.geometry.region_boxes import Region, evenly, regions_of, thinned
+from xrda.grid.attachments import graph_of
 from xrda.grid.layout import Layout
 from xrda.linalg.rows import cells_read, compacted
-from xrda.methods.registry import is_default
+from xrda.methods.registry import is_information_filter
 from xrda.observations.network import Network
 from xrda.observations.observation_operators import operator_of
 from xrda.observations.table import Table
 from xrda.pipeline.request import Request
 from xrda.pipeline.single import STAND_IN
-from xrda.state.tasks import task_bytes
+from xrda.state.tasks import bytes_of, task_bytes
 from xrda.state.variable_transforms import resolve_transforms
+from xrda.storage.fits import recipes_of
 from xrda.transforms.kinds import Ordered, Simplex
-from xrda.workflows.tiles.picks import Selection, of_cells, of_columns
+from xrda.workflows.regions.picks import Selection, of_cells, of_columns
 
-_TILED_FROM = 1e8  # values in one analysis: cells times members
+_HELD_WHOLE = 6  # tasks' worth of members in memory, up to which they are one region
 _MOST_CELLS = 400_000  # in a sample
 _FEWEST_COLUMNS = 1600  # in a sample, however many layers it has
 _LARGEST_SAMPLE = 2e8  # values
-_PATCHES = 6  # in a tile
 _LIGHTEST = 3  # cells that an observation counts as, however few it reads
-_LEAST_LOAD = 40_000  # cells that a tile's observations may read, however few are its own
+_LEAST_LOAD = 40_000  # cells that a region's observations may read, however few are its own
 _SURVEYED = 4000  # observations of each variable
 
 
@@ -48,38 +48,38 @@ def _room(layout: Layout) -> tuple[int, int]:
     return cells, max(cells * columns // layout.size, _FEWEST_COLUMNS)
 
 
-def goes_by_tiles(layout: Layout, table: Table | None, request: Request) -> bool:
+def is_too_large(layout: Layout) -> bool:
+    return bytes_of(layout) > task_bytes() * (1 if layout.chunked else _HELD_WHOLE)
+
+
+def goes_by_regions(layout: Layout, table: Table | None, request: Request) -> bool:
+    """Whether it is too large for one task, and all that it asks for is local."""
     size, fields = layout.dataset.sizes[layout.member_dim], layout.fields
-    if (
-        layout.size * size <= _TILED_FROM
-        or size < TRIAL_TRUSTED[1]
-        or layout.member_dim == STAND_IN
-    ):
+    if not is_too_large(layout) or size < TRIAL_TRUSTED[1] or layout.member_dim == STAND_IN:
         return False
     columns = max(_columns(layout, name) for name in fields)
-    grids = [one.horizontal for one in fields.values() if one.horizontal]
-    unplaced = {name for name, one in fields.items() if not one.horizontal}
+    grids = [field.horizontal for field in fields.values() if field.horizontal]
+    unplaced = {name for name, field in fields.items() if not field.horizontal}
     transforms = resolve_transforms(request.transform, layout).values()
+    recipes = (recipes_of(layout.dataset) or {}).values()
     return (
         columns > 4 * _FEWEST_COLUMNS
         and _FEWEST_COLUMNS * layout.size / columns * size <= _LARGEST_SAMPLE
         and all(len(grid.chart.names) == 2 for grid in grids)
-        and is_default(request.method)
+        and is_information_filter(request.method)
         and request.static is None
-        and request.has_independent_errors
         and operator_of(request.operator).pointwise
-        and not (
-            layout.angles or layout.column_dims or unplaced & {*(table.names if table else ())}
-        )
-        and not {COVARIANCE, GRAPH} & {*layout.dataset.variables}
-        and not any(isinstance(one, Simplex | Ordered) for one in transforms)
+        and not (layout.column_dims or unplaced & {*(table.names if table else ())})
+        and graph_of(layout.dataset)["kind"] == "nearest"
+        and not any(recipe.model == "spde" for recipe in recipes)
+        and not any(isinstance(transform, Simplex | Ordered) for transform in transforms)
     )
 
 
 class Share(NamedTuple):
-    """A tile's entries of the table: its ``own``, and with those around it ``rows``.
+    """A region's entries of the table: its ``own``, and with those around it ``rows``.
 
-    ``owners`` are the tiles that own any of these.
+    ``owners`` are the regions that own any of these.
     """
 
     own: IntArray
@@ -103,10 +103,10 @@ class Plan:
         cells = cells_read(weights)
         self._seen = self.atlas.sites(cells).seen_by(compacted(weights, cells)).horizontal
         self._load = np.maximum(np.diff(weights.indptr), _LIGHTEST)
-        limits = _PATCHES * self._patch, self._cells // 2
-        self.tiles: list[Tile]
-        self.tiles, self._own = map(
-            list, zip(*tiles_of(self._columns, self._seen, self._load, *limits), strict=True)
+        limits = self._patch, max(self._cells // 2, _LEAST_LOAD // 4)
+        self.regions: list[Region]
+        self.regions, self._own = map(
+            list, zip(*regions_of(self._columns, self._seen, self._load, *limits), strict=True)
         )
 
     def placed(self, first: Network) -> tuple[IntArray, IntArray] | None:
@@ -117,29 +117,29 @@ class Plan:
     def read_by(self, rows: IntArray) -> Selection:
         return of_cells(self.atlas, cells_read(self.network.weights[rows]))
 
-    def own(self, tile: int) -> IntArray:
-        return self._rows[self._own[tile]]
+    def own(self, region: int) -> IntArray:
+        return self._rows[self._own[region]]
 
     @cached_property
     def _extents(self) -> tuple[FloatArray, FloatArray]:
-        """Of each tile's observations."""
+        """Of each region's observations."""
         parts = [self._seen[at] for at in self._own]
         first = np.array([one.min(axis=0, initial=np.inf) for one in parts])
         return first, np.array([one.max(axis=0, initial=-np.inf) for one in parts])
 
     def share(self, number: int) -> Share:
         """Its own entries, and the nearest others that there is room for."""
-        tile, (first, last) = self.tiles[number], self._extents
-        gaps = np.maximum(np.maximum(tile.first - last, first - tile.last), 0.0)
+        region, (first, last) = self.regions[number], self._extents
+        gaps = np.maximum(np.maximum(region.first - last, first - region.last), 0.0)
         gaps, own = np.linalg.norm(gaps, axis=1), self._own[number]
         at, distance, owner, reach = own, np.zeros(len(own)), np.full(len(own), number), np.inf
-        most = min(max(3 * self._load[own].sum(), _LEAST_LOAD), self._cells)
+        most = max(3 * self._load[own].sum(), _LEAST_LOAD)
         for other in np.argsort(gaps).tolist():
             if gaps[other] >= reach:
                 break
             if other != number:
                 more = self._own[other]
-                away = tile.distance(self._seen[more]).astype(np.float32)
+                away = region.distance(self._seen[more]).astype(np.float32)
                 at, distance = np.append(at, more), np.append(distance, away)
                 owner, order = np.append(owner, [other] * len(more)), np.argsort(distance)
                 room = np.searchsorted(np.cumsum(self._load[at[order]]), most, "right")
@@ -162,18 +162,18 @@ class Plan:
         found = {key: np.unique(at[choose(tree)]) for key, (tree, at) in self._trees.items()}
         return of_columns(self.atlas, {name: found[id(one)] for name, one in self._grids.items()})
 
-    def patch(self, number: int) -> tuple[Selection, FloatArray, float]:
-        """The columns that a tile learns on, amid its observations; their centre and reach."""
-        tile, seen = self.tiles[number], self._seen[self._own[number]]
-        centre = (tile.first + tile.last) / 2
-        if len(seen):
-            centre = seen[np.argmin(np.abs(seen - np.median(seen, axis=0)).sum(axis=1, dtype="f4"))]
-        tree = max((tree for tree, _ in self._trees.values()), key=lambda one: one.n)
-        reach = tree.query(centre, [min(self._patch, tree.n)], p=np.inf)[0][0] * (1 + 1e-6)
-        columns = self._on_each_grid(
-            lambda one: np.array(one.query_ball_point(centre, reach, np.inf), int)
-        )
-        return columns, centre, float(reach)
+    def columns(self, number: int) -> Selection:
+        """Those at which a region has any weight."""
+        region = self.regions[number]
+        centre, half = (region.first + region.last) / 2, (region.last - region.first).max() / 2
+
+        def weighted(tree: Any) -> IntArray:
+            near = np.array(
+                tree.query_ball_point(centre, 1.5 * half + 2 * region.margin, np.inf), int
+            )
+            return near[region.weight(tree.data[near]) > 0]
+
+        return self._on_each_grid(weighted)
 
     def coarse(self) -> Selection:
         """Columns from all over the grid."""

@@ -1,19 +1,19 @@
-"""What all tiles must agree on, found on a coarse sample of the whole state."""
+"""What all regions must agree on, found on a coarse sample of the whole state."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 from dask._task_spec import TaskRef
 
-from xrda.arrays import BoolArray, FloatArray, row_variance, with_variance
+from xrda.arrays import BoolArray, FloatArray, IntArray
+from xrda.grid.bounds import Bounds, kept
 from xrda.grid.outline import Outline
 from xrda.linalg.parallel import serial_blas
 from xrda.linalg.rows import cells_read
 from xrda.methods.options import EnIF
-from xrda.methods.registry import build
-from xrda.methods.update import Inflation
+from xrda.methods.registry import as_square_root, build
 from xrda.pipeline.judging.verdicts import agrees
 from xrda.pipeline.model_errors import beyond_area, drawn_anywhere
 from xrda.pipeline.setup import Setup
@@ -23,11 +23,17 @@ from xrda.state.gaps import Gaps
 from xrda.storage.calibrations import Calibrated, Calibration
 from xrda.transforms.kinds import Transform
 from xrda.transforms.maps import Map, fit_map
-from xrda.workflows.assimilate import Outcome, calls_for_calibration, does_harm, outcome_of
+from xrda.workflows.assimilate import (
+    Outcome,
+    calls_for_calibration,
+    does_harm,
+    outcome_of,
+    warn_of_calibrations,
+)
 from xrda.workflows.calibrating.estimates import Estimates, Wishes
 from xrda.workflows.calibrating.innovations import Analysis, Collector
-from xrda.workflows.tiles.picks import Held
-from xrda.workflows.tiles.stages import Stage
+from xrda.workflows.regions.picks import Held
+from xrda.workflows.regions.stages import Stage
 
 
 @dataclass(frozen=True)
@@ -41,9 +47,11 @@ class Survey:
     transforms: Mapping[str, Transform] = field(default_factory=dict)
     maps: Mapping[str, Map] = field(default_factory=dict)
     woken: tuple[str, ...] = ()
-    inflation: Inflation | None = None
+    bounds: Mapping[str, Bounds] = field(default_factory=dict)
+    keeping: tuple[str, ...] = ()  # the variables whose bounds are more than watched
     errors: Mapping[str, tuple[Calibrated, bool]] = field(default_factory=dict)
     seed: tuple[int, ...] = ()
+    models: Sequence[type] = ()  # of covariances, so that every worker knows a user's own
     learned: Calibration | None = None  # of its own accord
 
     @classmethod
@@ -74,18 +82,41 @@ class Survey:
         setup = part.on(self.outline, ensemble.layout)
         return setup.calibrated(self.learned) if self.learned else setup, ensemble
 
-    def forecast(self, ensemble: Ensemble) -> FloatArray:
-        """The anomalies after inflation and model error, which are the same in any excerpt."""
-        anomalies = ensemble.anomalies
-        if self.inflation and (np.any(self.inflation.factors != 1) or self.errors):
-            anomalies = anomalies * np.sqrt(self.inflation.factors)[ensemble.sites.variable, None]
-        for name in self.errors.keys() & ensemble.layout.fields.keys():
-            one, confined = self.errors[name]
-            draws, variance = drawn_anywhere(one, ensemble, name, confined, self.seed)
-            own = anomalies[ensemble.rows(name)]
-            draws += own - draws.mean(axis=1, keepdims=True)
-            own[...] = with_variance(draws, row_variance(own) + variance)
-        return anomalies
+    def analysing(self, part: Setup, held: Held) -> tuple[Setup, Ensemble]:
+        """The same for an update of all the cells ``held``."""
+        ensemble = self.ensemble(held)
+        assert isinstance(ensemble.layout, Outline)
+        setup = part.on(self.outline, ensemble.layout)
+        setup = setup.calibrated(self.learned) if self.learned else setup
+        # Neighbouring regions could not draw the same noise for the observations that they share.
+        setup.method = build(as_square_root(setup.method.options), setup.method.context)
+        setup.hold(
+            ensemble, {k: ends for k, ends in self.bounds.items() if k in ensemble.layout.cells}
+        )
+        return setup, ensemble
+
+    def limits(self, ensemble: Ensemble) -> dict[str, Bounds]:
+        """Those that rounding must not break: of the transforms, and any that are kept."""
+        limits = {name: Bounds(fitted.lower, fitted.upper) for name, fitted in self.maps.items()}
+        limits |= {name: ends for name, ends in self.bounds.items() if name in self.keeping}
+        return {name: ends for name, ends in limits.items() if name in ensemble.layout.cells}
+
+    @staticmethod
+    def numbers(ensemble: Ensemble) -> IntArray:
+        """Of its cells, in the whole state."""
+        assert isinstance(ensemble.layout, Outline)
+        return ensemble.layout.numbers
+
+    def draws(self, ensemble: Ensemble) -> FloatArray | None:
+        """Model error at the active cells, which is the same in any excerpt."""
+        draws = np.zeros(ensemble.anomalies.shape) if self.errors else None
+        for name in self.errors.keys() & ensemble.layout.fields.keys() if self.errors else ():
+            assert draws is not None
+            calibrated, confined = self.errors[name]
+            draws[ensemble.rows(name)] = drawn_anywhere(
+                calibrated, ensemble, name, confined, self.seed
+            )
+        return draws
 
 
 def _extremes(block: Any) -> tuple[float, float]:
@@ -153,6 +184,7 @@ def surveyed(
     coarse: Held,
     read: Held,
     kinds: Mapping[str, str | None] | None,
+    models: list[type],
 ) -> Survey:
     """``part`` has some entries from all over the grid, and ``read`` the cells that they read.
 
@@ -194,4 +226,17 @@ def surveyed(
         ):
             one = calibration.variables[name]
             errors[name] = one, beyond_area(one, sample.layout.sites[sample.layout.cells[name]])
-    return replace(survey, woken=tuple(woken), inflation=part.inflation, errors=errors, seed=seed)
+    limits = {name: kept(outline.bounds[name], ends[name]) for name in outline.bounds}
+    bounds = {name: ends for name, ends in limits.items() if ends and name not in outline.angles}
+    # Said here, since the members may be computed without their diagnostics.
+    survey.gaps.report(of_every_analysis=False)
+    warn_of_calibrations([survey.learned] if survey.learned else [])
+    return replace(
+        survey,
+        woken=tuple(woken),
+        bounds=bounds,
+        keeping=tuple(k for k, ends in bounds.items() if ends.stated or part.keeps_constraints),
+        errors=errors,
+        seed=seed,
+        models=models,
+    )

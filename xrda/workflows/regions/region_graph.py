@@ -1,12 +1,13 @@
-"""The dask graph of an analysis by tiles.
+"""The dask graph of an analysis by regions.
 
-A survey of the whole state comes first. Then each tile learns and solves among its observations,
-blocks of columns are updated, and the analysis is read at the observations.
+A survey of the whole state comes first. Then each region is analysed, blocks of columns take the
+regions' increments, and the analysis is read at the observations.
 """
 
 import operator
 from collections.abc import Mapping
 from copy import deepcopy
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import xarray as xr
 from dask._task_spec import TaskRef
 
 from xrda.arrays import IntArray
+from xrda.covariance.correlation_models import defined_models
 from xrda.grid.layout import Batch, Layout
 from xrda.grid.outline import Outline
 from xrda.observations.ledger import Report
@@ -22,19 +24,18 @@ from xrda.pipeline.seeds import ASSIMILATE, analyses_before, stream
 from xrda.pipeline.setup import Setup
 from xrda.pipeline.step import by_variable
 from xrda.state.ensemble import Ensemble
-from xrda.state.tasks import computed, lazy_entry, task_bytes, waiting_for
+from xrda.state.tasks import computed, lazy_entry, waiting_for
 from xrda.storage.results import ON_GRID
 from xrda.workflows.assimilate import Outcome
 from xrda.workflows.calibrating.error_kinds import learning_request
 from xrda.workflows.lazy.task_graph import lazy_result, summarise
-from xrda.workflows.tiles import solving
-from xrda.workflows.tiles.picks import gather, of_cells
-from xrda.workflows.tiles.plan import Plan
-from xrda.workflows.tiles.stages import Stage, uncopied
-from xrda.workflows.tiles.survey import Survey, extremes, surveyed
-from xrda.workflows.tiles.updating import as_stored, updated
-
-_HELD = 4  # tasks' worth of members, up to which the tiles' samples wait in memory for the survey
+from xrda.workflows.regions import solving
+from xrda.workflows.regions.picks import gather, of_cells
+from xrda.workflows.regions.plan import Plan
+from xrda.workflows.regions.solving import Findings
+from xrda.workflows.regions.stages import Stage, uncopied
+from xrda.workflows.regions.survey import Survey, extremes, surveyed
+from xrda.workflows.regions.updating import as_stored, updated
 
 
 def views(layout: Layout, batch: Batch) -> dict[str, Any]:
@@ -65,12 +66,20 @@ def opening(setup: Setup, batch: Batch, seed: tuple[int, ...] = ()) -> Opening:
     )
     part = stage.data(setup.part(rows := plan.surveyed(), plan.network))
     coarse, read = (gather(stage, arrays, one) for one in (plan.coarse(), plan.read_by(rows)))
-    ends = extremes(stage, {name: arrays[name] for name in setup.transforms})
+    ends = extremes(stage, {name: arrays[name] for name in {*setup.transforms, *layout.bounds}})
     kinds = (
         learning_request(layout, setup.table, setup.request)[1] if setup.calibrates_itself else None
     )
     survey = stage.task(
-        surveyed, stage.data(Outline(layout)), part, seed, ends, coarse, read, stage.data(kinds)
+        surveyed,
+        stage.data(Outline(layout)),
+        part,
+        seed,
+        ends,
+        coarse,
+        read,
+        stage.data(kinds),
+        stage.data(defined_models()),
     )
     return Opening(plan, arrays, stage, rows, part, coarse, read, survey)
 
@@ -91,70 +100,71 @@ def _after(stage: Stage, earlier: TaskRef, arrays: Mapping[str, Any]) -> dict[st
     return {name: waiting_for(stage.delayed(earlier), one) for name, one in arrays.items()}
 
 
-def _is_analysed(*counts: int) -> bool:
-    return any(counts)
+def _unplaced(layout: Layout, stage: Stage, arrays: Mapping[str, Any]) -> TaskRef:
+    """A task for the global parameters' members."""
+    cells = [np.r_[layout.cells[k]] for k, field in layout.fields.items() if not field.horizontal]
+    return gather(stage, arrays, of_cells(layout.atlas, np.concatenate([np.empty(0, int), *cells])))
 
 
-def _used(solved: tuple[Any, solving.Findings]) -> int:
-    return int(np.sum(~solved[1].outlying))
-
-
-def _solved(setup: Setup, start: Opening) -> tuple[Stage, dict[int, TaskRef], TaskRef]:
-    """A task for each tile that has observations near it, and one that waits for them all."""
-    plan, arrays, survey = start.plan, start.arrays, start.survey
-    coarse = start.stage.task(solving.coarse_blend, survey, start.part, start.coarse, start.read)
-    # Chunks that span the grid serve every tile at once, so reading them again would free nothing.
-    large = sum(one.nbytes for one in arrays.values()) / 4 > _HELD * task_bytes()
-    if (
-        large
-        and setup.layout.chunked
-        and any(max(k.numblocks[:-1], default=1) > 1 for k in arrays.values())
-    ):
-        arrays = _after(start.stage, coarse, arrays)
-    stage, numbers = Stage(start.stage), range(len(plan.tiles))
+def _solved(setup: Setup, start: Opening, arrays: Mapping[str, Any]) -> tuple[Stage, list[TaskRef]]:
+    """A task for each region, or none if there is nothing to use."""
+    plan, stage = start.plan, Stage(start.stage)
+    numbers = range(len(plan.regions))
     read = {
         k: gather(stage, arrays, plan.read_by(plan.own(k))) for k in numbers if len(plan.own(k))
     }
-    solved = {}
+    parameters, solved = _unplaced(setup.layout, stage, arrays), []
     for number in numbers if read else ():
-        share, (columns, centre, reach) = plan.share(number), plan.patch(number)
-        if len(share.rows):
-            part, own = setup.part(share.rows, plan.network), np.isin(share.rows, share.own)
-            job = solving.Job(plan.tiles[number], part, share.rows, own, centre, reach)
-            members = gather(stage, arrays, columns), *(read[one] for one in share.owners)
-            solved[number] = stage.task(solving.solve_tile, survey, coarse, job, *members)
-    return stage, solved, stage.task(_is_analysed, *(stage.task(_used, k) for k in solved.values()))
+        share = plan.share(number)
+        assigned = solving.Assigned(
+            region=plan.regions[number],
+            number=number,
+            part=setup.part(share.rows, plan.network),
+            rows=share.rows,
+            owned=np.isin(share.rows, share.own),
+        )
+        members = (
+            gather(stage, arrays, plan.columns(number)),
+            parameters,
+            *map(read.get, share.owners),
+        )
+        solved.append(
+            stage.task(solving.solve_region, start.survey, stage.data(assigned), *members)
+        )
+    return stage, solved
 
 
 def _parameters(layout: Layout, start: Opening) -> dict[str, Any]:
-    names = [name for name, one in layout.fields.items() if not one.horizontal]
+    names = [name for name, field in layout.fields.items() if not field.horizontal]
     if not names:
         return {}
-    stage, found = Stage(start.stage), {}
-    cells = np.concatenate([np.r_[layout.cells[name]] for name in names])
-    own = gather(stage, start.arrays, of_cells(layout.atlas, cells))
+    stage, arrays = Stage(start.stage), {}
+    unplaced = _unplaced(layout, stage, start.arrays)
     result = stage.delayed(
-        stage.task(solving.parameters, start.survey, start.part, own, start.read)
+        stage.task(solving.parameters, start.survey, start.part, unplaced, start.read)
     )
     for name in names:
         like = start.arrays[name]
-        found[name] = lazy_entry(result, name, like.shape, like.dtype)
+        arrays[name] = lazy_entry(result, name, like.shape, like.dtype)
         for key in (f"{name}_{kind}" for kind in ON_GRID):
-            found[key] = lazy_entry(result, key, like.shape[:-1], like.dtype)
-    return found
+            arrays[key] = lazy_entry(result, key, like.shape[:-1], like.dtype)
+    return arrays
 
 
-def _outcome(
-    whole: Setup, survey: Survey, patchy: int, placed: Any, *tiles: tuple[Report, solving.Findings]
-) -> Outcome:
-    report, findings = Report.joined([one for one, _ in tiles], placed), [one for _, one in tiles]
-    innovation = np.concatenate(
-        [[], *(one.predicted.innovation[~one.outlying] for one in findings)]
-    )
-    statistics = solving.merged_statistics(findings) | by_variable(whole, innovation, report)
+def _outcome(whole: Setup, survey: Survey, patchy: int, placed: Any, *regions: Findings) -> Outcome:
+    report = Report.joined([part.report for part in regions], placed)
+    innovation = np.concatenate([[], *(part.innovation[~part.report.outlying] for part in regions)])
     (gaps := deepcopy(survey.gaps)).count_patchy(patchy)
-    misfit = max((one.misfit for one in findings if one.misfit), default=None)
-    return Outcome(report, statistics, Fits(), misfit, gaps, calibration=survey.learned)
+    busiest = max(regions, key=lambda part: len(part.innovation), default=None)
+    return Outcome(
+        report=report,
+        statistics=solving.merged_statistics(list(regions))
+        | by_variable(whole, innovation, report),
+        fits=busiest.fits if busiest else Fits(),
+        misfit=max((part.misfit for part in regions if part.misfit), default=None),
+        gaps=gaps,
+        calibration=survey.learned,
+    )
 
 
 def _one_analysis(
@@ -163,27 +173,29 @@ def _one_analysis(
     """The members with their diagnostics, and the task for the `Outcome`."""
     start = opening(setup, batch, seed)
     plan, layout = start.plan, start.plan.network.layout
-    first, solved, analysed = _solved(setup, start)
-    updates = {k: first.task(operator.getitem, one, 0) for k, one in solved.items()}
-    findings = {k: first.task(operator.getitem, one, 1) for k, one in solved.items()}
-    tiles = [(tile, updates.get(k)) for k, tile in enumerate(plan.tiles)]
-    arrays = _after(first, analysed, start.arrays) if layout.chunked else start.arrays
-    found, patchy = updated(second := Stage(first), layout, arrays, (start.survey, analysed), tiles)
-    found |= _parameters(layout, start)
+    arrays = _after(start.stage, start.survey, start.arrays) if layout.chunked else start.arrays
+    first, solved = _solved(setup, start, arrays)
+    updates = [first.task(operator.getitem, task, 0) for task in solved]
+    findings = [first.task(operator.getitem, task, 1) for task in solved]
+    regions = list(zip_longest(plan.regions, updates))
+    gridded, patchy = updated(second := Stage(first), layout, arrays, start.survey, regions)
+    gridded |= _parameters(layout, start)
     last, reports = Stage(second, common), []
-    for number in (k for k in solved if len(plan.own(k))):
-        after = gather(last, {k: found[k] for k in layout.fields}, plan.read_by(plan.own(number)))
-        reports.append(last.task(solving.reported, start.survey, findings[number], after))
+    members = {name: gridded[name] for name in layout.fields}
+    for number, of_region in enumerate(findings):
+        if len(plan.own(number)):
+            after = gather(last, members, plan.read_by(plan.own(number)))
+            reports.append(last.task(solving.as_blended, start.survey, of_region, after))
     outcome = last.task(_outcome, whole, start.survey, patchy, plan.placed(setup.network), *reports)
     keys = {k: name for name in layout.fields for k in (name, *(f"{name}_{x}" for x in ON_GRID))}
-    return {key: as_stored(layout, name, found[key]) for key, name in keys.items()}, last, outcome
+    return {key: as_stored(layout, name, gridded[key]) for key, name in keys.items()}, last, outcome
 
 
 def _summarised(whole: Setup, *outcomes: Outcome) -> dict[Any, Any]:
     return summarise(whole, list(outcomes), None)
 
 
-def assimilate_by_tiles(setup: Setup, seed: int) -> xr.Dataset:
+def assimilate_by_regions(setup: Setup, seed: int) -> xr.Dataset:
     """Lazy if the members are chunked."""
     layout, common, before = setup.layout, Stage(), analyses_before(setup.layout.dataset.attrs)
     every = setup.part(np.arange(len(setup.table)), setup.network, placed=False)

@@ -1,1 +1,0 @@
-"""The default blend for a state that is too large to hold: learned on samples, solved by tiles."""

@@ -1,0 +1,1 @@
+"""The analysis of a state that is too large for one task, region by region."""
