@@ -31,6 +31,10 @@ Seed = int | np.random.Generator | None
 Model = str | CovarianceModel | type[CovarianceModel]
 Transforms = str | Transform | Mapping[str, str | Transform] | None
 Quality = Literal["auto"] | Mapping[str, Any] | None
+Position = Mapping[str, Any] | None
+Renames = Mapping[str, str] | None
+Units = str | Mapping[str, str] | None
+States = xr.Dataset | xr.DataArray | None
 Forecast = Callable[[xr.Dataset, Any, Any, np.random.Generator], xr.Dataset]
 Prior = CovarianceModel | SelectionGaussian | float
 Verb = TypeVar("Verb", bound=Callable[..., xr.Dataset])
@@ -336,15 +340,16 @@ class DataAssimilation:
         inflation: Inflation = None,
         transform: Transforms = None,
         seed: Seed = None,
-        columns: Mapping[str, str] | None = None,
-        obs_units: str | Mapping[str, str] | None = None,
+        columns: Renames = None,
+        obs_units: Units = None,
         time_format: str | None = None,
         time_window: Any = None,
         outlier_threshold: float | None = 8.0,
         superob: bool | float = False,
         quality: Quality = "auto",
+        position: Position = None,
         times: Any = None,
-        static: xr.Dataset | xr.DataArray | None = None,
+        static: States = None,
     ) -> xr.Dataset:
         """Update the members with observations, and return them with diagnostics.
 
@@ -388,7 +393,10 @@ class DataAssimilation:
             Merge observations that share a nearest cell (True) or a box of this width.
         quality
             By default the source's own flags decide which values are good. A dict gives the values
-            to accept in a column, as in ``{"qc": [0, 1]}``. None accepts all.
+            to accept in a column, as in ``{"qc": [0, 1], "qa_value": slice(0.75, None)}``. None
+            accepts all.
+        position
+            Where a file of one station was measured, as in ``{"latitude": 60, "longitude": 5}``.
         times
             Analyse a prior that has no time once for each of these: ``"each"`` time in the table,
             a list of times, or every period of a frequency such as ``"1D"``.
@@ -422,7 +430,7 @@ class DataAssimilation:
         from xrda.workflows.dispatch import Job
         from xrda.workflows.progress import working
 
-        reading = Reading(columns, obs_units, time_format, time_window, quality)
+        reading = Reading(columns, obs_units, time_format, time_window, quality, position)
         request = Request(
             method=method,
             obs_error=obs_error,
@@ -451,15 +459,16 @@ class DataAssimilation:
         inflation: Inflation = None,
         transform: Transforms = None,
         seed: Seed = None,
-        columns: Mapping[str, str] | None = None,
-        obs_units: str | Mapping[str, str] | None = None,
+        columns: Renames = None,
+        obs_units: Units = None,
         time_format: str | None = None,
         time_window: Any = None,
         outlier_threshold: float | None = 8.0,
         superob: bool | float = False,
         quality: Quality = "auto",
+        position: Position = None,
         times: Any = None,
-        static: xr.Dataset | xr.DataArray | None = None,
+        static: States = None,
     ) -> xr.Dataset:
         """Score the prior and the analysis on observations that the analysis has not seen.
 
@@ -475,7 +484,7 @@ class DataAssimilation:
             The probability of the central interval whose coverage is reported.
         obs, method, obs_error, operator, inflation, transform, seed, columns, obs_units
             As for `assimilate`.
-        time_format, time_window, outlier_threshold, superob, quality, times, static
+        time_format, time_window, outlier_threshold, superob, quality, position, times, static
             As for `assimilate`.
 
         Returns
@@ -500,7 +509,7 @@ class DataAssimilation:
         from xrda.pipeline.seeds import resolve_seed
         from xrda.workflows.cross_validate import cross_validate
 
-        reading = Reading(columns, obs_units, time_format, time_window, quality)
+        reading = Reading(columns, obs_units, time_format, time_window, quality, position)
         request = Request(
             method=method,
             obs_error=obs_error,
@@ -522,12 +531,13 @@ class DataAssimilation:
         *,
         obs_error: Any = None,
         operator: Any = "linear",
-        columns: Mapping[str, str] | None = None,
-        obs_units: str | Mapping[str, str] | None = None,
+        columns: Renames = None,
+        obs_units: Units = None,
         time_format: str | None = None,
         time_window: Any = None,
         outlier_threshold: float | None = 8.0,
         quality: Quality = "auto",
+        position: Position = None,
     ) -> xr.Dataset:
         """Show how observations would be read and what the members predict, without an update.
 
@@ -538,7 +548,7 @@ class DataAssimilation:
         ----------
         obs_error, outlier_threshold
             As for `assimilate`. Errors are not needed, but without them no row is an outlier.
-        obs, operator, columns, obs_units, time_format, time_window, quality
+        obs, operator, columns, obs_units, time_format, time_window, quality, position
             As for `assimilate`.
 
         Returns
@@ -560,7 +570,7 @@ class DataAssimilation:
         from xrda.pipeline.request import Request
         from xrda.workflows.observe import observe
 
-        reading = Reading(columns, obs_units, time_format, time_window, quality)
+        reading = Reading(columns, obs_units, time_format, time_window, quality, position)
         request = Request("enif", obs_error, operator, None, outlier_threshold, False, reading)
         return observe(self._dataset, obs, request)
 
@@ -578,12 +588,13 @@ class DataAssimilation:
         obs_error: Any = None,
         operator: Any = "linear",
         transform: Transforms = None,
-        columns: Mapping[str, str] | None = None,
-        obs_units: str | Mapping[str, str] | None = None,
+        columns: Renames = None,
+        obs_units: Units = None,
         time_format: str | None = None,
         time_window: Any = None,
         outlier_threshold: float | None = 8.0,
         quality: Quality = "auto",
+        position: Position = None,
         times: Any = None,
     ) -> xr.Dataset:
         """Learn from the innovations how far to trust the members and the observations.
@@ -599,7 +610,7 @@ class DataAssimilation:
         ----------
         obs, method, operator
             As for `assimilate`. The method decides the covariance that is inflated.
-        columns, obs_units, time_format, time_window, outlier_threshold, quality, times
+        columns, obs_units, time_format, time_window, outlier_threshold, quality, position, times
             As for `assimilate`.
         transform
             As for `assimilate`, which must then be given the same. Inflation and model error are
@@ -638,7 +649,7 @@ class DataAssimilation:
         from xrda.workflows.calibrating.calibrate import calibrate
         from xrda.workflows.progress import working
 
-        reading = Reading(columns, obs_units, time_format, time_window, quality)
+        reading = Reading(columns, obs_units, time_format, time_window, quality, position)
         request = Request(
             method, obs_error, operator, None, outlier_threshold, False, reading, transform, times
         )
@@ -669,13 +680,14 @@ class DataAssimilation:
         operator: Any = "linear",
         transform: Transforms = None,
         seed: Seed = None,
-        columns: Mapping[str, str] | None = None,
-        obs_units: str | Mapping[str, str] | None = None,
+        columns: Renames = None,
+        obs_units: Units = None,
         time_format: str | None = None,
         outlier_threshold: float | None = 8.0,
         superob: bool | float = False,
         quality: Quality = "auto",
-        static: xr.Dataset | xr.DataArray | None = None,
+        position: Position = None,
+        static: States = None,
     ) -> xr.Dataset:
         """Alternate forecasts and analyses from this ensemble's scalar ``time`` onwards.
 
@@ -712,7 +724,7 @@ class DataAssimilation:
             As for `assimilate`. The model gets the original units; ``model_error`` does not.
         obs, method, obs_error, seed, columns, obs_units, time_format
             As for `assimilate`.
-        outlier_threshold, superob, quality, static
+        outlier_threshold, superob, quality, position, static
             As for `assimilate`.
 
         Returns
@@ -734,7 +746,7 @@ class DataAssimilation:
         from xrda.pipeline.request import Request
         from xrda.workflows.cycling.cycle import Plan, cycle
 
-        reading = Reading(columns, obs_units, time_format, quality=quality)
+        reading = Reading(columns, obs_units, time_format, quality=quality, position=position)
         request = Request(
             method=method,
             obs_error=obs_error,
@@ -762,9 +774,10 @@ class DataAssimilation:
         obs_error: Any = None,
         transform: Transforms = None,
         seed: Seed = None,
-        columns: Mapping[str, str] | None = None,
-        obs_units: str | Mapping[str, str] | None = None,
+        columns: Renames = None,
+        obs_units: Units = None,
         quality: Quality = "auto",
+        position: Position = None,
         outlier_threshold: float | None = None,
         time_format: str | None = None,
     ) -> xr.Dataset:
@@ -801,7 +814,7 @@ class DataAssimilation:
         outlier_threshold
             Leave out data that lie so many standard deviations from the prior, and beyond all its
             members. By default those beyond 5 are named in a warning, and kept.
-        obs_error, transform, seed, columns, obs_units, quality, time_format
+        obs_error, transform, seed, columns, obs_units, quality, position, time_format
             As for `assimilate`.
 
         Returns
@@ -835,7 +848,9 @@ class DataAssimilation:
                 method,
                 obs_error,
                 outlier_threshold=outlier_threshold,
-                reading=Reading(columns, obs_units, time_format, quality=quality),
+                reading=Reading(
+                    columns, obs_units, time_format, quality=quality, position=position
+                ),
                 transform=transform,
             ),
             steps=steps,
@@ -982,11 +997,12 @@ class DataAssimilation:
         operator: Any = "linear",
         level: float = 0.8,
         transform: Transforms = None,
-        columns: Mapping[str, str] | None = None,
-        obs_units: str | Mapping[str, str] | None = None,
+        columns: Renames = None,
+        obs_units: Units = None,
         time_format: str | None = None,
         time_window: Any = None,
         quality: Quality = "auto",
+        position: Position = None,
     ) -> xr.Dataset:
         """Score the members against a field or observations, with equal weight for every value.
 
@@ -1004,7 +1020,7 @@ class DataAssimilation:
             The probability of the central interval whose coverage is reported.
         transform
             As for `assimilate`. Members and truth are scored in the transformed space.
-        operator, columns, obs_units, time_format, time_window, quality
+        operator, columns, obs_units, time_format, time_window, quality, position
             As for `assimilate`.
 
         Returns
@@ -1024,7 +1040,7 @@ class DataAssimilation:
         from xrda.observations.table import Reading
         from xrda.workflows.verify import verify
 
-        reading = Reading(columns, obs_units, time_format, time_window, quality)
+        reading = Reading(columns, obs_units, time_format, time_window, quality, position)
         return verify(
             self._under(transform),
             truth,

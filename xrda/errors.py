@@ -3,7 +3,9 @@
 import inspect
 import math
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -35,8 +37,27 @@ class XrdaWarning(UserWarning):
     """
 
 
+_gathered: ContextVar[list[str] | None] = ContextVar("gathered warnings", default=None)
+
+
+@contextmanager
+def as_one_warning() -> Iterator[None]:
+    """Give the warnings of a block together, a line for each, so that they get read."""
+    messages: list[str] = []
+    token = _gathered.set(messages)
+    try:
+        yield
+    finally:
+        _gathered.reset(token)
+    if messages:
+        warn("\n".join(dict.fromkeys(messages)))
+
+
 def warn(message: str) -> None:
     """Warn at the line of the user's code that called into the package."""
+    if (messages := _gathered.get()) is not None:
+        messages.append(message)
+        return
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back

@@ -66,7 +66,8 @@ def test_a_valid_range_masks_the_prior(prior, obs, tmp_path, attrs, encoding, la
 
 def test_a_result_keeps_no_range_that_hides_its_values(prior, obs, tmp_path):
     prior["t"] = prior.t.clip(max=280.5).assign_attrs(valid_range=[0.0, 280.5])
-    result = seen(prior, obs.assign(t=282.0))
+    with pytest.warns(xrda.XrdaWarning, match="leave the bounds"):
+        result = seen(prior, obs.assign(t=282.0))
     result.to_netcdf(tmp_path / "out.nc")
     with netCDF4.Dataset(tmp_path / "out.nc") as file:
         assert file["t"][:].max() > 280.5 and not np.ma.count_masked(file["t"][:])

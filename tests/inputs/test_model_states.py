@@ -155,7 +155,8 @@ def test_a_bare_number_against_pascals_gets_a_word():
     prior = (S * FLAT + STEP).to_dataset(name="t")
     prior = prior.assign_coords(k=("k", [9e4, 5e4, 500, 100], {"units": "Pa"}))
     with pytest.warns(xrda.XrdaWarning, match="obs_units"):
-        seen(prior, pressure=500.0, t=0.0)
+        seen(prior, k=500.0, t=0.0)
+    assert seen(prior, pressure=500.0, t=0.0).obs_prior_mean == pytest.approx(-0.6)
     assert seen(prior, **{"pressure (hPa)": 500.0}, t=0.0).obs_prior_mean == pytest.approx(-0.6)
 
 

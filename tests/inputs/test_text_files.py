@@ -125,7 +125,7 @@ def test_day_and_month_are_not_guessed(analyse):
     ("content", "message"),
     [
         ("", "empty"),
-        (CLEAN.replace("279.5", "cold"), "'cold' in row 1"),
+        (CLEAN.replace("279.5", "x279"), "'x279' in row 1"),
         (CLEAN.replace("279.5", "27.9.5"), "row 1"),
         (CLEAN.replace("279.5", "279.5 or so"), "different text"),
         (CLEAN.replace("279.5", "279,5"), "more cells"),

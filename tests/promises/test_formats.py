@@ -67,7 +67,8 @@ def test_each_methods_cycle_resumes_to_the_releases_result(name, tmp_path):
     if name == "cycle_blend":  # it chooses again, and now gives the factor its share of the spread
         np.testing.assert_allclose(resumed.t_increment, expected.t_increment, atol=0.02)
         resumed, expected = (run.drop_dims("obs").isel(time=[0]) for run in (resumed, expected))
-    xr.testing.assert_allclose(resumed[list(expected)], expected, atol=1e-6)
+    resumed = resumed[list(expected)].drop_vars("obs", errors="ignore")  # the release had no index
+    xr.testing.assert_allclose(resumed, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", stored.LONGER_CYCLES)

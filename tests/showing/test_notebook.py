@@ -87,7 +87,8 @@ def public():
             classes |= {name: thing} if inspect.isclass(thing) else {}
     for owner, kind in classes.items():
         for name, thing in vars(kind).items():
-            if inspect.isfunction(thing) and not thing.__name__.startswith("_"):
+            # A function that is only an option's default has another name than that option.
+            if inspect.isfunction(thing) and thing.__name__ == name and not name.startswith("_"):
                 yield f"{owner}.{name}", thing
 
 

@@ -182,7 +182,14 @@ def build_parser() -> argparse.ArgumentParser:
     _add_match_options(match)
     _add_cycle_options(cycle)
     for one in (assimilate, verify, inspect, match, cycle):
-        _by_name(one, "--quality", str, "COLUMN=A,B", "the flags to accept; 'none' accepts all")
+        _by_name(
+            one,
+            "--quality",
+            str,
+            "COLUMN=A,B",
+            "the flags to accept, or a range such as 0.75:1; 'none' accepts all",
+        )
+        _by_name(one, "--position", float, "NAME=VALUE", "where a file of one station was measured")
         _by_name(
             one,
             "--obs-error",

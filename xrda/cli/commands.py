@@ -40,6 +40,7 @@ _SPELLINGS = {
     "steps='auto'": "--steps auto",
     "write='parameters.nc'": "--write parameters.nc",
     "times='each'": "--times each",
+    "position={'latitude': ..., 'longitude': ...}": "--position NAME=VALUE",
     "quality=None": "--quality none",
     "ds.da.configure(coords={'vertical': ...})": "--coord vertical=NAME",
     "ds.da.configure(coords={'elevation': ...})": "--coord elevation=NAME",

@@ -42,14 +42,20 @@ def opened(options: Namespace) -> xr.Dataset:
     return dataset.da.configure(**chosen) if any(chosen.values()) else dataset
 
 
+def _accepted(text: str) -> str | slice:
+    if ends := re.fullmatch(r"(-?\d*\.?\d+)?:(-?\d*\.?\d+)?", text):
+        return slice(*(None if end is None else float(end) for end in ends.groups()))
+    return text
+
+
 def _quality(given: Any) -> Any:
     if isinstance(given, dict):
-        return {column: accepted.split(",") for column, accepted in given.items()}
+        return {column: list(map(_accepted, text.split(","))) for column, text in given.items()}
     return "auto" if given is None else None if given.lower() == "none" else given
 
 
 def reading_options(options: Namespace) -> dict[str, Any]:
-    keys = "obs_error", "obs_units", "time_window", "time_format", "transform"
+    keys = "obs_error", "obs_units", "time_window", "time_format", "transform", "position"
     more = {"columns": options.column, "quality": _quality(options.quality)}
     return {key: getattr(options, key) for key in keys if key in options} | more
 

@@ -1,8 +1,8 @@
 """Warnings where a Dataset was understood in a way that its owner may not expect."""
 
-from xrda.errors import warn
+from xrda.errors import as_one_warning, warn
 from xrda.grid.fields import Field
-from xrda.grid.layout import Layout
+from xrda.grid.layout import Layout, is_shared
 from xrda.grid.lookup import attribute
 
 _FIELD_FROM = 12  # cells
@@ -12,7 +12,9 @@ def _placeless(field: Field, layout: Layout) -> None:
     indexes = layout.dataset.indexes
     nameless = [k for k in field.labels if k not in indexes or indexes[k].dtype.kind in "iuf"]
     nameless = [dim for dim in nameless if dim not in layout.column_dims]
-    if any(field.sizes[dim] >= _FIELD_FROM for dim in nameless):
+    members = layout.dataset.variables[field.name]
+    long = any(field.sizes[dim] >= _FIELD_FROM for dim in nameless)
+    if long and (members.chunks is not None or not is_shared(members, layout.member_dim)):
         warn(
             f"{field.name!r} has no position along {nameless}, so it is taken for global "
             "parameters, which every observation may move. Name its coordinates with "
@@ -36,8 +38,12 @@ def _misplaced(field: Field, layout: Layout, chosen: str) -> None:
             )
 
 
+@as_one_warning()
 def warn_of_doubts(layout: Layout) -> None:
     chosen, fields = layout.coordinates.chosen, layout.fields.values()
+    axes = [field.vertical for field in fields if field.vertical]
+    for doubt in dict.fromkeys(doubt for axis in axes for doubt in axis.doubts):
+        warn(doubt)
     for field in (one for one in fields if f"variable:{one.name}" not in chosen):
         if not field.horizontal and any(one.horizontal for one in fields):
             _placeless(field, layout)

@@ -20,6 +20,7 @@ from xrda.grid.clock import Clock, find_schedule, with_text_times
 from xrda.grid.cut_files import require_whole_sources
 from xrda.grid.encodings import RANGES, with_ranges_applied
 from xrda.grid.fields import Field, GridFinder
+from xrda.grid.levels.formulas import coefficients
 from xrda.grid.levels.level_finder import vertical_kind
 from xrda.grid.lookup import Lookup, Reader
 from xrda.grid.masks import OCEAN_MASKS
@@ -139,6 +140,19 @@ class Layout:
             vars(moved).pop(stale, None)
         moved._find_fields(list(self.fields), batch)
         return moved
+
+    def shifted(self, term: str) -> tuple[Self, float]:
+        """With the levels that a slightly larger ``term`` gives, and the step that was added."""
+        lookup, step = self._lookup.shifted(term)
+        finder = GridFinder(lookup, list(self.fields), self.settings)
+        moved = copy(self)
+        moved.fields = {
+            name: replace(field, vertical=finder.field(name).vertical)
+            if field.vertical and term in field.vertical.terms
+            else field
+            for name, field in self.fields.items()
+        }
+        return moved, step
 
     def of(self, dataset: xr.Dataset) -> "Layout":
         """That of another Dataset, read in the same way."""
@@ -303,11 +317,34 @@ def _require_members(dataset: xr.Dataset, settings: dict) -> str:
     return member_dim
 
 
+def is_shared(variable: xr.Variable, member_dim: str) -> bool:
+    """Whether all members have the same values, as joining whole files makes a grid's have."""
+    return member_dim in variable.dims and variable.broadcast_equals(variable.isel({member_dim: 0}))
+
+
+def _without_timeless_constants(
+    dataset: xr.Dataset, names: list[str], member_dim: str
+) -> list[str]:
+    """Beside variables that have times, one that has none and no spread belongs to the grid."""
+    dims = {dim for name in names for dim in dataset.variables[name].dims} - {member_dim}
+    times = {
+        dim
+        for dim in dims
+        if dataset.sizes[dim] > 1 and role_of(dim, dataset[dim].variable) == "time"
+    }
+    variables = dataset.variables
+    return [
+        name
+        for name in names
+        if times <= set(variables[name].dims) or not is_shared(variables[name], member_dim)
+    ]
+
+
 def _state_variables(
     dataset: xr.Dataset, member_dim: str, settings: Mapping[str, Any]
 ) -> list[str]:
     """Sorted by name, so that the order of variables in a file changes nothing."""
-    supporting, names = supporting_variables(dataset), []
+    supporting, names = supporting_variables(dataset) | coefficients(dataset), []
     masks, chosen = settings.get("mask", {}), settings.get("variables")
     supporting |= {masks} if isinstance(masks, str) else set(masks.values())
     for name, variable in dataset.data_vars.variables.items():
@@ -319,6 +356,7 @@ def _state_variables(
             raise InputError(f"{name!r} is still encoded. Decode it with xr.decode_cf(ds).")
         if variable.dtype.kind == "f" and not (holds_codes(variable) or is_position(name, dataset)):
             names.append(str(name))
+    names = _without_timeless_constants(dataset, names, member_dim)
     if not names:
         along = f" with the member dimension {member_dim!r}" if member_dim else ""
         raise InputError(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -87,6 +88,14 @@ class Lookup:
         self.use(name)
         self.moves |= self._varies(self.dataset[name].variable)
         return Term(self, name)
+
+    def shifted(self, name: str) -> tuple["Lookup", float]:
+        """One in which a variable's mean is larger by a small step, and that step."""
+        mean = self.mean(name)
+        step = 1e-6 * max(float(np.nanmax(np.abs(mean.values), initial=0.0)), 1.0)
+        other = copy(self)
+        other._held = self._held | {name: mean.copy(data=mean.values + step)}
+        return other, step
 
     def mean(self, name: str) -> xr.Variable:
         if name not in self._held:

@@ -11,6 +11,7 @@ import xarray as xr
 from xrda.arrays import BoolArray
 from xrda.errors import InputError
 from xrda.grid.lookup import Deferred, Lookup
+from xrda.grid.positions.staggering import counterparts, restaggered
 
 # These are an ocean model's own, and hold for every variable on their grid.
 OCEAN_MASKS = r"(wetdry_)?mask_(rho|u|v|psi)|tmask(util)?|wet_(nodes|cells)|mask[CWS]|wet(_[uvc])?"
@@ -47,6 +48,29 @@ def constant_side(mask: BoolArray, constant: np.ndarray) -> bool | None:
     return None
 
 
+@dataclass(frozen=True)
+class _OnFaces:
+    """A mask of cells, carried to their faces. A face is wet only between two wet cells."""
+
+    centres: Deferred
+    sizes: Mapping[str, int]
+
+    def __call__(self) -> xr.Variable:
+        faces = restaggered(self.centres(), self.sizes)
+        return xr.Variable((), 1.0) if faces is None else faces
+
+
+def _from_centres(dims: tuple[str, ...], lookup: Lookup) -> Iterator[Mask]:
+    """For a staggered variable whose own mask the file lacks."""
+    variables = lookup.dataset.variables
+    if "mask_rho" not in variables or not counterparts(lookup.dims("mask_rho"), dims):
+        return
+    masks = (str(key) for key in variables if re.fullmatch(OCEAN_MASKS, str(key)))
+    if not any(set(lookup.dims(key)) == set(dims) for key in masks):
+        sizes = {dim: lookup.dataset.sizes[dim] for dim in dims}
+        yield Mask("mask_rho", _OnFaces(lookup.term("mask_rho"), sizes))
+
+
 def masks_of(
     name: str, dims: tuple[str, ...], level_dim: str | None, lookup: Lookup, chosen: Any
 ) -> Iterator[Mask]:
@@ -60,6 +84,7 @@ def masks_of(
             raise InputError(
                 f"The mask {given!r} has dimensions that {name!r} lacks. Name one on its own grid."
             )
+    yield from _from_centres(dims, lookup)
     for key, one in dataset.variables.items() if dims else ():
         if key == name or one.dtype.kind not in "fiub" or not {*dims} <= {*one.dims}:
             continue

@@ -29,9 +29,15 @@ _SPELLINGS = {
     r"cms|cumecs?": "m**3/s",
     r"mm_?hg": "mmHg",
     r"%": "percent",
+    r"dbars?|decibars?": "dbar",
+    r"its-?90|ipts-?68": "degC",
     r"\(?0 ?- ?1\)?|fraction": "1",
 }
 
+# Archives that write in capitals mean these, and never megametres or siemens.
+_IN_CAPITALS = (
+    r"in(ch(es)?)?|feet|foot|ft|met(er|re)s?|[ckm]?m|s|sec|[mu]?mol|[kmu]?g|m?l|mph|pp[mb]|percent"
+)
 
 # Names that pint lacks, or reads otherwise than UDUNITS.
 _DEFINITIONS = """
@@ -93,6 +99,9 @@ def _spelled_for_pint(units: str) -> str:
     for pattern, spelling in _SPELLINGS.items():
         if re.fullmatch(pattern, units.lower()):
             return spelling
+    words = re.findall("[a-z]+", units.lower())
+    if units.isupper() and all(re.fullmatch(_IN_CAPITALS, word) for word in words):
+        units = units if units == "S" else units.lower()
     units = re.sub(rf"(?i)\b{_DEGREES}([CFK])\b", lambda one: _spelled_for_pint(one[0]), units)
     units = re.sub(r"(?<=[A-Za-z\d])[.·](?=[A-Za-z]{2}|[A-DF-Za-df-z])", " ", units)
     return re.sub(r"(?<=[A-Za-z])(?<![\d.][eE])(-?\d+)", r"**\1", units)  # "m s-1"

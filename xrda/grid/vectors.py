@@ -15,6 +15,11 @@ _BY_STANDARD_NAME = (
     (r"(|\w+_)x_(wind|velocity|sea_water_velocity)", r"\1y_\2", r"\1\2", True),
 )
 _BY_NAME = r"(?i)u(10m?|100|a|as|o|vel|wnd|grd|_wind)?|x_wind\w*"
+# NEMO's names, which are all along its grid.
+_PAIRS = {"vozocrtx": "vomecrty", "uoce": "voce", "ssu": "ssv", "un": "vn", "uos": "vos"}
+_ALONG_GRID = (
+    r"along (the )?[ix][- ]axis|grid[- _]relative|\b[ix][- ](component|direction|velocity)"
+)
 _STAGGERED = r"west_east\w*|xi_\w+"
 
 
@@ -24,6 +29,7 @@ class Vector:
     second: str
     quantities: tuple[str, ...]  # what it may be, as in "eastward_<quantity>"
     along_grid: bool
+    assumed: bool = False  # whether nothing in the file says how they are oriented
 
     def describe(self) -> str:
         axes = "along the grid's axes" if self.along_grid else "eastward and northward"
@@ -36,7 +42,8 @@ def _quantity(text: str) -> str:
 
 def _named_pair(name: str, fields: Mapping[str, Field], dataset: xr.Dataset) -> Vector | None:
     swap = {"u": "v", "U": "V", "x": "y", "X": "Y"}
-    if not re.fullmatch(_BY_NAME, name) or (other := swap[name[0]] + name[1:]) not in fields:
+    other = swap[name[0]] + name[1:] if re.fullmatch(_BY_NAME, name) else _PAIRS.get(name)
+    if other is None or other not in fields:
         return None
     field = fields[name]
     assert field.horizontal is not None
@@ -45,11 +52,18 @@ def _named_pair(name: str, fields: Mapping[str, Field], dataset: xr.Dataset) -> 
     deep = field.vertical and field.vertical.kind == "depth"
     kinds = ("sea_water_velocity",) if deep else ("wind", "sea_water_velocity")
     along_grid = known or other_grid or name[0] in "xX" or name == "UVEL"
-    return Vector(name, other, kinds, along_grid or _says_so(field))
+    along_grid = along_grid or name in _PAIRS or "nav_lat" in field.horizontal.chart.names
+    eastward = "eastward" in str(field.attrs.get("long_name")).lower()
+    along_grid = (along_grid and (known or not eastward)) or _says_so(field)
+    said = along_grid or eastward or "GRIB_uvRelativeToGrid" in field.attrs
+    return Vector(
+        first=name, second=other, quantities=kinds, along_grid=along_grid, assumed=not said
+    )
 
 
 def _says_so(field: Field) -> bool:
-    return field.attrs.get("GRIB_uvRelativeToGrid") == 1
+    described = str(field.attrs.get("long_name")).lower()
+    return field.attrs.get("GRIB_uvRelativeToGrid") == 1 or bool(re.search(_ALONG_GRID, described))
 
 
 def _alike(first: str, second: str) -> int:
@@ -80,4 +94,5 @@ def period_of(attrs: Mapping[object, object]) -> float:
 
 def is_direction(attrs: Mapping[object, object]) -> bool:
     pattern = r"\w+_(from|to)_direction(_at_\w+)?|direction_of_\w+"
-    return bool(re.fullmatch(pattern, str(attrs.get("standard_name"))))
+    bearing = re.fullmatch(r"deg(rees?)?[ _]*t(rue)?", str(attrs.get("units")).lower())
+    return bool(bearing or re.fullmatch(pattern, str(attrs.get("standard_name"))))

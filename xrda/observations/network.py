@@ -19,6 +19,7 @@ from xrda.linalg.rows import cells_read, compacted, product
 from xrda.observations.observation_operators import ObservationOperator
 from xrda.observations.placing.assignment import Assignment
 from xrda.observations.placing.lapse import offsets, rises, standard_rates
+from xrda.observations.placing.moving_levels import LevelShift, level_shifts
 from xrda.observations.predicted import Predicted
 from xrda.observations.screening import Neighbours, duplicates, missing_codes, table_status
 from xrda.observations.table import Status, Table
@@ -66,6 +67,9 @@ class Network:
         # Sorted so that the random draws do not depend on the order of the table.
         keys = [np.nan_to_num(table.numbers("error")[rows]), table.values[rows]]
         self.rise: FloatArray = np.zeros(len(table))
+        self._shifts: list[LevelShift] = []
+        if self._weights is not None and self.operator.pointwise:
+            self._shifts = level_shifts(table, layout, rows, self._weights, self.operator)
         if self._weights is not None:
             cells = cells_read(self._weights)
             cells = np.append(0, cells[cells > 0])  # an empty row stands at the first
@@ -143,6 +147,7 @@ class Network:
             setattr(part, key, None if (one := getattr(self, key)) is None else one[rows])
         part.table, part._signature, part._readable = table, self._signature[rows], Cache()
         part._weights = self.weights[rows] if placed else None
+        part._shifts = [shift.part(rows) for shift in self._shifts if placed]
         return part
 
     def on(self, layout: Layout, cells: IntArray | None = None) -> Self:
@@ -150,6 +155,7 @@ class Network:
         network = copy(self)
         network.layout, network._readable = layout, Cache()
         network._weights = self._weights if cells is None else compacted(self.weights, cells)
+        network._shifts = [shift if cells is None else shift.on(cells) for shift in self._shifts]
         return network
 
     @property
@@ -205,12 +211,16 @@ class Network:
         at = self.usable(offered)
         rows, size, weights, operator = offered[at], len(ensemble.members), None, None
         signature = len(rows) if self._weights is None else self._signature[rows].tobytes()
-        key = signature, self._shares is None or self._shares[rows].tobytes(), ensemble.key
+        key: object = signature, self._shares is None or self._shares[rows].tobytes(), ensemble.key
         if self._weights is not None:
             usable, weights, operator = self._readable.get(key, lambda: self._read(ensemble, rows))
             rows, at = rows[usable], at[usable]
         known = offered, rows, self.table.values[rows], error[rows]
         if self.operator.linear and weights is not None:
+            for shift in self._shifts:
+                added = shift.operator(rows, ensemble.mean, ensemble.valid)
+                operator = operator + added[:, np.flatnonzero(ensemble.active)]
+                key = key, added.data.tobytes()
             anomalies = product(operator, ensemble.anomalies)
             return Predicted(*known, weights @ ensemble.mean, anomalies, weights, operator, key)
         values = np.empty((0, size)) if evaluated is None else evaluated[at][:, ensemble.members]

@@ -187,7 +187,12 @@ def paired(responses: xr.DataArray, table: Table, rows: IntArray) -> Pairing | N
         if not lacking.any():
             return ""
         row = int(lacking.argmax())
-        named = {name: label.of_rows.iloc[row] for name, label in labels.items()}
+        named = {
+            name: str(table.labels[name].iloc[rows[row]])
+            if name in table.labels
+            else label.of_rows.iloc[row]
+            for name, label in labels.items()
+        }
         return (
             f"No response is labelled {named}, as {table.describe(rows[row])} is. Correct the "
             "labels, or drop them from the responses to match in order."

@@ -40,6 +40,7 @@ class Reading:
     time_format: str | None = None
     time_window: Any = None
     quality: Any = "auto"
+    position: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)

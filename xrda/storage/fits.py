@@ -38,21 +38,24 @@ def model_name(kind: type[CovarianceModel]) -> str:
     return known.get(kind, f"{kind.__module__}.{kind.__qualname__}")
 
 
+def _has_travelled(kind: type[CovarianceModel], name: str) -> bool:
+    """On its way to a worker, a class loses the names of the functions or classes around it."""
+    return name.startswith(f"{kind.__module__}.") and name.endswith(f".{kind.__qualname__}")
+
+
 def model_class(name: str) -> type[CovarianceModel]:
     """Only classes already defined are found: a file never causes an import."""
-    # On its way to a worker, a class loses the names of the functions or classes around it.
-    models = {(kind.__module__, kind.__qualname__): kind for kind in defined_models()}
-    matches = [kind for kind in models.values() if model_name(kind) == name] or [
-        kind
-        for (module, short), kind in models.items()
-        if name.startswith(f"{module}.") and name.endswith(f".{short}")
+    matches = [kind for kind in defined_models() if model_name(kind) == name] or [
+        kind for kind in defined_models() if _has_travelled(kind, name)
     ]
     if not matches:
         raise InputError(
             f"The attached covariance uses the model {name!r}, which is not defined here. "
             "Define or import that class first, or call fit_covariance again."
         )
-    return matches[-1]
+    # Each time that a class reaches a worker, an empty shell of it is left behind there.
+    whole = [kind for kind in matches if any(key[0] != "_" for key in vars(kind))]
+    return (whole or matches)[-1]
 
 
 def checksum(anomalies: Rows, sites: Sites) -> float:

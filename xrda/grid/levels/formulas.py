@@ -14,7 +14,10 @@ from xrda.grid.units import conversion, same_kind, stated
 
 GRAVITY = 9.80665
 _STANDARD_PRESSURE = 1e5
-_OPTIONAL = {"ptop": 0.0, "eta": 0.0, "p0": _STANDARD_PRESSURE}
+_USUALLY_OMITTED = {"ptop", "eta", "p0"}
+# The terms that are fields, which a member may have its own of. All others are coefficients.
+_FIELDS = ("ps", "eta", "depth", "orog", "zsurf1", "zsurf2")
+_USUAL_COEFFICIENTS = {"hyam", "hybm", "hyai", "hybi", "P0", "Cs_r", "Cs_w", "sc_r", "sc_w", "hc"}
 _IN_PASCAL = ("p0", "ps", "ptop", "ap", "p", "pb")
 _IN_METRES = ("eta", "depth", "depth_c", "orog", "zlev", "zsurf1", "zsurf2", "href", "z1", "z2")
 
@@ -79,6 +82,7 @@ class Formula:
     terms: Mapping[str, Deferred]
     names: tuple[str, ...]  # of the variables that it reads
     bounds: Mapping[str, Deferred] = field(default_factory=dict)  # ps, orog, or eta and depth
+    doubts: tuple[str, ...] = ()  # what had to be assumed, in words
 
 
 def in_si(variable: xr.Variable, goal: str, what: str) -> xr.Variable:
@@ -111,6 +115,34 @@ class _Constant:
         return self.variable
 
 
+@dataclass(frozen=True)
+class _OnLevels:
+    """Coefficients that have a dimension of their own, as CDO writes them."""
+
+    term: Deferred
+    index: xr.Variable
+
+    def __call__(self) -> xr.Variable:
+        return xr.Variable(self.index.dims, self.term().values[self.index.values])
+
+
+def _listed_terms(variable: xr.Variable) -> dict[str, str]:
+    pairs = re.findall(r"(\w+)\s*:\s*(\S+)", str(attribute(variable, "formula_terms")))
+    return {term.lower(): name for term, name in pairs}
+
+
+def coefficients(dataset: xr.Dataset) -> set[str]:
+    """The variables that define levels and are never state, even when files have been joined."""
+    listed = {
+        name
+        for variable in dataset.variables.values()
+        for term, name in _listed_terms(variable).items()
+        if term not in _FIELDS
+    }
+    usual = _USUAL_COEFFICIENTS if {"hybm", "hybi", "Cs_r"} & {*dataset.variables} else set()
+    return listed | usual
+
+
 def _first(dataset: xr.Dataset, *names: str) -> str:
     return next((name for name in names if name in dataset.variables), names[0])
 
@@ -119,16 +151,15 @@ def _spelled(name: str, dim: str, dataset: xr.Dataset) -> tuple[str, dict[str, s
     """The coordinate's standard name and its terms, however the file gives them."""
     variable = dataset[name].variable
     attrs, standard = variable.attrs, str(variable.attrs.get("standard_name", ""))
-    if listed := re.findall(r"(\w+)\s*:\s*(\S+)", str(attribute(variable, "formula_terms"))):
-        return standard, {key.lower(): one for key, one in listed}
+    if listed := _listed_terms(variable):
+        return standard, listed
     if "A_var" in attrs and "B_var" in attrs:
         keys = {"a": "A_var", "b": "B_var", "ps": "PS_var", "p0": "P0_var"}
         return "", {term: attrs.get(key, key[:-4]) for term, key in keys.items()}
     for a, b in (("hyam", "hybm"), ("hyai", "hybi")):
-        if all(one in dataset.variables and dataset[one].dims[-1:] == (dim,) for one in (a, b)):
-            ps = _first(dataset, "PS", "ps", "aps", "sp")
-            absolute = same_kind(stated(dataset[a].attrs.get("units")) or "1", "Pa")
-            return "", {"ap": a, "b": b, "ps": ps} if absolute else {"a": a, "b": b, "ps": ps}
+        apart = standard == "hybrid_sigma_pressure" and a == "hyam"
+        if all(key in dataset.variables and (apart or dim in dataset[key].dims) for key in (a, b)):
+            return "", {"a": a, "b": b, "ps": _first(dataset, "PS", "ps", "aps", "sp")}
     if dim in ("s_rho", "s_w") and "Vtransform" in dataset.variables:
         terms = {"s": _first(dataset, dim, f"sc_{dim[2]}"), "c": f"Cs_{dim[2]}", "depth_c": "hc"}
         number = int(np.max(dataset["Vtransform"].values))
@@ -142,37 +173,71 @@ def _quantity(term: str, name: str, lookup: Lookup, kind: str) -> Deferred:
     return Quantity(lookup.term(name), goal, name)
 
 
+def _level_index(name: str, dim: str, count: int, dataset: xr.Dataset) -> xr.Variable:
+    """Which of ``count`` coefficients each level has. A selection keeps the levels' numbers."""
+    numbers = dataset[name].values
+    if numbers.ndim == 1 and np.isin(numbers, np.arange(1, count + 1)).all():
+        return xr.Variable(dim, numbers.astype(int) - 1)
+    if count != dataset.sizes[dim]:
+        raise ValueError(f"there are {count} coefficients for {dataset.sizes[dim]} levels")
+    return xr.Variable(dim, np.arange(count))
+
+
 def _cf(name: str, dim: str, lookup: Lookup) -> Formula | str | None:
+    """By CF, a term that is omitted is zero. One that is named must be there."""
     dataset = lookup.dataset
-    standard, given = _spelled(name, dim, dataset)
-    if not given:
+    standard, sources = _spelled(name, dim, dataset)
+    if not sources:
         return None
-    if "p0" not in given and "P0" in dataset.variables:
-        given["p0"] = "P0"
-    named = [one for one in _FORMULAS if standard.startswith(one[0])]
-    fitting = [one for one in named or _FORMULAS if {*one[2].split()} <= {*given, *_OPTIONAL}]
-    if not fitting:
-        return f"the formula_terms of {name!r}, {sorted(given)}, fit no formula of CF"
+    if "p0" not in sources and "P0" in dataset.variables:
+        sources["p0"] = "P0"
+    coefficient = dataset.variables.get(sources.get("a"))
+    if coefficient is not None and same_kind(stated(coefficient.attrs.get("units")) or "1", "Pa"):
+        sources["ap"] = sources.pop("a")  # it is a pressure already, as GEOS-Chem's is
+    named = [row for row in _FORMULAS if standard.startswith(row[0])]
+    complete = [
+        row for row in named or _FORMULAS if {*row[2].split()} <= {*sources, *_USUALLY_OMITTED}
+    ]
+    if not (complete or named):
+        return f"the formula_terms of {name!r}, {sorted(sources)}, fit no formula of CF"
     start, kind, listed, function = (
-        fitting[0] if named else max(fitting, key=lambda one: len({*one[2].split()} & {*given}))
+        complete[0]
+        if named and complete
+        else max(complete or named, key=lambda row: len({*row[2].split()} & {*sources}))
     )
     terms: dict[str, Deferred] = {}
+    doubts = []
     for term in listed.split():
-        source = given.get(term, "")
+        source = sources.get(term)
         if term in ("sigma", "s", "lev") and source in dataset and dim not in dataset[source].dims:
-            source = name  # FVCOM's interfaces name the layers' sigma
-        if source in dataset.variables:
+            source = sources[term] = name  # FVCOM's interfaces name the layers' sigma
+        if source is not None and source in dataset.variables:
             terms[term] = _quantity(term, source, lookup, start.removeprefix("atmosphere_"))
-            given[term] = source
-        elif term in _OPTIONAL:
-            terms[term] = _Constant(xr.Variable((), _OPTIONAL[term]))
-        else:
-            return f"the levels {name!r} are worked out from {source!r}, which the Dataset lacks"
-    if start == "ocean_double_sigma":  # CF's own formula counts downwards
-        kind = "depth"
-    bounds = {key: one for key, one in terms.items() if key in ("ps", "orog", "eta", "depth")}
-    names = tuple(given[term] for term in terms if given.get(term) in dataset.variables)
-    return Formula(kind, function, terms, names, bounds)
+            dims = lookup.dims(source)
+            if (
+                term in ("a", "ap", "b")
+                and len(dims) == 1
+                and dims != (dim,)
+                and kind == "pressure"
+            ):
+                index = _level_index(name, dim, dataset.sizes[dims[0]], dataset)
+                terms[term] = _OnLevels(terms[term], index)
+            continue
+        cause = f"the levels {name!r} are worked out from {source!r}, which the Dataset lacks"
+        stated_by_cf = bool(_listed_terms(dataset[name].variable))
+        if source and term == "eta":
+            doubts.append(f"The sea surface is taken as level, since {cause}. Keep that variable.")
+        elif source and (stated_by_cf or term != "p0"):
+            return cause
+        terms[term] = _Constant(xr.Variable((), _STANDARD_PRESSURE if term == "p0" else 0.0))
+    return Formula(
+        kind="depth" if start == "ocean_double_sigma" else kind,  # CF's own counts downwards
+        function=function,
+        terms=terms,
+        names=tuple(sources[term] for term in terms if sources.get(term) in dataset.variables),
+        bounds={key: term for key, term in terms.items() if key in ("ps", "orog", "eta", "depth")},
+        doubts=tuple(doubts),
+    )
 
 
 def _grib(dim: str, variable: xr.Variable, lookup: Lookup) -> Formula | str | None:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrda.grid.levels.formulas import Formula, Quantity, formulas_of
+from xrda.grid.levels.formulas import Formula, Quantity, coefficients, formulas_of
 from xrda.grid.levels.vertical import KINDS, NUMBER, Measure, Vertical
 from xrda.grid.lookup import Deferred, Lookup, attribute
+from xrda.grid.positions.staggering import counterparts
 from xrda.grid.roles import PRESSURE_UNITS
 from xrda.grid.units import conversion, same_kind, stated
 
@@ -26,6 +27,21 @@ _STANDARD_KINDS = {
 _COUNTED = r"p?i?lev(el)?s?|model_level\w*|bottom_top\w*|sigma|hybrid|s_(rho|w)|sigl(ay|ev)"
 
 
+def _counts_levels(variable: xr.Variable) -> bool:
+    """Whether a file's axis has no units and goes 1, 2, 3, whatever its name says."""
+    if (
+        stated(variable.attrs.get("units"))
+        or variable.ndim != 1
+        or variable.dtype.kind not in "fiu"
+    ):
+        return False
+    if "generalized" in str(variable.attrs.get("long_name")):
+        return True
+    described = {"standard_name", "long_name", "axis", "cartesian_axis"} & set(variable.attrs)
+    counted = np.array_equal(np.sort(variable.values), np.arange(1, variable.size + 1))
+    return bool(described) and variable.size > 2 and counted
+
+
 def vertical_kind(name: str, variable: xr.Variable) -> str:
     """Pressure, depth, altitude, height above the ground, or a mere level number."""
     standard, units = (
@@ -34,6 +50,8 @@ def vertical_kind(name: str, variable: xr.Variable) -> str:
     words = f"{name.lower()} {standard}"
     parametric = "formula_terms" in variable.attrs | variable.encoding or "A_var" in variable.attrs
     if parametric or re.search("_coordinate|level_number", standard.replace("projection_", "")):
+        return NUMBER
+    if _counts_levels(variable):
         return NUMBER
     if "depth" in words or "sea_water" in words:
         return "depth"
@@ -184,9 +202,16 @@ class LevelFinder:
                 measures[own.kind] = _scaled(own, own.kind, -own.unit if upward else own.unit)
             if own.kind == "height" and self._under_water(name):
                 measures = {"depth": _scaled(own, "depth", -own.unit)}
+                if dataset[name].ndim > 1 and (surface := self._sea_surface(horizontal)):
+                    sources.append(surface)
+                    measures = {"depth": self._below(surface, measures["depth"], name)}
         variable = dataset.variables[self._field]
         formulas, lacking = formulas_of(name, self._dim, variable, self._lookup)
-        for formula in formulas if not (chosen and measures) else ():
+        if chosen and measures:
+            formulas = []
+        if not horizontal:  # a profile of constants has no column to take its surface from
+            formulas = [formula for formula in formulas if self._is_of_one_column(formula)]
+        for formula in formulas:
             measures |= {one.kind: one for one in self._of_formula(formula)}
             sources += [one for one in formula.names if len(self._lookup.dims(one)) > 0]
         for source, one in self._of_variables(name, horizontal).items():
@@ -194,7 +219,38 @@ class LevelFinder:
             measures.setdefault(one.kind, one)
         sources = [one for one in dict.fromkeys(sources) if one != name]
         source = f"with {', '.join(sources)}" if sources else ""
-        return Vertical(name, self._dim, own, self._converted(measures), source, tuple(lacking))
+        return Vertical(
+            name=name,
+            dim=self._dim,
+            own=own,
+            measures=self._converted(measures),
+            source=source,
+            lacking=tuple(lacking),
+            terms=(*sources, name),
+            doubts=tuple(doubt for formula in formulas for doubt in formula.doubts),
+        )
+
+    def _is_of_one_column(self, formula: Formula) -> bool:
+        lookup = self._lookup
+        surfaces = set(formula.names) - coefficients(lookup.dataset)
+        dims = {dim for name in surfaces for dim in lookup.dims(name)}
+        wide = [dim for dim in dims if lookup.dataset.sizes[dim] > 1]
+        return counterparts(wide, lookup.dims(self._field)) is not None
+
+    def _sea_surface(self, horizontal: Sequence[str]) -> str | None:
+        for name, variable in self._lookup.dataset.variables.items():
+            standard = str(variable.attrs.get("standard_name"))
+            named = name in ("zeta", "ssh", "zos") or standard.startswith("sea_surface_height")
+            dims = self._lookup.dims(str(name))
+            if named and len(dims) == len(horizontal) and counterparts(dims, horizontal):
+                return str(name)
+        return None
+
+    def _below(self, surface: str, depth: Measure, name: str) -> Measure:
+        """Instruments measure depth from the surface as it is at the time, not from the datum."""
+        height = self._deferred(_same, [Quantity(self._lookup.term(surface), "m", surface)])
+        below = replace(depth, levels=_Derived(np.add, [depth.levels, height]), ends=(0.0, np.nan))
+        return self._unless_unread(below, [name, surface])
 
     def _under_water(self, name: str) -> bool:
         """Heights that are all negative, as ocean models count them."""

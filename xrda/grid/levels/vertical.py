@@ -43,6 +43,8 @@ class Vertical:
     measures: Mapping[str, Measure]
     source: str = ""  # in words, where levels that differ by column come from
     lacking: tuple[str, ...] = ()  # why there are no more measures
+    terms: tuple[str, ...] = ()  # the variables that the levels are worked out from
+    doubts: tuple[str, ...] = ()  # what had to be assumed, in words
     _tables: dict[str | None, tuple[FloatArray, FloatArray]] = field(default_factory=dict)
 
     @property

@@ -1,5 +1,6 @@
 """The horizontal grid of a variable: where its cells are, and how to find points on it."""
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -28,6 +29,8 @@ from xrda.grid.positions.projections import projected
 from xrda.grid.roles import as_numbers, is_identifier
 from xrda.grid.units import stated
 
+# Dimensions along a grid's first axis. Where none is named so, it is the one stored last.
+_ALONG_X = r"n?x(p1|[cgtuvhq]|_\w+|dim|axis_\d)?|xi(_\w+)?|n?i(_g)?|west_east\w*|n?lon\w*"
 GEOGRAPHIC = ("latitude", "longitude")
 
 
@@ -258,6 +261,7 @@ class Horizontal:
             return np.zeros(len(stencil.cells))
         points = chart.positions(self.dims)
         across = self.native.variables[-self.native.spherical].dims if self.native else ()
+        across = across or tuple(dim for dim in self.dims if re.fullmatch(_ALONG_X, dim.lower()))
         axis = self.dims.index(str(across[0])) if len(across) == 1 else len(self.dims) - 1
         if points.shape[axis] < 2:
             return np.zeros(len(stencil.cells))

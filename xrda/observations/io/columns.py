@@ -1,20 +1,20 @@
 """Which column of an observation table means what."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from xrda.errors import InputError
 from xrda.grid.fields import Field
 from xrda.grid.layout import Layout
 from xrda.grid.levels.vertical import NUMBER
-from xrda.grid.roles import is_identifier, role_by_attributes, role_by_name
+from xrda.grid.roles import is_identifier, role_by_attributes, role_by_name, role_of
 from xrda.grid.units import same_kind, stated
 from xrda.observations.io.sheet import Column, same_name, split_header
 
 _GENERIC = {
     "variable": ("variable", "var", "variable_name"),
-    "value": ("value", "values", "obs_value"),
+    "value": ("value", "values", "obs_value", "data_value"),
     "error": ("error", "errors", "obs_error"),
     "units": ("units", "unit"),
     "id": ("id", "station_id", "station", "wmo_id", "wmo_station_id", "stid", "site_id", "site"),
@@ -27,6 +27,11 @@ _GENERIC = {
     "footprint": ("footprint",),
     "source": ("source",),
 }
+# What archives call the column that names each row's quantity.
+QUANTITY_NAMES = (
+    r"parameter(_?(name|code|cd|id))?|param|element(_?id)?|characteristic_?name|quantity|species"
+    r"|(air_?)?pollutant|observed_(variable|property)|datatype|analyte|determinand|varno"
+)
 _PERIOD = {
     "start": ("start", "period_start", "start_time", "time_start"),
     "end": ("end", "period_end", "end_time", "time_end"),
@@ -39,7 +44,7 @@ _TIMES = (
 )
 _LEVELS = {
     "pressure": ("pressure", "plev", "pres", "air_pressure", "pressure_level"),
-    "depth": ("depth", "deph"),
+    "depth": ("depth", "deph", "depth_below_water_surface", "depth_below_sea_surface"),
     "height": ("height", "height_above_ground"),
     "altitude": ("altitude", "alt", "geopotential_height", "height_above_mean_sea_level"),
     "sea_pressure": ("sea_water_pressure", "pres", "pressure"),
@@ -60,6 +65,7 @@ def _own_level_names(field: Field, layout: Layout) -> list[str]:
     if kind == "depth" and same_kind(stated(attrs.get("units")) or "m", "Pa"):
         names += _LEVELS["sea_pressure"]
     names += ["z"] * (kind not in ("pressure", NUMBER))
+    names += ["model_level"] * (kind == NUMBER)
     # A coordinate such as a plain z does not say what it is measured from.
     unsaid = kind == "height" and "height" not in f"{axis.name} {standard}".lower()
     return [*names, *["altitude"] * (unsaid and field.has_levels), "level", "lev"]
@@ -76,6 +82,17 @@ class Vocabulary:
         self.renames = dict(renames)
         self.has_dates = not layout.clock or layout.clock.has_dates
         self._names: dict[str, Sequence[str]] = {}
+        grids = [field.horizontal for field in layout.fields.values() if field.horizontal]
+        self.geographic = any(grid.geographic or grid.mapping for grid in grids)
+        self._position_keys = {"at:latitude", "at:longitude"} | {
+            f"at:{name}" for grid in grids if grid.native for name in grid.native.names
+        }
+        # For each variable with levels, the keys of the columns that can give one.
+        self._level_keys = {
+            f"value:{name}": [f"at:{axis.name}", *(f"level:{kind}" for kind in axis.measures)]
+            for name, field in layout.fields.items()
+            if field.has_levels and (axis := field.vertical)
+        }
         standards = [field.attrs.get("standard_name") for field in layout.fields.values()]
         self.standard = {
             str(standard): name
@@ -93,6 +110,8 @@ class Vocabulary:
             self._add_labels(field, layout)
         for name in layout.single_values:
             self._names[f"at:{name}"] = [name, *_POSITIONS.get(role_by_name(name) or "", ())]
+            if role_of(name, layout.dataset.variables[name]) == "vertical":
+                self._names[f"at:{name}"] = [name, *_LEVELS["pressure"], "level", "lev"]
         timing = layout.schedule.name if layout.schedule else None
         if layout.clock:
             own = [field.time.name for field in layout.fields.values() if field.time]
@@ -175,8 +194,25 @@ class Vocabulary:
         columns = (self.renamed(Column(name)) for name in names if name)
         return sum(any(self._rank(key, one) for key in self._names) for one in columns)
 
+    def _serving(self, keys: Iterable[str], columns: Sequence[Column]) -> list[Column]:
+        known = [key for key in keys if key in self._names]
+        return [column for column in columns if any(self._rank(key, column) for key in known)]
+
+    def names_a_position(self, columns: Sequence[Column]) -> bool:
+        return bool(self._serving(self._position_keys, columns))
+
+    def _needed_as_levels(self, columns: Sequence[Column]) -> list[Column]:
+        """The columns that are another variable's only level, whatever else bears their name."""
+        needed = []
+        for key, level_keys in self._level_keys.items():
+            levels = self._serving(level_keys, columns)
+            values = [column for column in self._serving([key], columns) if column not in levels]
+            needed += levels if values and len(levels) == 1 else []
+        return needed
+
     def resolve(self, columns: Sequence[Column], source: str, only: str = "") -> dict[str, Column]:
         """The column that serves each key, or each that begins with ``only``."""
+        levels = self._needed_as_levels(columns)
         found: dict[str, Column] = {}
         exact = {names[0] for key, names in self._names.items() if key.startswith(_EXACT)}
         for key, names in self._names.items():
@@ -185,6 +221,7 @@ class Vocabulary:
                 column: rank
                 for column in (columns if key.startswith(only) else ())
                 if column not in taken
+                and not (key.startswith("value:") and column in levels)
                 and (rank := self._rank(key, column))
                 # `T` is not a misspelt `t` where the prior has both.
                 and not (

@@ -23,6 +23,7 @@ _COMPACT = re.compile(
 _HOURS_EAST = {"UTC": 0, "GMT": 0, "Z": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
 _HOURS_EAST |= {"EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8}
 _HOURS_EAST |= {"HST": -10, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "MEZ": 1, "MESZ": 2}
+_HOURS_EAST |= {"MET": 1, "MEST": 2, "WET": 0, "WEST": 1, "MSK": 3, "KST": 9, "HKT": 8, "AWST": 8}
 _AMERICAN = {"EST": -5, "CST": -6, "CDT": -5, "AST": -4}  # elsewhere these name other zones
 _ZONES = {name: 3600 * hours for name, hours in _HOURS_EAST.items()}
 _REMEDY = "Write times as 2024-03-01 12:00, or give their spelling: time_format='%d/%m/%Y %H:%M'."
@@ -163,6 +164,30 @@ def _looks_dated(column: pd.Series) -> bool:
     return bool(as_text(column.drop_duplicates()).str.match(r"\d+[-/.]\d+[-/.]\d|\d+[-/:]\d").any())
 
 
+def is_zone(name: str) -> bool:
+    """Whether a text can be nothing but a time zone."""
+    listed = name.upper() in _HOURS_EAST | _AMERICAN and name.upper() not in ("WET", "WEST", "Z")
+    offset = re.fullmatch(r"(UTC|GMT)[-+]\d\d?(:?\d\d)?|[-+]\d\d:\d\d", name)
+    return bool(listed or offset or ("/" in name and name in available_timezones()))
+
+
+def zone_in_header(header: str) -> str | None:
+    """The zone that a heading such as "Time (CET)" or "date_pst" gives. It may be "local"."""
+    header = re.sub(r"(?i)(UTC|GMT) ?([-+]) ?", r"\1\2", plain(header))
+    if named := re.search(r"(?i)(UTC|GMT)[-+]\d\d?(:?\d\d)?", header):
+        return named[0].upper()
+    if (named := re.search(r"[A-Z]\w+(/[A-Z][\w-]+)+", header)) and is_zone(named[0]):
+        return named[0]
+    words = [word.upper() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", header)]
+    zones = [word for word in words if is_zone(word)]
+    if len({(_HOURS_EAST | _AMERICAN)[zone] for zone in zones}) > 1:
+        return " or ".join(zones)
+    local = {"LOCAL", "LST", "LDT", "LT", "LOKAL", "LOKALZEIT"} & set(words)
+    # Capitals in brackets that are no format are a zone, if one that is not known.
+    unknown = re.search(r"[(\[](?!ISO|[YMDHS]+\b)([A-Z]{3,4})[)\]]", header)
+    return zones[0] if zones else "local" if local else unknown[1] if unknown else None
+
+
 def zone_offsets(zones: pd.Series, days: FloatArray, where: str, american: bool) -> FloatArray:
     """The days by which local times are ahead of UTC. NaN in the hour that a zone repeats."""
     codes, names = pd.factorize(as_text(zones))
@@ -182,7 +207,7 @@ def zone_offsets(zones: pd.Series, days: FloatArray, where: str, american: bool)
         else:
             raise InputError(
                 f"In {where}, the zone {name!r} is unknown or ambiguous. Write it as an offset "
-                "such as -06:00, or as a name such as America/Chicago."
+                "such as -06:00, or as a name such as America/Chicago, in a column 'time_zone'."
             )
     return offsets
 

@@ -2,38 +2,37 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from xrda.arrays import BoolArray
+from xrda.arrays import BoolArray, FloatArray
 from xrda.errors import InputError, warn
-from xrda.observations.io.numbers import as_labels
+from xrda.observations.io.flag_words import is_bad
+from xrda.observations.io.numbers import as_labels, to_numbers
 from xrda.observations.io.sheet import Column, Sheet, same_name
 
-_BAD = re.compile(
-    r"bad|fail|suspect|suspicious|missing|no_data|invalid|reject|worst|poor|low_quality|wrong"
-    r"|questionable|doubtful|erroneous|out_?(side|of)|not_(good|valid|ok|usable|recommended)"
-    r"|unusable|unreliable|do_not_use|spike|outlier|inconsistent|implausible"
-)
-_GOOD = re.compile(
-    r"good|pass|^ok|valid|accept|best|high|no_qc|not_(evaluated|used|checked|applied)|unknown"
-    r"|nominal|normal|interpolated|estimated|changed|unchecked|correct|adjusted|verified|approved"
-)
+ACCEPTED = "xrda_accepted"  # the attribute in which an archive's table lists its good codes
 _WORD = r"qc|qa|qf|flags?|quality|qartod|cd"
 FLAG_NAME = r"(\w+_)?(qc|qa|qf|flags?|quality|qartod)(_\w+)?|preqc|\w+(qc|flag)"
 _GENERAL = rf"((obs|data|value|pre)_?)?({_WORD})(_?(flags?|level|code|control))?"
 
 
 def ancillaries(column: Column, sheet: Sheet) -> list[Column]:
-    listed = column.attrs.get("ancillary_variables", ())
-    names = listed.replace(",", " ").split() if isinstance(listed, str) else listed
-    return [one for one in sheet.every if one.name in names]
+    """The columns that this one's attributes link to."""
+    names: list[str] = []
+    for key in ("ancillary_variables", "quality_flag", "quality_flags"):
+        listed = column.attrs.get(key, ())
+        names += (
+            re.split(r"[\s,]+", listed) if isinstance(listed, str) else np.ravel(listed).tolist()
+        )
+    return [other for other in sheet.every if other.name in names]
 
 
 def _is_flag(column: Column) -> bool:
-    said = {"flag_values", "flag_masks", "flag_meanings"} & {*column.attrs}
+    said = {"flag_values", "flag_masks", "flag_meanings", ACCEPTED} & {*column.attrs}
     return bool(
         said or column.standard.endswith("_flag") or re.fullmatch(FLAG_NAME, column.meaning)
     )
@@ -44,14 +43,8 @@ def _own_flags(column: Column, sheet: Sheet) -> list[Column]:
     pattern = rf"{stem}_?({_WORD})(_\w+)?|({_WORD})_{stem}"
     found = [one for one in ancillaries(column, sheet) if _is_flag(one)]
     found += [one for one in sheet.every if stem and re.fullmatch(pattern, one.meaning)]
+    found += [flag for flag in sheet.every if flag.attrs.get("xrda_flag_of") == column.name]
     return list(dict.fromkeys(found))
-
-
-def _is_bad(meaning: str) -> bool | None:
-    meaning = meaning.lower().replace(" ", "_")
-    if re.match(r"(no|not|non)_", meaning) and _BAD.match(meaning.partition("_")[2]):
-        return False
-    return True if _BAD.search(meaning) else False if _GOOD.search(meaning) else None
 
 
 def _listed(value: Any) -> list[str]:
@@ -73,6 +66,16 @@ def _meanings(column: Column, code: str) -> list[str] | None:
     return [words[values.index(code)]] if known else None
 
 
+def _within(values: FloatArray, limits: slice) -> BoolArray:
+    """Both ends count, even where single precision has moved a value off one."""
+    ends = [limits.start, limits.stop]
+    if limits.step is not None or not all(end is None or isinstance(end, Real) for end in ends):
+        raise InputError(f"A range in quality= is two numbers, as in slice(0.75, None): {limits}.")
+    slack = 1e-6 * np.abs(values)
+    above = values + slack >= (-np.inf if limits.start is None else limits.start)
+    return above & (values - slack <= (np.inf if limits.stop is None else limits.stop))
+
+
 class Flags:
     """``quality`` is as the user gave it."""
 
@@ -90,14 +93,22 @@ class Flags:
         numbers, distinct = pd.factorize(column.values, use_na_sentinel=False)
         codes = as_labels(pd.Series(distinct)).tolist()
         meanings = [_meanings(column, code) for code in codes]
-        if column in self._given:
-            accepted = set(as_labels(pd.Series(self._given[column], dtype=object)))
-            kept = [
-                code in accepted or bool(words and {*words} <= accepted)
-                for code, words in zip(codes, meanings, strict=True)
-            ]
-            return ~np.array(kept)[numbers]
-        verdicts = [[None] if words is None else [*map(_is_bad, words)] for words in meanings]
+        if (listed := self._given.get(column, column.attrs.get(ACCEPTED))) is not None:
+            ranges = [choice for choice in listed if isinstance(choice, slice)]
+            singles = [choice for choice in listed if not isinstance(choice, slice)]
+            accepted = set(as_labels(pd.Series(singles, dtype=object)))
+            kept = np.array(
+                [
+                    code in accepted or bool(words and {*words} <= accepted)
+                    for code, words in zip(codes, meanings, strict=True)
+                ]
+            )
+            for limits in ranges:
+                kept |= _within(
+                    to_numbers(pd.Series(distinct), self._sheet.where(column))[0], limits
+                )
+            return ~kept[numbers]
+        verdicts = [[None] if words is None else [*map(is_bad, words)] for words in meanings]
         unclear = [
             code
             for code, verdict in zip(codes, verdicts, strict=True)
@@ -127,7 +138,7 @@ class Flags:
                 else:
                     yield one
         for one in sheet.every:
-            general = re.fullmatch(f"{_GENERAL}|(position|time)_qc", one.meaning)
+            general = re.fullmatch(f"{_GENERAL}|(position|time)_qc|q_?flag", one.meaning)
             if (general or one in self._given) and one not in self._owners:
                 yield one
 
@@ -156,7 +167,7 @@ def require_quality(quality: Any, offered: list[str]) -> None:
     if not (quality is None or isinstance(quality, Mapping) or str(quality) == "auto"):
         raise InputError(
             "quality must be 'auto', None, or a dict from a column to the values accepted, as in "
-            f"{{'qc': [0, 1]}}, not {quality!r}."
+            f"{{'qc': [0, 1], 'qa_value': slice(0.75, None)}}, not {quality!r}."
         )
     for name in quality if isinstance(quality, Mapping) else ():
         if offered and not any(same_name(name, one) for one in offered):

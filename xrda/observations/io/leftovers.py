@@ -1,15 +1,17 @@
 """The role of every column, and a word on unused ones that may bear on the answer."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
 from xrda.errors import warn
 from xrda.grid.roles import role_by_attributes
+from xrda.observations.io.columns import QUANTITY_NAMES
 from xrda.observations.io.flags import FLAG_NAME
 from xrda.observations.io.sheet import Column, Sheet
-from xrda.observations.io.times import TIME_NAME, holds_dates
+from xrda.observations.io.times import holds_dates, is_named_as_time
 
 _KEYS = {
     "value": "value of {}",
@@ -26,6 +28,7 @@ _LEVEL += r"|height|alt(itude)?|geopotential_height"
 _LEVEL += r"|(elev(ation)?|alt(itude)?|height)_(m|masl|km|ft|feet)"
 _PRESSURE = r"(air_|sea_water_)?pres(sure)?(_level)?|isobaric\w*"
 _PERIOD = r"(\w+_)?(period|duration|interval|statistic)|(start|end|begin)(_\w+)?|\w+_(start|end)"
+_ABOUT = {"qc", "qa", "qf", "flag", "flags", "quality", "qual", "code", "unit", "units", "uom"}
 _SAMPLED_ROWS = 2000
 _LOADED_VALUES = 5_000_000  # of unread columns; a swath has dozens, each as large as its values
 _STANDARD_LEVELS = (925, 850, 700, 600, 500)
@@ -37,6 +40,8 @@ _REMEDIES = {
     "unit": "state the units with obs_units=",
     "period": "give the period as the columns 'start' and 'end'",
     "bias": "subtract it from the values",
+    "list of quantities": "select the rows of one, or name it with columns={{{0!r}: 'variable'}}",
+    "variable of the prior": "name the variable with columns={{{0!r}: ...}}",
 }
 
 
@@ -64,17 +69,39 @@ def _is_a_level(column: Column, sheet: Sheet) -> bool:
     return bool(np.any(values > 10) or (len(values) > 1 and "lev" in column.meaning))
 
 
+def _is_of_another_quantity(column: Column, sheet: Sheet) -> bool:
+    """Whether the name of a flag or a unit fits an unused column, and none of the values."""
+    subject = set(column.words) - _ABOUT
+    if not subject or any(subject & set(value.words) for value in sheet.measured.values()):
+        return False
+    quantities = [other for other in sheet.spare if not _ABOUT & set(other.words)]
+    return any(subject <= set(other.words) or set(other.words) <= subject for other in quantities)
+
+
+def _is_nearly_a_variable(column: Column, standard_names: Collection[str]) -> bool:
+    """Whether it differs from one only by a qualifier, as a current does from a barotropic one."""
+    name = column.standard or column.meaning
+    return name.count("_") > 1 and any(
+        standard.endswith(f"_{name}") or name.endswith(f"_{standard}")
+        for standard in standard_names
+    )
+
+
 def _resemblance(column: Column, sheet: Sheet, dated: bool) -> str | None:
     name = column.meaning
     if re.fullmatch(FLAG_NAME, name) or column.standard.endswith("_flag"):
-        return "flag" if len(column.values.unique()) > 1 else None
+        idle = _is_of_another_quantity(column, sheet) or len(column.values.unique()) < 2
+        return None if idle else "flag"
+    if re.fullmatch(f"{QUANTITY_NAMES}|variable", name) and len(sheet.measured) == 1:
+        return "list of quantities" if len(column.values.unique()) > 1 else None
     if name == "sses_bias":
         return "bias" if np.any(_numbers(column)) else None
     if re.fullmatch(r"(\w+_)?(units?|uom)", name):
-        return None if sheet.named(re.sub(r"_?(units?|uom)$", "", name) or "?") else "unit"
+        owned = sheet.named(re.sub(r"_?(units?|uom)$", "", name) or "?")
+        return None if owned or _is_of_another_quantity(column, sheet) else "unit"
     if re.fullmatch(_PERIOD, name) and not re.search("wave|forecast", name + column.standard):
         return "period"
-    if not dated and (holds_dates(column) or column.kind == "m" or re.fullmatch(TIME_NAME, name)):
+    if not dated and (holds_dates(column) or column.kind == "m" or is_named_as_time(column)):
         return "time"
     return "level" if _is_a_level(column, sheet) else None
 
@@ -102,15 +129,20 @@ def unread_sample(sheet: Sheet) -> pd.DataFrame:
     )
 
 
-def warn_of_leftovers(sheet: Sheet, dated: bool, has_clock: bool, own: bool) -> dict[str, str]:
+def warn_of_leftovers(
+    sheet: Sheet, dated: bool, has_clock: bool, own: bool, unobserved: Collection[str]
+) -> dict[str, str]:
     """Returns what each suspect column looks like. Renaming one sets it aside in silence.
 
-    An operator of the user's ``own`` answers for levels and periods.
+    An operator of the user's ``own`` answers for levels and periods. ``unobserved`` has the
+    standard names of the variables that the sheet gives no values for.
     """
     suspects = {}
-    idle = ["time", "period"] * (not has_clock) + ["level", "period"] * own
+    idle = ["time", "period"] * (not has_clock) + ["level", "period", "list of quantities"] * own
     for column in (one for one in sheet.spare if not one.renamed):
         kind = _resemblance(column, sheet, dated)
+        if not (kind or own) and _is_nearly_a_variable(column, unobserved):
+            kind = "variable of the prior"
         if kind and kind not in idle:
             suspects[column.name] = kind
     for column in (one for one in sheet.apart if not one.renamed and one.name not in sheet.roles):

@@ -13,7 +13,7 @@ from xrda.grid.units import conversion, is_difference, same_kind, stated, units_
 from xrda.observations.io.cells import Cells
 from xrda.observations.io.censoring import split_off_censoring, with_limits
 from xrda.observations.io.flags import ancillaries
-from xrda.observations.io.numbers import as_text
+from xrda.observations.io.numbers import MISSING_WORDS, as_text
 from xrda.observations.io.places import cell_methods
 from xrda.observations.io.sheet import Column, Sheet
 from xrda.observations.io.winds import component
@@ -100,13 +100,23 @@ def _is_relative(error_units: str | None, value_units: str | None, where: str) -
 
 
 def _read(cells: Cells, column: Column, key: str, temperatures: bool) -> Any:
+    """A trace of rain is zero. Another word among the numbers stands for a missing value."""
     try:
         return cells.of(column, key)
     except InputError:
-        trace = as_text(column.values).str.lower().isin(["t", "tr", "trace"])
-        if temperatures or not trace.any():
+        texts = as_text(column.values)
+        words = texts.str.fullmatch(r"[^\W\d_]+([ /.-]+[^\W\d_]+)*\.?|\*+").to_numpy(dtype=bool)
+        words = words & ~texts.str.lower().isin(MISSING_WORDS).to_numpy()
+        if not words.any() or not texts.str.contains(r"\d").any():
             raise
-    return cells.of(column.holding(column.values.astype(object).where(~trace, "0")), key)
+    trace = texts.str.lower().isin(["t", "tr", "trace"]).to_numpy() & (not temperatures)
+    if (remarks := words & ~trace).any():
+        warn(
+            f"The {cells.sheet.where(column)} has words such as "
+            f"{list(texts[remarks].unique()[:5])} "
+            f"in place of {remarks.sum()} values, which count as missing."
+        )
+    return cells.of(column.holding(texts.where(~remarks, "").where(~trace, "0")), key)
 
 
 def measured(

@@ -32,6 +32,10 @@ def depth_of(decibars: FloatArray, latitude: FloatArray | float) -> FloatArray:
     return np.polyval([-1.82e-15, 2.279e-10, -2.2512e-5, 9.72659, 0.0], decibars) / gravity
 
 
+def _units_of_air_pressure(values: FloatArray) -> str:
+    return "Pa" if np.any(values > _MOST_HECTOPASCAL) else "hPa"
+
+
 def cell_methods(attrs: Any) -> dict[str, str]:
     """The method for each name in the attribute, where it is not "point"."""
     text = re.sub(r"\(.*?\)", "", str(attrs.get("cell_methods", ""))).lower()
@@ -45,6 +49,7 @@ class Places:
         self._axes = [one.vertical for one in layout.fields.values() if one.vertical]
         for axis in self._axes:
             self._refuse_lengths_as_numbers(axis)
+        self._take_pressures_as_depths()
         self._drop_idle_levels()
 
     def _refuse_lengths_as_numbers(self, axis: Vertical) -> None:
@@ -55,6 +60,13 @@ class Places:
         units = self._cells.told(column, key) or column.units
         ours = stated(self._layout.dataset[axis.name].attrs.get("units"))
         kinds = [kind for kind, goal in KINDS.items() if units and same_kind(units, goal)]
+        attrs = self._layout.dataset[axis.name].attrs
+        if attrs and not units and column.meaning in KINDS:
+            warn(
+                f"{axis.name!r} holds level numbers with no units, and the "
+                f"{self._sheet.where(column)} is read as such numbers. If it is not, state its "
+                "units with obs_units=; if it is, name it 'level'."
+            )
         if not kinds or (column.meaning == axis.name.lower() and ours and same_units(ours, units)):
             return
         usable = [kind for kind in kinds if kind in axis.measures]
@@ -65,9 +77,49 @@ class Places:
             )
         columns[f"level:{usable[0]}"] = columns.pop(key)
 
+    def _take_pressures_as_depths(self) -> None:
+        """A depth that is given in decibars is the sea's pressure."""
+        columns = self._sheet.columns
+        for key in self._depth_keys():
+            units = self._cells.told(columns[key], key) or columns[key].units
+            if units and same_kind(units, "Pa"):
+                columns["level:sea_pressure"] = columns.pop(key)
+
+    def _depth_keys(self) -> list[str]:
+        """Those of the columns that give a depth as a length."""
+        keys = ["level:depth"]
+        for axis in self._axes:
+            units = stated(self._layout.dataset[axis.name].attrs.get("units")) or "m"
+            keys += [f"at:{axis.name}"] * (axis.own.kind == "depth" and same_kind(units, "m"))
+        return [key for key in dict.fromkeys(keys) if key in self._sheet.columns]
+
+    def _settle_depth_or_pressure(self) -> None:
+        """A file with both may give the sea floor's depth, so the two must agree."""
+        columns, keys = self._sheet.columns, self._depth_keys()
+        if not (keys and (pressure := columns.get("level:sea_pressure"))):
+            return
+        depth = columns[keys[0]]
+        if pressure.renamed and not depth.renamed:
+            self._sheet.roles[depth.name] = f"unused: {pressure.name} was named as the level"
+            for key in keys:
+                del columns[key]
+            return
+        if not depth.renamed and pressure.units and self._under_water(pressure):
+            metres, units = self._cells.of(depth)
+            metres = np.abs(metres) * conversion(units, "m", self._sheet.where(depth))[0]
+            gaps = np.abs(metres - self._level("level:sea_pressure", 45.0))
+            if np.sum(gaps > 15 + 0.1 * metres) > np.isfinite(gaps).sum() / 2:
+                raise InputError(
+                    f"In {self._sheet.label}, {depth.name!r} and {pressure.name!r} give different "
+                    "depths, so one may be the sea floor's. Set that one aside, as in "
+                    f"columns={{{depth.name!r}: 'unused'}}."
+                )
+        del columns["level:sea_pressure"]
+
     def _drop_idle_levels(self) -> None:
         columns, layout = self._sheet.columns, self._layout
-        if "level:depth" in columns or "level:pressure" in columns:
+        self._settle_depth_or_pressure()
+        if "level:pressure" in columns:
             columns.pop("level:sea_pressure", None)
         if (column := columns.get("level:sea_pressure")) and not self._under_water(column):
             del columns["level:sea_pressure"]
@@ -84,7 +136,8 @@ class Places:
     def _under_water(self, column: Column) -> bool:
         """Beside a surface field, a pressure is more often the air's."""
         units = str(self._cells.told(column, "") or column.units).lower()
-        if re.fullmatch("d(eci)?b(ars?)?", units) or "sea_water" in column.standard:
+        named = column.renamed and column.meaning in ("depth", "sea_water_pressure")
+        if named or re.fullmatch("d(eci)?b(ars?)?", units) or "sea_water" in column.standard:
             return True
         deep = any("depth" in axis.measures for axis in self._axes)
         return units == "none" and (deep or bool(self._layout.single_depth))
@@ -123,7 +176,11 @@ class Places:
         values = np.where(present_in(values), values, np.nan)
         levelled = any(axis.name == name for axis in self._axes)
         if goal and not units and (levelled or name in self._layout.single_values):
-            self._warn_if_bare(column, values, goal)
+            in_air = same_units(goal, "Pa") or same_units(goal, "hPa")
+            if in_air and column.meaning != name.lower():
+                units = _units_of_air_pressure(values)
+            else:
+                self._warn_if_bare(column, values, goal)
         factor, offset = conversion(units, goal, where)
         directions = {str(one.attrs.get("positive")).lower() for one in (column, coordinate)}
         directions |= {"down"} if levelled and column.meaning == "depth" != name else set()
@@ -148,7 +205,7 @@ class Places:
             decibars = values * conversion(units, "dbar", where)[0]
             return depth_of(decibars, np.nan_to_num(latitude, nan=45.0))
         if kind == "pressure" and units is None:
-            units = "Pa" if np.any(values > _MOST_HECTOPASCAL) else "hPa"
+            units = _units_of_air_pressure(values)
         if units is None and column.name == self._layout.single_depth:
             units = stated(self._layout.dataset[column.name].attrs.get("units"))
         upward = kind == "depth" and column.attrs.get("positive") == "up"
@@ -201,12 +258,25 @@ class Places:
                 self._sheet.roles[column.bounds[0].name] = "footprint"
         return found
 
+    def _prefer_named_level(self, places: dict[str, Any]) -> None:
+        """Where the column that the user named gives a level, no other column does."""
+        axes = {f"at:{axis.name}" for axis in self._axes}
+        levels = {
+            key.replace("sea_pressure", "depth"): column
+            for key, column in self._sheet.columns.items()
+            if key.startswith("level:") or key in axes
+        }
+        named = [np.isfinite(places[key]) for key, column in levels.items() if column.renamed]
+        for key in [key for key, column in levels.items() if named and not column.renamed]:
+            places[key] = np.where(np.any(named, axis=0), np.nan, places[key])
+
     def read(self) -> dict[str, Any]:
         columns = self._sheet.columns
         found = {k: self._position(k, one) for k, one in columns.items() if k.startswith("at:")}
         for key in [key for key in columns if key.startswith("level:")]:
             level = self._level(key, found.get("at:latitude", 45.0))
             found[key.replace("sea_pressure", "depth")] = level
+        self._prefer_named_level(found)
         for key in [key for key in columns if key.startswith("site:")]:
             found[key] = as_labels(columns[key].values).to_numpy(dtype=object)
         if "elevation" in columns and (elevation := self._elevation(found)) is not None:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xrda.errors import InputError
+from xrda.errors import InputError, as_one_warning
 from xrda.grid.layout import Layout
 from xrda.observations.io.cells import Cells
-from xrda.observations.io.columns import Vocabulary
+from xrda.observations.io.columns import QUANTITY_NAMES, Vocabulary
 from xrda.observations.io.flags import Flags, require_quality
 from xrda.observations.io.leftovers import roles_of, unread_sample, warn_of_leftovers
 from xrda.observations.io.measuring import error_column, measured
@@ -18,7 +18,7 @@ from xrda.observations.io.numbers import as_labels, as_text, plain
 from xrda.observations.io.places import Places
 from xrda.observations.io.sheet import Column, Sheet, same_name, split_header
 from xrda.observations.io.sources import sheets_of
-from xrda.observations.io.stations import joined
+from xrda.observations.io.stations import give_position, joined
 from xrda.observations.io.times import Times
 from xrda.observations.io.winds import add_winds, component, component_of, variable_for
 from xrda.observations.table import Reading, Source, Table
@@ -89,6 +89,24 @@ class _SheetReader:
         variable = np.full(length, name, dtype=object) if chosen is None else chosen
         return variable, float(part[2]) if part else np.nan
 
+    def _find_quantity_column(self) -> None:
+        """A long table names each row's quantity, under a heading that differs between archives."""
+        sheet, columns = self._sheet, self._sheet.columns
+        listing = columns.get("variable") or next(iter(sheet.matching(QUANTITY_NAMES)), None)
+        if listing is None or len(sheet.measured) != 1 or {"value", "variable"} <= columns.keys():
+            return
+        (key,) = sheet.measured
+        renames = self._reading.columns or {}
+        labels = [renames.get(text, text) for text in as_text(listing.values).unique()]
+        names = (
+            [*self._layout.fields, *self._standard] if key == "value" else [key[len("value:") :]]
+        )
+        known = any(same_name(label, name) for label in labels for name in names)
+        if (key == "value" and (known or len(labels) > 1)) or (known and len(labels) > 1):
+            columns |= {"variable": listing, "value": columns.pop(key)}
+        elif len(labels) > 1:
+            columns.pop("variable", None)  # so that it is warned of
+
     def _keys(self) -> list[str]:
         sheet, columns = self._sheet, self._sheet.columns
         wide = [key for key in columns if key.startswith("value:")]
@@ -124,6 +142,7 @@ class _SheetReader:
     def read(self, anonymous: bool, responses: bool, obs_error: Any) -> tuple[pd.DataFrame, Source]:
         sheet, layout, parts, stated = self._sheet, self._layout, [], set[str]()
         if not anonymous:
+            self._find_quantity_column()
             add_winds(self._cells, layout, lambda *one: self._has_error(obs_error, *one))
         keys, shared = self._keys(), self._shared()
         flags = Flags(sheet, self._reading.quality)
@@ -140,7 +159,11 @@ class _SheetReader:
         flags.settle()
         frame = pd.concat(parts, ignore_index=True)
         frame = frame.sort_values("row", kind="stable") if len(parts) > 1 else frame
-        suspects = warn_of_leftovers(sheet, "time" in frame, bool(layout.clock), anonymous)
+        observed = set(frame["variable"].unique())
+        unobserved = [standard for standard, name in self._standard.items() if name not in observed]
+        suspects = warn_of_leftovers(
+            sheet, "time" in frame, bool(layout.clock), anonymous, unobserved
+        )
         placing = ("at:", "level:", "site:", "width:", "footprint", "start")
         known = tuple(key for key in frame if key.startswith(placing))
         return frame, Source(
@@ -160,6 +183,7 @@ def _labels(sheet: Sheet, wanted: Any) -> Iterator[tuple[str, pd.Series]]:
             yield Column(column.name).meaning, column.values
 
 
+@as_one_warning()
 def read_table(
     obs: Any,
     layout: Layout,
@@ -185,6 +209,8 @@ def read_table(
         origin |= dict.fromkeys(map(id, own), number)
     require_quality(reading.quality, offered := sorted({k for s in sheets for k in s.offered}))
     sheets = [sheet for sheet in joined(sheets, vocabulary) if sheet.length]
+    if reading.position is not None and sheets:
+        give_position(sheets, reading.position, vocabulary)
     frames, sources, labels = [], [], []
     for at, sheet in enumerate(sheets):
         reader = _SheetReader(sheet, layout, reading, vocabulary)

@@ -45,6 +45,12 @@ class Column:
         return split_header(self.alias or self.name)[0]
 
     @property
+    def words(self) -> list[str]:
+        """The words of its name, in lower case, whether marks or capitals part them."""
+        name = self.alias or self.name
+        return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", name)]
+
+    @property
     def standard(self) -> str:
         return str(self.attrs.get("standard_name", ""))
 
@@ -64,6 +70,7 @@ class Sheet:
     apart: list[Column] = field(default_factory=list)  # along dimensions that the values lack
     columns: dict[str, Column] = field(default_factory=dict)
     roles: dict[str, str] = field(default_factory=dict)  # by name, of those in use without a key
+    notes: str = ""  # the file's own description of itself
 
     @property
     def offered(self) -> list[str]:

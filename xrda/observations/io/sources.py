@@ -18,8 +18,9 @@ from xrda.grid.lookup import attribute
 from xrda.grid.units import stated, units_of
 from xrda.observations.io.columns import Vocabulary
 from xrda.observations.io.formats.containers import contents
-from xrda.observations.io.formats.dialects import is_adjusted, translate
+from xrda.observations.io.formats.dialects import is_adjusted, translate, with_parameter_modes
 from xrda.observations.io.formats.groups import flattened
+from xrda.observations.io.formats.points import with_points
 from xrda.observations.io.formats.ragged import unravelled
 from xrda.observations.io.formats.text import parse_text
 from xrda.observations.io.numbers import MISSING_WORDS, as_text
@@ -54,7 +55,7 @@ def _sheets(part: Any, label: str, vocabulary: Vocabulary) -> Iterator[Sheet]:
         frame, delimiter = parse_text(part, label, vocabulary.count)
         yield _from_frame(frame, label, vocabulary, "." if delimiter == "," else None)
     elif isinstance(part, pd.DataFrame):
-        yield _from_frame(_with_points(part, label), label, vocabulary, None)
+        yield _from_frame(part, label, vocabulary, None)
     elif isinstance(part, xr.DataTree):
         for group, dataset in flattened(part):
             yield from _from_dataset(dataset, group + label, vocabulary)
@@ -62,23 +63,6 @@ def _sheets(part: Any, label: str, vocabulary: Vocabulary) -> Iterator[Sheet]:
         if isinstance(part, xr.DataArray):
             part = part.to_dataset(name="value" if part.name is None else part.name)
         yield from _from_dataset(part, label, vocabulary)
-
-
-def _with_points(frame: Any, label: str) -> pd.DataFrame:
-    """A GeoDataFrame's geometry as columns of positions."""
-    if getattr(frame, "active_geometry_name", None) is None:
-        return frame
-    points = frame.geometry
-    if others := sorted(set(points.geom_type.dropna()) - {"Point"}):
-        raise InputError(
-            f"The geometry of {label} has {others}, and only points can be placed. Use its "
-            "centroids, with a 'footprint' column for their diameters."
-        )
-    plain = pd.DataFrame(frame.drop(columns=points.name))
-    if points.crs is None:
-        return plain.assign(**{k: getattr(points, k) for k in "xy" if k not in plain})
-    points = points.to_crs(4326)
-    return plain.assign(longitude=points.x, latitude=points.y)
 
 
 def units_row(frame: pd.DataFrame, numeric: Sequence[int]) -> dict[int, str] | None:
@@ -97,6 +81,9 @@ def _from_frame(
     frame: pd.DataFrame, label: str, vocabulary: Vocabulary, decimal: str | None
 ) -> Sheet:
     listed = frame.attrs.get("units")
+    names = [vocabulary.renamed(Column(str(name))) for name in frame.columns]
+    placed = vocabulary.names_a_position(names)
+    frame = with_points(frame, label, vocabulary.geographic, placed)
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)
     elif isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
@@ -138,6 +125,8 @@ def _from_dataset(dataset: xr.Dataset, label: str, vocabulary: Vocabulary) -> It
     dataset = unravelled(
         xr.decode_cf(dataset, decode_times=vocabulary.has_dates, decode_timedelta=False)
     )
+    dataset = with_parameter_modes(dataset)
+    notes = " ".join(text for text in dataset.attrs.values() if isinstance(text, str))
     variables = {str(name): one.to_base_variable() for name, one in dataset.variables.items()}
     bare = {
         name: vocabulary.renamed(
@@ -151,7 +140,7 @@ def _from_dataset(dataset: xr.Dataset, label: str, vocabulary: Vocabulary) -> It
     sought = sought or sorted(variables, key=lambda name: variables[name].size)[-1:]
     for dims in dict.fromkeys(variables[name].dims for name in sought):
         sizes = {dim: dataset.sizes[dim] for dim in dims}
-        sheet = Sheet(label, [], int(np.prod([*sizes.values()])))
+        sheet = Sheet(label, [], int(np.prod([*sizes.values()])), notes=notes)
         for name, column in bare.items():
             # A coordinate that the values have outranks one that merely fits their length.
             rival = (

@@ -1,7 +1,9 @@
-"""Values in one table, and their stations in another."""
+"""Values whose positions come from a table of stations, or from the user."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from xrda.arrays import IntArray
 from xrda.errors import InputError
 from xrda.observations.io.columns import Vocabulary
 from xrda.observations.io.numbers import as_labels
-from xrda.observations.io.sheet import Column, Sheet
+from xrda.observations.io.sheet import Column, Sheet, split_header
 from xrda.observations.io.winds import WIND_COLUMNS
 
 
@@ -77,3 +79,35 @@ def joined(sheets: list[Sheet], vocabulary: Vocabulary) -> list[Sheet]:
     rest = [sheet for sheet in sheets if all(sheet is not one for one in lists)]
     used = [one for one in lists if any([_join(sheet, one, vocabulary) for sheet in rest])]  # noqa: C419
     return [sheet for sheet in sheets if all(sheet is not one for one in used)]
+
+
+def give_position(sheets: list[Sheet], position: Mapping[str, Any], vocabulary: Vocabulary) -> None:
+    """Give the user's ``position`` to the sheets that have none of their own."""
+    if not (
+        isinstance(position, Mapping) and position and all(map(np.isscalar, position.values()))
+    ):
+        raise InputError(
+            "position must give one value for each coordinate, as in "
+            f"{{'latitude': 60.4, 'longitude': 5.3}}, not {position!r}."
+        )
+    bare = [Column(str(name), units=split_header(str(name))[1]) for name in position]
+    keys = vocabulary.resolve(bare, "position=")
+    keys = {
+        key: column
+        for key, column in keys.items()
+        if key.startswith(("at:", "level:", "site:", "elevation"))
+    }
+    if unknown := [column.name for column in bare if column not in keys.values()]:
+        raise InputError(f"position= names {unknown}, which the prior has no coordinate for.")
+    if not (lacking := [sheet for sheet in sheets if not keys.keys() & sheet.columns.keys()]):
+        raise InputError(
+            f"position= gives {list(position)}, but the observations have such columns of their "
+            "own. Leave it out, or give only what they lack."
+        )
+    for sheet in lacking:
+        filled = {
+            column: column.holding(np.full(sheet.length, value))
+            for column, value in zip(bare, position.values(), strict=True)
+        }
+        sheet.every += filled.values()
+        sheet.columns |= {key: filled[column] for key, column in keys.items()}

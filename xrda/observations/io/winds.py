@@ -12,7 +12,7 @@ from xrda.grid.layout import Layout
 from xrda.grid.units import conversion
 from xrda.grid.vectors import Vector
 from xrda.observations.io.cells import Cells
-from xrda.observations.io.sheet import Column
+from xrda.observations.io.sheet import Column, Sheet
 
 _WATER = "sea_water_velocity"
 _COMPONENTS = {
@@ -35,6 +35,11 @@ _POLAR = {
     ),
 }
 WIND_COLUMNS = "|".join([*_COMPONENTS.values(), *(one[0] for one in _POLAR.values())])
+_DOWNSTREAM = {
+    r"oceanographic(al)? (convention|sense)|\b(blow|flow|go|head)(s|es|ing)? to(wards?)?\b"
+    r"|direction to(wards?)?\b|\btowards? which": True,
+    r"meteorological (convention|sense)|\b(blow|flow|com)(s|es|ing)? from\b|\bfrom which": False,
+}
 _ANEMOMETER = 5.0, 15.0  # m
 
 
@@ -80,10 +85,34 @@ def variable_for(
     return np.where(aloft, name((deep or flat)[0]), name((flat or deep)[0])).astype(object)
 
 
+def _points_downstream(direction: Column, sheet: Sheet, quantity: str) -> bool:
+    """Whether a direction is where the flow goes. What the file states outranks a column's name."""
+    _, whence, whither = _POLAR[quantity]
+    by_name = bool(re.fullmatch(whither, direction.meaning))
+    if direction.renamed:
+        return by_name
+    if re.fullmatch(f"{whence}|{whither}", direction.standard):
+        return bool(re.fullmatch(whither, direction.standard))
+    described = " ".join([direction.name, *map(str, direction.attrs.values())])
+    # A sentence of the whole file counts only if it speaks of directions.
+    sentences = [text for text in re.split(r"[.;]\s", sheet.notes) if "direction" in text.lower()]
+    for text in (described, " ".join(sentences)):
+        senses = {sense for words, sense in _DOWNSTREAM.items() if re.search(words, text.lower())}
+        if len(senses) == 1:
+            return senses.pop()
+        if senses:
+            raise InputError(
+                f"{sheet.label} speaks of both conventions for {direction.name!r}. Say which holds "
+                f"with columns={{{direction.name!r}: '{quantity}_from_direction'}}, or "
+                f"'{quantity}_to_direction'."
+            )
+    return by_name
+
+
 def _from_polar(cells: Cells, quantity: str) -> list[Column]:
     sheet, (speeds, whence, whither) = cells.sheet, _POLAR[quantity]
-    speed, towards = sheet.matching(speeds), sheet.matching(whither)
-    if not speed or not (direction := sheet.matching(whence) or towards):
+    speed = sheet.matching(speeds)
+    if not speed or not (direction := sheet.matching(whence) or sheet.matching(whither)):
         return []
     size, units = cells.of(speed[0], "value")
     angle, turns = cells.of(direction[0])
@@ -91,7 +120,7 @@ def _from_polar(cells: Cells, quantity: str) -> list[Column]:
     # A calm has no direction, and 990 or 999 stands for one that is variable or missing.
     angle = np.where(size == 0, 0.0, np.where(np.abs(angle) <= 360, angle, np.nan))
     size = np.where((size >= 0) & ~np.isin(size, (99, 99.9, 999, 999.9, 9999)), size, np.nan)
-    size = size if direction == towards else -size
+    size = size if _points_downstream(direction[0], sheet, quantity) else -size
     parts: list[FloatArray] = [size * f(np.deg2rad(angle)) for f in (np.sin, np.cos)]
     sheet.roles |= {speed[0].name: f"speed of the {quantity}", direction[0].name: "its direction"}
     attrs = {**speed[0].attrs, "xrda_from": [speed[0].name, direction[0].name]}

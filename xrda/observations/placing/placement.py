@@ -108,7 +108,11 @@ class _OnField:
         named = self._by_label(grid.dims[0]) if len(grid.dims) == 1 else None
         if (keys := grid.position_columns(given)) is None or (named and not keys):
             if named is None:
-                raise self._refuse(f"positions as {grid.wanted()}")
+                raise self._refuse(
+                    f"positions as {grid.wanted()}",
+                    "Add the columns, or rename them with columns={old: new}. For a file of one "
+                    "station, give position={'latitude': ..., 'longitude': ...}.",
+                )
             return exactly(named[0])
         unnamed = named[0] < 0 if named and named[1] else self._first.inside
         self._reject(
@@ -287,8 +291,16 @@ class Placement:
         placed = _OnField(self, field, sheet, rows)
         weights, at, cells = placed.weights()
         pairs = (one for one in self.layout.vectors if field.name in (one.first, one.second))
-        vector = next((one for one in pairs if one.along_grid and not self.anywhere), None)
-        if vector is None:
+        vector = next((one for one in pairs if not self.anywhere), None)
+        if vector and vector.assumed and self._whole and field.name == vector.first:
+            turned = self.table.numbers("turned")[rows] == 1
+            if turned.any() and np.any(np.abs(placed.turn()[turned]) > _NOTICEABLE_TURN):
+                warn(
+                    f"The grid is rotated, and {vector.first!r} and {vector.second!r} do not say "
+                    "whether they follow its axes. They are taken as eastward and northward. Give "
+                    "them standard names: x_wind or eastward_wind, sea_water_x_velocity and so on."
+                )
+        if vector is None or not vector.along_grid:
             yield weights, rows[at], cells
             return
         angle, turned = placed.turn(), self.table.numbers("turned")[rows]

@@ -16,7 +16,9 @@ import xarray as xr
 
 from xrda.errors import InputError
 from xrda.grid.cut_files import require_whole_file
+from xrda.observations.io.formats.bufr import is_bufr, read_bufr
 from xrda.observations.io.formats.dart import is_obs_sequence, read_obs_sequence
+from xrda.observations.io.formats.points import is_geojson, read_geojson
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -92,6 +94,10 @@ def _plain_content(path: Path, label: str) -> Content:
     if (opened := open_file(path)) is not None:
         return opened
     raw = path.read_bytes()
+    if is_bufr(raw):
+        return read_bufr(path, label)
+    if is_geojson(raw):
+        return read_geojson(raw, label)
     return read_obs_sequence(raw, label) if is_obs_sequence(raw) else raw
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xrda.errors import InputError
 
-_VERTICALS = {-1: "elevation", 1: "level", 2: "pressure", 3: "altitude"}
+_VERTICALS = {-1: "elevation", 1: "model_level", 2: "pressure", 3: "altitude"}
 _UNITS = {"elevation": "m", "pressure": "Pa", "altitude": "m", "depth": "m"}
 _OCEAN = r"(ARGO|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|CTD|XCTD|STD|MBT|XBT|DBT|APB|ADCP)_.*"
 _AIR = r"(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR)_"

@@ -1,31 +1,45 @@
-"""What the large archives mean by their column names."""
+"""Columns that archives pack or duplicate, rewritten as plain ones."""
 
 import re
-from collections.abc import Container, Mapping
+from collections.abc import Container
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from xrda.observations.io.numbers import as_text, to_numbers
+from xrda.observations.io.flags import ACCEPTED
+from xrda.observations.io.formats.archives import apply_conventions
+from xrda.observations.io.numbers import as_labels, as_text, to_numbers
 from xrda.observations.io.sheet import Column, Sheet
 
-_ARGO_FLAGS = {
-    "flag_values": np.arange(10),
-    "flag_meanings": "no_qc good probably_good probably_bad bad changed not_used not_used "
-    "estimated missing",
-}
-_QARTOD_FLAGS = {
-    "flag_values": [1, 2, 3, 4, 9],
-    "flag_meanings": "pass unknown suspect fail missing",
-}
-_GHRSST_FLAGS = {"flag_values": np.arange(6), "flag_meanings": "bad bad bad bad good good"}
-_USGS_UNITS = {"00060": "ft3/s", "00065": "ft", "00010": "degC"}
-_USGS_NAMES = {"dec_lat_va": "latitude", "dec_long_va": "longitude"}
 _SHORT_PARTS = {"yy": "year", "yyyy": "year", "yr": "year", "mo": "month", "mon": "month"}
 _SHORT_PARTS |= {"dd": "day", "dy": "day", "hh": "hour", "hr": "hour", "mn": "minute"}
 _SHORT_PARTS |= {"mi": "minute", "min": "minute", "ss": "second", "sec": "second"}
+_CLOCK_DIGITS = {"hhmm": 4, "hrmn": 4, "hms": 6, "hhmmss": 6}
+
+
+def with_parameter_modes(dataset: xr.Dataset) -> xr.Dataset:
+    """Argo's table of data modes by parameter, as a variable for each parameter."""
+    if not {"STATION_PARAMETERS", "PARAMETER_DATA_MODE"} <= {*dataset.variables}:
+        return dataset
+    listed = dataset.variables["STATION_PARAMETERS"]
+    count = listed.shape[-1]
+    names = as_text(pd.Series(listed.values.ravel())).to_numpy().reshape(-1, count)
+    # The letters of one profile may have been joined into a word.
+    cells = dataset.variables["PARAMETER_DATA_MODE"].values.reshape(len(names), -1)
+    texts = [[cell.decode() if isinstance(cell, bytes) else cell for cell in row] for row in cells]
+    words = [
+        "".join(cell if isinstance(cell, str) and cell else " " for cell in row) for row in texts
+    ]
+    letters = np.array([list(word.ljust(count)[:count]) for word in words])
+    modes = {}
+    for name in {*names.ravel()} & {*dataset.variables}:
+        places = (names == name).argmax(axis=1)
+        mode = np.where((names == name).any(axis=1), letters[np.arange(len(names)), places], "")
+        modes[f"{name}_DATA_MODE"] = listed.dims[:-1], mode.reshape(listed.shape[:-1])
+    return dataset.assign(modes)
 
 
 def is_adjusted(name: str, names: Container[str]) -> bool:
@@ -59,53 +73,46 @@ def _adjusted(sheet: Sheet) -> None:
             sheet.roles |= {mode.name: "says where values are adjusted"} if mode else {}
 
 
-def _flag_tables(sheet: Sheet) -> None:
-    argo = any(sheet.named(key) for key in ("data_mode", "platform_number", "juld"))
-    for one in sheet.every:
-        table: Mapping[str, object] | None = None
-        if one.meaning == "quality_level":
-            table = _GHRSST_FLAGS
-            if details := sheet.named("l2p_flags"):
-                sheet.roles[details.name] = f"unused: {one.name} sums it up"
-        elif "flag_meanings" in one.attrs:
-            continue
-        elif re.fullmatch(r"profile_\w+_qc", one.meaning):
-            sheet.roles[one.name] = "unused: it sums up the flags of a profile"
-        elif re.search(r"reference table 2$", str(one.attrs.get("conventions"))) or (
-            argo and one.meaning.endswith("_qc")
-        ):
-            table = _ARGO_FLAGS
-        elif re.search("qartod|qc_agg", one.meaning):
-            table = _QARTOD_FLAGS
-        if table:
-            sheet.put(replace(one, attrs={**one.attrs, **table}))
-
-
 def _approval(column: Column) -> pd.Series:
     """The USGS marks usable values as approved or provisional, perhaps with remarks."""
     codes = as_text(column.values)
     return codes.where(~codes.str.fullmatch(r"[AP]([:, ]?[eR])?"), "good")
 
 
-def _usgs(sheet: Sheet) -> None:
-    for one in sheet.every if sheet.named("agency_cd") else ():
-        if code := re.fullmatch(r"\d+_(\d{5})(_\d{5})?(_cd)?", one.name):
-            if code[3]:
-                sheet.put(replace(one, load=partial(_approval, one)))
-            else:
-                sheet.put(replace(one, units=one.units or _USGS_UNITS.get(code[1])))
-        elif one.name in _USGS_NAMES and not one.renamed:
-            sheet.put(replace(one, alias=_USGS_NAMES[one.name]))
+def _quality_letter(column: Column) -> pd.Series:
+    """GHCN's attributes are the letters for the method, the quality and the source."""
+    return as_text(column.values).str.split(",").str[1].fillna("").str.strip()
+
+
+def _packed_flags(sheet: Sheet) -> None:
+    for column in sheet.every:
+        if sheet.named("agency_cd") and re.fullmatch(r"\d+_\d{5}(_\d{5})?_cd", column.name):
+            sheet.put(replace(column, load=partial(_approval, column)))
+        stem = column.name.removesuffix("_ATTRIBUTES")
+        if stem != column.name and sheet.named(stem):
+            attrs = {ACCEPTED: [""], "xrda_flag_of": stem}
+            sheet.put(replace(column, load=partial(_quality_letter, column), attrs=attrs))
+
+
+def _clock_text(column: Column, digits: int) -> pd.Series:
+    """123000 as 12:30:00."""
+    texts = as_labels(column.values)
+    packed = texts.str.zfill(digits).str.replace(r"(\d\d)(?=\d)", r"\1:", regex=True)
+    return packed.where(texts.str.fullmatch(r"\d+"), as_text(column.values))
+
+
+def _packed_clocks(sheet: Sheet) -> None:
+    for column in sheet.every:
+        if not column.renamed and (digits := _CLOCK_DIGITS.get(column.meaning)):
+            alias = "" if sheet.named("time") else "time"
+            sheet.put(
+                replace(column, load=partial(_clock_text, column, digits), alias=alias, kind="O")
+            )
 
 
 def _full_years(column: Column, where: str) -> pd.Series:
     years = to_numbers(column.values, where)[0]
     return pd.Series(years + np.select([years < 69, years < 100], [2000, 1900]))
-
-
-def _hours(column: Column, where: str) -> pd.Series:
-    hours, minutes = np.divmod(to_numbers(column.values, where)[0], 100)
-    return pd.Series(hours + minutes / 60)
 
 
 def _short_dates(sheet: Sheet) -> None:
@@ -114,23 +121,21 @@ def _short_dates(sheet: Sheet) -> None:
     for one in sheet.every:
         part = _SHORT_PARTS.get(one.meaning, one.meaning)
         part = ("minute" if "month" in parts else "month") if part == "mm" else part
-        part = "hour" if part in ("hhmm", "hrmn") else part
         follows = part not in ("minute", "second") or "hour" in parts
         if follows and (part not in parts or part == one.meaning):
             parts[part] = one
-    if not {"year", "month", "day"} <= parts.keys():
+    if not ({"year", "month"} <= parts.keys() or "date" in parts):
         return
     for part in {*_SHORT_PARTS.values()} & parts.keys():
         one = parts[part]
-        read = {"yy": _full_years, "hhmm": _hours, "hrmn": _hours}.get(one.meaning)
-        load = partial(read, one, sheet.where(one)) if read else one.load
+        load = partial(_full_years, one, sheet.where(one)) if one.meaning == "yy" else one.load
         renamed = replace(one, alias=part, load=load)
         sheet.every = [renamed if other is one else other for other in sheet.every]
 
 
 def translate(sheet: Sheet) -> None:
     sheet.roles |= {c.name: c.attrs["xrda_role"] for c in sheet.every if "xrda_role" in c.attrs}
-    for dialect in (_flag_tables, _adjusted, _usgs, _short_dates):
+    for dialect in (apply_conventions, _adjusted, _packed_flags, _packed_clocks, _short_dates):
         dialect(sheet)
     for one in sheet.every:
         if one.renamed:

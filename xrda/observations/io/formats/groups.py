@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-_WORST_ACCEPTED = {"PreQC": 3, "EffectiveQC": 0}
+_WORST_ACCEPTED = {"PreQC": 3, "QualityMarker": 3, "EffectiveQC": 0}
 
 
 def _ioda(tree: xr.DataTree) -> xr.Dataset:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xrda.arrays import IntArray
+from xrda.arrays import BoolArray, IntArray
 from xrda.errors import InputError
 
 
@@ -34,17 +34,45 @@ def _link(name: Hashable, variable: xr.Variable, dataset: xr.Dataset) -> _Link |
     return _Link(own, child, np.pad(index, (0, spare), constant_values=-1))
 
 
+def _moved_to(dataset: xr.Dataset, link: _Link, longest: _Link) -> xr.Dataset:
+    """The samples of ``link`` on those of the ``longest``, with gaps at stations they lack."""
+    present = np.isin(longest.owners, link.owners[link.owners >= 0])
+    if not np.array_equal(longest.owners[present], link.owners[link.owners >= 0]):
+        raise InputError(
+            f"The stations have other counts of samples along {link.child!r} than along "
+            f"{longest.child!r}, so the two cannot be matched. Drop the variables of one."
+        )
+    names = [name for name, variable in dataset.variables.items() if link.child in variable.dims]
+    if not present.any():
+        return dataset.drop_vars(names)
+    index = xr.Variable([longest.child], np.maximum(np.cumsum(present) - 1, 0))
+    return _blanked(dataset.isel({link.child: index}), names, longest.child, present)
+
+
+def _blanked(
+    dataset: xr.Dataset, names: list[Hashable], dim: Hashable, present: BoolArray
+) -> xr.Dataset:
+    for name in () if present.all() else names:
+        old = dataset.variables[name]
+        values = old.where(xr.Variable([dim], present)).data
+        dataset[name] = xr.Variable(old.dims, values, old.attrs, old.encoding)
+    return dataset
+
+
 def unravelled(dataset: xr.Dataset) -> xr.Dataset:
     links = {k: link for k, one in dataset.variables.items() if (link := _link(k, one, dataset))}
     dataset, children = dataset.drop_vars(list(links)), {link.child for link in links.values()}
+    # The World Ocean Database has a dimension of samples for each variable.
+    for name, link in list(links.items()):
+        siblings = [other for other in links.values() if other.parent == link.parent]
+        longest = max(siblings, key=lambda other: len(other.owners))
+        if link.child != longest.child:
+            dataset = _moved_to(dataset, links.pop(name), longest)
     # Stations go to their profiles before profiles go to their levels.
     for parent, child, index in sorted(links.values(), key=lambda link: link.parent in children):
         if parent not in dataset.dims:  # nothing is stored along it
             continue
         own = [name for name, one in dataset.variables.items() if parent in one.dims]
         dataset = dataset.isel({parent: xr.Variable([child], np.maximum(index, 0))})
-        for name in own if np.any(index < 0) else ():
-            old = dataset.variables[name]
-            values = old.where(xr.Variable([child], index >= 0)).data
-            dataset[name] = xr.Variable(old.dims, values, old.attrs, old.encoding)
+        dataset = _blanked(dataset, own, child, index >= 0)
     return dataset
