@@ -207,3 +207,22 @@ def test_an_update_on_real_levels_draws_towards_a_profile(load, chunked):
     np.testing.assert_allclose(result.obs_analysis_mean, obs.temp, atol=0.15)
     land = ds.mask_rho < 0.5
     xr.testing.assert_equal(result.temp.where(land), prior.temp.where(land))
+
+
+@pytest.mark.parametrize(
+    ("file", "name", "place"),
+    [
+        ("Nordic_subset.nc", "temp", {"lat": 67.2, "lon": 13.6, "depth": 20.0}),
+        ("vinth2p.nc", "T", {"lat": 10.0, "lon": 160.0, "pressure": 500.0}),
+    ],
+)
+def test_whole_files_joined_along_members(load, file, name, place):
+    ds = load(file, decode_times=file != "vinth2p.nc")
+    time = ds[name].dims[0]
+    files = [ds.assign({name: ds[name].copy(data=ds[name].values + step)}) for step in (-1, 0, 1)]
+    joined = xr.concat(files, "member", data_vars="all")
+    obs = pd.DataFrame({**place, "time": ds[time].values[:1], name: float(ds[name].mean())})
+    result = joined.da.assimilate(obs, "etkf", obs_error=30.0)
+    expected = predicted(around(ds.isel({time: 0}), [name]), **place, **{name: 0.0})
+    assert result.obs_status.item() == 0
+    np.testing.assert_allclose(result.obs_prior_mean, expected, rtol=1e-5)

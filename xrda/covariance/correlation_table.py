@@ -5,14 +5,15 @@ found from the leading bits of the number, which spares a square root and a loga
 relative accuracy near zero distance that smooth models need is kept.
 """
 
+import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.covariance.correlation_models import CovarianceModel, Matern
+from xrda.covariance.correlation_models import CovarianceModel, Matern, matern_reach
 from xrda.errors import InputError
 from xrda.linalg.parallel import kernel, lean_kernel
 from xrda.linalg.regression import pairs
@@ -24,6 +25,9 @@ _FIRST = (1023 + _LOWEST) << _BITS
 _EDGES = (np.arange(_FIRST, ((1023 + _HIGHEST) << _BITS) + 1) << _SHIFT).view(np.float64)
 _NODES = np.array([0.0, 0.25, 0.75, 1.0])
 _DISTANCES = np.sqrt(_EDGES[:-1, None] + np.diff(_EDGES)[:, None] * _NODES[:3])
+_TERMS_PER_DOUBLING = 3  # with these, the sum is exact to 1e-11 for the smoothness in _MIXED
+_MIXED = (0.1, 8.0)
+_LOG_RATES = np.arange(-72 * _TERMS_PER_DOUBLING, 6 * _TERMS_PER_DOUBLING) / _TERMS_PER_DOUBLING
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True)).T
 
 
@@ -35,7 +39,10 @@ def tabulate(correlation: Callable[[FloatArray], FloatArray]) -> FloatArray:
             "A model's correlation(distance) must return an array like its input, "
             "with values from -1 to 1 at every distance."
         )
-    values = values.reshape(_DISTANCES.shape)
+    return _spline(values.reshape(_DISTANCES.shape))
+
+
+def _spline(values: FloatArray) -> FloatArray:
     nodes = np.column_stack([values, np.append(values[1:, 0], values[-1, -1])])
     table = (nodes - nodes[:, :1]) @ _TO_POWERS
     table[:, 0] = nodes[:, 0]
@@ -43,9 +50,24 @@ def tabulate(correlation: Callable[[FloatArray], FloatArray]) -> FloatArray:
     return table
 
 
+@cache
+def _gaussians() -> FloatArray:
+    """(rate, distance): the mixture's terms over one doubling of the squared distance."""
+    first_doubling = _DISTANCES[: 1 << _BITS].ravel() ** 2 / 2.0**_LOWEST
+    return np.exp(-np.outer(2.0**_LOG_RATES, first_doubling))
+
+
 @lru_cache(maxsize=64)
 def _matern_table(smoothness: float) -> FloatArray:
-    return tabulate(Matern(1.0, smoothness=smoothness).correlation)
+    """A Matern function is a gamma mixture of Gaussian ones, which is ten times as quick to sum as
+    Bessel functions. Each doubling of the squared distance has the same terms, shifted."""
+    if not (smoothness and _MIXED[0] <= smoothness <= _MIXED[1]):
+        return tabulate(Matern(1.0, smoothness=smoothness).correlation)
+    log_rates = np.log(2) * (_LOG_RATES - np.arange(_LOWEST, _HIGHEST)[:, None])
+    log_scale = 2 * np.log(matern_reach(smoothness) / 2) - log_rates
+    log_weights = smoothness * log_scale - np.exp(log_scale) - math.lgamma(smoothness)
+    weights = np.exp(np.maximum(log_weights, -300.0)) * np.log(2) / _TERMS_PER_DOUBLING
+    return _spline(np.minimum(weights @ _gaussians(), 1.0).reshape(_DISTANCES.shape))
 
 
 def table_of(model: CovarianceModel) -> FloatArray:

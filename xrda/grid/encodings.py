@@ -140,7 +140,12 @@ def writable(dataset: xr.Dataset, member_dim: str) -> xr.Dataset:
     dataset = dataset.copy()
     for one in dataset.variables.values():
         scaled = {"scale_factor", "add_offset"} & set(one.encoding)
-        if scaled and member_dim in one.dims and not _fits_its_packing(one):
+        if (
+            scaled
+            and member_dim in one.dims
+            and one.dtype.kind == "f"
+            and not _fits_its_packing(one)
+        ):
             plain = unpacked(one)
             one.attrs, one.encoding = plain.attrs, plain.encoding
         fill, missing = (one.encoding.get(key) for key in ("_FillValue", "missing_value"))

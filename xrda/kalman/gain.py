@@ -13,6 +13,7 @@ from xrda.covariance.factor import ApproximateInverse
 from xrda.covariance.metric import even_stretch
 from xrda.covariance.operators import (
     Covariance,
+    Dense,
     Diagonal,
     Mapped,
     Sum,
@@ -22,6 +23,7 @@ from xrda.covariance.stationary import blurred
 from xrda.errors import InputError
 from xrda.geometry.graph import Graph, nearest_graph
 from xrda.geometry.sites import Sites
+from xrda.kalman.known_stations import KnownStations
 from xrda.kalman.problem import (
     LeftOut,
     Problem,
@@ -181,6 +183,14 @@ def _without_neighbors(problem: Problem) -> Product | None:
     return lambda right: right / variance[:, None]
 
 
+def _at_observations(problem: Problem, covariance: Covariance) -> Covariance:
+    """``H C H'``. For many dates of one prior, each station's part is worked out once."""
+    if problem.memory is None or not 0 < problem.operator.shape[0] <= DIRECT_UP_TO:
+        return Mapped(problem.operator, covariance)
+    stations = problem.once("stations", None, KnownStations)
+    return Dense(stations.among(covariance, problem.operator))
+
+
 class Gain:
     """``C H' S^-1`` for one problem, whose model error is added to the ``covariance``."""
 
@@ -195,7 +205,7 @@ class Gain:
         if problem.model_error not in (None, covariance):
             covariance = Sum([covariance, problem.model_error])
         self._problem, self.covariance, self._tolerance = problem, covariance, tolerance
-        total = Sum([Mapped(problem.operator, covariance), problem.misfit])
+        total = Sum([_at_observations(problem, covariance), problem.misfit])
         self._inverse = Inverse(total, lambda: places or problem.obs_sites, stretch)
 
     def _solve(self, right: FloatArray) -> tuple[FloatArray, int]:

@@ -56,8 +56,13 @@ def _at_themselves(
         rows = weighted_rows(seen, points, at, found, distances, stack)
         both = np.dot(corner(rows, len(rows), size).T, rows)
         solved = ridge_solution(corner(both, size, size), own[at].copy())
-        out[at] = np.dot(solved, both)[size - 1 :]
-        out[at, 0] = np.dot(solved, own[at])
+        # Loops, because an assignment to a slice takes two seconds to compile.
+        for column in range(out.shape[1]):
+            total = 0.0
+            for member in range(size):
+                other = both[member, size - 1 + column] if column else own[at, member]
+                total += solved[member] * other
+            out[at, column] = total
 
 
 def local_left_out(

@@ -43,6 +43,13 @@ def kernels_stamp(package: Path = Path(__file__).parents[1]) -> str:
     return total.hexdigest()
 
 
+@cache
+def _say_that_compiling_has_begun() -> None:
+    """Once, and only to a person: a log or a pipe gets nothing."""
+    if sys.stderr and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+        print("xrda: compiling, which can take half a minute. Later runs skip it.", file=sys.stderr)
+
+
 class _ForgivingCache(FunctionCache):
     """A full disk or a damaged file costs a compilation, and no more."""
 
@@ -52,12 +59,15 @@ class _ForgivingCache(FunctionCache):
         index._source_stamp = kernels_stamp()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        compiled = None
         try:
-            return super().load_overload(signature, context)
+            compiled = super().load_overload(signature, context)
         except Exception:  # unpickling fails in many ways
             with suppress(OSError):
                 self.flush()  # so that the next save starts a new index
-            return None
+        if compiled is None:
+            _say_that_compiling_has_begun()
+        return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(Exception):

@@ -144,13 +144,27 @@ class Method(ABC, Generic[Options, State]):
         return Fitted(SampleEstimator().covariance(problem))
 
     def fit_where_spread(self, problem: Problem) -> Covariance | None:
-        """As `fit`, for a calibration. Variables may have no spread; None if all are so."""
-        problem = replace(problem, model_error=Diagonal(np.zeros(len(problem.sites))))
-        size, cells = len(problem.sites), np.flatnonzero(problem.anomalies.any(axis=1))
+        """As `fit`, for a calibration, which needs only the variables that are observed.
+
+        Variables may have no spread. It is None if all of those are so.
+        """
+        sites, size = problem.sites, len(problem.sites)
+        wanted = problem.anomalies.any(axis=1)
+        if problem.graph is None:  # a user's graph is over every variable
+            wanted &= (
+                np.isin(sites.variable, sites.variable[problem.operator.indices]) | ~sites.located
+            )
+        cells = np.flatnonzero(wanted)
         if len(cells) in (0, size):
-            return self.fit(problem).covariance if len(cells) else None
-        part = Problem.unobserved(problem.anomalies[cells], problem.sites[cells])
-        return embedded(self.fit(replace(part, models=problem.models)).covariance, cells, size, 1.0)
+            whole = replace(problem, model_error=Diagonal(np.zeros(size)))
+            return self.fit(whole).covariance if len(cells) else None
+        part = replace(
+            Problem.unobserved(problem.anomalies[cells], sites[cells]),
+            models=problem.models,
+            memory=problem.memory,
+            cells_key=(problem.cells_key, cells.tobytes()),
+        )
+        return embedded(self.fit(part).covariance, cells, size, 1.0)
 
     def posterior_axes(self) -> Mapping[str, FloatArray]:
         """The coordinates of the statistic ``posterior``, if there is one."""

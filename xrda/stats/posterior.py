@@ -39,6 +39,27 @@ def _bounded(point: Any, low: float, high: float) -> tuple[Any, Any]:
 
 
 @dataclass(frozen=True)
+class LogNormal:
+    """The little of ``scipy.stats.lognorm`` that `laplace` needs, without its slow import."""
+
+    width: float  # the standard deviation of the logarithm
+    scale: float = 1.0
+
+    def support(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    def median(self) -> float:
+        return self.scale
+
+    def ppf(self, share: FloatArray) -> FloatArray:
+        return self.scale * np.exp(self.width * special.ndtri(share))
+
+
+def _is_log_normal(prior: Any) -> bool:
+    return isinstance(prior, LogNormal) or (prior is not None and prior.dist.name == "lognorm")
+
+
+@dataclass(frozen=True)
 class Normal:
     """A normal distribution of the parameters, each mapped from its support to the whole line.
 
@@ -142,7 +163,7 @@ def laplace(
         covariance = np.array(before.covariance)[np.ix_(old_places, old_places)]
         precision = np.linalg.inv(covariance / np.outer(width[kept], width[kept]))
 
-    normal = [at for at, one in enumerate(priors.values()) if one and one.dist.name == "lognorm"]
+    normal = [at for at, one in enumerate(priors.values()) if _is_log_normal(one)]
 
     def objective(standard: FloatArray) -> float:
         point, total = centre + width * standard, standard[kept] @ precision @ standard[kept] / 2

@@ -130,10 +130,18 @@ def _widening(errors: FloatArray, prior: FloatArray, after: FloatArray) -> tuple
     """That under which a normal distribution has the least CRPS, and that score."""
     removed = np.maximum(1 - after / np.maximum(prior, 1e-300), 0.0).ravel()
     step = len(removed) // 4000 + 1
-    spread = np.sqrt(after.ravel()[::step] + 1e-300) * (1 + _WIDENINGS[:, None] * removed[::step])
-    totals = normal_crps(errors.ravel()[::step], spread).sum(axis=1)
-    best = np.argmin(totals * (1 + 1e-6 * _WIDENINGS**2))
-    return float(_WIDENINGS[best]), float(totals[best])
+    errors, spread = errors.ravel()[::step], np.sqrt(after.ravel()[::step] + 1e-300)
+
+    def best_of(widenings: FloatArray) -> tuple[float, float]:
+        totals = normal_crps(errors, spread * (1 + widenings[:, None] * removed[::step])).sum(
+            axis=1
+        )
+        best = np.argmin(totals * (1 + 1e-6 * widenings**2))
+        return float(widenings[best]), float(totals[best])
+
+    # The score is convex in the widening, so its least lies beside that on a coarser grid.
+    coarse = best_of(_WIDENINGS[::5])[0]
+    return best_of(_WIDENINGS[np.abs(_WIDENINGS - coarse) < 0.24])
 
 
 def choose(

@@ -5,12 +5,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from xrda.arrays import FloatArray
 from xrda.errors import warn
 from xrda.geometry.sites import Sites
-from xrda.stats.posterior import Normal, laplace
+from xrda.stats.posterior import LogNormal, Normal, laplace
 from xrda.stats.scores import normal_crps
 from xrda.storage.calibrations import DOUBT_OF_STATED_ERRORS, Calibrated
 from xrda.workflows.calibrating.innovations import SHARE, Innovations, Piece
@@ -31,21 +30,21 @@ def _weak_priors(
     places = np.concatenate(mine.places)
     extent = (Sites.of(places).extent if len(places) else 0.0) or mine.signatures[0][1] or 1.0
     weak: dict[str, Any] = {
-        "inflation": stats.lognorm(1.0) if mine.signatures[0][0] else 1.0,
-        "model_error": stats.lognorm(1.2, scale=size) if located else 0.0,
-        "model_error_range": stats.lognorm(1.2, scale=extent / 5) if located else 1.0,
-        "model_bias": stats.lognorm(1.2, scale=size),
+        "inflation": LogNormal(1.0) if mine.signatures[0][0] else 1.0,
+        "model_error": LogNormal(1.2, scale=size) if located else 0.0,
+        "model_error_range": LogNormal(1.2, scale=extent / 5) if located else 1.0,
+        "model_bias": LogNormal(1.2, scale=size),
     }
     if driven:  # a bias, or an error as broad as the domain, would swallow the parameter's signal
-        weak |= {"model_bias": 0.0, "model_error_range": stats.lognorm(0.2, scale=extent / 8)}
+        weak |= {"model_bias": 0.0, "model_error_range": LogNormal(0.2, scale=extent / 8)}
     if mine.roughness:
-        weak["model_error_vertical_range"] = stats.lognorm(1.2, scale=10 * mine.roughness)
+        weak["model_error_vertical_range"] = LogNormal(1.2, scale=10 * mine.roughness)
     if kind == "obs_error" and mine.rms(1) and not mine.on_sites:
-        weak["lapse_rate_scatter"] = stats.lognorm(1.2, scale=size / mine.rms(1))
+        weak["lapse_rate_scatter"] = LogNormal(1.2, scale=size / mine.rms(1))
     if kind == "obs_error":
-        weak[kind] = stats.lognorm(1.2, scale=size)
+        weak[kind] = LogNormal(1.2, scale=size)
     elif kind is not None:
-        weak[kind] = stats.lognorm(DOUBT_OF_STATED_ERRORS)
+        weak[kind] = LogNormal(DOUBT_OF_STATED_ERRORS)
     return weak
 
 
