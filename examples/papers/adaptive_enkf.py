@@ -39,12 +39,9 @@ def accumulation(count: int) -> tuple[xr.Dataset, np.ndarray]:
     return result, np.maximum(values**2 - 2, 0)
 
 
-def likelihoods(size: int) -> pd.DataFrame:
-    """3.2.2: the exact likelihood of alpha = 0.5, the EnKF's, and that of the members as points.
-
-    The taper is Gaspari-Cohn where the paper has Wendland's.
-    """
-    rng, alphas = np.random.default_rng(size), np.linspace(0.02, 3, 150)
+def likelihoods(size: int, seed: int = 0) -> pd.DataFrame:
+    """3.2.2: the exact likelihood of alpha = 0.5, the EnKF's, and that of the members as points."""
+    rng, alphas = np.random.default_rng(size + 1000 * seed), np.linspace(0.02, 3, 150)
     prior_covariance, eye = np.exp(-line(size) / 3), np.eye(size)
     members = rng.multivariate_normal(np.zeros(size), prior_covariance, 50)
     values = rng.multivariate_normal(np.zeros(size), prior_covariance + 0.6 * eye)
@@ -53,6 +50,7 @@ def likelihoods(size: int) -> pd.DataFrame:
         model_error=lambda alpha: alpha**0.5,
         grid={"alpha": alphas},
         localization=12,
+        taper="wendland",
     )
     obs = pd.DataFrame({"x": range(size), "u": values, "error": 0.1**0.5})
     result = xr.Dataset({"u": (("member", "x"), members)}).da.assimilate(obs, method, seed=0)
@@ -126,14 +124,16 @@ def augmented(prior: xr.Dataset, model: Transect, obs: pd.DataFrame, priors: dic
     )
 
 
-def transect(count: int, points: int = 25) -> dict[str, xr.Dataset]:
+def transect(count: int, points: int = 25, seed: int = 0) -> dict[str, xr.Dataset]:
     """4.1.1: beta = 5 and tau = 1."""
     model, times = Transect(), np.arange(1.0, count + 1)
-    start = model.initial_state().da.sample(1.0, members=1, seed=1).squeeze("member", drop=True)
-    _, obs = twin_experiment(
-        Transect(noise=transect_noise(5, 1)), start, times, obs_error=1, seed=0
+    start = (
+        model.initial_state().da.sample(1.0, members=1, seed=seed + 1).squeeze("member", drop=True)
     )
-    prior = model.initial_state().da.sample(1.0, members=100, seed=0)
+    _, obs = twin_experiment(
+        Transect(noise=transect_noise(5, 1)), start, times, obs_error=1, seed=seed
+    )
+    prior = model.initial_state().da.sample(1.0, members=100, seed=seed)
     priors = {"beta": positive_normal(5, 10), "tau": positive_normal(2, 0.16)}
     grid = {"beta": np.linspace(2.5, 9, points), "tau": np.linspace(0.6, 3, points)}
     results = {"exact": exact_posterior(model, obs, priors, grid)}
@@ -146,21 +146,21 @@ def transect(count: int, points: int = 25) -> dict[str, xr.Dataset]:
 CLOUD = {"beta": 1.0, "tau": 0.1, "scale": 0.08, "gamma": (0.34, 0.26, 0.32)}
 
 
-def cloud(count: int, points: int = 12) -> xr.Dataset:
+def cloud(count: int, points: int = 12, members: int = 100, seed: int = 0) -> xr.Dataset:
     """4.1.2, simulated: gamma by augmentation, the scale in closed form, the rest on a grid."""
     noise = transect_noise(CLOUD["beta"] * CLOUD["scale"], CLOUD["tau"])
     model, true = Transect(size=60), Transect(size=60, gamma=CLOUD["gamma"], noise=noise)
     times, error = np.arange(1.0, count + 1), CLOUD["scale"] ** 0.5
-    _, obs = twin_experiment(true, true.initial_state(), times, obs_error=error, seed=0)
+    _, obs = twin_experiment(true, true.initial_state(), times, obs_error=error, seed=seed)
     scale = stats.invgamma(25, scale=2)
     start = model.initial_state().assign(gamma=("weight", [0.3, 0.3, 0.3]))
     spread = scale.mean() ** 0.5
-    prior = start.da.sample({"u": spread, "gamma": 0.1 * spread}, members=100, seed=0)
+    prior = start.da.sample({"u": spread, "gamma": 0.1 * spread}, members=members, seed=seed)
     priors = {"beta": positive_normal(1, 0.01), "tau": positive_normal(0.1, 0.0004)}
     method = xrda.AdaptiveEnKF(
         parameters=priors, model_error=transect_noise, grid=points, scale=scale
     )
-    return prior.da.cycle(model, obs, method, obs_error=1.0, seed=0)
+    return prior.da.cycle(model, obs, method, obs_error=1.0, seed=seed)
 
 
 def matern_errors(length: float, smoothness: float) -> np.ndarray:
@@ -174,13 +174,13 @@ def matern_errors(length: float, smoothness: float) -> np.ndarray:
     return np.where(line(40) == 0, 1.0, matrix)
 
 
-def lorenz(count: int, points: int = 20) -> xr.Dataset:
+def lorenz(count: int, points: int = 20, seed: int = 0) -> xr.Dataset:
     """4.2: correlated observation errors with scale 1, length 1 and smoothness 0.5."""
     model = Lorenz96()
     start = model.initial_state()
     _, obs = twin_experiment(model, start, 0.25 * np.arange(1, count + 1), obs_error=0, seed=0)
     obs["value"] += (
-        np.random.default_rng(0)
+        np.random.default_rng(seed)
         .multivariate_normal(np.zeros(40), matern_errors(1, 0.5), count)
         .ravel()
     )
@@ -191,7 +191,7 @@ def lorenz(count: int, points: int = 20) -> xr.Dataset:
         scale=stats.invgamma(5, scale=5),
         localization=12,
     )
-    prior = start.da.sample(0.5, members=100, seed=0)
+    prior = start.da.sample(0.5, members=100, seed=seed)
     return prior.da.cycle(model, obs.drop(columns="error"), method, keep="last", seed=0)
 
 

@@ -37,12 +37,12 @@ def draws(covariance: np.ndarray, members: int, seed: int) -> np.ndarray:
     return np.linalg.cholesky(covariance) @ noise
 
 
-def ornstein_uhlenbeck(steps: int, members: int):
+def ornstein_uhlenbeck(steps: int, members: int, seed: int = 0):
     """The exact covariance, Euler's, members from Euler's, and the filter's estimate."""
     step = 10 / steps
     exact = autoregressive(np.exp(-step), steps, 0.5)
     euler = autoregressive(1 - step, steps, 1 / (2 - step))
-    values = draws(euler, members, steps)
+    values = draws(euler, members, steps + 1000 * seed)
     fitted = on_a_line(values, step).da.precision_graph("lattice").da.sparse_precision(shrinkage=0)
     return exact, euler, values, np.linalg.inv(fitted.precision.toarray())
 
@@ -96,29 +96,31 @@ def localisation(short: bool, figure) -> tuple[str, bool]:
     return f"KL per variable: EnIF {ours:.4f}, best taper {min(tapered):.4f}", ours < min(tapered)
 
 
-def markov_order(short: bool, figure) -> tuple[str, bool]:
-    model, rng, rows = Lorenz96(step=0.01), np.random.default_rng(0), {}
-    start, orders = xr.zeros_like(model.initial_state()), np.arange(1, 9 if short else 13)
+def order_losses(members: int, highest: int, seed: int = 0) -> tuple[pd.DataFrame, int]:
+    """The loss of each Markov order on the members and on new ones, and the order chosen."""
+    model, rng = Lorenz96(step=0.01), np.random.default_rng([seed, members])
+    start = xr.zeros_like(model.initial_state())
 
     def loss(precision: np.ndarray, anomalies: np.ndarray) -> float:
         misfit = np.sum(anomalies @ precision * anomalies) / len(anomalies)
         return (misfit - np.linalg.slogdet(precision)[1]) / 2
 
-    sizes = (100, 1000) if short else (100, 300, 1000)
+    train, test = (model(start.da.sample(0.01, members=members, seed=rng), 0, 4) for _ in "ab")
+    mean, losses = train.u.values.mean(axis=0), {}
+    for order in range(1, highest + 1):
+        graph = train.da.precision_graph("lattice", order=order)
+        precision = graph.da.sparse_precision(shrinkage=0).precision.toarray()
+        losses[order] = [loss(precision, part.u.values - mean) for part in (train, test)]
+    chosen = train.da.precision_graph("lattice", order="auto").da.sparse_precision(shrinkage=0)
+    return pd.DataFrame(losses, ["train", "test"]).T, int(chosen.statistics["order"])
+
+
+def markov_order(short: bool, figure) -> tuple[str, bool]:
+    sizes, rows = (100, 1000) if short else (100, 1000, 10_000), {}
     for ax, members in zip(figure.subplots(1, len(sizes)), sizes, strict=True):
-        train, test = (model(start.da.sample(0.01, members=members, seed=rng), 0, 4) for _ in "ab")
-        mean, losses = train.u.values.mean(axis=0), {}
-        for order in orders:
-            graph = train.da.precision_graph("lattice", order=order)
-            precision = graph.da.sparse_precision(shrinkage=0).precision.toarray()
-            losses[order] = [loss(precision, one.u.values - mean) for one in (train, test)]
-        table = pd.DataFrame(losses, ["train", "test"]).T
+        table, chosen = order_losses(members, 8 if short else 12)
         table.plot(ax=ax, marker="o", title=f"{members} members", xlabel="Markov order")
-        chosen = train.da.precision_graph("lattice", order="auto").da.sparse_precision(shrinkage=0)
-        rows[members] = {
-            "best on test": table.test.idxmin(),
-            "auto": int(chosen.statistics["order"]),
-        }
+        rows[members] = {"best on test": table.test.idxmin(), "auto": chosen}
     table = pd.DataFrame(rows).T
     return table.to_string(), table["best on test"].iloc[0] < table["best on test"].iloc[-1]
 

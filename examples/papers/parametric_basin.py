@@ -47,7 +47,8 @@ class Piling:
         return thickness_of(self.stack)
 
 
-def experiment(coarseness: int, layers: int, members: int):
+def experiment(coarseness: int, layers: int, members: int, seed: int = 0):
+    """The true layers, the true thickness in time, each filter's run, and members with no data."""
     basin = Basin(
         shape=(132 // coarseness, 75 // coarseness),
         spacing=500.0 * coarseness,
@@ -61,9 +62,9 @@ def experiment(coarseness: int, layers: int, members: int):
     mean = basin.initial_state(layers, relief=(30.0, -400.0))
     mean.supply[:] = 4.0 / coarseness
     drawn = draw_prior(
-        mean, members + 1, 0, relief=40, reach=10_000, sea=30, supply=1.2 / coarseness
+        mean, members + 1, seed, relief=40, reach=10_000, sea=30, supply=1.2 / coarseness
     )
-    times, rng = drawn.knot.values, np.random.default_rng(0)
+    times, rng = drawn.knot.values, np.random.default_rng(seed)
     drawn = basin(drawn, *times[:2])
     truths, stack = [drawn.isel(member=-1)], drawn.isel(member=slice(-1))
     for start, end in pairwise(times[1:]):
@@ -71,15 +72,22 @@ def experiment(coarseness: int, layers: int, members: int):
     obs = pd.concat([WELLS.observe(one) for one in truths])
     obs = obs[["x", "y", "time"]].assign(thickness=rng.normal(obs.value, ERROR), error=ERROR)
     results = {
-        name: attach(thickness_of(stack)).da.cycle(Piling(basin, stack), obs, "enkf", seed=0)
+        name: attach(thickness_of(stack)).da.cycle(Piling(basin, stack), obs, "enkf", seed=seed)
         for name, attach in COVARIANCES.items()
     }
-    return truths[-1], xr.concat([thickness_of(one) for one in truths], "time"), results
+    for start, end in pairwise(times[1:]):
+        stack = basin(stack, start, end)
+    return (
+        truths[-1],
+        xr.concat([thickness_of(one) for one in truths], "time"),
+        results,
+        thickness_of(stack),
+    )
 
 
 def main() -> None:
     warnings.filterwarnings("ignore", "The fit of")  # the thin first layers have no one range
-    stack, truth, results = experiment(*((8, 3, 10) if "--short" in sys.argv else (1, 15, 50)))
+    stack, truth, results, _ = experiment(*((8, 3, 10) if "--short" in sys.argv else (1, 15, 50)))
     figure, axes = plt.subplots(3, 4, figsize=(18, 9), layout="constrained")
     last, rows, far = truth.thickness[-1], {}, {"x": 20_000, "y": 2000}
     widest = max(float(result.thickness_spread[-1].max()) for result in results.values())

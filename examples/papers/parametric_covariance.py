@@ -79,8 +79,8 @@ def gaspari_cohn(z: np.ndarray) -> np.ndarray:
     return np.select([z <= 1, z < 2], [inner, outer], 0.0)
 
 
-def table_1(members: int, replicates: int) -> pd.DataFrame:
-    rng, rows = np.random.default_rng([1, members]), []
+def table_1(members: int, replicates: int, seed: int = 0) -> pd.DataFrame:
+    rng, rows = np.random.default_rng([1, members + 10_000 * seed]), []
     for _ in range(replicates):
         prior = fields(members, rng)
         sample = np.cov(prior.u.values.reshape(-1, members))
@@ -134,7 +134,7 @@ def table_2(
     return tables
 
 
-def _filtered(name: str, seed: list[int], steps: int) -> tuple[xr.Dataset, xr.Dataset]:
+def filtered(name: str, seed: list[int], steps: int) -> tuple[xr.Dataset, xr.Dataset]:
     """The last analysis and its truth. One seed gives every approach the same truth and noise."""
     rng, (prepare, method) = np.random.default_rng(seed), APPROACHES[name]
     state, truth = fields(100, rng), fields(1, rng).squeeze("member")
@@ -152,7 +152,7 @@ def table_3(replicates: int, steps: int = 10) -> dict[str, pd.DataFrame]:
     rows = []
     for replicate in range(replicates):
         for name in APPROACHES:
-            state, truth = _filtered(name, [3, replicate], steps)
+            state, truth = filtered(name, [3, replicate], steps)
             at = [{dim: [value] for dim, value in probe.items()} for probe in PROBES.values()]
             rows.append(
                 [*(scores(state.sel(cell), truth.sel(cell)) for cell in at), scores(state, truth)]

@@ -48,17 +48,21 @@ def scores(result: xr.Dataset, truth: xr.Dataset, skip: int) -> dict[str, float]
     return {key: float(value) for key, value in numbers.items()} | {"beta": beta}
 
 
-def random_walk(method: xrda.IEWPF, steps: int = 120) -> tuple[xr.Dataset, xr.Dataset]:
+def random_walk(
+    method: xrda.IEWPF, steps: int = 120, seed: int = 0
+) -> tuple[xr.Dataset, xr.Dataset]:
     """100 variables with Q = 0.04 and R = 0.12, and 25 particles."""
 
     def noisy(state, start, end, rng):
         return state + 0.2 * rng.standard_normal(100)
 
     zero = xr.Dataset({"u": ("x", np.zeros(100))}, {"x": np.arange(100.0), "time": 0.0})
-    start = zero.da.sample(1.0, members=1, seed=1).isel(member=0, drop=True)
-    truth, obs = twin_experiment(noisy, start, 1.0 + np.arange(steps), obs_error=0.12**0.5, seed=0)
-    members = zero.da.sample(1.0, members=25, seed=0)
-    return members.da.cycle(lambda state, *_: state, obs, method, model_error=0.2, seed=0), truth
+    start = zero.da.sample(1.0, members=1, seed=seed + 1).isel(member=0, drop=True)
+    truth, obs = twin_experiment(
+        noisy, start, 1.0 + np.arange(steps), obs_error=0.12**0.5, seed=seed
+    )
+    members = zero.da.sample(1.0, members=25, seed=seed)
+    return members.da.cycle(lambda state, *_: state, obs, method, model_error=0.2, seed=seed), truth
 
 
 def lorenz96(method: object, size: int, steps: int) -> tuple[xr.Dataset, xr.Dataset]:

@@ -1,4 +1,4 @@
-"""The sample covariance under a Gaspari-Cohn taper."""
+"""The sample covariance under a taper: that of Gaspari and Cohn, or Wendland's."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -29,12 +29,19 @@ def gaspari_cohn(distance: float) -> float:
 
 
 @kernel
+def wendland(distance: float) -> float:
+    """Wendland's taper with two derivatives, which also reaches 0 at a distance of one."""
+    return max(1 - distance, 0.0) ** 4 * (4 * distance + 1)
+
+
+@kernel
 def _tapered_product(
     points: FloatArray,
     vectors: FloatArray,
     sources: Boxes,
     source_vectors: FloatArray,
     block: FloatArray,
+    is_wendland: bool,
     stack: IntArray,
     total: FloatArray,
 ) -> None:
@@ -45,7 +52,7 @@ def _tapered_product(
             source, entry = found[near], 0.0
             for member in range(vectors.shape[1]):
                 entry += vectors[cell, member] * source_vectors[source, member]
-            entry *= gaspari_cohn(distances[near])
+            entry *= wendland(distances[near]) if is_wendland else gaspari_cohn(distances[near])
             for column in range(row.size):
                 row[column] += entry * block[source, column]
 
@@ -59,7 +66,8 @@ def in_radii(sites: Sites, horizontal: float, *others: float) -> Sites:
 class Tapered(Covariance):
     """``taper(distance)`` times the sample covariance, with ``sites`` measured in taper radii."""
 
-    def __init__(self, anomalies: Matrix, sites: Sites) -> None:
+    def __init__(self, anomalies: Matrix, sites: Sites, is_wendland: bool = False) -> None:
+        self._is_wendland = is_wendland
         self._anomalies, self._sites, self.size = anomalies, sites, len(anomalies)
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
@@ -74,7 +82,7 @@ class Tapered(Covariance):
         (place, first), members = self._places, self._anomalies[:]
         if self.size**2 <= len(first) ** 2 * block.shape[1]:
             return super().apply(block)
-        taper = Tapered(np.full((len(first), 2), 0.5**0.5), self._sites[first])
+        taper = Tapered(np.full((len(first), 2), 0.5**0.5), self._sites[first], self._is_wendland)
         found = np.empty(block.shape)
         for at, column in enumerate(block.T):
             sums = sparse.csr_array((column, (place, np.arange(self.size)))) @ members
@@ -95,16 +103,24 @@ class Tapered(Covariance):
         total = np.zeros((len(points), block.shape[1]))
 
         def multiply(at: slice) -> None:
-            _tapered_product(points[at], anomalies[at], *sources, block, scratch_stack(), total[at])
+            _tapered_product(
+                points[at],
+                anomalies[at],
+                *sources,
+                block,
+                self._is_wendland,
+                scratch_stack(),
+                total[at],
+            )
 
         over_slices(multiply, len(points), 256)
         return total
 
     def restrict(self, cells: IntArray) -> "Tapered":
-        return Tapered(self._anomalies[cells], self._sites[cells])
+        return Tapered(self._anomalies[cells], self._sites[cells], self._is_wendland)
 
     def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
         rows = as_rows(product(operator, self._anomalies) / np.sqrt(self._anomalies.shape[1] - 1))
         points = self._sites.seen_by(operator).points()
-        table = tabulate(np.vectorize(gaspari_cohn))
+        table = tabulate(np.vectorize(wendland if self._is_wendland else gaspari_cohn))
         return lambda families: gram(rows, families) * family_correlations(table, points, families)

@@ -20,8 +20,9 @@ from xrda.linalg.labels import by_label, distinct_rows
 from xrda.linalg.parallel import kernel, lean_kernel, over_slices
 from xrda.linalg.small_matrices import corner, inverse_root, ridge_solution
 
-NODES_PER_RADIUS = 4
-_LEVELS_PER_RADIUS = 3
+# On a coupled volume, 4 and 3 took 1.4 times as long and lowered the errors by 0.3%.
+NODES_PER_RADIUS = 3
+_LEVELS_PER_RADIUS = 2
 _CELLS_AT_ONCE = 96
 
 

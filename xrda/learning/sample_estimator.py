@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class SampleEstimator:
 
     horizontal: float | None = None
     vertical: float | None = None
+    taper: str = "gaspari-cohn"
     statistics: Mapping[str, str] = field(default_factory=dict)
 
     @property
@@ -30,15 +32,16 @@ class SampleEstimator:
         return self.horizontal or np.inf, self.vertical or np.inf
 
     def covariance(self, problem: Problem) -> Covariance:
+        tapered = partial(Tapered, is_wendland=self.taper == "wendland")
         if min(self.radii) == np.inf:
             return LowRank(problem.anomalies / np.sqrt(problem.anomalies.shape[1] - 1))
         if not self.horizontal and _all_have_levels(problem.sites):
             # Curves of parameters along the vertical are tapered along it like everything else.
             sites = replace(problem.sites, horizontal=np.zeros((len(problem.sites), 1)))
-            return Tapered(problem.anomalies, in_radii(sites, *self.radii))
+            return tapered(problem.anomalies, in_radii(sites, *self.radii))
         fields = Fields.of(problem)
         sites = in_radii(fields.sites, *self.radii)
-        return fields.completed(Tapered(fields.anomalies, sites) if len(sites) else None)
+        return fields.completed(tapered(fields.anomalies, sites) if len(sites) else None)
 
     def fit(self, problem: Problem, tuning: Tuning) -> tuple[Fitted, Tuning]:
         return Fitted(self.covariance(problem)), tuning

@@ -39,6 +39,11 @@ class Errors:
         return self.noise.matrix + Mapped(self.operator, self.model_error).dense()
 
 
+# Each degree of freedom of the signal takes about 1 / members of a parameter's variance by chance.
+# In the cloud model, the sum of those was harmless at 2 and made the errors 9 spreads at 20.
+_MOST_CHANCE_LOSS = 5.0
+
+
 class _Forecast:
     """The innovations and their covariance, less the scale, as functions of the parameters."""
 
@@ -51,7 +56,9 @@ class _Forecast:
     ) -> None:
         self.errors, self.innovation, self._problem = errors, innovation, problem
         self.standard = problem.anomalies
-        self.covariance = SampleEstimator(options.localization).covariance(problem)
+        self.covariance = SampleEstimator(options.localization, taper=options.taper).covariance(
+            problem
+        )
         self._fixed = (
             None if options.operator else Mapped(problem.operator, self.covariance).dense()
         )
@@ -157,6 +164,7 @@ class AdaptiveFilter(Method[AdaptiveEnKF, Belief]):
         super().__init__(options, context)
         self._grid = None if options.grid is None else Grid.of(options.parameters, options.grid)
         self._errors = Cache[dict[Point, Errors]]()
+        self._updates_parameters = False
         # The posterior is text in an attribute, which cannot be lazy.
         refuses = Feature.NONLINEAR | Feature.CALIBRATION | Feature.TRANSFORM | Feature.SUPEROB
         refuses, supplies = refuses | Feature.LAZY, Part.POSTERIOR
@@ -209,6 +217,7 @@ class AdaptiveFilter(Method[AdaptiveEnKF, Belief]):
         options, grid, inputs, joint = self.options, self._grid, problem.inputs, problem.joint
         assert inputs is not None
         count, size = problem.noise.size, problem.anomalies.shape[1]
+        self._updates_parameters |= not problem.sites.located.all() and problem.sites.located.any()
         require_memory(
             4.0 * ((len(grid.points) if grid else size) + 4) * count**2,
             f"AdaptiveEnKF with {count:,} observations",
@@ -245,3 +254,10 @@ class AdaptiveFilter(Method[AdaptiveEnKF, Belief]):
         grid = self._grid if "posterior" in statistics else None
         if grid and (edges := grid.at_edge(state.weights)):
             yield f"The posterior of {edges} lies on the edge of its grid. Widen or refine grid=."
+        loss = np.nansum(statistics.get("signal_degrees_of_freedom", 0.0)) / members
+        if self._updates_parameters and loss > _MOST_CHANCE_LOSS:
+            yield (
+                f"With {members} members, chance correlations have narrowed the global parameters "
+                "in the state, whose spread may be several times too small. Use about "
+                f"{members * loss / 2:.0f} members, or the default method."
+            )

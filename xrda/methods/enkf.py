@@ -23,7 +23,10 @@ class StochasticFilter(GainFilter[EnKF]):
     def __init__(self, options: EnKF, context: Context) -> None:
         super().__init__(options, context)
         radii = options.localization, options.vertical_localization
-        self.tolerance, self._sample = options.tolerance, SampleEstimator(*radii)
+        self.tolerance, self._sample = (
+            options.tolerance,
+            SampleEstimator(*radii, taper=options.taper),
+        )
         accepts, needs = USUAL | Feature.FIT | Feature.SPDE, taper_needs(*radii)
         if Feature.FIT in context.uses:
             self.estimator, needs = ParametricEstimator(), needs | Need.MATRIX

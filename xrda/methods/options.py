@@ -16,6 +16,13 @@ def _check_tolerance(tolerance: float) -> None:
         raise InputError(f"tolerance must be at least 1e-14 and below 1, not {tolerance!r}.")
 
 
+def _check_taper(taper: str, radius: float | None) -> None:
+    if taper not in ("gaspari-cohn", "wendland"):
+        raise InputError(f"taper must be 'gaspari-cohn' or 'wendland', not {taper!r}.")
+    if taper == "wendland" and radius is None:
+        raise InputError("taper='wendland' needs a radius. Give localization= too.")
+
+
 def _check_radii(method: EnKF | LETKF) -> None:
     for name in ("localization", "vertical_localization"):
         if getattr(method, name) is not None:
@@ -90,7 +97,9 @@ class EnKF:
     Parameters
     ----------
     localization
-        Distance at which a Gaspari-Cohn taper on the sample covariance reaches zero.
+        Distance at which a taper on the sample covariance reaches zero.
+    taper
+        Its shape: ``"gaspari-cohn"`` or ``"wendland"``.
     vertical_localization
         The same along the vertical, in its units; for pressure, in its natural logarithm.
     tolerance
@@ -110,9 +119,11 @@ class EnKF:
     localization: float | None = None
     vertical_localization: float | None = None
     tolerance: float = 1e-5
+    taper: str = "gaspari-cohn"
 
     def __post_init__(self) -> None:
         _check_radii(self)
+        _check_taper(self.taper, self.localization or self.vertical_localization)
         _check_tolerance(self.tolerance)
 
 
@@ -261,7 +272,9 @@ class AdaptiveEnKF:
     scale
         An inverse-gamma prior for a factor on every covariance, the members' included.
     localization
-        Distance at which a Gaspari-Cohn taper on the sample covariance reaches zero.
+        Distance at which a taper on the sample covariance reaches zero.
+    taper
+        Its shape: ``"gaspari-cohn"`` or ``"wendland"``.
 
     Examples
     --------
@@ -284,8 +297,10 @@ class AdaptiveEnKF:
     grid: int | Mapping[str, Sequence[float]] | None = None
     scale: Any = None
     localization: float | None = None
+    taper: str = "gaspari-cohn"
 
     def __post_init__(self) -> None:
+        _check_taper(self.taper, self.localization)
         functions = [
             one for one in (self.model_error, self.obs_error, self.operator) if one is not None
         ]

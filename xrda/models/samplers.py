@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xrda import InputError
+from xrda.errors import InputError, warn
 
 Seed = int | np.random.Generator | None
+# A mean is then known to a tenth of the spread, and each chain has forgotten its start.
+_FEWEST_EFFECTIVE, _FEWEST_OF_A_CHAIN = 100, 3
 
 
 class Draws(NamedTuple):
@@ -18,6 +20,29 @@ class Draws(NamedTuple):
 
     values: np.ndarray
     acceptance: float
+
+
+class ChainDraws(Draws):
+    """With the number of independent draws that they are worth, for the worst coordinate."""
+
+    effective_sample_size: float
+
+
+def _effective_sample_size(chains: np.ndarray) -> float:
+    """Of (step, chain, coordinate), from autocorrelations summed while pairs of them are positive.
+
+    Chains that stay apart count as correlated (Vehtari and others, 2021).
+    """
+    length, count = chains.shape[:2]
+    if length < 4:
+        return float(count)
+    spectrum = np.fft.rfft(chains - chains.mean(axis=0), 2 * length, axis=0)
+    lagged = np.fft.irfft((np.abs(spectrum) ** 2).mean(axis=1), axis=0)[:length] / length
+    variance = np.maximum(chains.var(axis=(0, 1)), 1e-300)
+    correlation = 1 - (lagged[0] - lagged) / variance
+    pairs = correlation[: length - 1 : 2] + correlation[1::2]
+    steps_per_draw = 2 * np.sum(pairs * np.cumprod(pairs > 0, axis=0), axis=0) - 1
+    return float(length * count / max(steps_per_draw.max(), 1.0))
 
 
 def rejection_abc(
@@ -82,7 +107,7 @@ def metropolis_hastings(
     step: ArrayLike,
     steps: int = 1000,
     seed: Seed = None,
-) -> Draws:
+) -> ChainDraws:
     """A Gaussian random walk from each row of ``start``. The first half of each is discarded.
 
     ``log_density`` takes the chains' points as rows, and ``step`` is the proposal's size.
@@ -101,7 +126,8 @@ def metropolis_hastings(
     Returns
     -------
     tuple
-        The draws as ``values``, with their ``acceptance``.
+        The draws as ``values``, with their ``acceptance``. Its attribute ``effective_sample_size``
+        is how many independent draws they are worth. A warning says if that is too few.
 
     Examples
     --------
@@ -129,4 +155,14 @@ def metropolis_hastings(
         points[moves], density[moves] = trial[moves], proposed[moves]
         accepted += moves.mean() / steps
         kept += [points.copy()] if number >= steps // 2 else []
-    return Draws(np.concatenate(kept), accepted)
+    draws = ChainDraws(np.concatenate(kept), accepted)
+    draws.effective_sample_size = size = _effective_sample_size(np.array(kept))
+    if size < max(_FEWEST_EFFECTIVE, _FEWEST_OF_A_CHAIN * len(points)):
+        remedy = (
+            "Raise step" if accepted > 0.5 else "Lower step" if accepted < 0.15 else "Raise steps"
+        )
+        warn(
+            f"The {len(points)} chains are worth only {size:.0f} independent draws, so they may "
+            f"not have left their start. {accepted:.0%} of the moves were accepted. {remedy}."
+        )
+    return draws
