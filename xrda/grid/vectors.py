@@ -52,7 +52,11 @@ def _named_pair(name: str, fields: Mapping[str, Field], dataset: xr.Dataset) -> 
     deep = field.vertical and field.vertical.kind == "depth"
     kinds = ("sea_water_velocity",) if deep else ("wind", "sea_water_velocity")
     along_grid = known or other_grid or name[0] in "xX" or name == "UVEL"
-    along_grid = along_grid or name in _PAIRS or "nav_lat" in field.horizontal.chart.names
+    along_grid = (
+        along_grid
+        or name in _PAIRS
+        or any(key.startswith("nav_lat") for key in field.horizontal.chart.names)
+    )
     eastward = "eastward" in str(field.attrs.get("long_name")).lower()
     along_grid = (along_grid and (known or not eastward)) or _says_so(field)
     said = along_grid or eastward or "GRIB_uvRelativeToGrid" in field.attrs

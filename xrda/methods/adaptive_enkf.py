@@ -40,7 +40,8 @@ class Errors:
 
 
 # Each degree of freedom of the signal takes about 1 / members of a parameter's variance by chance.
-# In the cloud model, the sum of those was harmless at 2 and made the errors 9 spreads at 20.
+# In the cloud model, the sum of those was 1.2 with 1,000 members, whose errors were 2 spreads, and
+# 12 with 100 members, whose errors were 9.
 _MOST_CHANCE_LOSS = 5.0
 
 
@@ -217,7 +218,7 @@ class AdaptiveFilter(Method[AdaptiveEnKF, Belief]):
         options, grid, inputs, joint = self.options, self._grid, problem.inputs, problem.joint
         assert inputs is not None
         count, size = problem.noise.size, problem.anomalies.shape[1]
-        self._updates_parameters |= not problem.sites.located.all() and problem.sites.located.any()
+        self._updates_parameters |= 0 < int(problem.sites.located.sum()) < len(problem.sites)
         require_memory(
             4.0 * ((len(grid.points) if grid else size) + 4) * count**2,
             f"AdaptiveEnKF with {count:,} observations",
@@ -259,5 +260,5 @@ class AdaptiveFilter(Method[AdaptiveEnKF, Belief]):
             yield (
                 f"With {members} members, chance correlations have narrowed the global parameters "
                 "in the state, whose spread may be several times too small. Use about "
-                f"{members * loss / 2:.0f} members, or the default method."
+                f"{members * loss:.0f} members, or the default method."
             )
