@@ -653,14 +653,14 @@ class DataAssimilation:
         request = Request(
             method, obs_error, operator, None, outlier_threshold, False, reading, transform, times
         )
-        given = {
+        parameters = {
             "inflation": inflation,
             "model_error": model_error,
             "model_error_range": model_error_range,
             "model_bias": model_bias,
         }
         with working("Calibrating"):
-            return calibrate(self._under(transform), obs, request, given, anchor)
+            return calibrate(self._under(transform), obs, request, parameters, anchor)
 
     def cycle(
         self,

@@ -94,32 +94,42 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, text: str, metavar: str) -> argparse.ArgumentParser:
-        one = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        one.add_argument(
+        subparser = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        subparser.add_argument(
             "ensemble",
             nargs="+",
             type=Path,
             metavar=metavar,
             help="NetCDF or Zarr: one file, or one for each member",
         )
-        one.add_argument(
+        subparser.add_argument(
             "--member-dim",
             metavar="NAME",
             help="the dimension of the members, if it is not detected",
         )
-        one.add_argument(
+        subparser.add_argument(
             "--variable",
             action="append",
             metavar="NAME",
             help="a state variable; by default all are. Others pass through",
         )
-        one.add_argument("--grid", type=Path, metavar="FILE", help="a grid in a file of its own")
-        _by_name(one, "--coord", str, "[VAR:]ROLE=NAME", "a coordinate, such as vertical=z_rho")
-        _by_name(
-            one, "--mask", str, "[VAR=]NAME", "a variable that is true where the state is alive"
+        subparser.add_argument(
+            "--grid", type=Path, metavar="FILE", help="a grid in a file of its own"
         )
-        _by_name(one, "--bounds", str, "VAR=LOW,HIGH", "limits to keep, either blank; or 'none'")
-        return one
+        _by_name(
+            subparser, "--coord", str, "[VAR:]ROLE=NAME", "a coordinate, such as vertical=z_rho"
+        )
+        _by_name(
+            subparser,
+            "--mask",
+            str,
+            "[VAR=]NAME",
+            "a variable that is true where the state is alive",
+        )
+        _by_name(
+            subparser, "--bounds", str, "VAR=LOW,HIGH", "limits to keep, either blank; or 'none'"
+        )
+        return subparser
 
     text = "Show what is understood of an ensemble, and of any observations after it."
     inspect = command("inspect", text, "FILE")
@@ -181,36 +191,38 @@ def build_parser() -> argparse.ArgumentParser:
     cycle = command("cycle", "Alternate a program's forecasts with analyses.", "PRIOR")
     _add_match_options(match)
     _add_cycle_options(cycle)
-    for one in (assimilate, verify, inspect, match, cycle):
+    for verb in (assimilate, verify, inspect, match, cycle):
         _by_name(
-            one,
+            verb,
             "--quality",
             str,
             "COLUMN=A,B",
             "the flags to accept, or a range such as 0.75:1; 'none' accepts all",
         )
-        _by_name(one, "--position", float, "NAME=VALUE", "where a file of one station was measured")
         _by_name(
-            one,
+            verb, "--position", float, "NAME=VALUE", "where a file of one station was measured"
+        )
+        _by_name(
+            verb,
             "--obs-error",
             _error,
             "[VAR=]SD",
             "the observation error, in place of an error column; or a share, as in 10%%",
         )
-        one.add_argument("--stations", type=Path, metavar="FILE", help="positions, by station")
-        _by_name(one, "--obs-units", str, "[COLUMN=]UNITS", "where the file states none")
-        _by_name(one, "--column", str, "OLD=NEW", "rename a column")
+        verb.add_argument("--stations", type=Path, metavar="FILE", help="positions, by station")
+        _by_name(verb, "--obs-units", str, "[COLUMN=]UNITS", "where the file states none")
+        _by_name(verb, "--column", str, "OLD=NEW", "rename a column")
         _by_name(
-            one, "--transform", str, "[VAR=]KIND", "log, logit, anamorphosis, simplex or circular"
+            verb, "--transform", str, "[VAR=]KIND", "log, logit, anamorphosis, simplex or circular"
         )
-    for one in (assimilate, verify, inspect):
-        one.add_argument(
+    for verb in (assimilate, verify, inspect):
+        verb.add_argument(
             "--time-window",
             metavar="SPAN",
             help="how far an observation's time may be off, such as 3h",
         )
-    for one in (assimilate, verify, inspect, match, cycle):
-        one.add_argument(
+    for verb in (assimilate, verify, inspect, match, cycle):
+        verb.add_argument(
             "--time-format", metavar="FORMAT", help="for strptime, if times are ambiguous"
         )
     return parser

@@ -84,7 +84,7 @@ def _inspect(options: Namespace) -> None:
     if obs:
         observed = dataset.da.observe(sources(options, obs), **reading)
         print(*columns(observed), *findings(observed), *first_rows(observed), sep="\n")
-    elif options.stations or any(one not in (None, "auto") for one in reading.values()):
+    elif options.stations or any(setting not in (None, "auto") for setting in reading.values()):
         raise InputError("Those options are for observations. Name a file of them last.")
     elif "obs_status" in dataset:
         print(*findings(dataset), sep="\n")
@@ -103,7 +103,7 @@ def _by_member(result: xr.Dataset, dim: str, options: Namespace) -> list[xr.Data
     """Each member as its file was, with the analysis's attributes and no diagnostics."""
     bare = without_diagnostics(result)
     whole = dim in files.open_one(options.ensemble[0], True).dims and len(options.ensemble) > 1
-    return [bare.isel({dim: [at] if whole else at}) for at in range(bare.sizes[dim])]
+    return [bare.isel({dim: [member] if whole else member}) for member in range(bare.sizes[dim])]
 
 
 def _write(
@@ -123,10 +123,10 @@ def _write(
             folder = draft_folder(paths[0].absolute().parent)
             whole = Path(stack.enter_context(folder)) / "analysis.nc"
             files.write_all({whole: result.drop_encoding()}, run=run)
-            encodings = {name: one.encoding for name, one in result.variables.items()}
+            encodings = {name: variable.encoding for name, variable in result.variables.items()}
             result = stack.enter_context(xr.open_dataset(whole, cache=False))
-            for name, one in result.variables.items():
-                one.encoding = encodings.get(name, {})
+            for name, written in result.variables.items():
+                written.encoding = encodings.get(name, {})
         parts: list[Any]
         if len(paths) == len(options.ensemble) and restarts.applies(options.ensemble, paths):
             parts = restarts.updates(
@@ -188,8 +188,8 @@ def _analyse(options: Namespace, run: Runner) -> None:
     stage(f"Writing {options.output}")
     print(*_write(result, prior, layout, paths, options, run), sep="\n")
     calibration = Calibration.of(result) if options.calibrate or not Calibration.of(prior) else None
-    for name, one in calibration.variables.items() if calibration else ():
-        print(f"Calibration of {name}: {one.describe()}")
+    for name, calibrated in calibration.variables.items() if calibration else ():
+        print(f"Calibration of {name}: {calibrated.describe()}")
     print(f"Seed: {result.attrs['xrda_seed']}")
 
 

@@ -28,7 +28,7 @@ _TABLES = (".csv", ".tsv", ".txt", ".json", ".parquet", ".xlsx")
 
 def _regions(dataset: xr.Dataset, most: int) -> dict[Hashable, int]:
     """Chunks along the last two dimensions, so that a region is read without the whole file."""
-    largest = max(dataset.data_vars.values(), key=lambda one: one.nbytes, default=None)
+    largest = max(dataset.data_vars.values(), key=lambda variable: variable.nbytes, default=None)
     if largest is None or largest.nbytes <= most:
         return {}
     dims, stored = largest.dims[-2:], largest.encoding.get("preferred_chunks", {})
@@ -68,25 +68,25 @@ def _varying(parts: Mapping[Path, xr.Dataset], dim: str) -> list[Hashable]:
                 f"{lacking} lacks {name!r}, which {having} has. Members must be alike."
             )
     support, varying = supporting_variables(first), []
-    for name, one in first.variables.items():
+    for name, variable in first.variables.items():
         for path, part in others:
-            ours, theirs = (stated(v.attrs.get("units")) for v in (one, part.variables[name]))
+            ours, theirs = (stated(v.attrs.get("units")) for v in (variable, part.variables[name]))
             if not same_units(ours, theirs):
                 raise InputError(
                     f"{name!r} is in {ours!r} in {origin}, but in {theirs!r} in {path}. "
                     "Convert the members to the same units."
                 )
-        if name == dim or dim in one.dims:
+        if name == dim or dim in variable.dims:
             continue
         differs = next(
-            (path for path, part in others if not one.equals(part.variables[name])), None
+            (path for path, part in others if not variable.equals(part.variables[name])), None
         )
         if differs and name in first.coords:
             raise InputError(
                 f"{differs} has another {name!r} than {origin}. Members must share their grid "
                 "and time."
             )
-        if differs and (name not in support or one.dtype.kind != "f"):
+        if differs and (name not in support or variable.dtype.kind != "f"):
             varying.append(name)
     return varying
 
@@ -94,9 +94,9 @@ def _varying(parts: Mapping[Path, xr.Dataset], dim: str) -> list[Hashable]:
 def _packed_alike(parts: list[xr.Dataset]) -> list[xr.Dataset]:
     """Joined members get the first one's packing, so a variable keeps it only if all share it."""
     for name in parts[0].data_vars:
-        packings = {str([one[name].encoding.get(key) for key in PACKING[:3]]) for one in parts}
-        if len(packings) > 1 and all(one[name].dtype.kind == "f" for one in parts):
-            parts = [one.assign({name: unpacked(one.variables[name])}) for one in parts]
+        packings = {str([part[name].encoding.get(key) for key in PACKING[:3]]) for part in parts}
+        if len(packings) > 1 and all(part[name].dtype.kind == "f" for part in parts):
+            parts = [part.assign({name: unpacked(part.variables[name])}) for part in parts]
     return parts
 
 
@@ -109,10 +109,12 @@ def open_ensemble(paths: Sequence[Path], member_dim: str | None, lazy: bool) -> 
         raise InputError("A member's file is given twice. Give each once.")
     first = parts[0]
     labelled = [
-        str(k) for k, one in first.variables.items() if not one.ndim and names_members(k, one)
+        str(k)
+        for k, variable in first.variables.items()
+        if not variable.ndim and names_members(k, variable)
     ]
     dim = member_dim or member_dimension(first, None) or next(iter(labelled), "member")
-    parts = [one.set_coords(dim) if dim in one.data_vars else one for one in parts]
+    parts = [part.set_coords(dim) if dim in part.data_vars else part for part in parts]
     varying = _varying(dict(zip(paths, parts, strict=True)), dim)
     parts = _packed_alike(parts)
     try:
@@ -136,17 +138,23 @@ def with_grid(dataset: xr.Dataset, path: Path) -> xr.Dataset:
                 f"{dim!r} has {grid.sizes[dim]} cells in {path}, and {dataset.sizes[dim]} in the "
                 "members. Give the grid that they were made on."
             )
-    new = {name: one for name, one in grid.variables.items() if name not in dataset.variables}
+    new = {
+        name: variable for name, variable in grid.variables.items() if name not in dataset.variables
+    }
     return dataset.assign(new).set_coords([name for name in new if name in grid.coords])
 
 
 def is_member(path: Path, first: Path) -> bool:
     """Whether it is a file like the ``first``, as opposed to observations."""
     try:
-        ours, theirs = (open_one(one, True) for one in (first, path))
+        ours, theirs = (open_one(file, True) for file in (first, path))
     except InputError:
         return False
-    return any(one.ndim and one.dims == theirs[k].dims for k, one in ours.items() if k in theirs)
+    return any(
+        variable.ndim and variable.dims == theirs[k].dims
+        for k, variable in ours.items()
+        if k in theirs
+    )
 
 
 def warn_if_a_member(last: Path, members: Sequence[Path], role: str) -> None:
@@ -159,10 +167,13 @@ def warn_if_renumbered(members: Sequence[Path], labels: Sequence[object]) -> Non
     """A wildcard sorts 10 before 2, and members without labels are numbered as they come."""
     numbers = [[*map(int, re.findall(r"\d+", str(path)))] for path in members]
     if list(labels) == [*range(len(members))] and numbers != sorted(numbers):
-        at = next(at for at in range(len(members)) if numbers[at] != sorted(numbers)[at])
+        first_moved = next(
+            place for place in range(len(members)) if numbers[place] != sorted(numbers)[place]
+        )
         warn(
             f"The files are not in numerical order, and {{member}} counts them from 0 as "
-            f"given: {members[at]} becomes member {at}. List them in order to keep their numbering."
+            f"given: {members[first_moved]} becomes member {first_moved}. List them in order to "
+            "keep their numbering."
         )
 
 
@@ -188,9 +199,9 @@ def targets(output: Path, labels: Sequence[object]) -> list[Path]:
 
 def check_targets(paths: Sequence[Path], inputs: Sequence[Path]) -> None:
     for path in paths:
-        for source in (one for one in inputs if one.exists()):
-            target, given = path.resolve(), source.resolve()
-            nested = target.is_relative_to(given) or given.is_relative_to(target)
+        for source in (input_path for input_path in inputs if input_path.exists()):
+            target, input_place = path.resolve(), source.resolve()
+            nested = target.is_relative_to(input_place) or input_place.is_relative_to(target)
             if nested or (path.exists() and path.samefile(source)):
                 raise InputError(
                     f"Writing {path} would overwrite the input {source}. Choose another name."
@@ -237,7 +248,7 @@ def write_all(
                             drafts[path], zarr_format=_zarr_format(inputs), compute=False
                         )
                     )
-                elif any(one.chunks for one in dataset.variables.values()):
+                elif any(variable.chunks for variable in dataset.variables.values()):
                     run(dataset.to_netcdf(drafts[path], compute=False))
                 else:
                     dataset.to_netcdf(drafts[path])

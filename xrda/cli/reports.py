@@ -15,11 +15,11 @@ def columns(observed: xr.Dataset) -> list[str]:
     """The role of each column, from a result of `observe`."""
     lines = []
     roles = observed["column_role"].to_dataframe().reset_index()
-    for source, own in roles.groupby("column_source", sort=False):
-        idle = own["column_role"] == "unused"
+    for source, of_source in roles.groupby("column_source", sort=False):
+        idle = of_source["column_role"] == "unused"
         lines.append(f"Columns of {source}:")
-        lines += [f"  {row.column!r}: {row.column_role}" for row in own[~idle].itertuples()]
-        lines += [f"  unused: {', '.join(map(repr, own['column'][idle]))}"] * bool(idle.any())
+        lines += [f"  {row.column!r}: {row.column_role}" for row in of_source[~idle].itertuples()]
+        lines += [f"  unused: {', '.join(map(repr, of_source['column'][idle]))}"] * bool(idle.any())
     return lines
 
 
@@ -39,9 +39,9 @@ def findings(result: xr.Dataset) -> list[str]:
     lines = [f"Observations: {used:,} of {result.sizes['obs']:,} used"]
     if reasons:
         lines[0] += f"; rejected: {_counted(reasons)}"
-    for name, own in misfits(result).items():
-        left_out = own.pop("left out", np.nan)
-        stages = ", ".join(f"{size:.4g} {stage}" for stage, size in own.items())
+    for name, by_stage in misfits(result).items():
+        left_out = by_stage.pop("left out", np.nan)
+        stages = ", ".join(f"{size:.4g} {stage}" for stage, size in by_stage.items())
         lines.append(f"RMS misfit of {name or 'the responses'}: {stages}")
         if np.isfinite(left_out):
             lines.append(

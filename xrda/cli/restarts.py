@@ -15,7 +15,9 @@ from xrda.grid.encodings import RANGES
 
 
 def applies(inputs: Sequence[Path], outputs: Sequence[Path]) -> bool:
-    return all(one.is_file() for one in inputs) and all(one.suffix != ".zarr" for one in outputs)
+    return all(path.is_file() for path in inputs) and all(
+        path.suffix != ".zarr" for path in outputs
+    )
 
 
 def _packed(values: np.ndarray, stored: Any, where: str) -> np.ndarray:
@@ -51,7 +53,7 @@ def _write(source: Path, pairs: Mapping[str, tuple[xr.Variable, ...]], target: P
         for name, (before, after) in pairs.items():
             stored = file.variables[name]
             stored.set_auto_maskandscale(False)
-            old, new = (one.set_dims(stored.dimensions).values for one in (before, after))
+            old, new = (variable.set_dims(stored.dimensions).values for variable in (before, after))
             if (moved := (old != new) & np.isfinite(new)).any():
                 raw = np.array(stored[...])
                 raw[moved] = _packed(new[moved], stored, f"{name!r} in {source}")
@@ -63,10 +65,10 @@ def updates(
 ) -> list[Callable[[Path], None]]:
     """For each member, what writes its file."""
 
-    def pair(name: str, at: int) -> tuple[xr.Variable, ...]:
-        return tuple(one.variables[name].isel({dim: at}) for one in (prior, result))
+    def pair(name: str, member: int) -> tuple[xr.Variable, ...]:
+        return tuple(dataset.variables[name].isel({dim: member}) for dataset in (prior, result))
 
     return [
-        partial(_write, source, {name: pair(name, at) for name in names})
-        for at, source in enumerate(sources)
+        partial(_write, source, {name: pair(name, member) for name in names})
+        for member, source in enumerate(sources)
     ]

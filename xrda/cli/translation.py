@@ -11,20 +11,22 @@ from xrda.cli import files
 from xrda.errors import InputError
 
 
-def _coords(given: Any) -> dict[str, Any] | None:
-    if isinstance(given, str):
-        raise InputError(f"--coord needs a role, as in --coord vertical={given}.")
+def _coords(argument: Any) -> dict[str, Any] | None:
+    if isinstance(argument, str):
+        raise InputError(f"--coord needs a role, as in --coord vertical={argument}.")
     coords: dict[str, Any] = {}
-    for key, name in (given or {}).items():
+    for key, name in (argument or {}).items():
         variable, _, role = key.rpartition(":")
         (coords.setdefault(variable, {}) if variable else coords)[role] = name
     return coords or None
 
 
-def _bounds(given: Any) -> Any:
-    if isinstance(given, str):
-        return given.lower() != "none"
-    return {name: [end.strip() or None for end in ends.split(",")] for name, ends in given.items()}
+def _bounds(argument: Any) -> Any:
+    if isinstance(argument, str):
+        return argument.lower() != "none"
+    return {
+        name: [end.strip() or None for end in ends.split(",")] for name, ends in argument.items()
+    }
 
 
 def opened(options: Namespace) -> xr.Dataset:
@@ -48,10 +50,10 @@ def _accepted(text: str) -> str | slice:
     return text
 
 
-def _quality(given: Any) -> Any:
-    if isinstance(given, dict):
-        return {column: list(map(_accepted, text.split(","))) for column, text in given.items()}
-    return "auto" if given is None else None if given.lower() == "none" else given
+def _quality(argument: Any) -> Any:
+    if isinstance(argument, dict):
+        return {column: list(map(_accepted, text.split(","))) for column, text in argument.items()}
+    return "auto" if argument is None else None if argument.lower() == "none" else argument
 
 
 def reading_options(options: Namespace) -> dict[str, Any]:
@@ -60,10 +62,10 @@ def reading_options(options: Namespace) -> dict[str, Any]:
     return {key: getattr(options, key) for key in keys if key in options} | more
 
 
-def times_of(given: str | None) -> Any:
-    if given is None or re.fullmatch(r"\d*[A-Za-z]+(-[A-Z]+)?", given):
-        return given
-    parts = [part.strip() for part in given.split(",")]
+def times_of(argument: str | None) -> Any:
+    if argument is None or re.fullmatch(r"\d*[A-Za-z]+(-[A-Z]+)?", argument):
+        return argument
+    parts = [part.strip() for part in argument.split(",")]
     numbers = all(re.fullmatch(r"-?\d{1,5}(\.\d*)?", part) for part in parts)
     return [*map(float, parts)] if numbers else parts
 
@@ -73,4 +75,6 @@ def sources(options: Namespace, obs: Any) -> Any:
 
 
 def input_paths(options: Namespace) -> list[Path]:
-    return [one for one in (*options.ensemble, options.obs, options.grid, options.stations) if one]
+    return [
+        path for path in (*options.ensemble, options.obs, options.grid, options.stations) if path
+    ]

@@ -74,12 +74,12 @@ class CovarianceModel(ABC):
 
     def __repr__(self) -> str:
         values = ((field.name, getattr(self, field.name)) for field in fields(self))
-        given = ", ".join(
+        arguments = ", ".join(
             f"{name}={value:.6g}" if isinstance(value, Real) else f"{name}={value!r}"
             for name, value in values
             if value is not None
         )
-        return f"{type(self).__name__}({given})"
+        return f"{type(self).__name__}({arguments})"
 
     @abstractmethod
     def correlation(self, distance: FloatArray) -> FloatArray:
@@ -239,7 +239,11 @@ def matern_reach(smoothness: float) -> float:
     """The argument of the Matern function at which it falls to ``exp(-3)``."""
     from scipy.optimize import brentq
 
-    return float(brentq(lambda at: _matern(smoothness, at) - math.exp(-3), 1e-12, 50.0, xtol=1e-14))
+    return float(
+        brentq(
+            lambda argument: _matern(smoothness, argument) - math.exp(-3), 1e-12, 50.0, xtol=1e-14
+        )
+    )
 
 
 MODELS: dict[str, type[CovarianceModel]] = {

@@ -83,10 +83,10 @@ def table_of(model: CovarianceModel) -> FloatArray:
 
 @lean_kernel
 def _look_up(table: FloatArray, squares: FloatArray, bits: IntArray) -> None:
-    for at in range(squares.size):
-        piece = min(max((bits[at] >> _SHIFT) - _FIRST, 0), len(table) - 1)
-        part = (bits[at] & ((1 << _SHIFT) - 1)) * (1.0 / (1 << _SHIFT))
-        squares[at] = table[piece, 0] + part * (
+    for entry in range(squares.size):
+        piece = min(max((bits[entry] >> _SHIFT) - _FIRST, 0), len(table) - 1)
+        part = (bits[entry] & ((1 << _SHIFT) - 1)) * (1.0 / (1 << _SHIFT))
+        squares[entry] = table[piece, 0] + part * (
             table[piece, 1] + part * (table[piece, 2] + part * table[piece, 3])
         )
 

@@ -61,7 +61,7 @@ def pooled_correlation(vectors: Rows, points: FloatArray, component: IntArray) -
 
 def _pairs(sizes: dict[int, int]) -> list[tuple[int, int]]:
     labels = sorted(sizes, key=sizes.__getitem__)
-    return [(small, large) for at, small in enumerate(labels) for large in labels[at + 1 :]]
+    return [(small, large) for place, small in enumerate(labels) for large in labels[place + 1 :]]
 
 
 def strongest_links(correlation: FloatArray) -> dict[int, list[int]]:

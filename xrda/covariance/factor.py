@@ -37,9 +37,9 @@ def fit_rows(
     weights, variance = out or (np.empty((size, parents)), np.empty(size))
 
     def fit(part: slice) -> None:
-        at = part if rows is None else rows[part]
-        fitted, variance[at] = regress(entries(at), parents + 1)
-        weights[at] = fitted.T
+        chosen = part if rows is None else rows[part]
+        fitted, variance[chosen] = regress(entries(chosen), parents + 1)
+        weights[chosen] = fitted.T
 
     over_slices(fit, size if rows is None else len(rows), max(200_000 // (parents + 1) ** 2, 8))
     return weights, variance

@@ -112,17 +112,22 @@ def fit_map(
         cells = pattern.order[rows]
         vectors = shrunk.vectors[cells]
         whiteners = _whiteners(vectors @ vectors.mT, shrunk.target.blocks(cells), share)
-        at, row = _own_rows(rows.shape[1], owned)
+        front_index, row = _own_rows(rows.shape[1], owned)
         squares = (whiteners @ vectors) ** 2
-        leverage = (1 - share) * (np.cumsum(squares, axis=1) - squares)[at, row]
-        errors = squares[at, row] * (members - 1)
+        leverage = (1 - share) * (np.cumsum(squares, axis=1) - squares)[front_index, row]
+        errors = squares[front_index, row] * (members - 1)
         lower = np.arange(rows.shape[1]) <= row[:, None]
         sums = [
-            members * np.log(whiteners[at, row, row]).sum() - errors.sum() / 2,
+            members * np.log(whiteners[front_index, row, row]).sum() - errors.sum() / 2,
             leverage.sum() + 2 * len(row),
             np.sum((leverage + 1 / members) * errors) + np.sum((errors - 1) ** 2) / (2 * members),
         ]
-        return whiteners[at, row][lower], rows[at, row].repeat(row + 1), rows[at][lower], sums  # type: ignore[return-value]
+        return (
+            whiteners[front_index, row][lower],
+            rows[front_index, row].repeat(row + 1),
+            rows[front_index][lower],
+            sums,
+        )  # type: ignore[return-value]
 
     values, rows, columns, sums = zip(*thread_map(fit, pattern.fronts(members)), strict=True)
     entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
@@ -151,17 +156,19 @@ def held_out_likelihood(
         vectors = shrunk.vectors[family]
         target = shrunk.target.blocks(family)
         scores = []
-        at, row = _own_rows(family.shape[1], front[1])
+        front_index, row = _own_rows(family.shape[1], front[1])
         for learn, held in folds(members):
             centred = vectors - vectors[..., learn].mean(axis=2, keepdims=True)
             centred /= np.maximum(np.linalg.norm(centred[..., learn], axis=2, keepdims=True), 0.1)
             sample, unseen = centred[..., learn] @ centred[..., learn].mT, centred[..., held]
-            found = np.empty((len(shares), len(held)))
-            for one, share in zip(found, shares, strict=True):
+            fold_scores = np.empty((len(shares), len(held)))
+            for share_scores, share in zip(fold_scores, shares, strict=True):
                 whiteners = _whiteners(sample, target, share)
-                errors = np.sum((whiteners @ unseen)[at, row] ** 2, axis=0) * (len(learn) - 1)
-                one[:] = np.log(whiteners[at, row, row]).sum() - errors / 2
-            scores.append(found)
+                errors = np.sum((whiteners @ unseen)[front_index, row] ** 2, axis=0) * (
+                    len(learn) - 1
+                )
+                share_scores[:] = np.log(whiteners[front_index, row, row]).sum() - errors / 2
+            scores.append(fold_scores)
         return np.concatenate(scores, axis=1)
 
     return np.sum(thread_map(score, pattern.fronts(members)), axis=0)

@@ -29,9 +29,9 @@ def parametric(
     points = sites.points(stretch_of(models.values(), sites.axes.shape[1]))
     values, basis = np.linalg.eigh(pooled_correlation(vectors, points, sites.component))
     root, terms = (basis * np.sqrt(values)) @ basis.T, []
-    for component, own in groups(sites.component).items():
+    for component, of_component in groups(sites.component).items():
         loading = root[sites.component, component]
         cells = np.flatnonzero(np.abs(loading) > 1e-12)
-        process = stationary(models[int(sites.variable[own[0]])], sites[cells], observed)
+        process = stationary(models[int(sites.variable[of_component[0]])], sites[cells], observed)
         terms.append(embedded(process, cells, len(sites), (scale * loading)[cells]))
     return Sum(terms)

@@ -50,7 +50,7 @@ class Lags:
                 (np.abs(lags) < size / 2) | (size == period)
                 for lags, size, period in zip(self.along, shape, self.periods, strict=True)
             ]
-            rows, columns = (self.along[at][kept[at]] % shape[at] for at in (0, 1))
+            rows, columns = (self.along[axis][kept[axis]] % shape[axis] for axis in (0, 1))
             part = np.zeros((len(rows), shape[1], *self.table.shape[2:]), self.table.dtype)
             part[:, columns] = self.table[np.ix_(*kept)]
             part = fft.rfft(part, axis=1, workers=workers(part))
@@ -62,9 +62,9 @@ class Lags:
 
     def index(self, axis: int) -> IntArray:
         """The place in the table of each lag within one period, or -1."""
-        found = np.full(self.periods[axis], -1)
-        found[self.along[axis]] = np.arange(len(self.along[axis]))
-        return found
+        places = np.full(self.periods[axis], -1)
+        places[self.along[axis]] = np.arange(len(self.along[axis]))
+        return places
 
 
 @lean_kernel
@@ -84,14 +84,14 @@ def exchange(
     for cell in range(len(places)):
         row, column = int(np.floor(places[cell, 0])), int(np.floor(places[cell, 1]))
         down, across = places[cell, 0] - row, places[cell, 1] - column
-        own, value = loadings[layer[cell]], values[cell]
+        loading, value = loadings[layer[cell]], values[cell]
         for corner in range(4):
             weight = (down if corner & 1 else 1 - down) * (across if corner & 2 else 1 - across)
             if weight == 0:
                 continue
             node = nodes[(row + (corner & 1)) % height, (column + (corner >> 1)) % width]
             for mode in range(modes):
-                factor, part = weight * own[mode], node[mode]
+                factor, part = weight * loading[mode], node[mode]
                 if reading:
                     for vector in range(vectors):
                         value[vector] += factor * part[vector]
@@ -105,8 +105,8 @@ def read_nodes(
 ) -> FloatArray:
     values = np.zeros((len(layer), nodes.shape[3]))
 
-    def read(at: slice) -> None:
-        exchange(places[at], layer[at], loadings, values[at], nodes, True)
+    def read(chunk: slice) -> None:
+        exchange(places[chunk], layer[chunk], loadings, values[chunk], nodes, True)
 
     over_slices(read, len(layer), 20_000)
     return values
@@ -188,15 +188,19 @@ class Pooled(Covariance):
             waves *= spectrum
         else:
             step = _THREADED_FROM // spectrum[0].size
-            over_slices(lambda at: np.matmul(spectrum[at], waves[at], waves[at]), len(waves), step)
+            over_slices(
+                lambda chunk: np.matmul(spectrum[chunk], waves[chunk], waves[chunk]),
+                len(waves),
+                step,
+            )
         return fft.irfft2(waves, shape, axes=(0, 1), workers=workers(nodes)), unit
 
     def restrict(self, cells: IntArray) -> Self:
         """Where the cells lie in fewer layers than there are modes, those become the modes."""
         lags, loadings, layer = self.lags, self.loadings, self.layer[cells]
         if len(used := np.flatnonzero(np.bincount(layer))) < loadings.shape[1]:
-            own = loadings[used].astype(lags.table.dtype)
-            lags = Lags(own @ lags.table @ own.T, lags.along, lags.periods)
+            used_loadings = loadings[used].astype(lags.table.dtype)
+            lags = Lags(used_loadings @ lags.table @ used_loadings.T, lags.along, lags.periods)
             loadings, layer = np.eye(len(used)), np.searchsorted(used, layer)
         return type(self)(lags, loadings, self.places[cells], layer, self.scale[cells])
 
@@ -214,8 +218,8 @@ class Pooled(Covariance):
         values = (
             self.loadings[self.layer[cell]] * (weights[cell, corner] * self.scale[cell])[:, None]
         )
-        at = cell.repeat(modes), (node.reshape(-1, 1) * modes + np.arange(modes)).ravel()
-        reads = operator @ sparse.csr_array((values.ravel(), at), (self.size, size))
+        indices = cell.repeat(modes), (node.reshape(-1, 1) * modes + np.arange(modes)).ravel()
+        reads = operator @ sparse.csr_array((values.ravel(), indices), (self.size, size))
         table = np.pad(self.lags.table, [(0, 1), (0, 1), (0, 0), (0, 0)])  # for the index -1
         rows, columns = (self.lags.index(k)[nodes[:, k, None] - nodes[:, k]] for k in (0, 1))
         return reads @ (reads @ table[rows, columns].swapaxes(1, 2).reshape(size, size)).T

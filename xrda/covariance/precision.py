@@ -24,7 +24,7 @@ class KnownPrecision(Covariance):
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
         spread = self._onto[cells].T
         product = np.empty((self.size, block.shape[1]))
-        for part in (slice(at, at + 64) for at in range(0, block.shape[1], 64)):
+        for part in (slice(start, start + 64) for start in range(0, block.shape[1], 64)):
             product[:, part] = self._onto @ self._solve(spread @ block[:, part])
         return product
 

@@ -37,7 +37,7 @@ def folds(size: int) -> list[tuple[IntArray, IntArray]]:
     """Members to learn from and members to hold out. A few hundred held out are plenty."""
     members = np.arange(size)
     fold = members % FOLDS
-    return [(members[fold != at], members[fold == at][:100]) for at in range(FOLDS)]
+    return [(members[fold != number], members[fold == number][:100]) for number in range(FOLDS)]
 
 
 @dataclass(frozen=True)
@@ -195,7 +195,9 @@ def cross_validated_shrinkage(every: Matrix, target: Target, families: IntArray)
         candidates = (
             mix(parametric, sample, np.full(len(families), share)) for share in _SHRINKAGES
         )
-        return np.array([residual_square(unseen, regress(one, width)[0]) for one in candidates])
+        return np.array(
+            [residual_square(unseen, regress(candidate, width)[0]) for candidate in candidates]
+        )
 
     errors = np.sum(thread_map(errors_of, folds(vectors.shape[1])), axis=0)
     scores = np.log(np.maximum(errors, 0.0) + 1e-6 * np.abs(yardstick) + 1e-14).sum(axis=1)

@@ -41,7 +41,7 @@ class Spde:
     local: bool = False  # whether it describes anomalies divided by their spread
 
 
-class _Mesh:
+class _SpdeMesh:
     def __init__(self, anomalies: FloatArray, sites: Sites, basis: FloatArray | None) -> None:
         if np.ptp(sites.component) or np.ptp(sites.axes, axis=0).any() or len(sites) < 5:
             raise InputError(
@@ -75,11 +75,11 @@ class _Mesh:
         return sparse.diags_array(local**2 * self.mass) + self.stiffness, noise
 
 
-class _Likelihood:
+class _SpdeLikelihood:
     """Equation 29, negated, at (log variance, log range in domains[, log contrast of kappa])."""
 
     def __init__(self, anomalies: FloatArray, sites: Sites, template: Spde) -> None:
-        self.mesh = _Mesh(anomalies, sites, template.basis)
+        self.mesh = _SpdeMesh(anomalies, sites, template.basis)
         self._template = template
         self._freedom, self._extent = anomalies.shape[1] - 1, sites.extent
         scaled = unit_rows(anomalies)[0] if template.local else anomalies / np.sqrt(self._freedom)
@@ -115,7 +115,7 @@ def fit_spde(
     anomalies: FloatArray, sites: Sites, template: Spde, modulated: bool
 ) -> tuple[Spde, dict[str, float], float, list[str]]:
     """Returns the most likely model, standard errors, its log-likelihood and the bounds hit."""
-    cost = _Likelihood(anomalies, sites, template)
+    cost = _SpdeLikelihood(anomalies, sites, template)
     count = 1 + modulated
     spacing = len(sites) ** (-1 / cost.mesh.dimension)
     bounds = np.array([np.log([spacing / 4, 30.0]), [-5.0, 5.0]])[:count]
@@ -123,7 +123,7 @@ def fit_spde(
     simplex = np.vstack([start, start - 0.4 * np.eye(count)])
     options = {"xatol": 2e-3, "fatol": np.inf, "initial_simplex": simplex}
     best = minimize(
-        lambda at: cost(cost.profiled(at)),
+        lambda point: cost(cost.profiled(point)),
         start,
         method="Nelder-Mead",
         bounds=bounds,
@@ -168,7 +168,7 @@ def spde_precision(anomalies: FloatArray, sites: Sites, models: Mapping[int, Spd
     scale = np.empty(len(sites))
     for variable, cells in groups(sites.variable).items():
         model = models[variable]
-        mesh = _Mesh(anomalies[cells], sites[cells], model.basis)
+        mesh = _SpdeMesh(anomalies[cells], sites[cells], model.basis)
         operator, noise = mesh.operator(model.range, model.modulation)
         node[cells] = mesh.place + sum(len(part) for part in points)
         spread = row_spread(anomalies[cells]) if model.local else 1.0

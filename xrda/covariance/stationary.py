@@ -163,7 +163,9 @@ class Circulant(Direct):
             return super().draw(count, rng)
         streams = rng.spawn(count)
         root = np.sqrt(np.maximum(spectrum, 0.0))
-        return self._convolve(root, lambda at: streams[at].standard_normal(self._shape), count)
+        return self._convolve(
+            root, lambda number: streams[number].standard_normal(self._shape), count
+        )
 
 
 def stationary(model: CovarianceModel, sites: Sites, observed: int | None = None) -> Covariance:
@@ -192,7 +194,7 @@ def at_observations(model: CovarianceModel, sites: Sites, variance: FloatArray) 
     nugget = max(model.nugget or 0.0, _LEAST_NUGGET)
     known = np.flatnonzero(sites.located)
     terms: list[Covariance] = [Diagonal(np.where(sites.located, nugget, 1.0) * variance)]
-    for part in (known[at] for at in groups(sites.component[known]).values()):
+    for part in (known[places] for places in groups(sites.component[known]).values()):
         shared = stationary(replace(model, nugget=None), sites[part])
         terms.append(embedded(shared, part, len(sites), np.sqrt(variance[part] * (1 - nugget))))
     return Sum(terms)

@@ -45,11 +45,11 @@ def _tapered_product(
     stack: IntArray,
     total: FloatArray,
 ) -> None:
-    found, distances = np.empty(len(block), dtype=np.int32), np.empty(len(block))
+    neighbours, distances = np.empty(len(block), dtype=np.int32), np.empty(len(block))
     for cell in range(len(points)):
         row = total[cell]
-        for near in range(within(sources, points, cell, found, distances, stack)):
-            source, entry = found[near], 0.0
+        for near in range(within(sources, points, cell, neighbours, distances, stack)):
+            source, entry = neighbours[near], 0.0
             for member in range(vectors.shape[1]):
                 entry += vectors[cell, member] * source_vectors[source, member]
             entry *= wendland(distances[near]) if is_wendland else gaspari_cohn(distances[near])
@@ -83,12 +83,12 @@ class Tapered(Covariance):
         if self.size**2 <= len(first) ** 2 * block.shape[1]:
             return super().apply(block)
         taper = Tapered(np.full((len(first), 2), 0.5**0.5), self._sites[first], self._is_wendland)
-        found = np.empty(block.shape)
-        for at, column in enumerate(block.T):
+        products = np.empty(block.shape)
+        for number, column in enumerate(block.T):
             sums = sparse.csr_array((column, (place, np.arange(self.size)))) @ members
             spread = taper.columns(np.arange(len(first)), sums)
-            found[:, at] = row_products(members, spread[place])
-        return found / (members.shape[1] - 1)
+            products[:, number] = row_products(members, spread[place])
+        return products / (members.shape[1] - 1)
 
     def by_rows(self, cells: IntArray, block: FloatArray) -> ByRows:
         sources, sites = self.restrict(cells), self._sites
@@ -96,21 +96,23 @@ class Tapered(Covariance):
 
     def _onto(self, sites: Sites, anomalies: FloatArray, block: FloatArray) -> FloatArray:
         """The covariance of other cells with these, times ``block``."""
-        own, points = (np.ascontiguousarray(one.points()) for one in (self._sites, sites))
-        tree = Tree(own)
-        sources = tree.boxes(own), self._anomalies[tree.index]
+        source_points, points = (
+            np.ascontiguousarray(places.points()) for places in (self._sites, sites)
+        )
+        tree = Tree(source_points)
+        sources = tree.boxes(source_points), self._anomalies[tree.index]
         block = block[tree.index] / (anomalies.shape[1] - 1)
         total = np.zeros((len(points), block.shape[1]))
 
-        def multiply(at: slice) -> None:
+        def multiply(chunk: slice) -> None:
             _tapered_product(
-                points[at],
-                anomalies[at],
+                points[chunk],
+                anomalies[chunk],
                 *sources,
                 block,
                 self._is_wendland,
                 scratch_stack(),
-                total[at],
+                total[chunk],
             )
 
         over_slices(multiply, len(points), 256)

@@ -11,13 +11,13 @@ import numpy as np
 
 from xrda.arrays import FloatArray
 from xrda.covariance.operators import Mapped
-from xrda.engine.planning import Plan, learn
+from xrda.engine.planning import BlendPlan, learn
 from xrda.kalman.gain import Gain
 from xrda.kalman.problem import EVERY, Cells, Solution
 from xrda.learning.estimator import Estimator, Tuning
 
 
-def with_links(solution: Solution, plan: Plan, estimator: Estimator) -> Solution:
+def with_links(solution: Solution, plan: BlendPlan, estimator: Estimator) -> Solution:
     """The ``solution`` of the ``plan``, with further shifts for cells that have no model error."""
     problem, leader = plan.problem, plan.blend.leader
     model_error = problem.model_error

@@ -9,7 +9,7 @@ import numpy as np
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.engine.covariance_part import rough
-from xrda.geometry.chart import Chart
+from xrda.geometry.chart import FlatGrid
 from xrda.geometry.layers import Layers
 from xrda.geometry.sites import Sites
 from xrda.kalman.gain import SINGLE_FROM
@@ -57,7 +57,7 @@ def _bands(sites: Sites) -> list[IntArray]:
 class LocalFilters:
     """All shift the mean, and the first updates the anomalies. They take errors as independent."""
 
-    chart: Chart
+    chart: FlatGrid
     reaches: Sequence[Reach]
     weights: Weights
     tolerance: float

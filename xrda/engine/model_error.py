@@ -32,11 +32,11 @@ def smoothed(
     share = added / np.maximum(added + row_variance(problem.anomalies), 1e-300)
 
     def increments(cells: Cells, forecast: FloatArray) -> FloatArray:
-        found = solution.increments(cells, forecast)
-        after = forecast + found - found.mean(axis=1, keepdims=True)
-        own, implied = row_variance(after), analysis_variance(problem, covariance, stretch)
-        wanted = own + np.nan_to_num(implied - own) * np.minimum(share / _DOMINATES, 1.0)
-        return found + (with_variance(after, wanted) - after)
+        unsmoothed = solution.increments(cells, forecast)
+        after = forecast + unsmoothed - unsmoothed.mean(axis=1, keepdims=True)
+        actual, implied = row_variance(after), analysis_variance(problem, covariance, stretch)
+        wanted = actual + np.nan_to_num(implied - actual) * np.minimum(share / _DOMINATES, 1.0)
+        return unsmoothed + (with_variance(after, wanted) - after)
 
     return replace(solution, increments=increments)
 

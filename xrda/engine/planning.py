@@ -67,7 +67,7 @@ def obstacle(problem: Problem) -> str | None:
 
 
 @dataclass(frozen=True)
-class Plan:
+class BlendPlan:
     """A ``blend`` for the remainder of a ``split``, or for the whole problem if there is none."""
 
     problem: Problem
@@ -104,7 +104,7 @@ class Plan:
         return replace(self.tuning, blend=weights, verdict=asdict(verdict))
 
 
-def learn(problem: Problem, estimator: Estimator, tuning: Tuning, brief: Brief) -> Plan:
+def learn(problem: Problem, estimator: Estimator, tuning: Tuning, brief: Brief) -> BlendPlan:
     """The blend for these members and this network. It reads no observed value."""
     # A cycle that chose the factor alone keeps to it until it chooses again.
     settled = brief.hybrid is None and tuning.is_settled(problem) and not brief.across_time
@@ -118,9 +118,9 @@ def learn(problem: Problem, estimator: Estimator, tuning: Tuning, brief: Brief) 
     return _factor_alone(problem, fitted, tuning, brief)
 
 
-def _factor_alone(problem: Problem, fitted: Fitted, tuning: Tuning, brief: Brief) -> Plan:
+def _factor_alone(problem: Problem, fitted: Fitted, tuning: Tuning, brief: Brief) -> BlendPlan:
     blend = Blend(CovariancePart(fitted, brief.tolerance))
-    return Plan(problem=problem, blend=blend, tuning=replace(tuning, blend=None), brief=brief)
+    return BlendPlan(problem=problem, blend=blend, tuning=replace(tuning, blend=None), brief=brief)
 
 
 class _Planner:
@@ -133,7 +133,7 @@ class _Planner:
     def _draft(self) -> Drafted:
         return drafted(self._estimator, self._problem, self._tuning)
 
-    def plan(self) -> Plan:
+    def plan(self) -> BlendPlan:
         weights = kept = self._kept()
         if weights is None:
             share = self._factor_share()
@@ -221,7 +221,7 @@ class _Planner:
             tried *= np.interp(members, MANY_MEMBERS, [1.0, 0.0])
         return float(1 - tried)
 
-    def _alone(self) -> Plan:
+    def _alone(self) -> BlendPlan:
         def learn_whole() -> tuple[Fitted, Tuning]:
             fitted, tuning = self._draft.alone()
             return fitted._replace(
@@ -236,7 +236,7 @@ class _Planner:
             return self._estimator.fit(self._problem, self._tuning)
         return self._draft.alone() if weights.factor_share else self._draft.beside_others()
 
-    def _assembled(self, weights: Weights, fresh: bool) -> Plan:
+    def _assembled(self, weights: Weights, fresh: bool) -> BlendPlan:
         brief, tuning, shares = self._brief, self._tuning, np.array(weights.shares)
         perturbed = brief.square_root is False
         covariances = []
@@ -257,7 +257,7 @@ class _Planner:
             leaves_out=not brief.lasting and self._problem.has_independent_errors,
         )
         others: list[Part] = [*covariances[1:], local]
-        return Plan(
+        return BlendPlan(
             problem=self._split.problem,
             blend=Blend(covariances[0], others),
             tuning=replace(tuning, blend=weights),

@@ -15,7 +15,7 @@ def _bracket(
     limits: FloatArray,
     columns: IntArray,
     points: FloatArray,
-    found: IntArray,
+    brackets: IntArray,
     weights: FloatArray,
 ) -> None:
     for row in range(columns.shape[0]):
@@ -24,12 +24,12 @@ def _bracket(
             column = columns[row, corner]
             below = above = -1
             low, high = -np.inf, np.inf
-            for at in range(levels.shape[1]):
-                level = levels[column, at]
+            for layer in range(levels.shape[1]):
+                level = levels[column, layer]
                 if low < level <= point:
-                    below, low = at, level
+                    below, low = layer, level
                 elif point < level < high:
-                    above, high = at, level
+                    above, high = layer, level
             share = 0.0
             if below >= 0 and above >= 0:
                 share = (point - low) / (high - low)
@@ -37,7 +37,7 @@ def _bracket(
                 below = above = max(below, above)
             else:
                 continue
-            found[row, corner, 0], found[row, corner, 1] = below, above
+            brackets[row, corner, 0], brackets[row, corner, 1] = below, above
             weights[row, corner, 0], weights[row, corner, 1] = 1 - share, share
 
 
@@ -67,11 +67,11 @@ def between_levels(
     its weight, and the point is outside if that column is its nearest.
     """
     shape = (*columns.cells.shape, 2)
-    found, weights = np.zeros(shape, np.int64), np.zeros(shape)
+    brackets, weights = np.zeros(shape, np.int64), np.zeros(shape)
     cells = np.ascontiguousarray(columns.cells, np.int64)
 
-    def search(at: slice) -> None:
-        _bracket(levels, limits, cells[at], points[at], found[at], weights[at])
+    def search(chunk: slice) -> None:
+        _bracket(levels, limits, cells[chunk], points[chunk], brackets[chunk], weights[chunk])
 
     over_slices(search, len(points), 20_000)
     weights *= columns.weights[..., None]
@@ -79,6 +79,6 @@ def between_levels(
     inside = columns.inside & (kept.max(axis=1) >= columns.weights.max(axis=1) - 1e-9)
     weights /= np.maximum(kept.sum(axis=1), 1e-300)[:, None, None]
     outer, column = np.divmod(cells[..., None], size)
-    cells = (outer * levels.shape[1] + found) * size + column
+    cells = (outer * levels.shape[1] + brackets) * size + column
     flat = len(points), 2 * shape[1]
     return Stencil(cells.reshape(flat), weights.reshape(flat), inside)

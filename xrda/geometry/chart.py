@@ -26,18 +26,18 @@ class Projection:
         return 2 * np.pi * np.array([*self.radii, 0.0][:2])
 
     def flat(self, positions: FloatArray) -> FloatArray:
-        found = np.zeros((len(positions), 2))
+        unrolled = np.zeros((len(positions), 2))
         if self.frame is not None:
             x, y, z = self.frame @ positions.T
             ring = np.sqrt(x * x + y * y)
-            found[:, 0] = EARTH_RADIUS * np.arctan2(z, ring)
-            found[:, 1] = self.radii[1] * np.where(ring > 1e-6, np.arctan2(y, x), 0.0)
-            return found
+            unrolled[:, 0] = EARTH_RADIUS * np.arctan2(z, ring)
+            unrolled[:, 1] = self.radii[1] * np.where(ring > 1e-6, np.arctan2(y, x), 0.0)
+            return unrolled
         columns = iter(positions.T)
         for axis, radius in enumerate(self.radii):
             first = next(columns)
-            found[:, axis] = radius * np.arctan2(next(columns), first) if radius else first
-        return found
+            unrolled[:, axis] = radius * np.arctan2(next(columns), first) if radius else first
+        return unrolled
 
     def cartesian(self, flat: FloatArray) -> FloatArray:
         if self.frame is not None:
@@ -49,7 +49,7 @@ class Projection:
 
 
 @dataclass(frozen=True)
-class Chart:
+class FlatGrid:
     """Nodes ``steps`` apart, from ``origin`` on. Places on it are counted in nodes."""
 
     projection: Projection
@@ -69,7 +69,7 @@ class Chart:
         lines = [_distinct(axis, period) for axis, period in zip(flat.T, periods, strict=True)]
         spans = np.array([np.ptp(line) for line in lines])
         if len(lines[0]) * len(lines[1]) <= _MOST_PADDING * len(columns):
-            steps = np.array([np.median(np.diff(one)) if len(one) > 1 else 1.0 for one in lines])
+            steps = np.array([np.median(np.diff(line)) if len(line) > 1 else 1.0 for line in lines])
         else:
             steps = np.full(2, _spacing(columns))
         while np.prod(spans / steps + 1) > _MOST_PADDING * len(columns):

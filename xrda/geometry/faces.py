@@ -18,7 +18,7 @@ def centres(nodes: FloatArray, faces: IntArray) -> FloatArray:
 
 def in_faces(nodes: FloatArray, faces: IntArray, points: FloatArray) -> tuple[Stencil, IntArray]:
     """Linear weights on the corners of each point's face, and that face."""
-    fans = [faces[:, [0, at, at + 1]] for at in range(1, faces.shape[1] - 1)]
+    fans = [faces[:, [0, corner, corner + 1]] for corner in range(1, faces.shape[1] - 1)]
     triangles, owners = np.concatenate(fans), np.tile(np.arange(len(faces)), len(fans))
     whole = (triangles >= 0).all(axis=1) & np.isfinite(nodes[triangles]).all(axis=(1, 2))
     triangles, owners = triangles[whole], owners[whole]
@@ -45,9 +45,15 @@ def in_faces(nodes: FloatArray, faces: IntArray, points: FloatArray) -> tuple[St
             lowest = np.nan_to_num(weights.min(axis=2), nan=-1.0)
             best = np.arange(len(pending)), lowest.argmax(axis=1)
             hit = lowest[best] >= -_SLACK
-            chosen, at = np.maximum(weights[best][hit], 0.0), pending[hit]
-            stencil.cells[at], face[at] = triangles[near[best][hit]], owners[near[best][hit]]
-            stencil.weights[at], stencil.inside[at] = chosen / chosen.sum(axis=1)[:, None], True
+            chosen, located = np.maximum(weights[best][hit], 0.0), pending[hit]
+            stencil.cells[located], face[located] = (
+                triangles[near[best][hit]],
+                owners[near[best][hit]],
+            )
+            stencil.weights[located], stencil.inside[located] = (
+                chosen / chosen.sum(axis=1)[:, None],
+                True,
+            )
             pending = pending[~hit]
 
     over_slices(locate, len(known), 10_000)

@@ -54,23 +54,25 @@ class Ordering:
 
     def parents(self, rows: IntArray, count: int) -> IntArray:
         """The nearest earlier rows."""
-        found: IntArray = np.empty((len(rows), count), np.int32)
+        earlier: IntArray = np.empty((len(rows), count), np.int32)
         left = np.ones(len(rows), dtype=bool)
         size, tree, ranks = len(self.order), self._tree, self._ranks
         plane = self._points.shape[1] == 2 and len(rows) > _MANY and self.distinct == size
         if plane and count and (lattice := find_lattice(self._upright)) and min(lattice.shape) > 1:
-            found, complete = nearest_earlier(lattice, self.order, rows, count)
+            earlier, complete = nearest_earlier(lattice, self.order, rows, count)
             left = ~complete
         while left.any():
             # Early rows are few and far between, so a tree of their own finds them sooner.
             fewer = size // 6 if np.count_nonzero(left & (rows < size // 6)) > _MANY // 10 else 0
-            if len(at := np.flatnonzero(left & (rows >= fewer))):
-                found[at] = tree.nearest(self._points[self.order[rows[at]]], count, ranks, rows[at])
-            left[at], size = False, fewer
+            if len(searched := np.flatnonzero(left & (rows >= fewer))):
+                earlier[searched] = tree.nearest(
+                    self._points[self.order[rows[searched]]], count, ranks, rows[searched]
+                )
+            left[searched], size = False, fewer
             if left.any():
                 tree = Tree(self._points[self.order[:size]], within=tree)
                 ranks = np.arange(size)
-        return found
+        return earlier
 
     def nearest(self, points: FloatArray) -> IntArray:
         """The row nearest to each of ``points``."""
@@ -123,12 +125,14 @@ def nearest_graph(
         field = Ordering(points[cells], None if ties is None else ties[cells], upright[cells])
         fields[label], stop = (field, start), start + len(cells)
         order[start:stop] = cells[field.order]
-        own = field.parents(np.arange(len(cells)), neighbors)
-        parents[start:stop, :neighbors] = np.where(own >= 0, own + start, -1) if start else own
+        within_field = field.parents(np.arange(len(cells)), neighbors)
+        parents[start:stop, :neighbors] = (
+            np.where(within_field >= 0, within_field + start, -1) if start else within_field
+        )
         column = neighbors
         for other, width in zip(links.get(label, ()), widths, strict=False):
             partner = fields[other][0].nearest(points[order[start:stop]]) + fields[other][1]
-            near = np.column_stack([np.arange(len(cells)), own[:, : width - 1]])
+            near = np.column_stack([np.arange(len(cells)), within_field[:, : width - 1]])
             parents[start:stop, column : column + width] = np.where(near >= 0, partner[near], -1)
             column += width
         if ties is not None:

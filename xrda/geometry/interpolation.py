@@ -109,11 +109,11 @@ def _bilinear(corners: FloatArray) -> tuple[FloatArray, BoolArray]:
 
 def _closes(grid: FloatArray) -> bool:
     """Whether the last row of a curvilinear grid lies next to its first."""
-    seam, step = (np.linalg.norm(grid[0] - grid[at], axis=-1) for at in (-1, 1))
+    seam, step = (np.linalg.norm(grid[0] - grid[row], axis=-1) for row in (-1, 1))
     return len(grid) > 3 and bool(np.mean(seam <= 1.5 * step) > 0.9)
 
 
-class _Cells:
+class _CellSearch:
     """A search tree over the cells that have a position, the same however they are stored."""
 
     def __init__(self, positions: FloatArray) -> None:
@@ -146,7 +146,7 @@ def on_quadrilaterals(grid: FloatArray, points: FloatArray) -> Stencil:
     rows, columns = grid.shape[:2]
     positions = grid.reshape(rows * columns, -1)
     closed = (_closes(grid), _closes(grid.swapaxes(0, 1)))
-    cells = _Cells(positions)
+    cells = _CellSearch(positions)
     stencil, candidates = cells.start(points, 4, ring=400)
 
     def attempt(pending: IntArray, near: IntArray, up: int, left: int) -> BoolArray:
@@ -156,20 +156,20 @@ def on_quadrilaterals(grid: FloatArray, points: FloatArray) -> Stencil:
         on_grid &= closed[1] | (column >= 0) & (column < columns)
         corners = row % rows * columns + column % columns
         with np.errstate(all="ignore"):
-            weights, found = _bilinear(seen_from(points[pending], positions[corners]))
-        found &= on_grid.all(axis=1)
-        stencil.cells[pending[found]] = corners[found]
-        stencil.weights[pending[found]] = weights[found]
-        stencil.inside[pending[found]] = True
-        return found
+            weights, inside = _bilinear(seen_from(points[pending], positions[corners]))
+        inside &= on_grid.all(axis=1)
+        stencil.cells[pending[inside]] = corners[inside]
+        stencil.weights[pending[inside]] = weights[inside]
+        stencil.inside[pending[inside]] = True
+        return inside
 
     def locate(part: slice) -> None:
         pending = candidates[part]
         for rank in range(4):  # in a skewed grid the nearest cell need not be a corner
             near = cells.near(points[pending], rank + 1)[:, -1]
             for up, left in product((0, 1), repeat=2):
-                found = attempt(pending, near, up, left)
-                pending, near = pending[~found], near[~found]
+                located = attempt(pending, near, up, left)
+                pending, near = pending[~located], near[~located]
 
     over_slices(locate, len(candidates), 20_000)
     return stencil
@@ -181,7 +181,7 @@ def on_triangles(positions: FloatArray, points: FloatArray) -> Stencil:
     Of the nearby triangles that hold a point, the one whose weighted squared distance to it is
     least is its Delaunay triangle.
     """
-    cells = _Cells(positions)
+    cells = _CellSearch(positions)
     stencil, candidates = cells.start(points, 3, ring=8)
 
     proven = stencil.inside.copy()
@@ -190,12 +190,12 @@ def on_triangles(positions: FloatArray, points: FloatArray) -> Stencil:
         pending = pending[part]
         near = cells.near(points[pending], count)
         with np.errstate(all="ignore"):
-            corners, weights, found, certain = _best_triangles(
+            corners, weights, inside, certain = _best_triangles(
                 seen_from(points[pending], positions[near])
             )
-        stencil.cells[pending[found]] = np.take_along_axis(near, corners, axis=1)[found]
-        stencil.weights[pending[found]], stencil.inside[pending[found]] = weights[found], True
-        proven[pending] = found & certain
+        stencil.cells[pending[inside]] = np.take_along_axis(near, corners, axis=1)[inside]
+        stencil.weights[pending[inside]], stencil.inside[pending[inside]] = weights[inside], True
+        proven[pending] = inside & certain
 
     for count in (7, 12, 28) if cells.tree.n >= 3 else ():
         pending = candidates[~proven[candidates]]
@@ -226,7 +226,7 @@ def _best_triangles(near: FloatArray) -> tuple[IntArray, FloatArray, BoolArray, 
 
 def nearest_cells(positions: FloatArray, points: FloatArray, inside: BoolArray) -> Stencil:
     cells = np.full(len(points), -1)
-    cells[inside] = _Cells(positions).near(points[inside], 1)[:, 0]
+    cells[inside] = _CellSearch(positions).near(points[inside], 1)[:, 0]
     return exactly(cells)
 
 
@@ -237,12 +237,15 @@ def on_tiles(grid: FloatArray, points: FloatArray) -> Stencil:
     for number, tile in enumerate([*grid, None]):
         pending = np.flatnonzero(~stencil.inside)
         if tile is None:
-            found, number = on_triangles(grid.reshape(-1, grid.shape[-1]), points[pending]), 0
+            on_tile, number = on_triangles(grid.reshape(-1, grid.shape[-1]), points[pending]), 0
         else:
-            found = on_quadrilaterals(tile, points[pending])
-        at, corners = pending[found.inside], found.cells.shape[1]
-        stencil.cells[at, :corners] = found.cells[found.inside] + number * size
-        stencil.weights[at, :corners], stencil.inside[at] = found.weights[found.inside], True
+            on_tile = on_quadrilaterals(tile, points[pending])
+        located, corners = pending[on_tile.inside], on_tile.cells.shape[1]
+        stencil.cells[located, :corners] = on_tile.cells[on_tile.inside] + number * size
+        stencil.weights[located, :corners], stencil.inside[located] = (
+            on_tile.weights[on_tile.inside],
+            True,
+        )
     return stencil
 
 
@@ -254,10 +257,12 @@ def over_repeats(stencil: Stencil, positions: FloatArray, shares: FloatArray | N
     if counts.max() == 1:
         return stencil
     shares = np.ones(len(key)) if shares is None else np.nan_to_num(shares).clip(0.0) + 1e-300
-    order, mine = np.argsort(place, kind="stable"), place[stencil.cells][..., None]
-    rank = np.arange(counts[mine].max(initial=1))
-    cells = order[(np.cumsum(counts) - counts)[mine] + np.minimum(rank, counts[mine] - 1)]
-    weights = shares[cells] * (rank < counts[mine]) / np.bincount(place, shares)[mine]
+    order, places_read = np.argsort(place, kind="stable"), place[stencil.cells][..., None]
+    rank = np.arange(counts[places_read].max(initial=1))
+    cells = order[
+        (np.cumsum(counts) - counts)[places_read] + np.minimum(rank, counts[places_read] - 1)
+    ]
+    weights = shares[cells] * (rank < counts[places_read]) / np.bincount(place, shares)[places_read]
     weights *= stencil.weights[..., None]
     shape = len(cells), cells.shape[1] * cells.shape[2]
     return Stencil(cells.reshape(shape), weights.reshape(shape), stencil.inside)

@@ -44,15 +44,15 @@ def _scan(
     shells: IntArray,
     homes: IntArray,
     rows: IntArray,
-    found: IntArray,
+    nearest: IntArray,
 ) -> None:
-    count = found.shape[1] - 1  # the last column is scratch
+    count = nearest.shape[1] - 1  # the last column is scratch
     for query in range(len(rows)):
-        best, size, start = found[query], 0, 0
+        best, size, start = nearest[query], 0, 0
         for stop in shells:
             first = size
-            for at in range(start, stop):
-                rank = ranks[np.uint64(homes[query] + offsets[at])]
+            for step in range(start, stop):
+                rank = ranks[np.uint64(homes[query] + offsets[step])]
                 if rank < rows[query]:
                     slot = size
                     while slot > first and best[slot - 1] > rank:
@@ -75,7 +75,7 @@ def nearest_earlier(
     steps = np.diag(lattice.steps)
     reach = np.rint(_REACH * np.sqrt(steps.prod()) / steps).astype(int).clip(1, 4 * _REACH)
     across, along = (
-        one.ravel() for one in np.mgrid[-reach[0] : reach[0] + 1, -reach[1] : reach[1] + 1]
+        axis.ravel() for axis in np.mgrid[-reach[0] : reach[0] + 1, -reach[1] : reach[1] + 1]
     )
     squares = np.round(
         ((across * steps[0]) ** 2 + (along * steps[1]) ** 2) / (reach * steps).min() ** 2, 9
@@ -87,10 +87,12 @@ def nearest_earlier(
     ranks = np.full(height * width, len(order), dtype=np.int32)
     ranks[homes] = np.arange(len(order))
     offsets = (across * width + along)[near]
-    found = np.empty((len(rows), count + 1), np.int32)
+    nearest = np.empty((len(rows), count + 1), np.int32)
     over_slices(
-        lambda at: _scan(ranks, offsets, shells, homes[rows[at]], rows[at], found[at]),
+        lambda chunk: _scan(
+            ranks, offsets, shells, homes[rows[chunk]], rows[chunk], nearest[chunk]
+        ),
         len(rows),
         8192,
     )
-    return found[:, :count], found[:, count] == count
+    return nearest[:, :count], nearest[:, count] == count

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from xrda.arrays import FloatArray, IntArray
-from xrda.geometry.chart import Chart
+from xrda.geometry.chart import FlatGrid
 from xrda.geometry.sites import Sites
 
 _MOST_LEVELS = 256
@@ -17,7 +17,7 @@ _BINS = 48  # where the levels differ from column to column
 class Layers:
     """A layer is one component at one level and time. Every site must have a position."""
 
-    chart: Chart
+    chart: FlatGrid
     levels: tuple[FloatArray, ...]  # along each further axis
     layer: IntArray  # of each site
     component: IntArray  # of each layer
@@ -29,17 +29,19 @@ class Layers:
         key = _keys(levels := tuple(map(_levels, sites.axes.T)), sites)
         counts = np.bincount(key)
         layer = (np.cumsum(counts > 0) - 1).astype(np.int32)[key]
-        one = np.empty(layer.max() + 1, dtype=np.int64)
-        one[layer] = np.arange(len(layer))
+        example = np.empty(layer.max() + 1, dtype=np.int64)
+        example[layer] = np.arange(len(layer))
         columns = sites.horizontal[key == counts.argmax()]
-        chart = Chart.of(columns, sites.horizontal, sites.surface)
-        return cls(chart, levels, layer, sites.component[one], sites.variable[one], key[one])
+        chart = FlatGrid.of(columns, sites.horizontal, sites.surface)
+        return cls(
+            chart, levels, layer, sites.component[example], sites.variable[example], key[example]
+        )
 
     def containing(self, sites: Sites) -> IntArray:
         """The layer of other sites, or one past the last where there is no such layer."""
         keys = _keys(self.levels, sites)
-        at = np.searchsorted(self.keys, keys)
-        return np.where(self.keys.take(at, mode="clip") == keys, at, len(self.keys))
+        place = np.searchsorted(self.keys, keys)
+        return np.where(self.keys.take(place, mode="clip") == keys, place, len(self.keys))
 
 
 def _keys(levels: tuple[FloatArray, ...], sites: Sites) -> IntArray:
@@ -51,10 +53,10 @@ def _keys(levels: tuple[FloatArray, ...], sites: Sites) -> IntArray:
 
 def heights(levels: tuple[FloatArray, ...], sites: Sites) -> FloatArray:
     """The further axes counted in levels, since models put those where things change."""
-    found = np.empty(sites.axes.shape)
+    in_levels = np.empty(sites.axes.shape)
     for axis, values in enumerate(levels):
-        found[:, axis] = np.interp(sites.axes[:, axis], values, np.arange(len(values)))
-    return found
+        in_levels[:, axis] = np.interp(sites.axes[:, axis], values, np.arange(len(values)))
+    return in_levels
 
 
 def _levels(axis: FloatArray) -> FloatArray:

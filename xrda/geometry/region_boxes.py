@@ -53,21 +53,25 @@ def regions_of(
     endless = np.full(columns.shape[1], np.inf)
     pending = [(-endless, endless, columns, np.arange(len(seen)))]
     while pending:
-        low, high, own, rows = pending.pop()
-        first, last = own.min(axis=0), own.max(axis=0)
-        sides, needs = last - first, (len(own) / most_columns, load[rows].sum() / most_load)
+        low, high, inside, rows = pending.pop()
+        first, last = inside.min(axis=0), inside.max(axis=0)
+        sides, needs = last - first, (len(inside) / most_columns, load[rows].sum() / most_load)
         axis, parts, cut = int(np.argmax(sides.astype(np.float32))), int(np.ceil(max(needs))), None
         if parts > 1:
-            by_columns = own[:, axis], np.ones(len(own))
+            by_columns = inside[:, axis], np.ones(len(inside))
             heavy = by_columns if needs[0] >= needs[1] else (seen[rows, axis], load[rows])
-            cut = _cut(own[:, axis], heavy[0], heavy[1], parts // 2 / parts)
+            cut = _cut(inside[:, axis], heavy[0], heavy[1], parts // 2 / parts)
         if cut is None:
             width = np.sort(sides)[-2] or sides.max() or 1.0
             yield Region(low, high, first, last, _FADE * float(width)), rows
             continue
-        here, below, lower = np.arange(len(low)) == axis, own[:, axis] < cut, seen[rows, axis] < cut
-        pending.append((np.where(here, cut, low), high, own[~below], rows[~lower]))
-        pending.append((low, np.where(here, cut, high), own[below], rows[lower]))
+        here, below, lower = (
+            np.arange(len(low)) == axis,
+            inside[:, axis] < cut,
+            seen[rows, axis] < cut,
+        )
+        pending.append((np.where(here, cut, low), high, inside[~below], rows[~lower]))
+        pending.append((low, np.where(here, cut, high), inside[below], rows[lower]))
 
 
 def evenly(columns: FloatArray, count: int) -> IntArray:
@@ -79,9 +83,9 @@ def evenly(columns: FloatArray, count: int) -> IntArray:
         places = (columns - first) / step + 1e-6
         boxes = np.floor(places).astype(np.int64)
         boxes = np.ravel_multi_index(tuple(boxes.T), tuple(boxes.max(axis=0) + 1))
-        if (found := len(np.unique(boxes))) <= 1.1 * count:
+        if (occupied := len(np.unique(boxes))) <= 1.1 * count:
             break
-        step *= np.sqrt(found / count)
+        step *= np.sqrt(occupied / count)
     # Slightly off the middle, so that no two columns of a regular grid are equally near.
     away = np.sum((places % 1 - 0.5 + 1e-3 * np.arange(1, len(first) + 1)) ** 2, axis=1)
     order = np.lexsort((away, boxes))

@@ -16,14 +16,16 @@ def smoothed(points: FloatArray, values: FloatArray, wanted: FloatArray) -> Floa
     """
     places, index = np.unique(np.round(points, 6), axis=0, return_inverse=True)
     counts = np.bincount(index := index.ravel())
-    values = np.column_stack([np.bincount(index, one) / counts for one in values.T])
-    tree, found = cKDTree(places), np.full((len(wanted), values.shape[1]), np.nan)
+    values = np.column_stack([np.bincount(index, column) / counts for column in values.T])
+    tree, averages = cKDTree(places), np.full((len(wanted), values.shape[1]), np.nan)
     reach = float(np.linalg.norm(np.ptp(places, axis=0))) / 4 or np.inf
     near = np.isfinite(tree.query(wanted, distance_upper_bound=reach, eps=0.1)[0])
-    distance, at = tree.query(wanted[near], range(1, min(_NEIGHBORS, len(places)) + 1))
+    distance, nearest = tree.query(wanted[near], range(1, min(_NEIGHBORS, len(places)) + 1))
     weights = (1 - distance / np.maximum(distance[:, -1:], 1e-30)) + 1e-9
-    found[near] = np.einsum("ik,ikj->ij", weights / weights.sum(axis=1, keepdims=True), values[at])
-    return found
+    averages[near] = np.einsum(
+        "ik,ikj->ij", weights / weights.sum(axis=1, keepdims=True), values[nearest]
+    )
+    return averages
 
 
 def smoothed_ground(points: FloatArray, heights: FloatArray, wanted: FloatArray) -> FloatArray:

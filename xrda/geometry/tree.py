@@ -32,19 +32,19 @@ def _most_central(
     points: FloatArray, ties: FloatArray, start: int, stop: int, box: FloatArray
 ) -> int:
     best, least = start, np.inf
-    for at in range(start, stop):
+    for point in range(start, stop):
         distance = 0.0
         for axis in range(points.shape[1]):
-            distance += (2 * points[at, axis] - box[0, axis] - box[1, axis]) ** 2
+            distance += (2 * points[point, axis] - box[0, axis] - box[1, axis]) ** 2
         if distance == least:
-            difference = ties[at] - ties[best]
+            difference = ties[point] - ties[best]
             for axis in range(points.shape[1]):
-                if points[at, axis] != points[best, axis]:
-                    difference = points[at, axis] - points[best, axis]
+                if points[point, axis] != points[best, axis]:
+                    difference = points[point, axis] - points[best, axis]
             if difference < 0:
-                best = at
+                best = point
         elif distance < least:
-            best, least = at, distance
+            best, least = point, distance
     return best
 
 
@@ -77,16 +77,16 @@ def _halve(
         diagonal = 0.0
         for axis in range(axes):
             low = high = points[start, axis]
-            for at in range(start, stop):
-                low, high = min(low, points[at, axis]), max(high, points[at, axis])
+            for point in range(start, stop):
+                low, high = min(low, points[point, axis]), max(high, points[point, axis])
             box[0, axis], box[1, axis] = low, high
             diagonal += (high - low) ** 2
             if high - low > box[1, widest] - box[0, widest]:
                 widest = axis
             if node >= 0:
                 bounds[node, 0, axis], bounds[node, 1, axis] = low, high
-        for at in range(start, stop):
-            taken = taken or level[index[at]] != REPEATED
+        for point in range(start, stop):
+            taken = taken or level[index[point]] != REPEATED
         if not taken:
             level[index[_most_central(points, ties, start, stop, box)]] = size
         child = -1
@@ -99,12 +99,15 @@ def _halve(
         if diagonal == 0:
             continue
         middle, split = (box[0, widest] + box[1, widest]) / 2, start
-        for at in range(start, stop):
-            if points[at, widest] <= middle:
+        for point in range(start, stop):
+            if points[point, widest] <= middle:
                 for axis in range(axes):
-                    points[at, axis], points[split, axis] = points[split, axis], points[at, axis]
-                index[at], index[split] = index[split], index[at]
-                ties[at], ties[split] = ties[split], ties[at]
+                    points[point, axis], points[split, axis] = (
+                        points[split, axis],
+                        points[point, axis],
+                    )
+                index[point], index[split] = index[split], index[point]
+                ties[point], ties[split] = ties[split], ties[point]
                 split += 1
         halved = int(np.log2(diagonal))
         for side in range(2):
@@ -135,19 +138,21 @@ def _lowest_ranks(links: IntArray, ranks: IntArray) -> IntArray:
             lowest[node] = min(lowest[child], lowest[child + 1])
         else:
             lowest[node] = ranks[links[node, 0]]
-            for at in range(links[node, 0], links[node, 1]):
-                lowest[node] = min(lowest[node], ranks[at])
+            for point in range(links[node, 0], links[node, 1]):
+                lowest[node] = min(lowest[node], ranks[point])
     return lowest
 
 
 @lean_kernel
 def _rank(near: FloatArray, who: IntArray, size: int, nearer: FloatArray, whom: IntArray) -> None:
     """Sort by distance, then by rank. Counting has no branches, so it beats swapping for so few."""
-    for at in range(size):
+    for entry in range(size):
         place = 0
         for other in range(size):
-            place += (near[other] < near[at]) | ((near[other] == near[at]) & (who[other] < who[at]))
-        nearer[place], whom[place] = near[at], who[at]
+            place += (near[other] < near[entry]) | (
+                (near[other] == near[entry]) & (who[other] < who[entry])
+            )
+        nearer[place], whom[place] = near[entry], who[entry]
 
 
 @lean_kernel
@@ -157,7 +162,7 @@ def _search(
     lowest: IntArray,
     queries: FloatArray,
     limits: IntArray,
-    found: IntArray,
+    neighbours: IntArray,
     distances: FloatArray,
     numbers: IntArray,
 ) -> None:
@@ -166,7 +171,7 @@ def _search(
     Successive queries lie close together, so each starts from the radius that served the last.
     """
     points, bounds, links = boxes
-    count, room, guess = found.shape[1], distances.shape[1], 1.0
+    count, room, guess = neighbours.shape[1], distances.shape[1], 1.0
     near, nearer, who, whom, stack = distances[0], distances[1], numbers[0], numbers[1], numbers[2]
     for query in range(len(queries)):
         limit, radius = limits[query], guess
@@ -185,13 +190,13 @@ def _search(
                     stack[pending], stack[pending + 1] = child, child + 1
                     pending += 2
                     continue
-                for at in range(np.uint32(links[node, 0]), np.uint32(links[node, 1])):
+                for point in range(np.uint32(links[node, 0]), np.uint32(links[node, 1])):
                     distance = 0.0
                     for axis in range(points.shape[1]):
-                        distance += (points[at, axis] - queries[query, axis]) ** 2
-                    near[size], who[size] = distance, ranks[at]
-                    size += (distance <= radius) & (ranks[at] < limit)
-                    complete &= (distance <= radius) | (ranks[at] >= limit)
+                        distance += (points[point, axis] - queries[query, axis]) ** 2
+                    near[size], who[size] = distance, ranks[point]
+                    size += (distance <= radius) & (ranks[point] < limit)
+                    complete &= (distance <= radius) | (ranks[point] >= limit)
                     if size == room:
                         _rank(near, who, size, nearer, whom)
                         near, nearer, who, whom = nearer, near, whom, who
@@ -201,7 +206,7 @@ def _search(
             radius = 3 * radius + 1
         _rank(near, who, size, nearer, whom)
         for slot in range(count):
-            found[query, slot] = whom[slot] if slot < size else -1
+            neighbours[query, slot] = whom[slot] if slot < size else -1
         if size >= count:
             guess = max(1.4 * nearer[count - 1], 0.7 * guess)
 
@@ -211,7 +216,7 @@ def within(
     boxes: Boxes,
     queries: FloatArray,
     query: int,
-    found: IntArray,
+    neighbours: IntArray,
     distances: FloatArray,
     stack: IntArray,
 ) -> int:
@@ -229,12 +234,12 @@ def within(
             stack[pending], stack[pending + 1] = child, child + 1
             pending += 2
             continue
-        for at in range(links[node, 0], links[node, 1]):
+        for point in range(links[node, 0], links[node, 1]):
             distance = 0.0
             for axis in range(points.shape[1]):
-                distance += (points[at, axis] - queries[query, axis]) ** 2
+                distance += (points[point, axis] - queries[query, axis]) ** 2
             if distance < 1.0:
-                found[count], distances[count] = at, np.sqrt(distance)
+                neighbours[count], distances[count] = point, np.sqrt(distance)
                 count += 1
     return count
 
@@ -311,17 +316,17 @@ class Tree:
         stored = ranks[self.index].astype(np.int32)
         lowest = _lowest_ranks(self._boxes.links, stored)
         limits = limits.astype(np.int32, copy=False)
-        found = np.empty((len(queries), count), dtype=np.int32)
+        neighbours = np.empty((len(queries), count), dtype=np.int32)
 
         def search(part: slice) -> None:
             room = 4 * count + 2 * _LEAF
             work = np.empty((2, room)), np.empty((3, max(room, _DEPTH)), dtype=np.int32)
             points = self.snap(queries[part])
-            _search(self._boxes, stored, lowest, points, limits[part], found[part], *work)
+            _search(self._boxes, stored, lowest, points, limits[part], neighbours[part], *work)
 
         if count:
             over_slices(search, len(queries), 2048)
-        return found
+        return neighbours
 
     def boxes(self, points: FloatArray) -> Boxes:
         """The tree for `within`, given the points it was built on."""

@@ -53,7 +53,7 @@ class Atlas:
                 shape = *(field.sizes[dim] for dim in grid.dims), points.shape[-1]
                 grids[grid] = np.broadcast_to(points, shape).reshape(-1, shape[-1])
         self.surface = next(iter(grids)).surface if grids else "plane"
-        self._width = max((one.shape[1] for one in grids.values()), default=1)
+        self._width = max((grid_points.shape[1] for grid_points in grids.values()), default=1)
         self.pages: dict[str, Page] = {}
         timed, levels, first = any(field.time for field in fields), on_one_scale(fields), 0
         for field in fields:
@@ -61,8 +61,8 @@ class Atlas:
             axes += [_days(field, fields, clock)] if timed and clock else []
             count = int(np.prod([*map(len, field.labels.values())]))
             columns = grids[field.horizontal] if field.horizontal else None
-            own = cells[field.name], field.ordered_sizes, columns, axes
-            self.pages[field.name] = Page(*own, range(first, first := first + count))
+            contents = cells[field.name], field.ordered_sizes, columns, axes
+            self.pages[field.name] = Page(*contents, range(first, first := first + count))
 
     def split(self, cells: IntArray) -> Iterator[tuple[str, slice, IntArray]]:
         """For sorted ``cells``: each field's part of them, and their numbers within that field."""
@@ -80,19 +80,21 @@ class Atlas:
         horizontal, axes = np.full((size, self._width), np.nan), np.zeros((size, len(last.axes)))
         variable, component = np.empty((2, size), dtype=np.int32)
         whole = ((name, page.cells, None) for name, page in self.pages.items())
-        for number, (name, part, own) in enumerate(whole if cells is None else self.split(cells)):
+        for number, (name, part, numbers) in enumerate(
+            whole if cells is None else self.split(cells)
+        ):
             page = self.pages[name]
             each = (page.cells.stop - page.cells.start) // len(page.components)
             variable[part] = number
             component[part] = (
                 np.repeat(page.components, each)
-                if own is None
-                else page.components[0] + own // each
+                if numbers is None
+                else page.components[0] + numbers // each
             )
-            if page.columns is not None and own is None:
+            if page.columns is not None and numbers is None:
                 horizontal[part].reshape(-1, len(page.columns), self._width)[...] = page.columns
-            elif page.columns is not None and own is not None:
-                horizontal[part] = page.columns[own % len(page.columns)]
+            elif page.columns is not None and numbers is not None:
+                horizontal[part] = page.columns[numbers % len(page.columns)]
             for axis, values in enumerate(page.axes):
-                axes[part, axis] = at_cells(values, page.sizes, own)
+                axes[part, axis] = at_cells(values, page.sizes, numbers)
         return Sites(horizontal, axes, variable, component, self.surface)

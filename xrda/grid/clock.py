@@ -135,7 +135,10 @@ def with_text_times(dataset: xr.Dataset) -> xr.Dataset:
         return dataset
     for dim in [dim for dim in text.dims if role_of(dim, dataset[dim].variable) != "time"]:
         text = text.isel({dim: 0})  # the members' copies
-    if any(holds_times(one) and one.dims == text.dims for one in dataset.coords.variables.values()):
+    if any(
+        holds_times(coordinate) and coordinate.dims == text.dims
+        for coordinate in dataset.coords.variables.values()
+    ):
         return dataset
     spelled = np.char.replace(np.ravel(text.values).astype(str), "_", " ")
     dates = pd.to_datetime(spelled, format="ISO8601", errors="coerce")
@@ -149,23 +152,23 @@ def find_schedule(
 ) -> Schedule | None:
     """The valid time, where it is a scalar or varies only from one analysis to the next."""
     times = {
-        str(name): one.variable.to_base_variable()
-        for name, one in dataset.coords.items()
-        if name == chosen or role_of(name, one.variable) == "time"
+        str(name): coordinate.variable.to_base_variable()
+        for name, coordinate in dataset.coords.items()
+        if name == chosen or role_of(name, coordinate.variable) == "time"
     }
-    times = {k: one for k, one in times.items() if one.dtype.kind in "fiu" or holds_times(one)}
-    valid = [k for k, one in times.items() if one.attrs.get("standard_name") == "time"]
+    times = {k: time for k, time in times.items() if time.dtype.kind in "fiu" or holds_times(time)}
+    valid = [k for k, time in times.items() if time.attrs.get("standard_name") == "time"]
     along = [
-        k for k, one in times.items() if {*one.dims} & {*batch_dims} and one.dtype.kind in "MO"
+        k for k, time in times.items() if {*time.dims} & {*batch_dims} and time.dtype.kind in "MO"
     ]
     name = next(
         (k for k in (chosen, "valid_time", *valid, *_VALID_NAMES, *along) if k in times), None
     )
-    dated = [k for k, one in times.items() if not one.ndim and one.dtype.kind in "MO"]
+    dated = [k for k, time in times.items() if not time.ndim and time.dtype.kind in "MO"]
     if (name := name or (dated[0] if dated == ["XTIME"] else None)) is None:
         return None
     variable = times[name]
-    leads = [one for one in times.values() if one.dtype.kind == "m"]
+    leads = [time for time in times.values() if time.dtype.kind == "m"]
     standard = variable.attrs.get("standard_name")
     issued = standard == "forecast_reference_time" or (standard is None and bool(leads))
     if issued and name not in (chosen, "valid_time"):

@@ -116,7 +116,7 @@ def _unwritten(path: Path, changed: int) -> str | None:
 
 def require_whole_sources(dataset: xr.Dataset) -> None:
     """The same for the files that xarray says the variables came from."""
-    for source in {one.encoding.get("source") for one in dataset.variables.values()}:
+    for source in {variable.encoding.get("source") for variable in dataset.variables.values()}:
         if isinstance(source, str):
             require_whole_file(Path(source))
     if "xrda_seed" in dataset.attrs and isinstance(source := dataset.encoding.get("source"), str):

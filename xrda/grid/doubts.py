@@ -44,8 +44,8 @@ def warn_of_doubts(layout: Layout) -> None:
     axes = [field.vertical for field in fields if field.vertical]
     for doubt in dict.fromkeys(doubt for axis in axes for doubt in axis.doubts):
         warn(doubt)
-    for field in (one for one in fields if f"variable:{one.name}" not in chosen):
-        if not field.horizontal and any(one.horizontal for one in fields):
+    for field in (candidate for candidate in fields if f"variable:{candidate.name}" not in chosen):
+        if not field.horizontal and any(other.horizontal for other in fields):
             _placeless(field, layout)
         elif field.horizontal and chosen.get("latitude") in field.horizontal.chart.names:
             _misplaced(field, layout, chosen["latitude"])

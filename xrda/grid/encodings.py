@@ -40,14 +40,14 @@ def _limits(variable: xr.Variable, lenient: bool = True) -> tuple[float, float]:
     low, high = -np.inf, np.inf
     rising = variable.encoding.get("scale_factor", 1) > 0
     for key in (key for key in RANGES if key in variable.attrs):
-        given = variable.attrs[key]
+        attribute = variable.attrs[key]
         try:
-            words = given.replace(",", " ").split() if isinstance(given, str) else None
-            limits = np.ravel(given) if words is None else np.array(words, dtype=float)
+            words = attribute.replace(",", " ").split() if isinstance(attribute, str) else None
+            limits = np.ravel(attribute) if words is None else np.array(words, dtype=float)
             ends = _decoded(limits[[0, -1]], variable, lenient)
         except (ValueError, TypeError, IndexError):
             if lenient:
-                warn(f"The attribute {key}={given!r} holds no numbers, so it is not applied.")
+                warn(f"The attribute {key}={attribute!r} holds no numbers, so it is not applied.")
             continue
         if key != ("valid_max" if rising else "valid_min"):
             low = max(low, ends[0])
@@ -67,7 +67,7 @@ def _is_stale(none_inside: np.ndarray, name: str) -> np.ndarray:
 
 def without_range(variable: xr.Variable) -> xr.Variable:
     variable = variable.copy(deep=False)
-    variable.attrs = {key: one for key, one in variable.attrs.items() if key not in RANGES}
+    variable.attrs = {key: value for key, value in variable.attrs.items() if key not in RANGES}
     return variable
 
 
@@ -113,8 +113,8 @@ def unpacked(variable: xr.Variable) -> xr.Variable:
     low, high = _limits(variable)
     plain = without_range(variable)
     ends = {"valid_min": low, "valid_max": high}
-    plain.attrs |= {key: plain.dtype.type(one) for key, one in ends.items() if np.isfinite(one)}
-    plain.encoding = {key: one for key, one in plain.encoding.items() if key not in PACKING}
+    plain.attrs |= {key: plain.dtype.type(end) for key, end in ends.items() if np.isfinite(end)}
+    plain.encoding = {key: value for key, value in plain.encoding.items() if key not in PACKING}
     return plain
 
 
@@ -138,18 +138,18 @@ def writable(dataset: xr.Dataset, member_dim: str) -> xr.Dataset:
     Members joined from several files have the first file's packing, which the others may overflow.
     """
     dataset = dataset.copy()
-    for one in dataset.variables.values():
-        scaled = {"scale_factor", "add_offset"} & set(one.encoding)
+    for variable in dataset.variables.values():
+        scaled = {"scale_factor", "add_offset"} & set(variable.encoding)
         if (
             scaled
-            and member_dim in one.dims
-            and one.dtype.kind == "f"
-            and not _fits_its_packing(one)
+            and member_dim in variable.dims
+            and variable.dtype.kind == "f"
+            and not _fits_its_packing(variable)
         ):
-            plain = unpacked(one)
-            one.attrs, one.encoding = plain.attrs, plain.encoding
-        fill, missing = (one.encoding.get(key) for key in ("_FillValue", "missing_value"))
+            plain = unpacked(variable)
+            variable.attrs, variable.encoding = plain.attrs, plain.encoding
+        fill, missing = (variable.encoding.get(key) for key in ("_FillValue", "missing_value"))
         if missing is not None and (np.size(missing) > 1 or fill not in (None, missing)):
-            one.encoding = {k: v for k, v in one.encoding.items() if k != "missing_value"}
-            one.encoding.setdefault("_FillValue", np.ravel(missing)[0])
+            variable.encoding = {k: v for k, v in variable.encoding.items() if k != "missing_value"}
+            variable.encoding.setdefault("_FillValue", np.ravel(missing)[0])
     return dataset

@@ -112,7 +112,11 @@ class GridFinder:
             return key != name and variables[key].dtype.kind in "fiu" and bool(placed and dims)
 
         keys = [
-            *(key for key, one in variables.items() if one.attrs.get("standard_name") in _GROUND),
+            *(
+                key
+                for key, variable in variables.items()
+                if variable.attrs.get("standard_name") in _GROUND
+            ),
             *(key for key in variables if re.fullmatch(_GROUND_NAMES, str(key))),
             *({ESTIMATED_GROUND} & {*variables}),
         ]
@@ -149,10 +153,10 @@ class GridFinder:
                 left.remove(time.dim)
         carry = partial(self._grids.carried, grid, sizes)
         ground = self._ground(name, grid, carry)
-        if found := self._level_coordinate(name, left):
-            chosen = found[0] == self.coordinates.named("vertical", name)
-            finder = LevelFinder(lookup, name, found[1], carry, ground)
-            vertical = finder.vertical(found[0], grid.dims if grid else (), chosen)
+        if levels := self._level_coordinate(name, left):
+            chosen = levels[0] == self.coordinates.named("vertical", name)
+            finder = LevelFinder(lookup, name, levels[1], carry, ground)
+            vertical = finder.vertical(levels[0], grid.dims if grid else (), chosen)
             left.remove(vertical.dim)
         for dim in left:
             if located and role_by_name(dim) in ("latitude", "longitude") and sizes[dim] > 1:

@@ -104,22 +104,26 @@ class Layout:
     def _gather_columns(self) -> None:
         dataset, fields = self.dataset, self.fields.values()
         dims = [dim for dim in self.batch_dims if role_of(dim, dataset[dim].variable) != "time"]
-        gridded = any(one.horizontal and one.size > _LONGEST_COLUMN for one in fields)
+        gridded = any(field.horizontal and field.size > _LONGEST_COLUMN for field in fields)
         timed = any(
             holds_times(k) and {*k.dims} & {*dims} for k in dataset.coords.variables.values()
         )
         fitted = {CALIBRATION, COVARIANCE, GRAPH} & {*dataset.variables}
-        shared = any(dim not in dataset[one.name].dims for one in fields for dim in dims)
+        shared = any(dim not in dataset[field.name].dims for field in fields for dim in dims)
         if not dims or gridded or timed or fitted or shared or self._lookup.moves:
             return
         self.column_dims = tuple(dims)
         self.batch_dims = tuple(dim for dim in self.batch_dims if dim not in dims)
         labels = {dim: dataset[dim].values for dim in dims}
-        for one in list(fields):
+        for ungathered in list(fields):
             sizes = {
-                str(k): n for k, n in dataset[one.name].sizes.items() if k in (*one.sizes, *dims)
+                str(k): n
+                for k, n in dataset[ungathered.name].sizes.items()
+                if k in (*ungathered.sizes, *dims)
             }
-            self.fields[one.name] = replace(one, sizes=sizes, labels=labels | dict(one.labels))
+            self.fields[ungathered.name] = replace(
+                ungathered, sizes=sizes, labels=labels | dict(ungathered.labels)
+            )
 
     @property
     def column_shape(self) -> tuple[int, ...]:
@@ -128,8 +132,10 @@ class Layout:
     @cached_property
     def column_of_component(self) -> IntArray:
         count = int(np.prod(self.column_shape))
-        slices = [np.prod([*map(len, one.labels.values())]) for one in self.fields.values()]
-        return np.concatenate([np.arange(count).repeat(one // count) for one in slices])
+        slices = [np.prod([*map(len, field.labels.values())]) for field in self.fields.values()]
+        return np.concatenate(
+            [np.arange(count).repeat(components // count) for components in slices]
+        )
 
     def at(self, batch: Batch) -> Self:
         """With the positions, levels and masks of one analysis, if those differ between them."""
@@ -206,7 +212,10 @@ class Layout:
         return tuple(self.dataset.sizes[dim] for dim in self.batch_dims)
 
     def batches(self) -> list[Batch]:
-        return [dict(zip(self.batch_dims, at, strict=True)) for at in np.ndindex(self.batch_shape)]
+        return [
+            dict(zip(self.batch_dims, indices, strict=True))
+            for indices in np.ndindex(self.batch_shape)
+        ]
 
     @cached_property
     def clock(self) -> Clock | None:
@@ -225,26 +234,30 @@ class Layout:
         """
         grids = {field.horizontal for field in self.fields.values() if field.horizontal}
         charted = {
-            k for grid in grids for one in (grid.native, grid.geographic) if one for k in one.names
+            k
+            for grid in grids
+            for chart in (grid.native, grid.geographic)
+            if chart
+            for k in chart.names
         }
-        found = []
-        for name, one in self.dataset.coords.variables.items():
-            ours = any(str(key).startswith("xrda_") for key in (name, *one.attrs))
-            if one.ndim or ours or name in charted or names_members(name, one):
+        names = []
+        for name, coordinate in self.dataset.coords.variables.items():
+            ours = any(str(key).startswith("xrda_") for key in (name, *coordinate.attrs))
+            if coordinate.ndim or ours or name in charted or names_members(name, coordinate):
                 continue
-            role = role_of(name, one)
+            role = role_of(name, coordinate)
             if role != "time" and (
-                role != "vertical" or vertical_kind(str(name), one) == "pressure"
+                role != "vertical" or vertical_kind(str(name), coordinate) == "pressure"
             ):
-                found.append(str(name))
-        return found
+                names.append(str(name))
+        return names
 
     @cached_property
     def single_depth(self) -> str | None:
         """The scalar coordinate that selecting one depth leaves."""
-        for name, one in self.dataset.coords.variables.items():
-            level = not one.ndim and role_of(name, one) == "vertical"
-            if level and vertical_kind(str(name), one) == "depth":
+        for name, coordinate in self.dataset.coords.variables.items():
+            level = not coordinate.ndim and role_of(name, coordinate) == "vertical"
+            if level and vertical_kind(str(name), coordinate) == "depth":
                 return str(name)
         return None
 
@@ -377,8 +390,8 @@ def _batch_dims(
     dims = sorted({str(dim) for name in names for dim in dataset[name].dims} - {member_dim})
     coords = settings.get("coords", {})
     roles = coords if isinstance(coords, dict) else dict(enumerate(coords))
-    given = {name: role for role, name in roles.items() if isinstance(name, str)}
-    times = [d for d in dims if given.get(d, role_of(d, dataset[d].variable)) == "time"]
+    role_by_dim = {name: role for role, name in roles.items() if isinstance(name, str)}
+    times = [d for d in dims if role_by_dim.get(d, role_of(d, dataset[d].variable)) == "time"]
     batch = [dim for dim in dims if dim in settings.get("batch_dims", times)]
     batch = [dim for dim in batch if not (joint and dim in times)]
     for name in names if member_dim else ():

@@ -47,7 +47,9 @@ class Lookup:
         return any(variable.sizes.get(dim, 1) > 1 for dim in self._batch)
 
     def _of_batch(self, variable: xr.Variable) -> xr.Variable:
-        return variable.isel({dim: at for dim, at in self._batch.items() if dim in variable.dims})
+        return variable.isel(
+            {dim: index for dim, index in self._batch.items() if dim in variable.dims}
+        )
 
     def coordinate(self, name: str) -> xr.Variable:
         """Less the dimensions along which a model merely repeats it."""
@@ -81,7 +83,7 @@ class Lookup:
         return variable
 
     def unread(self, names: Collection[str]) -> bool:
-        return self._read is None and any(self.dataset[one].chunks is not None for one in names)
+        return self._read is None and any(self.dataset[name].chunks is not None for name in names)
 
     def term(self, name: str) -> "Term":
         """The members' mean of a variable, read when it is first needed."""

@@ -75,32 +75,35 @@ def masks_of(
     name: str, dims: tuple[str, ...], level_dim: str | None, lookup: Lookup, chosen: Any
 ) -> Iterator[Mask]:
     """``dims`` are the field's horizontal ones, and ``chosen`` is what was configured."""
-    dataset, own = lookup.dataset, set(lookup.dims(name))
-    if given := chosen.get(name) if isinstance(chosen, Mapping) else chosen:
-        if set(lookup.dims(given)) <= own:
-            yield Mask(given, lookup.term(given))
+    dataset, field_dims = lookup.dataset, set(lookup.dims(name))
+    if configured := chosen.get(name) if isinstance(chosen, Mapping) else chosen:
+        if set(lookup.dims(configured)) <= field_dims:
+            yield Mask(configured, lookup.term(configured))
             return
         if isinstance(chosen, Mapping):
             raise InputError(
-                f"The mask {given!r} has dimensions that {name!r} lacks. Name one on its own grid."
+                f"The mask {configured!r} has dimensions that {name!r} lacks. Name one on its own "
+                "grid."
             )
     yield from _from_centres(dims, lookup)
-    for key, one in dataset.variables.items() if dims else ():
-        if key == name or one.dtype.kind not in "fiub" or not {*dims} <= {*one.dims}:
+    for key, variable in dataset.variables.items() if dims else ():
+        if key == name or variable.dtype.kind not in "fiub" or not {*dims} <= {*variable.dims}:
             continue
         key = str(key)
-        if not set(lookup.dims(key)) <= own:
+        if not set(lookup.dims(key)) <= field_dims:
             continue
         if key in _COUNTS and level_dim:
             count = dataset.sizes[level_dim]
             whole = dataset.sizes.get("nz", count) if _COUNTS[key] else count
             # A selection of levels no longer says which each one is.
-            if whole - count in (0, 1) and (lookup.unread([key]) or one.max() <= count + 1):
+            if whole - count in (0, 1) and (lookup.unread([key]) or variable.max() <= count + 1):
                 spare = _COUNTS[key] * (level_dim != "nz")
                 yield Mask(
                     key, lookup.term(key), True, xr.Variable(level_dim, np.arange(count) + spare)
                 )
         elif re.fullmatch(OCEAN_MASKS, key):
             yield Mask(key, lookup.term(key))
-        elif re.fullmatch(_ANY_MASK, key) or "binary_mask" in str(one.attrs.get("standard_name")):
+        elif re.fullmatch(_ANY_MASK, key) or "binary_mask" in str(
+            variable.attrs.get("standard_name")
+        ):
             yield Mask(key, lookup.term(key), certain=False)

@@ -33,7 +33,7 @@ class Outline(Layout):
 
     def __init__(self, layout: Layout) -> None:
         self.member_dim = dim = layout.member_dim
-        labels = {one: layout.dataset.get_index(one) for one in (dim, *layout.batch_dims)}
+        labels = {name: layout.dataset.get_index(name) for name in (dim, *layout.batch_dims)}
         self.dataset = xr.Dataset(coords=labels, attrs=layout.dataset.attrs)
         self.fields = {name: _bare(field) for name, field in layout.fields.items()}
         self.cells, self.size, self.ranged = layout.cells, layout.size, layout.ranged
@@ -52,7 +52,7 @@ class Outline(Layout):
         """The layout of these sorted cells. Fields that have none of them are left out."""
         part = copy(self)
         part.numbers, part.size = numbers, len(numbers)
-        part.cells = {name: at for name, at, own in self.atlas.split(numbers) if len(own)}
+        part.cells = {name: span for name, span, within in self.atlas.split(numbers) if len(within)}
         part.fields = {name: self.fields[name] for name in part.cells}
         return part
 
@@ -66,8 +66,8 @@ class Outline(Layout):
         for name, alive, certain in self._masks:
             side: bool | None = False
             if not certain:
-                own = constant[sample.cells.get(name, slice(0))]
-                side = constant_side(sample._spread(name, alive), own)
+                constants = constant[sample.cells.get(name, slice(0))]
+                side = constant_side(sample._spread(name, alive), constants)
             if side is not None:
                 whole._masks.append((name, ~alive if side else alive, True))
         return whole

@@ -151,17 +151,17 @@ def member_dimension(dataset: xr.Dataset, chosen: str | None) -> str | None:
                 "single field, use ds.da.sample(covariance, members=...)."
             )
         return chosen
-    found = {
+    candidates = {
         str(variable.dims[0])
         for variable in dataset.variables.values()
         if variable.ndim == 1 and variable.attrs.get("standard_name") == "realization"
     } or {dim for dim in dims if re.fullmatch(_MEMBER_NAMES, dim.lower())}
-    if len(found) > 1:
+    if len(candidates) > 1:
         raise InputError(
-            f"Each of {sorted(found)} could be the member dimension. "
+            f"Each of {sorted(candidates)} could be the member dimension. "
             "Name one with ds.da.configure(member_dim=...)."
         )
-    return found.pop() if found else None
+    return candidates.pop() if candidates else None
 
 
 def supporting_variables(dataset: xr.Dataset) -> set[str]:
@@ -181,5 +181,7 @@ def as_numbers(variable: xr.Variable, degrees: bool = False) -> np.ndarray:
     """A coordinate in double precision; with ``degrees``, converted from radians or grads."""
     values = np.asarray(variable.values, dtype=float)
     units = str(variable.attrs.get("units")).lower() if degrees else ""
-    factor = next((one for start, one in _DEGREES_IN.items() if units.startswith(start)), None)
+    factor = next(
+        (degrees for start, degrees in _DEGREES_IN.items() if units.startswith(start)), None
+    )
     return values if factor is None else values * factor

@@ -102,7 +102,7 @@ def _spelled_for_pint(units: str) -> str:
     words = re.findall("[a-z]+", units.lower())
     if units.isupper() and all(re.fullmatch(_IN_CAPITALS, word) for word in words):
         units = units if units == "S" else units.lower()
-    units = re.sub(rf"(?i)\b{_DEGREES}([CFK])\b", lambda one: _spelled_for_pint(one[0]), units)
+    units = re.sub(rf"(?i)\b{_DEGREES}([CFK])\b", lambda match: _spelled_for_pint(match[0]), units)
     units = re.sub(r"(?<=[A-Za-z\d])[.·](?=[A-Za-z]{2}|[A-DF-Za-df-z])", " ", units)
     return re.sub(r"(?<=[A-Za-z])(?<![\d.][eE])(-?\d+)", r"**\1", units)  # "m s-1"
 
@@ -141,13 +141,13 @@ def conversion(
         return 1.0, 0.0
     try:
         (times, unit), (per, goal), quantity = _split(source), _split(target), _registry().Quantity
-        zero, one = (quantity(at * times, unit).to(goal).magnitude / per for at in (0, 1))
+        zero, unity = (quantity(value * times, unit).to(goal).magnitude / per for value in (0, 1))
     except Exception as error:  # pint's parser raises many kinds
         raise InputError(
             f"Cannot convert {what} from {source!r} to the prior's {target!r}: {error}. Convert "
             "the values yourself, or correct the units with obs_units={column: units}."
         ) from None
-    return float(f"{one - zero:.13g}"), 0.0 if difference else float(zero)
+    return float(f"{unity - zero:.13g}"), 0.0 if difference else float(zero)
 
 
 def same_kind(first: str, second: str) -> bool:

@@ -75,12 +75,14 @@ def _alike(first: str, second: str) -> int:
 
 
 def vectors_of(fields: Mapping[str, Field], dataset: xr.Dataset) -> Iterator[Vector]:
-    gridded = {name: one for name, one in fields.items() if one.horizontal}
-    standards = {name: str(one.attrs.get("standard_name")) for name, one in gridded.items()}
+    gridded = {name: field for name, field in fields.items() if field.horizontal}
+    standards = {name: str(field.attrs.get("standard_name")) for name, field in gridded.items()}
     for name, field in gridded.items():
         for pattern, partner, quantity, along_grid in _BY_STANDARD_NAME:
             if match := re.fullmatch(pattern, standards[name]):
-                others = [key for key, one in standards.items() if one == match.expand(partner)]
+                others = [
+                    key for key, standard in standards.items() if standard == match.expand(partner)
+                ]
                 if others:
                     other = max(others, key=lambda key: _alike(key, name))
                     kinds = (_quantity(match.expand(quantity)),)

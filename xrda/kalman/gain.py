@@ -176,8 +176,10 @@ def _without_neighbors(problem: Problem) -> Product | None:
     if problem.obs_sites.located.mean() < 0.5:
         variance = problem.misfit.variances
     elif _scattered(problem):
-        own = problem.operator.power(2) @ as_rows(problem.anomalies).squares
-        variance = problem.misfit.variances + _FINE_SHARE * own / problem.anomalies.shape[1]
+        cell_variance = problem.operator.power(2) @ as_rows(problem.anomalies).squares
+        variance = (
+            problem.misfit.variances + _FINE_SHARE * cell_variance / problem.anomalies.shape[1]
+        )
     else:
         return None
     return lambda right: right / variance[:, None]
@@ -217,11 +219,11 @@ class Gain:
         With none, the anomalies get a square-root update.
         """
         problem, inverse = self._problem, self._inverse
-        own = -inverse.reduced(problem) if departures is None else departures
-        solution, iterations = self._solve(np.column_stack([problem.innovation, own]))
-        shared, own = solution[:, :1], solution[:, 1:]
+        by_member = -inverse.reduced(problem) if departures is None else departures
+        solution, iterations = self._solve(np.column_stack([problem.innovation, by_member]))
+        shared, by_member = solution[:, :1], solution[:, 1:]
         statistics = inverse.statistics(problem, shared[:, 0], iterations)
-        weights = shared + own - own.mean(axis=1, keepdims=True)
+        weights = shared + by_member - by_member.mean(axis=1, keepdims=True)
         return weights, statistics, inverse.left_out(problem, shared)
 
     def _response(self, innovations: FloatArray, solved: FloatArray) -> Response:

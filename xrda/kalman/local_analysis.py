@@ -35,10 +35,10 @@ def _analyse(
     changes: FloatArray,
 ) -> None:
     size = anomalies.shape[1]
-    found, distances = np.empty(len(seen.rows), dtype=np.int32), np.empty(len(seen.rows))
+    neighbours, distances = np.empty(len(seen.rows), dtype=np.int32), np.empty(len(seen.rows))
     work, solved, rooted = np.empty((size + 6, size)), np.empty(size), np.empty(size)
     for point in range(len(shares.points)):
-        rows = weighted_rows(seen, shares.points, point, found, distances, stack)
+        rows = weighted_rows(seen, shares.points, point, neighbours, distances, stack)
         if not len(rows):
             continue
         predicted, squared = corner(rows, len(rows), size), len(rows) > size

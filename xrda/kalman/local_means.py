@@ -21,48 +21,48 @@ def scaled_rows(predicted: FloatArray, innovations: FloatArray, error: FloatArra
 def _shifts(
     seen: Seen, shares: Shares, anomalies: FloatArray, stack: IntArray, shifts: FloatArray
 ) -> None:
-    found, distances = np.empty(len(seen.rows), dtype=np.int32), np.empty(len(seen.rows))
+    neighbours, distances = np.empty(len(seen.rows), dtype=np.int32), np.empty(len(seen.rows))
     size = anomalies.shape[1]
     for node in range(len(shares.points)):
-        rows = weighted_rows(seen, shares.points, node, found, distances, stack)
+        rows = weighted_rows(seen, shares.points, node, neighbours, distances, stack)
         if not len(rows):
             continue
         both = np.dot(corner(rows, len(rows), size).T, rows)
         weights = np.dot(ridge_inverse(corner(both, size, size)), both)
         cells = shares.cells[shares.starts[node] : shares.starts[node + 1]]
         moved = np.dot(anomalies[cells], weights)
-        for at, cell in enumerate(cells):
+        for row, cell in enumerate(cells):
             for column in range(shifts.shape[1]):
-                shifts[cell, column] += shares.weights[cell] * moved[at, size + column]
+                shifts[cell, column] += shares.weights[cell] * moved[row, size + column]
 
 
 def add_shifts(seen: Seen, shares: Shares, anomalies: FloatArray, shifts: FloatArray) -> None:
     """Those of the mean, with a column for each set of innovations."""
 
-    def some(at: slice) -> None:
-        _shifts(seen, shares.part(at), anomalies, scratch_stack(), shifts)
+    def some(chunk: slice) -> None:
+        _shifts(seen, shares.part(chunk), anomalies, scratch_stack(), shifts)
 
     over_slices(some, len(shares.points), min(len(shares.points) // 4 + 1, 64))
 
 
 @kernel
 def _at_themselves(
-    seen: Seen, points: FloatArray, own: FloatArray, stack: IntArray, out: FloatArray
+    seen: Seen, points: FloatArray, observed: FloatArray, stack: IntArray, out: FloatArray
 ) -> None:
     """Each observation's influence, followed by the shifts at it."""
-    found, distances = np.empty(len(seen.rows), dtype=np.int32), np.empty(len(seen.rows))
-    size = own.shape[1]
-    for at in range(len(points)):
-        rows = weighted_rows(seen, points, at, found, distances, stack)
+    neighbours, distances = np.empty(len(seen.rows), dtype=np.int32), np.empty(len(seen.rows))
+    size = observed.shape[1]
+    for point in range(len(points)):
+        rows = weighted_rows(seen, points, point, neighbours, distances, stack)
         both = np.dot(corner(rows, len(rows), size).T, rows)
-        solved = ridge_solution(corner(both, size, size), own[at].copy())
+        solved = ridge_solution(corner(both, size, size), observed[point].copy())
         # Loops, because an assignment to a slice takes two seconds to compile.
         for column in range(out.shape[1]):
             total = 0.0
             for member in range(size):
-                other = both[member, size - 1 + column] if column else own[at, member]
+                other = both[member, size - 1 + column] if column else observed[point, member]
                 total += solved[member] * other
-            out[at, column] = total
+            out[point, column] = total
 
 
 def local_left_out(
@@ -70,11 +70,11 @@ def local_left_out(
 ) -> LeftOut:
     """Under the transform at each observation's own place. ``points`` are in radii."""
     size, rows = predicted.shape[1], scaled_rows(predicted, innovations, error)
-    seen, own = Seen.of(points, rows), np.ascontiguousarray(rows[:, :size])
+    seen, observed = Seen.of(points, rows), np.ascontiguousarray(rows[:, :size])
     out, points = np.empty((len(rows), 1 + innovations.shape[1])), np.ascontiguousarray(points)
 
-    def some(at: slice) -> None:
-        _at_themselves(seen, points[at], own[at], scratch_stack(), out[at])
+    def some(chunk: slice) -> None:
+        _at_themselves(seen, points[chunk], observed[chunk], scratch_stack(), out[chunk])
 
     over_slices(some, len(rows), 100)
     residual = innovations - out[:, 1:] * (error[:, None] * np.sqrt(size - 1))

@@ -12,7 +12,7 @@ import numpy as np
 
 from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.taper import gaspari_cohn
-from xrda.geometry.chart import Chart
+from xrda.geometry.chart import FlatGrid
 from xrda.geometry.layers import heights
 from xrda.geometry.sites import Sites
 from xrda.geometry.tree import Boxes, Tree, scratch_stack, within
@@ -57,24 +57,31 @@ class Shares(NamedTuple):
         labels, first = distinct_rows(points)
         return cls(points[first], *by_label(labels, len(first))[1:], np.ones(len(points)))
 
-    def part(self, at: slice) -> Self:
-        return self._replace(points=self.points[at], starts=self.starts[at.start : at.stop + 1])
+    def part(self, chunk: slice) -> Self:
+        return self._replace(
+            points=self.points[chunk], starts=self.starts[chunk.start : chunk.stop + 1]
+        )
 
 
 @kernel
 def weighted_rows(
-    seen: Seen, points: FloatArray, at: int, found: IntArray, weights: FloatArray, stack: IntArray
+    seen: Seen,
+    points: FloatArray,
+    point: int,
+    neighbours: IntArray,
+    weights: FloatArray,
+    stack: IntArray,
 ) -> FloatArray:
     """The rows within reach of a point, each times the root of its taper."""
-    near = within(seen.boxes, points, at, found, weights, stack)
+    near = within(seen.boxes, points, point, neighbours, weights, stack)
     for everywhere in range(len(seen.boxes.points), len(seen.rows)):
-        found[near], weights[near] = everywhere, 0.0
+        neighbours[near], weights[near] = everywhere, 0.0
         near += 1
     rows = np.empty((near, seen.rows.shape[1]))
     for row in range(near):
         weight, source, target = (
             np.sqrt(gaspari_cohn(weights[row])),
-            seen.rows[found[row]],
+            seen.rows[neighbours[row]],
             rows[row],
         )
         for column in range(len(target)):
@@ -94,10 +101,10 @@ def _transform(rows: FloatArray, rooted: bool, tolerance: float) -> tuple[FloatA
             factors, vectors = np.linalg.eigh(products)
             basis = np.dot(vectors.T, predicted)
             scaled = basis.copy()
-            for at in range(count):
-                root = np.sqrt(1 + max(factors[at], 0.0))
+            for mode in range(count):
+                root = np.sqrt(1 + max(factors[mode], 0.0))
                 for member in range(size):
-                    scaled[at, member] *= -1 / (root * (1 + root))
+                    scaled[mode, member] *= -1 / (root * (1 + root))
             change = np.dot(basis.T, scaled)
         return np.dot(ridge_solution(products, right), predicted), change
     both = np.dot(rows.T, rows)
@@ -119,11 +126,11 @@ def _apply(
     shifts: FloatArray,
     changes: FloatArray,
 ) -> None:
-    found, distances = np.empty(len(seen.rows), dtype=np.int32), np.empty(len(seen.rows))
+    neighbours, distances = np.empty(len(seen.rows), dtype=np.int32), np.empty(len(seen.rows))
     size, rooted = anomalies.shape[1], len(changes) > 0
     members, moved = np.empty((_CELLS_AT_ONCE, size)), np.empty((_CELLS_AT_ONCE, size))
     for node in range(len(shares.points)):
-        rows = weighted_rows(seen, shares.points, node, found, distances, stack)
+        rows = weighted_rows(seen, shares.points, node, neighbours, distances, stack)
         if not len(rows):
             continue
         mean, change = _transform(rows, rooted, tolerance)
@@ -145,8 +152,8 @@ def _shift(
     shifts: FloatArray,
 ) -> None:
     """The weighted anomalies are left in ``members``."""
-    for at, cell in enumerate(cells):
-        total, weight, source, target = 0.0, weights[cell], anomalies[cell], members[at]
+    for row, cell in enumerate(cells):
+        total, weight, source, target = 0.0, weights[cell], anomalies[cell], members[row]
         for member in range(len(mean)):
             value = weight * source[member]
             target[member] = value
@@ -156,8 +163,8 @@ def _shift(
 
 @lean_kernel
 def _add_rows(cells: IntArray, rows: FloatArray, total: FloatArray) -> None:
-    for at, cell in enumerate(cells):
-        target, source = total[cell], rows[at]
+    for row, cell in enumerate(cells):
+        target, source = total[cell], rows[row]
         for member in range(len(source)):
             target[member] += source[member]
 
@@ -173,8 +180,8 @@ def transform_cells(
     """Add to the ``shifts`` of the mean, and to the ``changes`` of the anomalies if wanted."""
     out = np.empty((0, 0)) if changes is None else changes
 
-    def some(at: slice) -> None:
-        _apply(seen, shares.part(at), anomalies, tolerance, scratch_stack(), shifts, out)
+    def some(chunk: slice) -> None:
+        _apply(seen, shares.part(chunk), anomalies, tolerance, scratch_stack(), shifts, out)
 
     over_slices(some, len(shares.points), min(len(shares.points) // 4 + 1, 64))
 
@@ -207,17 +214,17 @@ class Reach:
         if not self.depth:
             return np.empty((len(sites), 0))
         return heights(self.levels, sites) / np.array(
-            [self.depth * len(one) for one in self.levels]
+            [self.depth * len(values) for values in self.levels]
         )
 
     def points(self, sites: Sites) -> FloatArray:
         group = self.group[sites.component]
         return np.column_stack([sites.horizontal / self.radius, self._axes(sites), group])
 
-    def shares(self, chart: Chart, sites: Sites) -> Iterator[Shares]:
+    def shares(self, chart: FlatGrid, sites: Sites) -> Iterator[Shares]:
         """Multilinear interpolation between nodes, in passes that each give a cell one node."""
         chart = chart.spaced(self.radius / NODES_PER_RADIUS)
-        per_radius = [min(_LEVELS_PER_RADIUS, self.depth * len(one)) for one in self.levels]
+        per_radius = [min(_LEVELS_PER_RADIUS, self.depth * len(values)) for values in self.levels]
         density = np.array(per_radius if self.depth else [])
         places = np.column_stack(
             [
@@ -231,6 +238,10 @@ class Reach:
         for parity in product(*(range(1 + bool(axis.any())) for axis in places.T)):
             _corners(places, np.array(parity), shape, nodes, weights)
             used, starts, cells = by_label(nodes, int(shape.prod()))
-            at = np.column_stack(np.unravel_index(used, tuple(shape))).astype(float)
-            points = [chart.positions(at[:, :2]) / self.radius, at[:, 2:-1] / density, at[:, -1]]
+            indices = np.column_stack(np.unravel_index(used, tuple(shape))).astype(float)
+            points = [
+                chart.positions(indices[:, :2]) / self.radius,
+                indices[:, 2:-1] / density,
+                indices[:, -1],
+            ]
             yield Shares(np.column_stack(points), starts, cells, weights)

@@ -35,21 +35,21 @@ def analysis_variance(
     noise = np.concatenate([noise, np.zeros(len(sites))])
     variance = entries(np.arange(count, len(noise), dtype=np.int32)[:, None])[0]
 
-    def krige(cells: IntArray, own: IntArray, tree: cKDTree) -> None:
+    def krige(cells: IntArray, observed: IntArray, tree: cKDTree) -> None:
         points = sites[cells].points(stretch)
-        closest = np.column_stack([own[tree.query(points, eps=0.1)[1]], count + cells])
+        closest = np.column_stack([observed[tree.query(points, eps=0.1)[1]], count + cells])
         near = _explained_by(entries(closest.astype(np.int32))) > _OUT_OF_REACH
         if near.any():
-            parents = len(own) if len(own) <= _ALL_UP_TO else _NEAREST
-            nearest = own[tree.query(points[near], range(1, parents + 1))[1]]
+            parents = len(observed) if len(observed) <= _ALL_UP_TO else _NEAREST
+            nearest = observed[tree.query(points[near], range(1, parents + 1))[1]]
             families = np.column_stack([nearest, count + cells[near]]).astype(np.int32)
             packed = entries(families)
             packed[np.equal(*pairs(parents + 1))] += noise[families.T]
             variance[cells[near]] = regress(packed, parents + 1)[1]
 
-    for component, own in groups(np.where(seen.located, seen.component, -1)).items():
+    for component, seeing in groups(np.where(seen.located, seen.component, -1)).items():
         if component >= 0:
             cells = np.flatnonzero(sites.component == component)
-            tree = cKDTree(seen[own].points(stretch))
-            over_slices(lambda at: krige(cells[at], own, tree), len(cells), 1000)  # noqa: B023
+            tree = cKDTree(seen[seeing].points(stretch))
+            over_slices(lambda chunk: krige(cells[chunk], seeing, tree), len(cells), 1000)  # noqa: B023
     return np.where(sites.located, variance, np.nan)

@@ -67,12 +67,12 @@ class Evidence:
             present = sites.component[first] == sites.component[second]
         else:
             graph = observation_graph(sites, stretch, _PARENTS)
-            self._families = found = graph.families(spanning(len(rows), families))
-            self._spread = covariance.local_entries(operator)(found) if covariance else 0.0
+            self._families = chosen = graph.families(spanning(len(rows), families))
+            self._spread = covariance.local_entries(operator)(chosen) if covariance else 0.0
             identity = sparse.eye_array(len(rows), format="csr")
-            self._noise = noise.local_entries(identity)(found)
-            missed = unexplained.local_entries(identity)(found) if unexplained else 0.0
-            first, second = (found.T[side] for side in pairs(found.shape[1]))
+            self._noise = noise.local_entries(identity)(chosen)
+            missed = unexplained.local_entries(identity)(chosen) if unexplained else 0.0
+            first, second = (chosen.T[side] for side in pairs(chosen.shape[1]))
             present = (first >= 0) & (second >= 0)
         self._spread = self._spread + missed
         self._pair = source[first] * sources + source[second] if sources > 1 else None
@@ -87,12 +87,12 @@ class Evidence:
         self._correlations = Cache[FloatArray]()
 
     def _correlation(self, length: float, depth: float) -> FloatArray:
-        found = self._squares[0] * (3 / length) ** 2
+        correlation = self._squares[0] * (3 / length) ** 2
         if depth < np.inf:
-            found += self._squares[1] * (3 / depth) ** 2
-        np.exp(np.negative(np.sqrt(found, out=found), out=found), out=found)
-        found *= self._shared
-        return found
+            correlation += self._squares[1] * (3 / depth) ** 2
+        np.exp(np.negative(np.sqrt(correlation, out=correlation), out=correlation), out=correlation)
+        correlation *= self._shared
+        return correlation
 
     def _covariance(self, values: Mapping[str, float], obs_scales: FloatArray) -> FloatArray:
         ranges = values["model_error_range"], values.get("model_error_vertical_range", np.inf)
@@ -110,8 +110,8 @@ class Evidence:
             if self._families is None:
                 total.flat[:: len(total) + 1] += (scatter * self.known[:, 1]) ** 2
             else:
-                own = (scatter * self._gathered[1]) ** 2 * (self._families.T >= 0)
-                total[np.equal(*pairs(len(own)))] += own
+                scattered = (scatter * self._gathered[1]) ** 2 * (self._families.T >= 0)
+                total[np.equal(*pairs(len(scattered)))] += scattered
         return total
 
     @cached_property
@@ -151,8 +151,8 @@ class Evidence:
             cells = np.maximum(self._families.T, 0)
             white = np.sum(rows * departure[cells], axis=0)
             solved, diagonal = (
-                np.bincount(cells.ravel(), (rows * one).ravel(), len(departure)).astype(float)
-                for one in (white, rows)
+                np.bincount(cells.ravel(), (rows * factor).ravel(), len(departure)).astype(float)
+                for factor in (white, rows)
             )
             diagonal[np.setdiff1d(np.arange(len(departure)), cells[-1])] = 0.0
         diagonal = np.where(diagonal > 0, diagonal, np.nan)

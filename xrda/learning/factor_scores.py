@@ -37,7 +37,7 @@ def factor_scores(
 ) -> FloatArray:
     """The CRPS of each candidate, averaged over ``graphs``, at each of the `WIDENINGS`."""
     cells, back = np.unique(plan.cells, return_inverse=True)
-    stage = partial(Stage, anomalies, cells, candidates, 1 / len(graphs))
+    stage = partial(FactorStage, anomalies, cells, candidates, 1 / len(graphs))
     in_memory = isinstance(anomalies.source, np.ndarray)  # others are read by this thread alone
     stages = thread_map(stage, graphs) if in_memory else [stage(graph) for graph in graphs]
     observed, targets = np.split(back, [count := len(plan.observed)])
@@ -45,10 +45,10 @@ def factor_scores(
     fitted = thread_map(lambda pair: pair[1].factors(pair[0].learn), product(rounds, stages))
 
     def play(turn: tuple[int, int]) -> FloatArray:
-        at, shrunk = turn
-        fold = rounds[at]
-        terms = fitted[at * len(stages) : (at + 1) * len(stages)]
-        covariance = Sum([one[shrunk] for one in terms])
+        number, shrunk = turn
+        fold = rounds[number]
+        terms = fitted[number * len(stages) : (number + 1) * len(stages)]
+        covariance = Sum([factors[shrunk] for factors in terms])
         prior = fold.anomalies[count:]
         right = np.column_stack([fold.observed, fold.perturbations - fold.anomalies[:count]])
         total = covariance.restrict(observed).dense()
@@ -61,11 +61,11 @@ def factor_scores(
         scores = [mean_crps(after + by * wider, truths) @ plan.weights for by in WIDENINGS]
         return np.array(scores) * truths.shape[1]
 
-    found = thread_map(play, product(range(len(rounds)), range(len(candidates))))
-    return np.reshape(found, (len(rounds), len(candidates), -1)).sum(axis=0)
+    by_turn = thread_map(play, product(range(len(rounds)), range(len(candidates))))
+    return np.reshape(by_turn, (len(rounds), len(candidates), -1)).sum(axis=0)
 
 
-class _Part(NamedTuple):
+class _RowBatch(NamedTuple):
     """As many rows as stay in the cache."""
 
     rows: IntArray
@@ -74,7 +74,7 @@ class _Part(NamedTuple):
     shares: list[FloatArray]  # the target's, under each candidate
 
 
-class Stage:
+class FactorStage:
     """The part of one graph that bears on the trial analyses: their cells' ancestors."""
 
     def __init__(
@@ -99,13 +99,13 @@ class Stage:
         )
         step = max(100_000 // (self._parents.shape[1] + 1) ** 2, 8)
         self._parts = [
-            _Part(
-                at,
-                local.families(at),
-                candidates[0].target(graph.families(kept[at])),
-                [shrunk.weights(graph, kept[at]) for shrunk in candidates],
+            _RowBatch(
+                rows,
+                local.families(rows),
+                candidates[0].target(graph.families(kept[rows])),
+                [shrunk.weights(graph, kept[rows]) for shrunk in candidates],
             )
-            for at in np.split(visits, range(step, len(visits), step))
+            for rows in np.split(visits, range(step, len(visits), step))
         ]
 
     def factors(self, learn: IntArray) -> list[SparseFactor]:
@@ -115,11 +115,11 @@ class Stage:
         (vectors, scale) = unit(members)
         (size, width) = self._parents.shape
         fits = [(np.empty((size, width)), np.empty(size)) for _ in self._parts[0].shares]
-        for at, families, target, shares in self._parts:
+        for rows, families, target, shares in self._parts:
             sample = gram(vectors, families)
             for (weights, variance), share in zip(fits, shares, strict=True):
-                part, variance[at] = regress(mix(target, sample, share), width + 1)
-                weights[at] = part.T
+                part, variance[rows] = regress(mix(target, sample, share), width + 1)
+                weights[rows] = part.T
         scale = scale[self._cells] * np.sqrt(self._weight)
         return [
             SparseFactor(self._parents, *fit, self._rows, scale, self._local_entries)

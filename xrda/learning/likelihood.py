@@ -103,9 +103,9 @@ class SparseLikelihood:
             for a, b in zip(*pairs(len(moved)), strict=True):
                 shift = shifts[a] if a == b else shifts[a] + shifts[b]
                 forms[a, b] = forms[b, a] = residual_square(parents, shift).sum()
-            own = np.diag(forms).copy()
-            forms = (forms - own - own[:, None]) / 2
-            np.fill_diagonal(forms, own)
+            diagonal = np.diag(forms).copy()
+            forms = (forms - diagonal - diagonal[:, None]) / 2
+            np.fill_diagonal(forms, diagonal)
             return gradient, forms + spreads @ spreads.T / 2
 
         return value, derivatives

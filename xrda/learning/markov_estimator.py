@@ -35,15 +35,15 @@ MARKOV_STATISTICS = {
 def _patch(adjacency: sparse.csr_array) -> IntArray:
     """Connected cells from the middle outwards, from as many islands as it takes."""
     size = adjacency.shape[0]
-    taken, found = np.zeros(size, dtype=bool), list[int]()
+    taken, cells = np.zeros(size, dtype=bool), list[int]()
     for start in np.roll(np.arange(size), -(size // 2 + int(np.sqrt(size)) // 2)):
-        if len(found) >= _PATCH:
+        if len(cells) >= _PATCH:
             break
         if not taken[start]:
             island = breadth_first_order(adjacency, start, return_predecessors=False)
             taken[island] = True
-            found += island[: _PATCH - len(found)].tolist()
-    return np.sort(found)
+            cells += island[: _PATCH - len(cells)].tolist()
+    return np.sort(cells)
 
 
 def _choose(
@@ -129,8 +129,8 @@ class MarkovEstimator:
         order, share = chosen or _choose(shrunk, cells, adjacency, graph.order, self.shrinkage)
 
         def pattern() -> Elimination:
-            found = eliminate(within_hops(adjacency, order))
-            return replace(found, order=cells[found.order])
+            elimination = eliminate(within_hops(adjacency, order))
+            return replace(elimination, order=cells[elimination.order])
 
         shrunk = replace(shrunk, shrinkage=np.full_like(shrunk.shrinkage, share))
         kept = self._pattern.get((problem.cells_key, len(sites), order), pattern)

@@ -20,7 +20,7 @@ from xrda.geometry.graph import Graph, nearest_graph, spanning
 from xrda.geometry.sites import Sites
 from xrda.kalman.problem import Problem
 from xrda.learning.estimator import Fields, Fitted, Tuning
-from xrda.learning.factor_scores import WIDENINGS, Stage, factor_scores
+from xrda.learning.factor_scores import WIDENINGS, FactorStage, factor_scores
 from xrda.learning.holdout import Holdout
 from xrda.learning.targets import TARGET_SUFFICES, with_target
 from xrda.linalg.parallel import thread_map
@@ -93,7 +93,9 @@ class Draft:
         anomalies = as_rows(self.fields.anomalies)
         shrunk = replace(self.shrunk, shrinkage=np.array(self.choice.shrinkage))
         graphs = self.graphs(min(self.choice.factors, 2), self.choice.neighbors)
-        stages = [Stage(anomalies, cells, [shrunk], 1 / len(graphs), graph) for graph in graphs]
+        stages = [
+            FactorStage(anomalies, cells, [shrunk], 1 / len(graphs), graph) for graph in graphs
+        ]
 
         def without(held: IntArray) -> Covariance:
             learn = np.delete(np.arange(anomalies.shape[1]), held)
@@ -220,9 +222,9 @@ class NearestEstimator:
 
         odds = np.outer(_ODDS, choice.shrinkage)
         shares = odds / (odds + 1 - np.array(choice.shrinkage))
-        found = scores(shares, choice.neighbors)
-        best = int(found.min(axis=1).argmin())
-        row, neighbors = found[best], choice.neighbors
+        by_shrinkage = scores(shares, choice.neighbors)
+        best = int(by_shrinkage.min(axis=1).argmin())
+        row, neighbors = by_shrinkage[best], choice.neighbors
         if self.neighbors is None and neighbors == _FEW:
             (wider,) = scores(shares[[best]], _MANY)
             row, neighbors = (wider, _MANY) if wider.min() < row.min() else (row, neighbors)

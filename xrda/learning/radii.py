@@ -23,7 +23,10 @@ def _choose(problem: Problem, vertical: float | None, thorough: bool) -> FloatAr
     cells = np.flatnonzero(problem.sites.located & (every.squares > 0))
     anomalies, sites = every.among(cells), problem.sites[cells]
     vectors = unit(anomalies)[0]
-    models = [fit_matern(vectors.among(at), sites[at]) for at in groups(sites.variable).values()]
+    models = [
+        fit_matern(vectors.among(of_variable), sites[of_variable])
+        for of_variable in groups(sites.variable).values()
+    ]
     stretch = stretch_of(models, sites.axes.shape[1])
 
     def radii(radius: float) -> FloatArray:
@@ -44,7 +47,7 @@ def _choose(problem: Problem, vertical: float | None, thorough: bool) -> FloatAr
         points = in_radii(sites[plan.cells], *radii(radius)).points()
         for fold in rounds:
             state, seen = (
-                (points[at], fold.anomalies[at]) for at in (np.s_[count:], np.s_[:count])
+                (points[part], fold.anomalies[part]) for part in (np.s_[count:], np.s_[:count])
             )
             shifts, members = local_analysis(*state, *seen, fold.observed, plan.error)
             total += float(mean_crps(members, fold.truths[count:] - shifts) @ plan.weights)

@@ -56,22 +56,22 @@ class ParametricEstimator:
     def fit(self, problem: Problem, tuning: Tuning) -> tuple[Fitted, Tuning]:
         fields = Fields.of(problem)
         covariance: Covariance | None = None
-        given = (problem.models or {}).items()
+        attached = (problem.models or {}).items()
         if len(fields.sites) and (spdes := spdes_among(problem.models)):
             covariance = spde_precision(fields.anomalies, fields.sites, spdes).covariance()
         elif len(fields.sites):
-            models = {key: one for key, one in given if isinstance(one, CovarianceModel)}
+            models = {key: model for key, model in attached if isinstance(model, CovarianceModel)}
             observed = len(cells_read(problem.operator))
             covariance = parametric(fields.anomalies, fields.sites, models, observed)
         return Fitted(fields.completed(covariance)), tuning
 
 
 def spdes_among(models: Models | None) -> dict[int, Spde]:
-    return {key: one for key, one in (models or {}).items() if isinstance(one, Spde)}
+    return {key: model for key, model in (models or {}).items() if isinstance(model, Spde)}
 
 
 def _all_have_levels(sites: Sites) -> bool:
     """Whether there are global parameters, and each of them varies along the vertical."""
     curves = sites[~sites.located]
     parts = groups(curves.variable).values()
-    return bool(parts) and all(np.ptp(curves.axes[at, 0]) > 0 for at in parts)
+    return bool(parts) and all(np.ptp(curves.axes[cells, 0]) > 0 for cells in parts)

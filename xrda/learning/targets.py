@@ -31,12 +31,12 @@ class Targeted(NamedTuple):
 def with_target(
     anomalies: Matrix,
     sites: Sites,
-    given: Models | None,
+    attached: Models | None,
     tuning: Tuning,
     retune: bool,
     graph: Callable[[Rows], Graph] | None = None,
 ) -> Targeted:
-    """With no models ``given``, a Matern model is fitted to each variable.
+    """With no models ``attached``, a Matern model is fitted to each variable.
 
     ``graph`` gives one that is needed anyway, on which a lone field without levels is fitted.
     """
@@ -45,8 +45,10 @@ def with_target(
     whole = dict.fromkeys(variables, slice(None)) if len(variables) == 1 else variables
     retune = retune or list(tuning.variables or ()) != list(variables)
     tuning = replace(tuning, variables=list(variables))
-    models = {k: one for k, one in (given or {}).items() if isinstance(one, CovarianceModel)}
-    if given is None:
+    models = {
+        k: model for k, model in (attached or {}).items() if isinstance(model, CovarianceModel)
+    }
+    if attached is None:
         fitted = dict(tuning.targets or {})
         lone = not (sites.axes.shape[1] or np.ptp(sites.component))
         for key, cells in whole.items() if retune else ():

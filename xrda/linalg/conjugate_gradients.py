@@ -17,17 +17,21 @@ _ONE_PASS = 1e-6  # the least eigenvalue at which one pass of orthogonalisation 
 
 
 def _inner(first: FloatArray, second: FloatArray) -> FloatArray:
-    return np.sum(over_slices(lambda at: first[at].T @ second[at], len(first), _ROWS), axis=0)
+    return np.sum(
+        over_slices(lambda chunk: first[chunk].T @ second[chunk], len(first), _ROWS), axis=0
+    )
 
 
 def _combined(block: FloatArray, mixing: FloatArray) -> FloatArray:
     out = np.empty(block.shape)
-    over_slices(lambda at: np.matmul(block[at], mixing, out=out[at]), len(block), _ROWS)
+    over_slices(lambda chunk: np.matmul(block[chunk], mixing, out=out[chunk]), len(block), _ROWS)
     return out
 
 
 def _add(target: FloatArray, block: FloatArray, mixing: FloatArray) -> None:
-    over_slices(lambda at: np.add(target[at], block[at] @ mixing, target[at]), len(block), _ROWS)
+    over_slices(
+        lambda chunk: np.add(target[chunk], block[chunk] @ mixing, target[chunk]), len(block), _ROWS
+    )
 
 
 def _spectrum(products: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -52,8 +52,8 @@ def _walk(
     seen, total = np.empty(len(parent), dtype=np.int64), 0
     for row in range(len(parent)):
         seen[row] = -1
-        for at in range(starts[row] - 1, starts[row + 1]):
-            column = row if at < starts[row] else neighbors[at]
+        for entry in range(starts[row] - 1, starts[row + 1]):
+            column = row if entry < starts[row] else neighbors[entry]
             while column <= row and seen[column] != row:
                 seen[column] = row
                 if stored[column]:
@@ -88,7 +88,7 @@ class Elimination:
         for width in np.unique(self.widths).tolist():
             alike = np.flatnonzero(self.widths == width)
             step = max(_BATCH // (width * (width + members)), 1)
-            for part in (alike[at : at + step] for at in range(0, len(alike), step)):
+            for part in (alike[start : start + step] for start in range(0, len(alike), step)):
                 rows = self.entries[self.starts[part, None] + np.arange(width)[::-1]]
                 yield len(self.order) - 1 - rows, self.owned[part]
 

@@ -19,9 +19,9 @@ def by_label(labels: IntArray, count: int) -> tuple[IntArray, IntArray, IntArray
             kept += 1
         ends[label + 1] += ends[label]
     runs = np.empty(ends[count], dtype=np.int32)
-    for at, label in enumerate(labels):
+    for place, label in enumerate(labels):
         if label >= 0:
-            runs[ends[label]] = at
+            runs[ends[label]] = place
             ends[label] += 1
     return used[:kept], starts[: kept + 1], runs
 

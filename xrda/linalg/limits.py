@@ -25,8 +25,8 @@ def _group_folders(controller: str) -> Iterator[Path]:
     for line in _words(_OWN_GROUPS):
         controllers, _, path = line.partition(":")[2].partition(":")
         if not controllers or controller in controllers.split(","):
-            own = Path(path.lstrip("/"))
-            yield from (_GROUPS / controllers / one for one in (own, *own.parents))
+            folder = Path(path.lstrip("/"))
+            yield from (_GROUPS / controllers / ancestor for ancestor in (folder, *folder.parents))
 
 
 def _numbers(*paths: Path) -> list[int]:
@@ -38,10 +38,10 @@ def _numbers(*paths: Path) -> list[int]:
 def _group_limits() -> tuple[float, float]:
     """Bytes, and cores."""
     files = "memory.max", "memory.limit_in_bytes"
-    memory = _numbers(*(one / name for one in _group_folders("memory") for name in files))
+    memory = _numbers(*(folder / name for folder in _group_folders("memory") for name in files))
     parts = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"
-    quotas = (_numbers(*(one / name for name in parts)) for one in _group_folders("cpu"))
-    cores = [one[0] / one[1] for one in quotas if len(one) == 2]
+    quotas = (_numbers(*(folder / name for name in parts)) for folder in _group_folders("cpu"))
+    cores = [quota[0] / quota[1] for quota in quotas if len(quota) == 2]
     return min(memory, default=math.inf), min(cores, default=math.inf)
 
 
@@ -55,9 +55,11 @@ def usable_memory() -> float:
         return _ASSUMED_MEMORY
     import resource
 
-    own = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    process_limits = (
+        resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
+    )
     installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min(installed, _group_limits()[0], *(limit for limit in own if limit > 0))
+    return min(installed, _group_limits()[0], *(limit for limit in process_limits if limit > 0))
 
 
 def require_memory(numbers: float, what: str, alternative: str) -> None:

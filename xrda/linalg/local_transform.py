@@ -15,15 +15,15 @@ _TOLERANCE = 1e-9
 @lean_kernel
 def _dot(first: FloatArray, second: FloatArray) -> float:
     total = 0.0
-    for at in range(first.size):
-        total += first[at] * second[at]
+    for entry in range(first.size):
+        total += first[entry] * second[entry]
     return total
 
 
 @lean_kernel
 def _add(target: FloatArray, weight: float, source: FloatArray) -> None:
-    for at in range(target.size):
-        target[at] += weight * source[at]
+    for entry in range(target.size):
+        target[entry] += weight * source[entry]
 
 
 @lean_kernel
@@ -35,8 +35,8 @@ def _lanczos(
     pivot, residual = 1.0, 1.0
     for step in range(size):
         vector, image = basis[step], basis[step + 1]
-        for at in range(size):
-            image[at] = vector[at]
+        for entry in range(size):
+            image[entry] = vector[entry]
         for row in range(len(rows)):
             _add(image, vector[row] if squared else _dot(rows[row], vector), rows[row])
         diagonal[step] = _dot(image, vector)
@@ -50,8 +50,8 @@ def _lanczos(
         residual *= beside[step] / pivot  # that of conjugate gradients on the same system
         if residual < _TOLERANCE:
             return step + 1
-        for at in range(size):
-            image[at] /= beside[step]
+        for entry in range(size):
+            image[entry] /= beside[step]
     return size
 
 
@@ -67,13 +67,13 @@ def _add_shifted_solve(
     """Add ``weight (T + shift)^-1 e_1`` to ``out``."""
     last = len(out) - 1
     ratio = 0.0
-    for at in range(last, -1, -1):
-        inverse = 1 / (diagonal[at] + shift - beside[at] * ratio)
-        ratio = beside[at - 1] * inverse if at else inverse
-        work[at] = ratio
-    for at in range(last + 1):
-        weight *= -work[at] if at else work[at]
-        out[at] += weight
+    for step in range(last, -1, -1):
+        inverse = 1 / (diagonal[step] + shift - beside[step] * ratio)
+        ratio = beside[step - 1] * inverse if step else inverse
+        work[step] = ratio
+    for step in range(last + 1):
+        weight *= -work[step] if step else work[step]
+        out[step] += weight
 
 
 @lean_kernel
@@ -93,23 +93,23 @@ def local_transform(
     basis = work[: size + 1]
     diagonal, beside, scratch = work[-1], work[-2], work[-3]
     length = np.sqrt(_dot(anomalies, anomalies))
-    for at in range(size):
-        basis[0, at] = anomalies[at] / length
-        solved[at] = rooted[at] = work[-4, at] = work[-5, at] = 0.0
+    for entry in range(size):
+        basis[0, entry] = anomalies[entry] / length
+        solved[entry] = rooted[entry] = work[-4, entry] = work[-5, entry] = 0.0
     steps = _lanczos(rows, squared, basis, diagonal, beside)
     inverse, root = work[-4, :steps], work[-5, :steps]
     _add_shifted_solve(diagonal, beside, 0.0, length, scratch, inverse)
     # x^-1/2 is the mean over angles of s / (s^2 sin^2 + x cos^2), and the midpoint rule converges
     # geometrically; s is the fourth root of a bound on the largest eigenvalue.
     largest = 1.0
-    for at in range(steps):
-        largest = max(largest, diagonal[at] + 2 * beside[at] * (at < steps - 1))
+    for entry in range(steps):
+        largest = max(largest, diagonal[entry] + 2 * beside[entry] * (entry < steps - 1))
     balance = np.sqrt(np.sqrt(largest))
     nodes = int(5.5 * balance) + 2
     for node in range(nodes):
         slope = np.tan((node + 0.5) * np.pi / (2 * nodes)) ** 2
         weight = length * balance * (1 + slope) / nodes
         _add_shifted_solve(diagonal, beside, balance**2 * slope, weight, scratch, root)
-    for at in range(steps):
-        _add(solved, inverse[at], basis[at])
-        _add(rooted, root[at], basis[at])
+    for entry in range(steps):
+        _add(solved, inverse[entry], basis[entry])
+        _add(rooted, root[entry], basis[entry])

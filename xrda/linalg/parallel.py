@@ -150,4 +150,6 @@ def thread_map(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
 def over_slices(task: Callable[[slice], Result], size: int, step: int) -> list[Result]:
     """Run ``task`` on consecutive slices of at most ``step`` that cover ``range(size)``."""
     step = max(step, 1)
-    return thread_map(task, (slice(at, min(at + step, size)) for at in range(0, size, step)))
+    return thread_map(
+        task, (slice(start, min(start + step, size)) for start in range(0, size, step))
+    )

@@ -13,12 +13,12 @@ _WORST_CONDITION = 1e6  # beyond it, iterating costs as much as the eigenvectors
 
 @kernel
 def corner(matrix: FloatArray, height: int, width: int) -> FloatArray:
-    found = np.empty((height, width))
+    copied = np.empty((height, width))
     for row in range(height):
-        source, target = matrix[row], found[row]
+        source, target = matrix[row], copied[row]
         for column in range(width):
             target[column] = source[column]
-    return found
+    return copied
 
 
 @lean_kernel
@@ -28,8 +28,8 @@ def _factorise(products: FloatArray) -> None:
         lower = products[row]
         for column in range(row + 1):
             total, other = lower[column], products[column]
-            for at in range(column):
-                total -= lower[at] * other[at]
+            for earlier in range(column):
+                total -= lower[earlier] * other[earlier]
             lower[column] = total / other[column] if column < row else np.sqrt(1 + max(total, 0.0))
 
 
@@ -39,29 +39,29 @@ def ridge_solution(products: FloatArray, right: FloatArray) -> FloatArray:
     _factorise(products)
     for row in range(len(right)):
         total, lower = right[row], products[row]
-        for at in range(row):
-            total -= lower[at] * right[at]
+        for earlier in range(row):
+            total -= lower[earlier] * right[earlier]
         right[row] = total / lower[row]
     for row in range(len(right) - 1, -1, -1):
         lower = products[row]
         right[row] = value = right[row] / lower[row]
-        for at in range(row):
-            right[at] -= lower[at] * value
+        for earlier in range(row):
+            right[earlier] -= lower[earlier] * value
     return right
 
 
 @lean_kernel
 def _invert_lower(lower: FloatArray, inverse: FloatArray) -> None:
     for row in range(len(lower)):
-        own = inverse[row]
-        own[row] = 1.0
+        inverse_row = inverse[row]
+        inverse_row[row] = 1.0
         for earlier in range(row):
             weight, other = lower[row, earlier], inverse[earlier]
-            for at in range(len(own)):
-                own[at] -= weight * other[at]
+            for column in range(len(inverse_row)):
+                inverse_row[column] -= weight * other[column]
         scale = 1 / lower[row, row]
-        for at in range(len(own)):
-            own[at] *= scale
+        for column in range(len(inverse_row)):
+            inverse_row[column] *= scale
 
 
 @kernel

@@ -41,16 +41,16 @@ def sweep_up(
     """Set ``panel`` to ``(I - W)'^-1`` of a ``block`` at ``rows``, of ancestry ``reached``."""
     for cell in reached:
         store(panel, cell, zeros())
-    for at in range(len(rows)):
+    for entry in range(len(rows)):
         for column in range(block.shape[1]):
-            panel[rows[at], column] = block[at, column]
+            panel[rows[entry], column] = block[entry, column]
     for step in range(len(reached)):
         cell = reached[len(reached) - 1 - step]
-        own = load(panel, cell)
+        lanes = load(panel, cell)
         for slot in range(parents.shape[1]):
             parent = parents[cell, slot]
             if parent >= 0:
-                store(panel, parent, plus_multiple(load(panel, parent), weights[cell, slot], own))
+                store(panel, parent, plus_multiple(load(panel, parent), weights[cell, slot], lanes))
 
 
 @lean_kernel
@@ -127,8 +127,8 @@ def ancestry(parents: IntArray, rows: IntArray) -> tuple[IntArray, IntArray]:
 def solve_rows(starts: IntArray, columns: IntArray, values: FloatArray, block: FloatArray) -> None:
     """Overwrite ``block`` with ``U^-1 block``, for a lower triangular ``U`` in sorted CSR form."""
     for row in range(block.shape[0]):
-        for at in range(starts[row], starts[row + 1] - 1):
-            value, parent = values[at], np.uint32(columns[at])
+        for entry in range(starts[row], starts[row + 1] - 1):
+            value, parent = values[entry], np.uint32(columns[entry])
             for column in range(block.shape[1]):
                 block[row, column] -= value * block[parent, column]
         for column in range(block.shape[1]):
@@ -143,8 +143,8 @@ def solve_columns(
     for row in range(block.shape[0] - 1, -1, -1):
         for column in range(block.shape[1]):
             block[row, column] /= values[starts[row + 1] - 1]
-        for at in range(starts[row], starts[row + 1] - 1):
-            value, parent = values[at], np.uint32(columns[at])
+        for entry in range(starts[row], starts[row + 1] - 1):
+            value, parent = values[entry], np.uint32(columns[entry])
             for column in range(block.shape[1]):
                 block[parent, column] -= value * block[row, column]
 

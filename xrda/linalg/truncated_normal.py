@@ -9,10 +9,10 @@ from xrda.linalg.parallel import kernel, lean_kernel
 
 
 @kernel
-def _log_tail(at: float) -> float:
-    if at < 30:
-        return math.log(math.erfc(at / math.sqrt(2)) / 2)
-    return -at * at / 2 - math.log(at * math.sqrt(2 * math.pi))
+def _log_tail(score: float) -> float:
+    if score < 30:
+        return math.log(math.erfc(score / math.sqrt(2)) / 2)
+    return -score * score / 2 - math.log(score * math.sqrt(2 * math.pi))
 
 
 @kernel
@@ -52,40 +52,40 @@ def _draw_between(low: float, high: float, rng: np.random.Generator) -> float:
 def _masses(intervals: FloatArray, mean: float, spread: float, shares: FloatArray) -> float:
     """Fill in each interval's share, and return the logarithm of their total mass."""
     top, total = -np.inf, 0.0
-    for at in range(len(intervals)):
-        shares[at] = _log_mass(
-            (intervals[at, 0] - mean) / spread, (intervals[at, 1] - mean) / spread
+    for interval in range(len(intervals)):
+        shares[interval] = _log_mass(
+            (intervals[interval, 0] - mean) / spread, (intervals[interval, 1] - mean) / spread
         )
-        top = max(top, shares[at])
-    for at in range(len(intervals)):
-        shares[at] = math.exp(shares[at] - top)
-        total += shares[at]
-    for at in range(len(intervals)):
-        shares[at] /= total
+        top = max(top, shares[interval])
+    for interval in range(len(intervals)):
+        shares[interval] = math.exp(shares[interval] - top)
+        total += shares[interval]
+    for interval in range(len(intervals)):
+        shares[interval] /= total
     return top + math.log(total)
 
 
 @kernel
 def log_masses(means: FloatArray, intervals: FloatArray, spread: float) -> FloatArray:
     """For each of some means."""
-    found, shares = np.empty(len(means)), np.empty(len(intervals))
-    for at in range(len(means)):
-        found[at] = _masses(intervals, means[at], spread, shares)
-    return found
+    logs, shares = np.empty(len(means)), np.empty(len(intervals))
+    for entry in range(len(means)):
+        logs[entry] = _masses(intervals, means[entry], spread, shares)
+    return logs
 
 
 @kernel
 def draws_inside(
     means: FloatArray, intervals: FloatArray, spread: float, rng: np.random.Generator
 ) -> FloatArray:
-    found, shares = np.empty(len(means)), np.empty(len(intervals))
+    draws, shares = np.empty(len(means)), np.empty(len(intervals))
     for entry, mean in enumerate(means):
         _masses(intervals, mean, spread, shares)
         left, which = rng.random(), 0
-        for at in range(len(shares)):
-            if shares[at] > 0 and left >= 0:
-                left, which = left - shares[at], at
+        for interval in range(len(shares)):
+            if shares[interval] > 0 and left >= 0:
+                left, which = left - shares[interval], interval
         low, high = intervals[which, 0], intervals[which, 1]
         score = _draw_between((low - mean) / spread, (high - mean) / spread, rng)
-        found[entry] = min(max(mean + spread * score, low), high)
-    return found
+        draws[entry] = min(max(mean + spread * score, low), high)
+    return draws

@@ -16,7 +16,17 @@ from xrda.errors import InputError
 from xrda.kalman.problem import Problem, Solution, innovation_statistics
 from xrda.learning.sample_estimator import SampleEstimator
 from xrda.linalg.limits import require_memory
-from xrda.methods.base import USUAL, Context, Feature, Json, Method, Need, Part, Traits, taper_needs
+from xrda.methods.base import (
+    USUAL,
+    Context,
+    Feature,
+    Json,
+    Method,
+    Need,
+    Supply,
+    Traits,
+    taper_needs,
+)
 from xrda.methods.belief import Belief, Point
 from xrda.methods.options import AdaptiveEnKF
 from xrda.stats.posterior import Grid
@@ -119,25 +129,25 @@ def _updated(
     increments = forecast.standard * np.sqrt(scales) - problem.anomalies
     weights, freedom = np.empty((count, size)), 0.0
     for point, members in _sharing(points).items():
-        found = forecast.errors(point)
+        errors = forecast.errors(point)
         operator = forecast.operator(point)
         spread = np.sqrt(scales[members])
-        model_error = found.model_error
-        own = slice(found.operator.shape[1])
+        model_error = errors.model_error
+        present_cells = slice(errors.operator.shape[1])
         if model_error is not None:
-            increments[own, members] += spread * model_error.draw(len(members), rng)
-        departures = forecast.innovation(point)[:, None] + spread * found.noise.draw(
+            increments[present_cells, members] += spread * model_error.draw(len(members), rng)
+        departures = forecast.innovation(point)[:, None] + spread * errors.noise.draw(
             len(members), rng
         )
         departures -= operator @ (problem.anomalies[:, members] + increments[:, members])
         solved = np.linalg.solve(
-            forecast.total(point), np.column_stack([departures, found.noise.matrix])
+            forecast.total(point), np.column_stack([departures, errors.noise.matrix])
         )
         weights[:, members] = solved[:, : len(members)]
         freedom += (count - np.trace(solved[:, len(members) :])) * len(members) / size
         if model_error is not None:
-            increments[own, members] += cross_product(
-                model_error, found.operator, weights[:, members]
+            increments[present_cells, members] += cross_product(
+                model_error, errors.operator, weights[:, members]
             )
         if options.operator:
             increments[:, members] += cross_product(
@@ -151,9 +161,13 @@ def _updated(
 def _call(function: Callable[..., Any], values: Mapping[str, float]) -> Any:
     """Give a function those of the parameters that it names."""
     wanted = inspect.signature(function).parameters
-    if any(one.kind is one.VAR_KEYWORD for one in wanted.values()):
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in wanted.values()):
         return function(**values)
-    if unknown := [k for k, one in wanted.items() if k not in values and one.default is one.empty]:
+    if unknown := [
+        k
+        for k, parameter in wanted.items()
+        if k not in values and parameter.default is parameter.empty
+    ]:
         raise InputError(
             f"A function of AdaptiveEnKF takes {unknown}, but its parameters are {list(values)}."
         )
@@ -168,10 +182,10 @@ class AdaptiveFilter(Method[AdaptiveEnKF, Belief]):
         self._updates_parameters = False
         # The posterior is text in an attribute, which cannot be lazy.
         refuses = Feature.NONLINEAR | Feature.CALIBRATION | Feature.TRANSFORM | Feature.SUPEROB
-        refuses, supplies = refuses | Feature.LAZY, Part.POSTERIOR
-        supplies |= Part.MODEL_ERROR if options.model_error else Part(0)
+        refuses, supplies = refuses | Feature.LAZY, Supply.POSTERIOR
+        supplies |= Supply.MODEL_ERROR if options.model_error else Supply(0)
         if options.obs_error:
-            refuses, supplies = refuses | Feature.OBS_ERROR, supplies | Part.OBS_ERROR
+            refuses, supplies = refuses | Feature.OBS_ERROR, supplies | Supply.OBS_ERROR
         if options.operator:
             refuses |= Feature.OPERATOR
             medians = {name: float(prior.ppf(0.5)) for name, prior in options.parameters.items()}
@@ -189,8 +203,8 @@ class AdaptiveFilter(Method[AdaptiveEnKF, Belief]):
         options, inputs, model_error = self.options, problem.inputs, None
         assert inputs is not None
         if options.model_error:
-            given = self._at(options.model_error, point)
-            model_error = inputs.model_error(given, problem.noise.size)
+            supplied = self._at(options.model_error, point)
+            model_error = inputs.model_error(supplied, problem.noise.size)
         if options.obs_error:
             noise = Dense(inputs.noise(self._at(options.obs_error, point), problem.obs_sites))
         else:

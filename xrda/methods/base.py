@@ -52,7 +52,7 @@ class Need(Flag):
     BASINS = auto()  # unrelated seas as separate components, which it would otherwise link
 
 
-class Part(Flag):
+class Supply(Flag):
     """What a method provides itself."""
 
     OBS_ERROR = auto()
@@ -67,7 +67,7 @@ class Part(Flag):
 class Traits:
     accepts: Feature = USUAL
     needs: Need = field(default=Need(0))
-    supplies: Part = field(default=Part(0))
+    supplies: Supply = field(default=Supply(0))
     # The names that a `Solution` may hold, with their meanings; a lazy result needs them early.
     statistics: Mapping[str, str] = field(default_factory=INNOVATION_STATISTICS.copy)
 

@@ -114,7 +114,9 @@ class Belief:
             if evidence is None:
                 return np.zeros(len(points)), np.zeros(len(points))
             step = max(2_000_000 // (count + 1) ** 2, 1)
-            parts = [evidence(points[at : at + step]) for at in range(0, len(points), step)]
+            parts = [
+                evidence(points[start : start + step]) for start in range(0, len(points), step)
+            ]
             log_determinant, misfit = np.concatenate(parts, axis=1)
             return _log_likelihood(count, log_determinant, misfit, shape, rates), misfit
 

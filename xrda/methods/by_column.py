@@ -21,12 +21,12 @@ def _combine(
     out: FloatArray,
 ) -> None:
     for cell in range(len(anomalies)):
-        own, target = anomalies[cell], out[cell]
+        of_cell, target = anomalies[cell], out[cell]
         for row in range(starts[columns[cell]], starts[columns[cell] + 1]):
             total, vector, weight = 0.0, basis[row], weights[row]
-            for member in range(len(own)):
-                total += own[member] * vector[member]
-            for member in range(len(own)):
+            for member in range(len(of_cell)):
+                total += of_cell[member] * vector[member]
+            for member in range(len(of_cell)):
                 target[member] += total * weight[member]
 
 
@@ -39,38 +39,38 @@ def _solve(
     starts: IntArray,
     basis: FloatArray,
     weights: FloatArray,
-    found: FloatArray,
+    diagnostics: FloatArray,
 ) -> None:
     """In the eigenvectors of each column's ``Y Y'``, with all rows over their errors.
 
-    ``found`` gets each observation's ``S^-1 d``, the diagonal of ``S^-1``, and an eigenvalue.
+    ``diagnostics`` gets each observation's ``S^-1 d``, the diagonal of ``S^-1``, and an eigenvalue.
     """
     size = seen.shape[1]
     root, values, vectors = np.sqrt(size - 1), np.empty(1), np.ones((1, 1))
     for column in range(len(starts) - 1):
         rows = order[starts[column] : starts[column + 1]]
         if len(rows) > 1:
-            own = seen[rows]
-            values, turned = np.linalg.eigh(np.dot(own, own.T))
+            in_column = seen[rows]
+            values, turned = np.linalg.eigh(np.dot(in_column, in_column.T))
             vectors = np.ascontiguousarray(turned)
         elif len(rows):
             vectors[0, 0], values[0] = 1.0, np.dot(seen[rows[0]], seen[rows[0]])
         for k in range(len(rows)):
             total, pull = 1 + max(values[k], 0.0) / (size - 1), 0.0
             vector, weight = basis[starts[column] + k], weights[starts[column] + k]
-            for at, row in enumerate(rows):
-                pull += vectors[at, k] * innovation[row] / total
+            for place, row in enumerate(rows):
+                pull += vectors[place, k] * innovation[row] / total
                 for member in range(size):
-                    vector[member] += vectors[at, k] / root * seen[row, member]
+                    vector[member] += vectors[place, k] / root * seen[row, member]
                 for member in range(noise.shape[1]):
-                    weight[member] += vectors[at, k] * noise[row, member] / (total * root)
+                    weight[member] += vectors[place, k] * noise[row, member] / (total * root)
             shrink = 0.0 if noise.shape[1] else -1 / (total + np.sqrt(total))
             for member in range(size):
                 weight[member] += shrink * vector[member] + pull / root
-            for at, row in enumerate(rows):
-                found[0, row] += vectors[at, k] * pull
-                found[1, row] += vectors[at, k] ** 2 / total
-            found[2, rows[k]] = total - 1
+            for place, row in enumerate(rows):
+                diagnostics[0, row] += vectors[place, k] * pull
+                diagnostics[1, row] += vectors[place, k] ** 2 / total
+            diagnostics[2, rows[k]] = total - 1
 
 
 class ColumnFilter(Method[object, None]):
@@ -88,34 +88,37 @@ class ColumnFilter(Method[object, None]):
     ) -> tuple[Solution, None]:
         problem = problem.joint
         error = problem.error
-        own = self._columns[problem.obs_sites.component]
-        order, counts = np.argsort(own, kind="stable"), np.bincount(own, minlength=self._count)
+        obs_column = self._columns[problem.obs_sites.component]
+        order, counts = (
+            np.argsort(obs_column, kind="stable"),
+            np.bincount(obs_column, minlength=self._count),
+        )
         starts = np.append(0, np.cumsum(counts))
         seen, innovation = problem.predicted / error[:, None], problem.innovation / error
         perturbed = isinstance(self.options, EnKF)
         noise = problem.departures(rng) / error[:, None] if perturbed else np.empty((0, 0))
         basis, weights = np.zeros((2, *seen.shape))
-        solved, diagonal, strength = found = np.zeros((3, len(own)))
-        _solve(seen, innovation, noise, order, starts, basis, weights, found)
+        solved, diagonal, strength = diagnostics = np.zeros((3, len(obs_column)))
+        _solve(seen, innovation, noise, order, starts, basis, weights, diagnostics)
         columns = self._columns[problem.sites.component]
 
         def increments(_: object, anomalies: FloatArray) -> FloatArray:
             out = np.zeros_like(anomalies)
 
-            def combine(at: slice) -> None:
-                _combine(anomalies[at], columns[at], starts, basis, weights, out[at])
+            def combine(chunk: slice) -> None:
+                _combine(anomalies[chunk], columns[chunk], starts, basis, weights, out[chunk])
 
             over_slices(combine, len(out), 20_000)
             return out
 
         left_out = LeftOut.of((solved / error)[:, None], diagonal / error**2, error**2)
         parts = (
-            np.ones(len(own)),
+            np.ones(len(obs_column)),
             innovation * solved,
             np.log((1 + strength) * problem.error**2),
             strength / (1 + strength),
         )
-        sums = np.array([np.bincount(own, one, self._count) for one in parts])
+        sums = np.array([np.bincount(obs_column, part, self._count) for part in parts])
         sums[:, counts == 0] = np.nan
         statistics = innovation_statistics(*sums.reshape(-1, *self.context.column_shape))
         return Solution(increments, statistics, left_out=left_out), state

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from xrda.arrays import FloatArray
-from xrda.engine.planning import Brief, Plan, learn
+from xrda.engine.planning import BlendPlan, Brief, learn
 from xrda.kalman.ensemble_space import EnsembleSpace
 from xrda.kalman.gain import Gain
 from xrda.kalman.local_analysis import local_solution
@@ -63,7 +63,7 @@ class GainFilter(Method[Options, Tuning]):
             widens=not self.context.inflated,
         )
 
-    def plan(self, problem: Problem, state: Tuning) -> Plan:
+    def plan(self, problem: Problem, state: Tuning) -> BlendPlan:
         return learn(problem, self.estimator, state, self.brief(problem))
 
     def with_earlier_values(
@@ -129,10 +129,10 @@ class GainFilter(Method[Options, Tuning]):
             shifts, state = past_shifts(problem, state, self.tolerance)
 
         def increments(_: Cells, anomalies: FloatArray) -> FloatArray:
-            found = earlier.increments(EVERY, anomalies)
+            smoothed = earlier.increments(EVERY, anomalies)
             if shifts is not None:
-                found[size:] += (shifts - found[size:].mean(axis=1))[:, None]
-            found[:size] = present.increments(EVERY, problem.forecast)
-            return found
+                smoothed[size:] += (shifts - smoothed[size:].mean(axis=1))[:, None]
+            smoothed[:size] = present.increments(EVERY, problem.forecast)
+            return smoothed
 
         return replace(present, increments=increments), state

@@ -302,7 +302,9 @@ class AdaptiveEnKF:
     def __post_init__(self) -> None:
         _check_taper(self.taper, self.localization)
         functions = [
-            one for one in (self.model_error, self.obs_error, self.operator) if one is not None
+            function
+            for function in (self.model_error, self.obs_error, self.operator)
+            if function is not None
         ]
         if not all(map(callable, functions)) or (self.parameters and not functions):
             raise InputError(

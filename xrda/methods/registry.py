@@ -32,24 +32,24 @@ def _named() -> dict[str, type]:
     return {kind.__name__.lower(): kind for kind in METHODS if kind is not AdaptiveEnKF}
 
 
-def _options(given: object) -> object:
-    kind = _named().get(given.lower()) if isinstance(given, str) else None
-    return kind() if kind else given
+def _options(method: object) -> object:
+    kind = _named().get(method.lower()) if isinstance(method, str) else None
+    return kind() if kind else method
 
 
-def serves_columns(given: object) -> bool:
+def serves_columns(method: object) -> bool:
     """Whether independent columns can be analysed all at once."""
-    return _options(given) in SERVED
+    return _options(method) in SERVED
 
 
-def is_default(given: object) -> bool:
+def is_default(method: object) -> bool:
     """Whether it is the default with no options, which alone tunes itself."""
-    return _options(given) == EnIF()
+    return _options(method) == EnIF()
 
 
-def is_information_filter(given: object) -> bool:
+def is_information_filter(method: object) -> bool:
     """Whether it is the default, with any options. That alone goes by regions."""
-    return isinstance(_options(given), EnIF)
+    return isinstance(_options(method), EnIF)
 
 
 def as_square_root(options: Any) -> Any:
@@ -57,15 +57,17 @@ def as_square_root(options: Any) -> Any:
     return options if options.deterministic is False else replace(options, deterministic=True)
 
 
-def build(given: object, context: Context) -> AnyMethod:
-    """``given`` is an options object, or the name of its class if the defaults serve."""
-    options = _options(given)
+def build(choice: object, context: Context) -> AnyMethod:
+    """``choice`` is an options object, or the name of its class if the defaults serve."""
+    options = _options(choice)
     if context.columns is not None:
         return ColumnFilter(options, context)
-    kind = next((METHODS[one] for one in type(options).__mro__ if one in METHODS), None)
+    kind = next(
+        (METHODS[ancestor] for ancestor in type(options).__mro__ if ancestor in METHODS), None
+    )
     if kind is None:
         raise InputError(
-            f"Unknown method {given!r}. Use one of {list(_named())}, or an object such as "
+            f"Unknown method {choice!r}. Use one of {list(_named())}, or an object such as "
             "xrda.EnKF(localization=500)."
         )
     method = kind(options, context)

@@ -31,18 +31,20 @@ class Inflation:
             raise InputError(
                 "inflation can combine one factor with one relaxation: (1.1, xrda.RTPS(0.5))."
             )
-        given = factors[0] if factors else 1.0
-        given = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
-        require_variables("inflation", given, names)
-        for factor in given.values():
+        by_name = factors[0] if factors else 1.0
+        by_name = by_name if isinstance(by_name, Mapping) else dict.fromkeys(names, by_name)
+        require_variables("inflation", by_name, names)
+        for factor in by_name.values():
             if isinstance(factor, str) and factor == "adaptive":
                 raise InputError(
                     "inflation='adaptive' learns over time, in cycle. For one analysis use "
                     "calibrate."
                 )
             require_positive("inflation", factor)
-        by_variable = np.array([given.get(name, 1.0) for name in names], dtype=float)
-        return cls(by_variable, next((one for one in relaxations if one.alpha), None))
+        by_variable = np.array([by_name.get(name, 1.0) for name in names], dtype=float)
+        return cls(
+            by_variable, next((relaxation for relaxation in relaxations if relaxation.alpha), None)
+        )
 
     @property
     def neutral(self) -> bool:
@@ -55,7 +57,9 @@ def relax(increments: FloatArray, anomalies: FloatArray, relaxation: RTPP | RTPS
         increments -= relaxation.alpha * change
         return
     change += anomalies
-    before, after = (np.linalg.norm(one, axis=1, keepdims=True) for one in (anomalies, change))
+    before, after = (
+        np.linalg.norm(values, axis=1, keepdims=True) for values in (anomalies, change)
+    )
     increments += change * relaxation.alpha * (before - after) / np.where(after > 0, after, 1.0)
 
 
@@ -99,24 +103,24 @@ def update(
         None if isinstance(problem.anomalies, Rows) else problem
     )  # a streamed block needs none of it
 
-    def increments(cells: Cells, given: FloatArray) -> FloatArray:
+    def increments(cells: Cells, prior: FloatArray) -> FloatArray:
         if held:
-            forecast, found = held.forecast, solution.increments(EVERY, held.joint.anomalies)
+            forecast, update = held.forecast, solution.increments(EVERY, held.joint.anomalies)
         else:
-            forecast = given if scale is None else given * scale[cells, None]
-            found = solution.increments(cells, forecast)
-        present = found[: len(given)]
+            forecast = prior if scale is None else prior * scale[cells, None]
+            update = solution.increments(cells, forecast)
+        present = update[: len(prior)]
         if inflation.relaxation:
             relax(present, forecast, inflation.relaxation)
         if held and inflation.after is not None:
             anomalies = forecast + present - present.mean(axis=1, keepdims=True)
             present += (inflation.after - 1)[held.sites.variable, None] * anomalies
-        if forecast is not given:
+        if forecast is not prior:
             present += forecast
-            present -= given
+            present -= prior
         if solution.mixing is None:
-            return found
-        before = np.concatenate([given, held.past.anomalies]) if held and held.past else given
-        return (before + found) @ solution.mixing - before
+            return update
+        before = np.concatenate([prior, held.past.anomalies]) if held and held.past else prior
+        return (before + update) @ solution.mixing - before
 
     return replace(solution, increments=increments, mixing=None), state

@@ -120,7 +120,7 @@ class Basin:
             "time": knots[0],
         }
         return xr.Dataset(
-            {name: (_DIMS[name], one, {"units": unit}) for name, (one, unit) in values.items()},
+            {name: (_DIMS[name], field, {"units": unit}) for name, (field, unit) in values.items()},
             coords,
         )
 
@@ -178,7 +178,7 @@ class Basin:
         outer = {d: n for k in _DIMS for d, n in state[k].sizes.items() if d not in _DIMS[k]}
         members = int(np.prod([*outer.values()]))
         layers = state.sizes["layer"]
-        given = {
+        stored = {
             name: state.variables[name].set_dims(outer | {d: state.sizes[d] for d in dims}).values
             for name, dims in _DIMS.items()
         }
@@ -186,18 +186,20 @@ class Basin:
             np.empty((members, layers + count, *more, np.prod(self.shape))) for more in ((), (4,))
         )
         for target, name in ((tops, "elevation"), (shares, "proportions")):
-            target[:, :layers] = given[name].reshape(target[:, :layers].shape)
+            target[:, :layers] = stored[name].reshape(target[:, :layers].shape)
         if np.any(np.diff(tops[:, :layers], axis=1) < 0):
             raise InputError(
                 "The layers' tops are out of order. Update them with "
                 "transform={'elevation': xrda.Ordered('layer'), 'proportions': 'simplex'}."
             )
         steps = np.arange(count)[:, None] + (np.arange(self.substeps) + 0.5) / self.substeps
-        curves = [given[name].reshape(members, -1) for name in ("sea_level", "supply")]
+        curves = [stored[name].reshape(members, -1) for name in ("sea_level", "supply")]
 
-        def run(at: int) -> None:
-            values = (np.interp(start + self.step * steps, known, one[at]) for one in curves)
-            self._deposit(tops[at], shares[at], *values)
+        def run(member: int) -> None:
+            values = (
+                np.interp(start + self.step * steps, known, curve[member]) for curve in curves
+            )
+            self._deposit(tops[member], shares[member], *values)
 
         thread_map(run, range(members))
         ages = np.append(state["layer"], start + self.step * np.arange(1, count + 1))

@@ -116,7 +116,7 @@ class Diffusion:
             The state at ``end``.
         """
         pair = xr.broadcast(state["temperature"], state["log_diffusivity"])
-        field, logs = (one.transpose(..., "y", "x") for one in pair)
+        field, logs = (variable.transpose(..., "y", "x") for variable in pair)
         shape = self.size, self.size
         if field.shape[-2:] != shape:
             raise InputError(f"The state has {field.shape[-2:]} cells, and the model {shape}.")
@@ -125,7 +125,9 @@ class Diffusion:
         rates /= self.spacing**2
         source = np.zeros(shape) + self.source
         span = float(end - start)
-        over_slices(lambda at: _diffuse(values[at], rates[at], source, span), len(values), 256)
-        for at in np.flatnonzero(8 * rates.max(axis=(1, 2)) * span >= _MOST_STEPS):
-            _diffuse_stiff(values[at], rates[at], source, span)
+        over_slices(
+            lambda chunk: _diffuse(values[chunk], rates[chunk], source, span), len(values), 256
+        )
+        for member in np.flatnonzero(8 * rates.max(axis=(1, 2)) * span >= _MOST_STEPS):
+            _diffuse_stiff(values[member], rates[member], source, span)
         return state.assign(temperature=field.copy(data=values.reshape(field.shape)))

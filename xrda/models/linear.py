@@ -157,9 +157,13 @@ class Transect:
         if abs(end - start - round(end - start)) > 1e-9:
             raise InputError(f"Transect takes whole steps, and cannot go from {start} to {end}.")
         gamma = state.variables.get("gamma", xr.Variable("weight", list(self.gamma)))
-        own, ahead, behind = (gamma.isel(weight=at) for at in range(3))
+        centre, ahead, behind = (gamma.isel(weight=place) for place in range(3))
         u = state.variables["u"]
         for _ in range(round(end - start)):
-            u = u * own + u.shift(x=-1, fill_value=0) * ahead + u.shift(x=1, fill_value=0) * behind
+            u = (
+                u * centre
+                + u.shift(x=-1, fill_value=0) * ahead
+                + u.shift(x=1, fill_value=0) * behind
+            )
             u = u if self.noise is None else u + _noise(state, "u", self.noise, "member", rng)
         return state.assign(u=u)

@@ -45,7 +45,7 @@ def _from_las(text: str, curve: str, path: Path) -> tuple[Curve, Curve]:
         curves = lasio.read(io.StringIO(text)).curves
     except Exception as error:  # it fails in many ways
         raise InputError(f"{path.name} is not a valid LAS file: {error!r}.") from None
-    chosen = curves[_position([one.mnemonic for one in curves], [curve], path)]
+    chosen = curves[_position([curve.mnemonic for curve in curves], [curve], path)]
     return (curves[0].data, curves[0].unit), (chosen.data, chosen.unit)
 
 
@@ -57,12 +57,12 @@ def _from_table(path: Path, curve: str) -> tuple[Curve, Curve]:
     names = list(frame.columns)
     places = {"at:depth": _position(names, _DEPTHS, path), "value": _position(names, [curve], path)}
     below = units_row(frame, list(places.values()))
-    columns = {at: frame.iloc[1 if below else 0 :, at] for at in places.values()}
+    columns = {place: frame.iloc[1 if below else 0 :, place] for place in places.values()}
     mark = decimal_mark(list(columns.values())) or ("." if delimiter == "," else None)
 
-    def read(at: int) -> Curve:
-        values, units = to_numbers(columns[at], f"column {names[at]!r} of {path.name}", mark)
-        return values, units or split_header(names[at])[1] or (below or {}).get(at, "")
+    def read(place: int) -> Curve:
+        values, units = to_numbers(columns[place], f"column {names[place]!r} of {path.name}", mark)
+        return values, units or split_header(names[place])[1] or (below or {}).get(place, "")
 
     return read(places["at:depth"]), read(places["value"])
 
@@ -104,7 +104,7 @@ def read_well_log(path: str | os.PathLike[str], curve: str = "GR") -> xr.DataArr
     )
     if length.lower() not in _METRES:
         raise InputError(f"The depths of {path.name} are in {length!r}. Give them in m or ft.")
-    depth, values = (np.asarray(one, dtype=float) for one in (depth, values))
+    depth, values = (np.asarray(curve, dtype=float) for curve in (depth, values))
     known = ~coded_missing(depth)
     values = np.where(coded_missing(values), np.nan, values)
     if (lost := np.flatnonzero(~known & ~np.isnan(values))).size:

@@ -93,8 +93,8 @@ class Lorenz63:
         values = np.array([state.variables[name].values for name in "xyz"])
         state = state.copy()
         values = _runge_kutta(tendency, values, end - start, self.step)
-        for name, one in zip("xyz", values, strict=True):
-            state.variables[name].data = np.asarray(one)
+        for name, component in zip("xyz", values, strict=True):
+            state.variables[name].data = np.asarray(component)
         return state
 
 

@@ -68,8 +68,8 @@ def twin_experiment(
     for name, field in truth.isel(where).data_vars.items():
         scalars = [
             key
-            for key, one in field.coords.items()
-            if str(key).startswith("xrda_") and not one.ndim
+            for key, coordinate in field.coords.items()
+            if str(key).startswith("xrda_") and not coordinate.ndim
         ]
         table = field.drop_vars(scalars).to_dataframe("value").reset_index().dropna(subset="value")
         tables.append(table.assign(variable=name))

@@ -84,16 +84,16 @@ class Wells:
         >>> wells.columns(state).sizes["well"]
         1
         """
-        at = {}
+        indices = {}
         for dim, wanted in zip("xy", np.transpose(self.places), strict=True):
             axis = state[dim].values
-            at[dim] = xr.Variable("well", np.abs(axis - wanted[:, None]).argmin(axis=1))
+            indices[dim] = xr.Variable("well", np.abs(axis - wanted[:, None]).argmin(axis=1))
             half_a_cell = np.ptp(axis) / max(2 * len(axis) - 2, 1)
-            if np.any(np.abs(axis[at[dim].values] - wanted) > half_a_cell):
+            if np.any(np.abs(axis[indices[dim].values] - wanted) > half_a_cell):
                 raise InputError(
                     f"A well is outside the grid, whose {dim} runs from {axis[0]} to {axis[-1]}."
                 )
-        seen = state[["elevation", "proportions"]].isel(at)
+        seen = state[["elevation", "proportions"]].isel(indices)
         pure = xr.Variable("grain", list(self.gamma))
         gamma = (seen.proportions * pure).sum("grain", skipna=False)
         return seen.assign(gamma_ray=gamma.drop_attrs(deep=False).assign_attrs(units="API"))
@@ -131,7 +131,7 @@ class Wells:
                 value.set_dims([*value.dims, "grain"]) if "grain" not in value.dims else value
             )
             names += [name] * parts[-1].sizes["grain"]
-        values = xr.Variable.concat([one.transpose(*parts[0].dims) for one in parts], "grain")
+        values = xr.Variable.concat([part.transpose(*parts[0].dims) for part in parts], "grain")
         coords = {dim: ("obs", seen[dim].values.repeat(len(names))) for dim in "xy"}
         coords["quantity"] = "obs", np.tile(names, len(self.places))
         return xr.DataArray(values.stack(obs=("well", "grain")), coords)

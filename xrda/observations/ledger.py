@@ -69,9 +69,12 @@ class Report(NamedTuple):
         """Those on different entries of one analysis."""
         none = np.empty(0, dtype=int), np.empty(0, dtype=bool), np.empty((_SUMS, 0))
         rows, outlying, sums = (
-            np.concatenate([none[at], *(one[at] for one in parts)], axis=-1) for at in range(3)
+            np.concatenate([none[field], *(report[field] for report in parts)], axis=-1)
+            for field in range(3)
         )
-        return cls(rows, outlying, sums, tuple(k for one in parts for k in one.dropped), placed)
+        return cls(
+            rows, outlying, sums, tuple(k for report in parts for k in report.dropped), placed
+        )
 
     @classmethod
     def of(
@@ -117,8 +120,8 @@ class Ledger:
         self._sums[:, report.rows] += report.sums
 
     def outside_run(self, which: BoolArray) -> None:
-        given = np.isin(self._early, [Status.MISSING_VALUE, Status.FLAGGED])
-        self._early[which & ~given] = Status.OUTSIDE_TIME_WINDOW
+        ruled_out = np.isin(self._early, [Status.MISSING_VALUE, Status.FLAGGED])
+        self._early[which & ~ruled_out] = Status.OUTSIDE_TIME_WINDOW
 
     @property
     def status(self) -> IntArray:
@@ -192,47 +195,47 @@ class Ledger:
         if predicted is None:
             return
         known = np.ma.masked_invalid(predicted)
-        found = [known.mean(axis=1).filled(np.nan), known.std(axis=1, ddof=1).filled(np.nan)]
-        self._sums[3:5, rows] = self._sums[0, rows] * np.array(found)
+        moments = [known.mean(axis=1).filled(np.nan), known.std(axis=1, ddof=1).filled(np.nan)]
+        self._sums[3:5, rows] = self._sums[0, rows] * np.array(moments)
 
     def estimate_left_out(self, error: FloatArray, rows: IntArray) -> None:
         """From the analysis alone."""
         rows = rows[self._sums[0, rows] == 1]
         sums, values = self._sums[1:5, rows], self._network.table.values[rows]
         unused = np.array([*sums[2:], np.zeros(len(rows))])
-        found = left_out_of(sums, values, error[rows])
-        self._sums[5:, rows] = np.where(self._later[rows] == Status.USED, found, unused)
+        estimates = left_out_of(sums, values, error[rows])
+        self._sums[5:, rows] = np.where(self._later[rows] == Status.USED, estimates, unused)
 
     def left_out_errors(self, rows: IntArray) -> dict[str, float]:
         """Each variable's RMS, over those of these entries that one analysis used."""
         table, rows = self._network.table, rows[self._later[rows] == Status.USED]
         squares = (table.values[rows] - self._sums[5, rows]) ** 2
         parts = groups(table.variable[rows]).items()
-        return {table.names[key]: float(np.sqrt(squares[at].mean())) for key, at in parts}
+        return {table.names[key]: float(np.sqrt(squares[entries].mean())) for key, entries in parts}
 
     def _origins(self) -> dict[str, np.ndarray]:
         entries, clock = self._network.table.entries, self._network.layout.clock
-        found = {
+        origins = {
             "variable": entries["variable"].to_numpy(dtype=object),
             "row": entries["row"].to_numpy(),
         }
         if entries["source"].any():
-            found["source"] = entries["source"].to_numpy()
+            origins["source"] = entries["source"].to_numpy()
         for key in entries:
             if key.startswith(("at:", "level:", "site:")) or key in ("id", "platform", "elevation"):
                 column, name = entries[key], key.rpartition(":")[2].replace("platform", "id")
                 numeric = column.dtype.kind == "f"
                 values = column.to_numpy() if numeric else column.fillna("").to_numpy(dtype=object)
-                found.setdefault(name, values)
+                origins.setdefault(name, values)
         if "censored" in entries:
             signs = np.array(["<", "", ">"], dtype=object)
-            found["censored"] = signs[self._network.table.censored.astype(int) + 1]
+            origins["censored"] = signs[self._network.table.censored.astype(int) + 1]
         if clock and "start" in entries:
-            found["start"] = clock.labels(entries["start"].to_numpy())
+            origins["start"] = clock.labels(entries["start"].to_numpy())
         if clock and "time" in entries:
-            found["time"] = clock.labels(entries["time"].to_numpy())
+            origins["time"] = clock.labels(entries["time"].to_numpy())
         # An empty array of text has no type that NetCDF could store.
-        return found if len(entries) else {key: np.empty(0) for key in found}
+        return origins if len(entries) else {key: np.empty(0) for key in origins}
 
     def variables(self, error: FloatArray) -> tuple[Variables, Variables]:
         """Data variables, and coordinates."""

@@ -111,8 +111,8 @@ class Network:
 
     def usable(self, offered: IntArray) -> IntArray:
         """Where among the ``offered`` entries those are that may be used, in their fixed order."""
-        at = np.flatnonzero((self.status[offered] == Status.USED) & ~self.repeated[offered])
-        return at[np.argsort(self._rank[offered[at]])]
+        places = np.flatnonzero((self.status[offered] == Status.USED) & ~self.repeated[offered])
+        return places[np.argsort(self._rank[offered[places]])]
 
     def neighbours(self, rows: IntArray) -> Neighbours | None:
         """Of some entries of one variable. None if they have no places."""
@@ -144,7 +144,7 @@ class Network:
             "_places",
             "_stations",
         ):
-            setattr(part, key, None if (one := getattr(self, key)) is None else one[rows])
+            setattr(part, key, None if (values := getattr(self, key)) is None else values[rows])
         part.table, part._signature, part._readable = table, self._signature[rows], Cache()
         part._weights = self.weights[rows] if placed else None
         part._shifts = [shift.part(rows) for shift in self._shifts if placed]
@@ -184,37 +184,43 @@ class Network:
         ensemble = ensemble.physical
         if ensemble.layout is not self.layout:
             moved = self.moved(ensemble.layout, offered)
-            found = moved.predict(ensemble, offered, error, evaluated, judged)
-            return replace(found, placed=moved.status[offered])
-        found = self._predicted(ensemble, offered, error, evaluated)
+            predicted = moved.predict(ensemble, offered, error, evaluated, judged)
+            return replace(predicted, placed=moved.status[offered])
+        predicted = self._predicted(ensemble, offered, error, evaluated)
         if self._offset is not None:
-            offset = self._offset[found.rows]
-            found = replace(found, values=found.values - offset, offset=offset)
+            offset = self._offset[predicted.rows]
+            predicted = replace(predicted, values=predicted.values - offset, offset=offset)
         if judged:
-            found = found.without(missing_codes(self.table, found), Status.MISSING_VALUE)
-        return self._unwrapped(found, ensemble) if self.layout.angles else found
+            predicted = predicted.without(
+                missing_codes(self.table, predicted), Status.MISSING_VALUE
+            )
+        return self._unwrapped(predicted, ensemble) if self.layout.angles else predicted
 
-    def _unwrapped(self, found: Predicted, ensemble: Ensemble) -> Predicted:
+    def _unwrapped(self, predicted: Predicted, ensemble: Ensemble) -> Predicted:
         """Each predicted angle within half a turn of the observed one."""
-        mean = found.mean.copy()
-        for key, at in groups(self.table.variable[found.rows]).items():
+        mean = predicted.mean.copy()
+        for key, entries in groups(self.table.variable[predicted.rows]).items():
             if period := self.layout.angles.get(self.table.names[key]):
-                if self.operator.pointwise and found.weights is not None:
-                    arrows = found.weights[at] @ np.exp(2j * np.pi * ensemble.mean / period)
-                    mean[at] = np.angle(arrows) * period / (2 * np.pi)
-                mean[at] += period * np.rint((found.values[at] - mean[at]) / period)
-        return replace(found, mean=mean)
+                if self.operator.pointwise and predicted.weights is not None:
+                    arrows = predicted.weights[entries] @ np.exp(
+                        2j * np.pi * ensemble.mean / period
+                    )
+                    mean[entries] = np.angle(arrows) * period / (2 * np.pi)
+                mean[entries] += period * np.rint(
+                    (predicted.values[entries] - mean[entries]) / period
+                )
+        return replace(predicted, mean=mean)
 
     def _predicted(
         self, ensemble: Ensemble, offered: IntArray, error: FloatArray, evaluated: FloatArray | None
     ) -> Predicted:
-        at = self.usable(offered)
-        rows, size, weights, operator = offered[at], len(ensemble.members), None, None
+        places = self.usable(offered)
+        rows, size, weights, operator = offered[places], len(ensemble.members), None, None
         signature = len(rows) if self._weights is None else self._signature[rows].tobytes()
         key: object = signature, self._shares is None or self._shares[rows].tobytes(), ensemble.key
         if self._weights is not None:
             usable, weights, operator = self._readable.get(key, lambda: self._read(ensemble, rows))
-            rows, at = rows[usable], at[usable]
+            rows, places = rows[usable], places[usable]
         known = offered, rows, self.table.values[rows], error[rows]
         if self.operator.linear and weights is not None:
             for shift in self._shifts:
@@ -223,7 +229,9 @@ class Network:
                 key = key, added.data.tobytes()
             anomalies = product(operator, ensemble.anomalies)
             return Predicted(*known, weights @ ensemble.mean, anomalies, weights, operator, key)
-        values = np.empty((0, size)) if evaluated is None else evaluated[at][:, ensemble.members]
+        values = (
+            np.empty((0, size)) if evaluated is None else evaluated[places][:, ensemble.members]
+        )
         mean = values.sum(axis=1) / max(size, 1)
         predicted = Predicted(*known, mean, values - mean[:, None], weights, None, key)
         if size < 2:
@@ -265,23 +273,24 @@ def evaluate_apart(
 
     It is run again with the members of every other analysis in reverse order.
     """
-    layout, found = network.layout, network.evaluate(dataset)
+    layout, evaluated = network.layout, network.evaluate(dataset)
     batches, dim = layout.batches(), layout.member_dim
-    if found is None or len(batches) == 1 or not network.operator.repeatable:
-        return found
+    if evaluated is None or len(batches) == 1 or not network.operator.repeatable:
+        return evaluated
     odd = xr.Variable(layout.batch_dims, np.indices(layout.batch_shape).sum(axis=0) % 2)
     for side in (0, 1):
         rows = np.concatenate([assignment.rows(k) for k in batches if sum(k.values()) % 2 == side])
         state = {name: dataset.variables[name] for name in layout.fields}
         mixed = {
-            k: one.where(odd == side, one[{dim: np.s_[::-1]}]).data for k, one in state.items()
+            k: variable.where(odd == side, variable[{dim: np.s_[::-1]}]).data
+            for k, variable in state.items()
         }
-        probe = dataset.assign({k: state[k].copy(data=one) for k, one in mixed.items()})
-        same = not len(rows) or _alike(found, network.evaluate(probe), rows)
-        if not same and _alike(found, network.evaluate(dataset), rows):  # unless it is random
+        probe = dataset.assign({k: state[k].copy(data=values) for k, values in mixed.items()})
+        same = not len(rows) or _alike(evaluated, network.evaluate(probe), rows)
+        if not same and _alike(evaluated, network.evaluate(dataset), rows):  # unless it is random
             raise InputError(
                 f"The operator reads across {list(layout.batch_dims)}, along which analyses are "
                 "separate, so that only part of what it reads would be updated. Analyse them "
                 "jointly with ds.da.configure(batch_dims=())."
             )
-    return found
+    return evaluated

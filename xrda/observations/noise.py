@@ -96,26 +96,26 @@ class Noise:
             )
         return sites
 
-    def _set(self, name: str, rows: IntArray, given: Any) -> None:
-        given = error_models.parsed(given)
-        if isinstance(given, Relative):
-            sizes = given.share * np.abs(self._table.values[rows])
-            self.error[rows] = np.maximum(sizes, given.floor * self._table.scale[rows])
+    def _set(self, name: str, rows: IntArray, choice: Any) -> None:
+        choice = error_models.parsed(choice)
+        if isinstance(choice, Relative):
+            sizes = choice.share * np.abs(self._table.values[rows])
+            self.error[rows] = np.maximum(sizes, choice.floor * self._table.scale[rows])
             return
-        if isinstance(given, CovarianceModel):
-            self._models[name] = given, self._positions(given)
-            if given.variance is None:  # the column gives the sizes, the model the correlation
+        if isinstance(choice, CovarianceModel):
+            self._models[name] = choice, self._positions(choice)
+            if choice.variance is None:  # the column gives the sizes, the model the correlation
                 return
-            given = np.sqrt(given.variance)
-        if hasattr(given, "dtype") and np.ndim(given) == 0:
-            given = np.asarray(given).item()
-        require_positive("obs_error", given)
-        self.error[rows] = given * self._table.scale[rows]
+            choice = np.sqrt(choice.variance)
+        if hasattr(choice, "dtype") and np.ndim(choice) == 0:
+            choice = np.asarray(choice).item()
+        require_positive("obs_error", choice)
+        self.error[rows] = choice * self._table.scale[rows]
 
-    def _set_each(self, given: Any) -> None:
+    def _set_each(self, errors: Any) -> None:
         count = len(self._table)
         scale = self._table.scale
-        shape = given.shape if sparse.issparse(given) else np.shape(given)
+        shape = errors.shape if sparse.issparse(errors) else np.shape(errors)
         if shape not in ((count,), (count, count)):
             raise InputError(
                 f"obs_error has shape {shape}. For {count} observations it must be ({count},) for "
@@ -123,14 +123,14 @@ class Noise:
                 "number per variable, use a dict."
             )
         if len(shape) == 1:
-            self.error = np.asarray(given, dtype=float) * scale
+            self.error = np.asarray(errors, dtype=float) * scale
             return
         require_memory(
             4.0 * count**2,
             f"A dense error covariance of {count:,} observations",
             "Give a model instead, such as obs_error=xrda.Exponential(range=..., variance=...).",
         )
-        matrix = as_dense(given)
+        matrix = as_dense(errors)
         self._matrix = matrix * scale * scale[:, None]
         self.error = np.sqrt(np.maximum(np.diag(self._matrix), 0.0))
 
@@ -199,10 +199,10 @@ class Noise:
         variance = error**2
         terms: list[Covariance] = [Diagonal(variance)]
         for name, (model, sites) in self._models.items():
-            mine = np.flatnonzero(self._table.variable[rows] == self._table.names.index(name))
-            if mine.size:
-                where = places()[mine] if sites is None else sites[rows[mine]]
-                shared = at_observations(error_models.in_days(model), where, variance[mine])
-                terms.append(embedded(shared, mine, len(rows), 1.0))
-                variance[mine] = 0.0
+            entries = np.flatnonzero(self._table.variable[rows] == self._table.names.index(name))
+            if entries.size:
+                where = places()[entries] if sites is None else sites[rows[entries]]
+                shared = at_observations(error_models.in_days(model), where, variance[entries])
+                terms.append(embedded(shared, entries, len(rows), 1.0))
+                variance[entries] = 0.0
         return Sum(terms) if len(terms) > 1 else terms[0]

@@ -110,16 +110,16 @@ class Function(ObservationOperator):
         return predict(self.given, dataset, member_dim, table, rows) if len(rows) else None
 
 
-def operator_of(given: Any, placed: bool = False) -> ObservationOperator:
+def operator_of(choice: Any, placed: bool = False) -> ObservationOperator:
     """From the user's ``operator=``."""
-    if not isinstance(given, str):
-        return Matrix(given) if sparse.issparse(given) else Function(given, placed)
-    if given not in ("linear", "nearest"):
+    if not isinstance(choice, str):
+        return Matrix(choice) if sparse.issparse(choice) else Function(choice, placed)
+    if choice not in ("linear", "nearest"):
         raise InputError(
-            f"Unknown operator {given!r}. Use 'linear', 'nearest', a sparse matrix, a function "
+            f"Unknown operator {choice!r}. Use 'linear', 'nearest', a sparse matrix, a function "
             "of the Dataset, or a DataArray of predicted observations."
         )
-    return Interpolation(given == "nearest")
+    return Interpolation(choice == "nearest")
 
 
 def in_state_order(matrix: Any, layout: Layout, count: int) -> sparse.csr_array:

@@ -39,12 +39,14 @@ class Predicted:
     def only(self, kept: BoolArray) -> Self:
         if kept.all():
             return self
-        at, names = (
+        places, names = (
             np.flatnonzero(kept),
             "rows values error mean anomalies weights operator offset linearised",
         )
-        parts = {k: one[at] for k in names.split() if (one := getattr(self, k)) is not None}
-        return replace(self, key=(self.key, at.tobytes()), **parts)
+        parts = {
+            k: values[places] for k in names.split() if (values := getattr(self, k)) is not None
+        }
+        return replace(self, key=(self.key, places.tobytes()), **parts)
 
     @property
     def innovation(self) -> FloatArray:
@@ -63,11 +65,11 @@ class Predicted:
     def as_seen_in(self, earlier: Sequence["Predicted"]) -> Self:
         """These entries, with the values that were predicted at their own times."""
         rows, means, anomalies = (
-            np.concatenate([getattr(one, key) for one in earlier])
+            np.concatenate([getattr(predicted, key) for predicted in earlier])
             for key in ("rows", "mean", "anomalies")
         )
         known, order = self.only(np.isin(self.rows, rows)), np.argsort(rows)
-        at = order[np.searchsorted(rows[order], known.rows)]
-        dropped = tuple(part for one in earlier for part in one.dropped)
-        seen = replace(known, mean=means[at], anomalies=anomalies[at], dropped=dropped)
+        places = order[np.searchsorted(rows[order], known.rows)]
+        dropped = tuple(part for predicted in earlier for part in predicted.dropped)
+        seen = replace(known, mean=means[places], anomalies=anomalies[places], dropped=dropped)
         return replace(seen, asynchronous=True)

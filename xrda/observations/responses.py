@@ -18,19 +18,21 @@ _ABSURD = 1e4  # times the range of most members, and the error
 
 def unit_factors(units: str | None, table: Table, rows: IntArray) -> FloatArray:
     """The factor and the offset from the responses' units to those of each entry."""
-    found = np.tile([[1.0], [0.0]], len(rows))
+    factors = np.tile([[1.0], [0.0]], len(rows))
     if not units or "units" not in table.entries:
-        return found
-    own = table.entries["units"].fillna("").to_numpy()[rows]
-    for goal in filter(None, pd.unique(own)):
+        return factors
+    row_units = table.entries["units"].fillna("").to_numpy()[rows]
+    for goal in filter(None, pd.unique(row_units)):
         if same_kind(units, goal):
-            found[:, own == goal] = np.array(conversion(units, goal, "the responses"))[:, None]
+            factors[:, row_units == goal] = np.array(conversion(units, goal, "the responses"))[
+                :, None
+            ]
         else:
             warn(
                 f"The responses are in {units!r} and some observations in {goal!r}, and they are "
                 "compared as they are. Correct the responses' 'units' attribute, or obs_units=."
             )
-    return found
+    return factors
 
 
 def _from_frame(frame: pd.DataFrame) -> xr.DataArray:

@@ -50,11 +50,13 @@ def missing_codes(table: Table, predicted: Predicted) -> BoolArray:
     if "nines" not in table.entries:
         return coded
     suspect, size = table.numbers("nines")[predicted.rows] == 1, np.abs(predicted.innovation)
-    for at in groups(table.variable[predicted.rows]).values() if suspect.any() else ():
-        others, at = at[~suspect[at]], at[suspect[at]]
+    for entries in groups(table.variable[predicted.rows]).values() if suspect.any() else ():
+        others, entries = entries[~suspect[entries]], entries[suspect[entries]]
         usual = np.median(size[others]) / 0.6745 if len(others) else 0.0
-        limit = CLEARLY_FINE * np.maximum(np.hypot(predicted.spread, predicted.error)[at], usual)
-        coded[at] = size[at] > limit
+        limit = CLEARLY_FINE * np.maximum(
+            np.hypot(predicted.spread, predicted.error)[entries], usual
+        )
+        coded[entries] = size[entries] > limit
     return coded
 
 
@@ -133,9 +135,9 @@ def gross_errors(
 
     A gross error spoils its neighbours' residuals too, so only the worst among neighbours counts.
     """
-    found = np.zeros(len(residual), dtype=bool)
+    gross = np.zeros(len(residual), dtype=bool)
     if len(residual) < _FEWEST_TO_COMPARE:
-        return found
+        return gross
     size = np.abs(residual) / expected
     usual, widening = (np.quantile(np.abs(k), 0.7) / special.ndtri(0.85) for k in (residual, size))
     # Where the expected sizes are far out, they cannot bear a tighter limit.
@@ -144,8 +146,8 @@ def gross_errors(
     suspects = np.flatnonzero((size > limit) & (np.abs(residual) > threshold / 3 * usual))
     if len(suspects):
         near = cKDTree(points).query(points[suspects], min(_NEIGHBORS, len(size)))[1]
-        found[suspects] = size[suspects] >= size[near].max(axis=1)
-    return found
+        gross[suspects] = size[suspects] >= size[near].max(axis=1)
+    return gross
 
 
 def units_mistake(values: FloatArray, predicted: FloatArray, expected: FloatArray) -> str | None:
@@ -177,17 +179,20 @@ def screen(
     if not np.any(np.abs(innovation) > min(threshold or np.inf, CLEARLY_FINE) * expected):
         return rejected
     for sheet, variable, rows in table.parts(predicted.rows):
-        at: IntArray = np.flatnonzero(np.isin(predicted.rows, rows))
-        if mistake := units_mistake(predicted.values[at], predicted.mean[at], expected[at]):
-            rejected[at] = threshold is not None
+        entries: IntArray = np.flatnonzero(np.isin(predicted.rows, rows))
+        if mistake := units_mistake(
+            predicted.values[entries], predicted.mean[entries], expected[entries]
+        ):
+            rejected[entries] = threshold is not None
             warn(
                 f"The values of {table.names[variable]!r} in {table.sheets[sheet].label} are off "
-                f"by {np.median(innovation[at]):.5g}, which looks like a units mistake: {mistake}. "
+                f"by {np.median(innovation[entries]):.5g}, which looks like a units mistake: "
+                f"{mistake}. "
                 f"State their units with obs_units=.{_LEFT_OUT if threshold is not None else ''}"
             )
-    for at in groups(table.variable[predicted.rows]).values() if threshold else ():
-        at = at[~rejected[at]]
-        rejected[at] = outliers(innovation[at], expected[at], threshold or np.inf)
-        if rejected[at].any() and (neighbours := neighbours_of(predicted.rows[at])):
-            rejected[at] &= ~backed(innovation[at], neighbours)
+    for entries in groups(table.variable[predicted.rows]).values() if threshold else ():
+        entries = entries[~rejected[entries]]
+        rejected[entries] = outliers(innovation[entries], expected[entries], threshold or np.inf)
+        if rejected[entries].any() and (neighbours := neighbours_of(predicted.rows[entries])):
+            rejected[entries] &= ~backed(innovation[entries], neighbours)
     return rejected

@@ -151,8 +151,8 @@ class Table:
     def parts(self, rows: IntArray) -> Iterator[tuple[int, int, IntArray]]:
         """The ``rows`` of each sheet and variable."""
         keys = self._factorised[2][rows] * len(self.names) + self.variable[rows]
-        for key, at in groups(keys).items():
-            yield *divmod(key, len(self.names)), rows[at]
+        for key, places in groups(keys).items():
+            yield *divmod(key, len(self.names)), rows[places]
 
     def part(self, rows: IntArray) -> "Table":
         """Without the columns that only placing and the result need."""
@@ -162,8 +162,8 @@ class Table:
         return Table(entries, self.sheets)
 
     def describe(self, entry: int) -> str:
-        one = self.entries.iloc[entry]
-        return f"row {one['row']} (from 0) of {self.sheets[one['sheet']].label}"
+        fields = self.entries.iloc[entry]
+        return f"row {fields['row']} (from 0) of {self.sheets[fields['sheet']].label}"
 
 
 def coded_missing(values: FloatArray) -> BoolArray:

@@ -56,7 +56,7 @@ def gridded_truth(truth: Any, layout: Layout, reading: Reading) -> dict[str, Any
         return None
     require_whole_sources(truth)
     named = {(reading.columns or {}).get(str(key), str(key)): truth[key] for key in truth.data_vars}
-    found = {}
+    truths = {}
     for name in (name for name in layout.fields if name in named):
         if layout.member_dim in named[name].dims and named[name].sizes[layout.member_dim] > 1:
             raise InputError(
@@ -67,7 +67,7 @@ def gridded_truth(truth: Any, layout: Layout, reading: Reading) -> dict[str, Any
         ours, theirs = layout.fields[name].attrs, variable.attrs
         difference = is_difference(ours) or is_difference(theirs)
         factor, offset = conversion(units_of(theirs), units_of(ours), "the truth", difference)
-        found[name] = xr.apply_ufunc(
+        truths[name] = xr.apply_ufunc(
             _decoded,
             within_range(variable.to_base_variable(), name),
             factor,
@@ -75,4 +75,4 @@ def gridded_truth(truth: Any, layout: Layout, reading: Reading) -> dict[str, Any
             dask="parallelized",
             output_dtypes=[float],
         ).data
-    return found or None
+    return truths or None

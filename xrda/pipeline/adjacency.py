@@ -50,9 +50,9 @@ def _lattice(field: Field) -> IntArray:
         order = np.arange(field.sizes[dim])
         if chart.rectilinear:
             name, values = next(
-                (name, one.values.astype(float))
-                for name, one in zip(chart.names, chart.variables, strict=True)
-                if dim in one.dims
+                (name, coordinate.values.astype(float))
+                for name, coordinate in zip(chart.names, chart.variables, strict=True)
+                if dim in coordinate.dims
             )
             longitude = chart.spherical and name == chart.names[1]
             period = 360.0 if longitude else chart.periods.get(name)
@@ -62,7 +62,7 @@ def _lattice(field: Field) -> IntArray:
                 ring = np.mod(values, period)[order]
                 order = np.roll(order, -1 - np.diff(ring, append=ring[0] + period).argmax())
         else:
-            first, second, last = (points.take(at, axis, mode="wrap") for at in (0, 1, -1))
+            first, second, last = (points.take(index, axis, mode="wrap") for index in (0, 1, -1))
             step, seam = (np.nanmedian(np.linalg.norm(first - x, axis=-1)) for x in (second, last))
             closed = bool(seam < 1.5 * step)
         parts.append(_along(numbers, axis, _chain(order, closed)))
@@ -91,10 +91,11 @@ def _edges(layout: Layout, settings: Mapping[str, Any]) -> Iterator[IntArray]:
         outer = field.shape[: -len(field.horizontal.dims)]
         numbers = np.arange(layout.cells[name].start, layout.cells[name].stop).reshape(*outer, -1)
         yield _along(numbers, -1, _horizontal(layout, field, settings))
-        for axis in (one for one in (field.time, field.vertical) if one):
-            own = layout.dataset[axis.name]
+        for axis in (candidate for candidate in (field.time, field.vertical) if candidate):
+            coordinate = layout.dataset[axis.name]
             order = np.argsort(
-                own.values if own.ndim == 1 else np.zeros(own.sizes[axis.dim]), kind="stable"
+                coordinate.values if coordinate.ndim == 1 else np.zeros(coordinate.sizes[axis.dim]),
+                kind="stable",
             )
             yield _along(numbers, field.dims.index(axis.dim), _chain(order))
 
@@ -123,7 +124,7 @@ def markov_of(ensemble: Ensemble, settings: Mapping[str, Any]) -> Markov:
     matrix = attached_graphs.unpacked(settings["edges"])
     fields = layout.fields.values()
     nodes = np.concatenate(
-        [attached_graphs.nodes_of(layout, one.name, one.dims) for one in fields]
+        [attached_graphs.nodes_of(layout, field.name, field.dims) for field in fields]
     )[active]
     adjacency = matrix[nodes][:, nodes].astype(bool)
     if settings["kind"] != "precision":

@@ -21,13 +21,13 @@ from xrda.state.ensemble import Ensemble
 
 def unobserved(setup: Setup, ensemble: Ensemble, before: Fits) -> tuple[Problem, Fits]:
     """The members, with the models and the graph that are attached for them."""
-    models, found = None, Fits()
+    models, fitted = None, Fits()
     if setup.recipes:
-        models, found = fitted_models(setup.layout.dataset, setup.recipes, ensemble, before)
+        models, fitted = fitted_models(setup.layout.dataset, setup.recipes, ensemble, before)
     problem = Problem.unobserved(ensemble.anomalies, ensemble.sites)
     return replace(
         problem, models=models, graph=setup.graph(ensemble), cells_key=ensemble.key
-    ), found
+    ), fitted
 
 
 def _prior_variance(setup: Setup, entries: IntArray, of_members: FloatArray) -> FloatArray:

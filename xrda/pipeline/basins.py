@@ -21,7 +21,9 @@ _SHARED = 4.5  # the same for Mantel's statistic, whose tail is longer
 
 def _related(first: FloatArray, second: FloatArray) -> bool:
     """Whether pairs of cells correlate more than they would with the members shuffled."""
-    first, second = (one / np.linalg.norm(one, axis=1, keepdims=True) for one in (first, second))
+    first, second = (
+        shore / np.linalg.norm(shore, axis=1, keepdims=True) for shore in (first, second)
+    )
     products = first.T @ second
     chance = np.linalg.norm(products) / np.sqrt(len(products) - 1)
     return bool(abs(np.trace(products)) > _SIGNIFICANT * chance)
@@ -32,7 +34,7 @@ def _share_patterns(first: FloatArray, second: FloatArray) -> bool:
     pairs = np.triu_indices(first.shape[1], 1)
     if len(pairs[0]) < _FEWEST_PAIRS:
         return False
-    likeness = np.ravel(np.corrcoef([(one.T @ one)[pairs] for one in (first, second)]))[1]
+    likeness = np.ravel(np.corrcoef([(basin.T @ basin)[pairs] for basin in (first, second)]))[1]
     return bool(likeness * np.sqrt(len(pairs[0])) > _SHARED)
 
 
@@ -63,26 +65,28 @@ def _basins(ensemble: Ensemble, field: Field) -> IntArray | None:
     columns, first = np.unique(column, return_index=True)
     rows = ensemble.rows(field.name).start + first
     parts = sorted(groups(labels.ravel()[columns]).values(), key=len, reverse=True)[:_MOST]
-    if len(parts := [one for one in parts if len(one) >= _SMALLEST]) < 2:
+    if len(parts := [part for part in parts if len(part) >= _SMALLEST]) < 2:
         return None
     points, anomalies = ensemble.sites.horizontal[rows], as_rows(ensemble.anomalies)
-    trees, number = [cKDTree(points[one]) for one in parts], np.arange(len(parts))
+    trees, number = [cKDTree(points[part]) for part in parts], np.arange(len(parts))
     shore = ndimage.binary_dilation(~wet, np.ones((3, 3)), border_value=1).ravel()[columns]
-    for one, other in combinations(range(len(parts)), 2):
-        own = parts[other][shore[parts[other]]]
-        gap, facing = trees[one].query(points[own])
+    for basin, other in combinations(range(len(parts)), 2):
+        coast = parts[other][shore[parts[other]]]
+        gap, facing = trees[basin].query(points[coast])
         near = np.flatnonzero(gap <= min(2 * gap.min(), np.sort(gap)[:_PAIRS][-1]) * (1 + 1e-6))
-        shores = anomalies[rows[own[near]]], anomalies[rows[parts[one][facing[near]]]]
-        seas = (anomalies[rows[k[:: len(k) // 2000 + 1]]] for k in (parts[one], parts[other]))
+        shores = anomalies[rows[coast[near]]], anomalies[rows[parts[basin][facing[near]]]]
+        seas = (anomalies[rows[k[:: len(k) // 2000 + 1]]] for k in (parts[basin], parts[other]))
         if _related(*shores) or _share_patterns(*seas):
-            number[number == number[other]] = number[one]
+            number[number == number[other]] = number[basin]
     if not np.ptp(number):
         return None
-    found, large = np.full(len(columns), -1), np.concatenate(parts)
-    found[large] = np.unique(number, return_inverse=True)[1].repeat([len(one) for one in parts])
-    if len(small := np.flatnonzero(found < 0)):
-        found[small] = found[large[cKDTree(points[large]).query(points[small])[1]]]
-    return found[np.searchsorted(columns, column)]
+    basin_of, large = np.full(len(columns), -1), np.concatenate(parts)
+    basin_of[large] = np.unique(number, return_inverse=True)[1].repeat(
+        [len(part) for part in parts]
+    )
+    if len(small := np.flatnonzero(basin_of < 0)):
+        basin_of[small] = basin_of[large[cKDTree(points[large]).query(points[small])[1]]]
+    return basin_of[np.searchsorted(columns, column)]
 
 
 def with_basins(problem: Problem, ensemble: Ensemble) -> Problem:
@@ -90,8 +94,8 @@ def with_basins(problem: Problem, ensemble: Ensemble) -> Problem:
         return problem
     basin = np.zeros(len(problem.sites), dtype=np.int32)
     for name, field in ensemble.layout.fields.items():
-        if (own := _basins(ensemble, field)) is not None:
-            basin[ensemble.rows(name)] = own
+        if (labels := _basins(ensemble, field)) is not None:
+            basin[ensemble.rows(name)] = labels
     if not basin.any():
         return problem
     component = np.unique(problem.sites.component * _MOST + basin, return_inverse=True)[1]

@@ -3,7 +3,7 @@
 from xrda.errors import InputError
 from xrda.grid.attachments import CALIBRATION, COVARIANCE, GRAPH, attached, graph_of
 from xrda.grid.layout import Layout
-from xrda.methods.base import Feature, Need, Part
+from xrda.methods.base import Feature, Need, Supply
 from xrda.methods.registry import AnyMethod
 from xrda.observations.observation_operators import operator_of
 from xrda.pipeline.request import Request
@@ -39,7 +39,7 @@ _REFUSALS = {
 
 def features_of(request: Request, layout: Layout, transforms: Transforms, lag: bool) -> Feature:
     recipes = (fits.recipes_of(layout.dataset) or {}).values()
-    found = {
+    in_use = {
         Feature.GRAPH: attached(layout.dataset, GRAPH),
         Feature.FIT: recipes,
         Feature.SPDE: any(recipe.model == "spde" for recipe in recipes),
@@ -52,7 +52,7 @@ def features_of(request: Request, layout: Layout, transforms: Transforms, lag: b
         Feature.LAG: lag,
         Feature.STATIC: request.static is not None,
     }
-    return Feature(sum(feature.value for feature, present in found.items() if present))
+    return Feature(sum(feature.value for feature, present in in_use.items() if present))
 
 
 def require_accepted(method: AnyMethod, uses: Feature) -> None:
@@ -65,10 +65,12 @@ def require_compatible(
 ) -> None:
     uses, traits, fields = method.context.uses, method.traits, layout.fields.values()
     require_accepted(method, uses)
-    graph, located = graph_of(layout.dataset), [one.horizontal for one in fields]
+    graph, located = graph_of(layout.dataset), [field.horizontal for field in fields]
     fitted, known = Feature.FIT in uses, graph["kind"] == "precision"
-    weighed = Part.LIKELIHOOD in traits.supplies
-    unmergeable = any(weighed or isinstance(one, Simplex) for one in transforms.values())
+    weighed = Supply.LIKELIHOOD in traits.supplies
+    unmergeable = any(
+        weighed or isinstance(transform, Simplex) for transform in transforms.values()
+    )
     clashes = {
         "Localization tapers the sample covariance, not the attached one. Leave it out, or "
         f"{_UNFIT}.": fitted and Need.POSITIONS in traits.needs,
@@ -92,12 +94,12 @@ def require_compatible(
         "filter. Leave it out.": request.superob and unmergeable,
         "vertical_localization was given, but no variable has levels. Leave it out, or name the "
         "coordinate with ds.da.configure(coords={'vertical': ...}).": (
-            Need.LEVELS in traits.needs and not any(one.vertical for one in fields)
+            Need.LEVELS in traits.needs and not any(field.vertical for field in fields)
         ),
         "Localization needs positions, and no variable has any. Use method='etkf' or 'enkf'.": (
             Need.POSITIONS in traits.needs and not any(located)
         ),
         _SUPEROB: request.superob and not operator_of(request.operator).pointwise,
     }
-    for message in (message for message, found in clashes.items() if found):
+    for message in (message for message, clashing in clashes.items() if clashing):
         raise InputError(message)

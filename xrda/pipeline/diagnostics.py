@@ -10,7 +10,7 @@ from xrda.errors import warn
 from xrda.grid.attachments import POSTERIOR, attach
 from xrda.grid.encodings import writable
 from xrda.learning.responses.learned_operator import OPERATOR_STATISTICS
-from xrda.methods.base import Part
+from xrda.methods.base import Supply
 from xrda.methods.lending import STATIC_STATISTICS
 from xrda.observations.ledger import Ledger
 from xrda.pipeline.carry import Carry
@@ -29,7 +29,7 @@ def has_own_errors(setup: Setup) -> bool:
     return bool(
         setup.calibration
         or setup.static
-        or setup.traits.supplies & (Part.MODEL_ERROR | Part.POSTERIOR)
+        or setup.traits.supplies & (Supply.MODEL_ERROR | Supply.POSTERIOR)
     )
 
 
@@ -91,14 +91,14 @@ def finish(
 ) -> xr.Dataset:
     """The result, from updated members, diagnostics on the grid, and those along ``dims``."""
     alert(setup, statistics, carry)
-    known = Part.OBS_ERROR not in setup.traits.supplies
+    known = Supply.OBS_ERROR not in setup.traits.supplies
     variables, coords = ledger.variables(np.where(known, setup.noise.error, np.nan))
     numbers, axes = dict(statistics), setup.method.posterior_axes()
     if "posterior" in numbers:
         coords |= {name: (name, axis, {MARK: 1}) for name, axis in axes.items()}
         meaning = {"long_name": "posterior probability of each grid point", MARK: 1}
         variables["posterior"] = (*dims, *axes), numbers.pop("posterior"), meaning
-    for key in [key for key, one in numbers.items() if one.ndim > len(dims)]:
+    for key in [key for key, values in numbers.items() if values.ndim > len(dims)]:
         along = *dims, *setup.layout.column_dims
         variables |= described({key: numbers.pop(key)}, along, {})
     attrs = {**attrs, "xrda_analyses": analyses_before(setup.layout.dataset.attrs) + 1}

@@ -40,7 +40,7 @@ def fitted_models(
     warm_from: xr.Dataset | None = None,
 ) -> tuple[Models, Fits]:
     """Those stored in ``dataset`` if the members are the same, and else a new fit."""
-    models, found, bounded = {}, {}, set[str]()
+    models, by_name, bounded = {}, {}, set[str]()
     for number, (name, known) in enumerate(ensemble.layout.fields.items()):
         rows = ensemble.rows(name)
         if not known.horizontal or rows.start == rows.stop:
@@ -60,8 +60,8 @@ def fitted_models(
             numbers, at_bound = _fit(recipe, anomalies, sites, basis, start)
             bounded.update(f"{name}_covariance_{key}" for key in at_bound)
             numbers["checksum"] = checksum
-        found[name], models[number] = numbers, _model(recipe, numbers, basis)
-    return models, Fits(found, frozenset(bounded))
+        by_name[name], models[number] = numbers, _model(recipe, numbers, basis)
+    return models, Fits(by_name, frozenset(bounded))
 
 
 def _basis(ensemble: Ensemble, name: str) -> FloatArray:
@@ -75,16 +75,16 @@ def _basis(ensemble: Ensemble, name: str) -> FloatArray:
 
 def fit_arrays(layout: Layout, by_batch: Sequence[Fits]) -> dict[tuple[str, str], FloatArray]:
     """Each variable's parameters over the batches. One that needed no fit keeps its own."""
-    if at_bound := sorted(key for one in by_batch for key in one.at_bound):
+    if at_bound := sorted(key for fitted in by_batch for key in fitted.at_bound):
         warn(
             f"The fit of {list(dict.fromkeys(at_bound))} ended on a bound of its search, so the "
             "model describes these members poorly or they cannot tell its value. Try "
             "fit_covariance('auto'), or fix that parameter in the model."
         )
     arrays: dict[tuple[str, str], FloatArray] = {}
-    for name in dict.fromkeys(name for one in by_batch for name in one.numbers):
-        for batch, one in zip(layout.batches(), by_batch, strict=True):
-            numbers = one.numbers.get(name) or fits.stored_numbers(layout.dataset, name, batch)
+    for name in dict.fromkeys(name for fitted in by_batch for name in fitted.numbers):
+        for batch, of_batch in zip(layout.batches(), by_batch, strict=True):
+            numbers = of_batch.numbers.get(name) or fits.stored_numbers(layout.dataset, name, batch)
             for key, value in numbers.items():
                 values = arrays.setdefault((name, key), np.full(layout.batch_shape, np.nan))
                 values[tuple(batch.values())] = value
@@ -132,7 +132,9 @@ def _model(
     kind = fits.model_class(
         [*MODELS][int(numbers["model"])] if recipe.model == "auto" else recipe.model
     )
-    model = kind(**{one.name: numbers[one.name] for one in fields(kind) if one.name in numbers})
+    model = kind(
+        **{field.name: numbers[field.name] for field in fields(kind) if field.name in numbers}
+    )
     return replace(model, variance=None) if local else model
 
 

@@ -36,32 +36,32 @@ class Inputs:
     def key(self) -> object:
         return self._at.tobytes(), len(self.offered), self.table.scale[self.rows].tobytes()
 
-    def model_error(self, given: object, observed: int | None = None) -> Covariance:
-        return state_covariance(given, self.ensemble.layout, self.ensemble.active, observed)
+    def model_error(self, supplied: object, observed: int | None = None) -> Covariance:
+        return state_covariance(supplied, self.ensemble.layout, self.ensemble.active, observed)
 
-    def model_error_root(self, given: object) -> FloatArray | sparse.csr_array:
-        return covariance_root(given, self.ensemble.layout, self.ensemble.active)
+    def model_error_root(self, supplied: object) -> FloatArray | sparse.csr_array:
+        return covariance_root(supplied, self.ensemble.layout, self.ensemble.active)
 
-    def noise(self, given: Any, sites: Sites) -> FloatArray:
+    def noise(self, supplied: Any, sites: Sites) -> FloatArray:
         count, scale = len(self.offered), self.table.scale[self.rows]
-        require_distance(given)
-        if isinstance(given, CovarianceModel):
+        require_distance(supplied)
+        if isinstance(supplied, CovarianceModel):
             matrix = at_observations(
-                given, sites, np.full(len(scale), given.variance or 1.0)
+                supplied, sites, np.full(len(scale), supplied.variance or 1.0)
             ).dense()
-        elif sparse.issparse(given) or np.ndim(given) == 2:
-            if (matrix := as_dense(given)).shape != (count, count):
+        elif sparse.issparse(supplied) or np.ndim(supplied) == 2:
+            if (matrix := as_dense(supplied)).shape != (count, count):
                 raise InputError(
                     f"obs_error gave shape {matrix.shape}, but the analysis has {count} rows."
                 )
             matrix = matrix[np.ix_(self._at, self._at)]
         else:
-            require_positive("What obs_error gives", given)
-            matrix = np.square(as_dense(given)) * np.eye(len(scale))
+            require_positive("What obs_error gives", supplied)
+            matrix = np.square(as_dense(supplied)) * np.eye(len(scale))
         return matrix * scale * scale[:, None]
 
-    def weights(self, given: object) -> tuple[sparse.csr_array, sparse.csr_array]:
-        weights = in_state_order(given, self.ensemble.layout, len(self.offered))[self._at]
+    def weights(self, supplied: object) -> tuple[sparse.csr_array, sparse.csr_array]:
+        weights = in_state_order(supplied, self.ensemble.layout, len(self.offered))[self._at]
         return weights, weights[:, np.flatnonzero(self.ensemble.active)]
 
     def innovation(self, weights: sparse.csr_array) -> FloatArray:

@@ -52,7 +52,7 @@ class Request:
         errors = (
             self.obs_error.values() if isinstance(self.obs_error, Mapping) else [self.obs_error]
         )
-        return not any(isinstance(one, CovarianceModel) or np.ndim(one) > 1 for one in errors)
+        return not any(isinstance(error, CovarianceModel) or np.ndim(error) > 1 for error in errors)
 
     @property
     def serves_columns(self) -> bool:

@@ -20,7 +20,7 @@ from xrda.grid.bounds import Bounds, kept
 from xrda.grid.doubts import warn_of_doubts
 from xrda.grid.layout import Batch, Layout
 from xrda.grid.outline import Outline
-from xrda.methods.base import Context, Feature, Need, Part, Verb
+from xrda.methods.base import Context, Feature, Need, Supply, Verb
 from xrda.methods.registry import build, is_default
 from xrda.methods.update import Inflation
 from xrda.observations.network import Network, evaluate_apart
@@ -79,31 +79,33 @@ class Setup:
         if self.calibration:
             self.calibration.warn_if_orphaned(self.names, table.names)
         self.transforms = resolve_transforms(request.transform, layout)
-        self._graph, given = graph_of(dataset), request.inflation
+        self._graph, requested = graph_of(dataset), request.inflation
         self.calibrates_itself = (
             verb == "assimilate" and not learning and calibrates_itself(layout, request)
         )
         unasked = (
-            given is None
+            requested is None
             and is_default(request.method)
             and not (self.calibration or request.static is not None or layout.column_dims)
         )
         self.adapts = verb == "cycle" and (
-            unasked or (isinstance(given, str) and given == "adaptive")
+            unasked or (isinstance(requested, str) and requested == "adaptive")
         )
         self.verb, self.keeps_constraints = verb, is_default(request.method)
         self.learns_model_error = self.adapts and is_default(request.method)
-        inflation = Inflation.of(None if self.adapts else given, list(layout.fields))
+        inflation = Inflation.of(None if self.adapts else requested, list(layout.fields))
         context = Context(
             verb,
             features_of(request, layout, self.transforms, lag),
             self._graph["kind"],
             self._graph.get("neighbors"),
-            axes=any(one.time or one.vertical for one in layout.fields.values()),
+            axes=any(field.time or field.vertical for field in layout.fields.values()),
             inflated=verb == "cycle" and (self.adapts or not inflation.neutral),
             model_error=model_error,
             whole_graph=bool(self._graph.get("whole")),
-            fields={at: f.name for at, f in enumerate(layout.fields.values()) if f.horizontal},
+            fields={
+                number: f.name for number, f in enumerate(layout.fields.values()) if f.horizontal
+            },
             columns=layout.column_of_component if layout.column_dims else None,
             column_shape=layout.column_shape,
         )
@@ -120,7 +122,7 @@ class Setup:
         operator = request.operator if method.typical_operator is None else method.typical_operator
         if per_time and sparse.issparse(operator):
             operator = repeated(operator, per_time, len(table))
-        errors = 1.0 if Part.OBS_ERROR in self.traits.supplies else request.obs_error
+        errors = 1.0 if Supply.OBS_ERROR in self.traits.supplies else request.obs_error
         parts = errors.values() if isinstance(errors, Mapping) else [errors]
         modelled = any(isinstance(part, CovarianceModel) and not in_time(part) for part in parts)
         placed = modelled or Need.OBS_POSITIONS in self.traits.needs
@@ -146,7 +148,7 @@ class Setup:
         self.static = None if request.static is None else StaticStates(request.static, layout)
         if self.static:
             self.uncertain = list(self.static.values)
-        if table.censored.any() and self.traits.supplies & (Part.OBS_ERROR | Part.MODEL_ERROR):
+        if table.censored.any() and self.traits.supplies & (Supply.OBS_ERROR | Supply.MODEL_ERROR):
             raise InputError(
                 "This method cannot use censored values. Use another, or leave those rows out."
             )
@@ -204,7 +206,7 @@ class Setup:
 
     @property
     def has_posterior(self) -> bool:
-        return Part.POSTERIOR in self.traits.supplies
+        return Supply.POSTERIOR in self.traits.supplies
 
     def start(self) -> Carry:
         posterior = attached(self.layout.dataset, POSTERIOR) if self.has_posterior else None
@@ -218,7 +220,7 @@ class Setup:
         maps: Mapping[str, Map] | None = None,
     ) -> Ensemble:
         """Under a method's own model error, even a cell with no spread is uncertain."""
-        noisy = Part.MODEL_ERROR in self.traits.supplies
+        noisy = Supply.MODEL_ERROR in self.traits.supplies
         ensemble = Ensemble(layout, arrays, batch, noisy or self.uncertain, self.transforms, maps)
         bounds = self._prior_bounds
         self.hold(ensemble, self._bounds(layout, arrays, batch) if bounds is None else bounds)
@@ -247,8 +249,8 @@ class Setup:
     def predict(self, ensemble: Ensemble, evaluated: FloatArray | None = None) -> Predicted:
         """At the entries of one batch. ``evaluated`` is for the whole table."""
         rows = self.assignment.rows(ensemble.batch)
-        own = None if evaluated is None else evaluated[rows]
-        return self.network.predict(ensemble, rows, self.noise.error, own)
+        of_batch = None if evaluated is None else evaluated[rows]
+        return self.network.predict(ensemble, rows, self.noise.error, of_batch)
 
     def evaluate(self, dataset: xr.Dataset) -> FloatArray | None:
         return evaluate_apart(self.network, self.assignment, dataset)

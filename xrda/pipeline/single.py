@@ -47,11 +47,11 @@ def as_members(dataset: xr.Dataset, count: int = 2) -> xr.Dataset:
     ground = {field.ground.name for field in fields.values() if field.ground}
     members, scores = {}, xr.Variable(STAND_IN, normal_scores(count))
     for name in [name for name in fields if name not in ground] or fields:
-        own = dataset.variables[name]
-        values = own.set_dims({STAND_IN: count, **own.sizes})
+        single = dataset.variables[name]
+        values = single.set_dims({STAND_IN: count, **single.sizes})
         if "obs_status" in dataset and f"{name}_spread" in dataset:
-            values = values + (scores * dataset.variables[f"{name}_spread"]).astype(own.dtype)
-        members[name] = xr.Variable(values.dims, values.data, own.attrs, own.encoding)
+            values = values + (scores * dataset.variables[f"{name}_spread"]).astype(single.dtype)
+        members[name] = xr.Variable(values.dims, values.data, single.attrs, single.encoding)
     settings = (attached(dataset, CONFIGURATION) or {}) | {"member_dim": STAND_IN}
     return attach(dataset.assign(members), CONFIGURATION, settings)
 
@@ -63,11 +63,13 @@ def interpolated(seen: Predicted, layout: Layout, table: Table) -> Predicted:
         return seen
     variance = seen.spread**2
     width = np.sqrt(2 * blurred(np.nan_to_num(layout.sites.horizontal), seen.weights)[1])
-    for key, at in groups(table.variable[seen.rows]).items():
-        if (one := calibration.variables.get(table.names[key])) and not one.transform:
-            values = one.values
-            lost = -np.expm1(-3 * width[at] / values["model_error_range"])
-            variance[at] -= np.minimum(lost * values["model_error"] ** 2, 0.7 * variance[at])
+    for key, entries in groups(table.variable[seen.rows]).items():
+        if (calibrated := calibration.variables.get(table.names[key])) and not calibrated.transform:
+            values = calibrated.values
+            lost = -np.expm1(-3 * width[entries] / values["model_error_range"])
+            variance[entries] -= np.minimum(
+                lost * values["model_error"] ** 2, 0.7 * variance[entries]
+            )
     return replace(seen, anomalies=with_variance(seen.anomalies, variance))
 
 
@@ -87,13 +89,19 @@ def calibrated_variables(field: xr.Dataset) -> list[str]:
 def as_field(result: xr.Dataset, field: xr.Dataset, updated: Collection[str]) -> xr.Dataset:
     """The analysis of ``as_members(field)``, with the members' mean in their place."""
     dim = _own_dimension(field)
-    for name, one in list(result.data_vars.variables.items()):
-        if STAND_IN in one.dims:
-            mean = one.mean(STAND_IN, skipna=False) if name in updated else one.isel({STAND_IN: 0})
+    for name, variable in list(result.data_vars.variables.items()):
+        if STAND_IN in variable.dims:
+            mean = (
+                variable.mean(STAND_IN, skipna=False)
+                if name in updated
+                else variable.isel({STAND_IN: 0})
+            )
             mean = mean.set_dims([dim, *mean.dims]) if dim and dim in field[name].dims else mean
             idle = ["prior_spread"] if name in updated else ["prior_spread", "spread"]
             result = result.drop_vars([f"{name}_{key}" for key in idle], errors="ignore")
-            result[name] = xr.Variable(mean.dims, mean.data, one.attrs, one.encoding)
-    kept = [k for k, one in field.coords.items() if k == CONFIGURATION or dim in one.dims]
+            result[name] = xr.Variable(mean.dims, mean.data, variable.attrs, variable.encoding)
+    kept = [
+        k for k, coordinate in field.coords.items() if k == CONFIGURATION or dim in coordinate.dims
+    ]
     result = result.drop_vars([CONFIGURATION, *kept], errors="ignore")
     return result.assign_coords({name: field.variables[name] for name in kept})

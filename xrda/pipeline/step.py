@@ -15,7 +15,7 @@ from xrda.kalman.problem import EVERY, Identity, LeftOut, Past, Problem, Solutio
 from xrda.learning.responses.learned_operator import LearnedOperator, learn_operator
 from xrda.linalg.parallel import serial_blas
 from xrda.linalg.rows import Rows, cells_read, product
-from xrda.methods.base import Need, Part
+from xrda.methods.base import Need, Supply
 from xrda.methods.lending import with_static
 from xrda.methods.update import update
 from xrda.observations.ledger import Report
@@ -53,7 +53,7 @@ class StepResult(NamedTuple):
     )
 
 
-class _Solved(NamedTuple):
+class _Attempt(NamedTuple):
     problem: Problem
     solution: Solution
     used: Predicted
@@ -80,11 +80,11 @@ def _solved(
     rng: np.random.Generator,
     about: FloatArray | None = None,
     **options: Any,
-) -> _Solved:
+) -> _Attempt:
     # A method that needs a matrix takes only the innovations from values seen at earlier times.
     needs_matrix = setup.needs_matrix
     # Weights from the exact likelihood need no Gaussian stand-in for transformed observations.
-    weighed = Part.LIKELIHOOD in setup.traits.supplies and bool(ensemble.maps)
+    weighed = Supply.LIKELIHOOD in setup.traits.supplies and bool(ensemble.maps)
     by_values = weighed or (
         not needs_matrix and (physical.operator is None or physical.asynchronous)
     )
@@ -121,7 +121,7 @@ def _solved(
     else:
         solution, state = solve(problem)
     carry = replace(carry, method=state, fits=carry.fits | fits, operator=learned)
-    return _Solved(problem, solution, used, carry, fits, by_values)
+    return _Attempt(problem, solution, used, carry, fits, by_values)
 
 
 class _Attempts:
@@ -138,7 +138,7 @@ class _Attempts:
         self._setup, self._ensemble, self._carry = setup, ensemble, carry
         self._rng, self._draws, self._options = rng, rng.bit_generator.state, options
 
-    def solved(self, physical: Predicted, about: FloatArray | None = None) -> _Solved:
+    def solved(self, physical: Predicted, about: FloatArray | None = None) -> _Attempt:
         self._rng.bit_generator.state = self._draws
         solved = _solved(
             self._setup, self._ensemble, physical, self._carry, self._rng, about, **self._options
@@ -146,7 +146,7 @@ class _Attempts:
         self._carry, self._options["retune"] = solved.carry, False
         return solved
 
-    def relinearised(self, physical: Predicted, solved: _Solved) -> _Solved:
+    def relinearised(self, physical: Predicted, solved: _Attempt) -> _Attempt:
         """Gauss-Newton steps, until an operator on transformed members holds at the analysis."""
         ensemble, rows, about = self._ensemble, solved.used.linearised, None
         if rows is None or solved.by_values or physical.asynchronous:
@@ -305,14 +305,19 @@ def by_variable(
 
     ``factors`` are on their errors, for heavy tails.
     """
-    table, found = setup.table, dict[str, float]()
+    table, statistics = setup.table, dict[str, float]()
     _, before, _, after, _, left_out = np.asarray(report.sums)[:6, ~report.outlying]
     shift, missed = after - before, innovation - (left_out - before)
-    for key, at in groups(table.variable[report.rows[~report.outlying]]).items():
+    for key, entries in groups(table.variable[report.rows[~report.outlying]]).items():
         if (name := table.names[key]) in setup.layout.fields:
-            explained, whole = (innovation[at] @ one[at] / len(at) for one in (shift, innovation))
-            numbers = explained, whole - explained, np.sqrt(np.mean(missed[at] ** 2))
-            found |= {f"{name}_{k}": float(x) for k, x in zip(BY_VARIABLE, numbers, strict=True)}
-            if factors is not None and np.any(factors[at] != 1):
-                found[f"{name}_downweighted"] = float(np.mean(factors[at] ** 2 >= 2))
-    return found
+            explained, whole = (
+                innovation[entries] @ vector[entries] / len(entries)
+                for vector in (shift, innovation)
+            )
+            numbers = explained, whole - explained, np.sqrt(np.mean(missed[entries] ** 2))
+            statistics |= {
+                f"{name}_{k}": float(x) for k, x in zip(BY_VARIABLE, numbers, strict=True)
+            }
+            if factors is not None and np.any(factors[entries] != 1):
+                statistics[f"{name}_downweighted"] = float(np.mean(factors[entries] ** 2 >= 2))
+    return statistics

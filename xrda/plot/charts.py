@@ -37,9 +37,11 @@ def rank_histogram(scores: xr.Dataset, name: str | None, ax: Any, style: dict[st
 def _prior_variance(result: xr.Dataset, spread: np.ndarray, of: np.ndarray) -> np.ndarray:
     """With the inflation and the model error that a calibration gave this analysis."""
     variance, calibration = spread**2, Calibration.of(result)
-    for name, one in calibration.variables.items() if calibration and calibration.uses < 2 else ():
-        if not one.transform:
-            values = one.values
+    for name, calibrated in (
+        calibration.variables.items() if calibration and calibration.uses < 2 else ()
+    ):
+        if not calibrated.transform:
+            values = calibrated.values
             added = values["model_error"] ** 2 + values["model_bias"] ** 2
             variance[of == name] = values["inflation"] * variance[of == name] + added
     return variance
@@ -63,7 +65,7 @@ def innovations(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, 
         "density": bool(used.any()),
         "histtype": "step",
     } | style
-    found = ax.hist(list(scaled), label=["prior", "analysis"], **style)
+    histogram = ax.hist(list(scaled), label=["prior", "analysis"], **style)
     along = np.linspace(-reach, reach, 200)
     ax.plot(
         along, np.exp(-(along**2) / 2) / np.sqrt(2 * np.pi), "k:", label="expected of the prior"
@@ -71,7 +73,7 @@ def innovations(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, 
     ax.set(xlabel="observed minus mean, in expected standard deviations", ylabel="density")
     ax.set_title(f"Innovations of {used.sum():,} observations", fontsize="medium")
     ax.legend(fontsize="x-small")
-    return found
+    return histogram
 
 
 def time_dimension(dataset: xr.Dataset) -> str | None:
@@ -96,7 +98,7 @@ def _bands(result: xr.Dataset, name: str, time: str) -> list[xr.DataArray]:
         mean = result[f"{name}_mean"].assign_attrs(result[name].attrs).rename(name)
         return [mean, *(mean + side * _Z80 * result[f"{name}_spread"] for side in (-1, 1))]
     if name not in result.data_vars or time not in result[name].dims:
-        along = [key for key, one in result.data_vars.items() if time in one.dims]
+        along = [key for key, variable in result.data_vars.items() if time in variable.dims]
         raise InputError(f"{name!r} has no values along {time!r}. Choose among {along}.")
     members = result[name]
     dim = Layout(without_diagnostics(result)).member_dim
@@ -115,22 +117,22 @@ def _observed(result: xr.Dataset, name: str, times: np.ndarray) -> tuple[Any, An
         or result["obs_time"].dtype.kind == "O"
     ):
         return None
-    mine = (result["obs_status"].values == 0) & (result["obs_variable"].values == name)
+    shown = (result["obs_status"].values == 0) & (result["obs_variable"].values == name)
     made, aliases = result["obs_time"].values, {"lat": "latitude", "lon": "longitude"}
-    for key, one in result[name].coords.items():
-        given = result.variables.get(
+    for key, coordinate in result[name].coords.items():
+        observed = result.variables.get(
             f"obs_{key}", result.variables.get(f"obs_{aliases.get(str(key))}")
         )
-        if given is None or one.size > 1 or role_of(key, one.variable) == "time":
+        if observed is None or coordinate.size > 1 or role_of(key, coordinate.variable) == "time":
             continue
-        if given.dtype.kind == "f" and one.dtype.kind in "fiu":
-            period = 360 if role_of(key, one.variable) == "longitude" else np.inf
-            gap = np.abs(given.values - one.item())
-            mine &= np.minimum(gap, np.abs(period - gap)) <= 1e-5 * max(abs(one.item()), 1)
+        if observed.dtype.kind == "f" and coordinate.dtype.kind in "fiu":
+            period = 360 if role_of(key, coordinate.variable) == "longitude" else np.inf
+            gap = np.abs(observed.values - coordinate.item())
+            shown &= np.minimum(gap, np.abs(period - gap)) <= 1e-5 * max(abs(coordinate.item()), 1)
         else:
-            mine &= given.values.astype(str) == str(one.item())
-    mine &= (made >= times.min()) & (made <= times.max())
-    return (made[mine], result["obs_value"].values[mine]) if mine.any() else None
+            shown &= observed.values.astype(str) == str(coordinate.item())
+    shown &= (made >= times.min()) & (made <= times.max())
+    return (made[shown], result["obs_value"].values[shown]) if shown.any() else None
 
 
 def series(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
@@ -141,7 +143,8 @@ def series(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any])
     (middle, *ends) = _bands(result, name, time)
     ax = axes_for(ax, style)
     columns = [
-        one.transpose(time, ...).values.reshape(one.sizes[time], -1) for one in (middle, *ends)
+        curve.transpose(time, ...).values.reshape(curve.sizes[time], -1)
+        for curve in (middle, *ends)
     ]
     if columns[0].shape[1] > _MOST_SERIES:
         rest = [dim for dim in middle.dims if dim != time]
@@ -149,9 +152,9 @@ def series(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any])
     times = result[time].values
     times = np.arange(len(times)) if times.dtype.kind == "O" else times
     lines = ax.plot(times, columns[0], **style)
-    for at, line in enumerate(lines if ends else ()):
+    for number, line in enumerate(lines if ends else ()):
         ax.fill_between(
-            times, columns[1][:, at], columns[2][:, at], color=line.get_color(), alpha=0.3
+            times, columns[1][:, number], columns[2][:, number], color=line.get_color(), alpha=0.3
         )
     if ends and columns[0].shape[1] == 1 and (seen := _observed(result, name, times)):
         ax.plot(*seen, "k.", markersize=4, label="observations")
@@ -177,8 +180,8 @@ def posterior(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, An
     members = result[variable_of(layout, name, located=False)]
     if time in members.dims:
         parts = {
-            f"{time} = {short(members[time].values[at])}": members.isel({time: at})
-            for at in (0, -1)
+            f"{time} = {short(members[time].values[index])}": members.isel({time: index})
+            for index in (0, -1)
         }
     else:
         parts = {"members": members}
@@ -187,12 +190,12 @@ def posterior(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, An
             f"{members.name!r} has the dimensions {last.dims}. Select one value first, with sel or "
             "isel."
         )
-    values = [one.values[np.isfinite(one.values)] for one in parts.values()]
-    found = ax.hist(
+    values = [part.values[np.isfinite(part.values)] for part in parts.values()]
+    histogram = ax.hist(
         values,
         **{"bins": 25, "density": True, "histtype": "step", "label": [*map(literal, parts)]}
         | style,
     )
     ax.set(xlabel=label_of(members), ylabel="density")
     ax.legend(fontsize="x-small")
-    return found
+    return histogram

@@ -18,24 +18,24 @@ def _read(scale: str) -> list[np.ndarray]:
     from cartopy.io import shapereader
 
     shapes = shapereader.Reader(shapereader.natural_earth(scale, "physical", "coastline"))
-    parts = (line for one in shapes.geometries() for line in getattr(one, "geoms", [one]))
+    parts = (line for shape in shapes.geometries() for line in getattr(shape, "geoms", [shape]))
     return [np.array(line.coords) for line in parts]
 
 
 @cache
 def coastlines(scale: str) -> list[np.ndarray]:
     """Each as (longitude, latitude) rows; none if they cannot be had."""
-    found: list[np.ndarray] = []
+    lines: list[np.ndarray] = []
 
     def fetch() -> None:
         with suppress(Exception):  # a map without coasts is better than none
-            found.extend(_read(scale))
+            lines.extend(_read(scale))
 
     if find_spec("cartopy"):
         with warnings.catch_warnings(action="ignore"):
             (worker := threading.Thread(target=fetch, daemon=True)).start()
             worker.join(_PATIENCE)
-    return found
+    return lines
 
 
 def draw_coasts(ax: Any) -> None:

@@ -59,24 +59,24 @@ class _Slice:
             columns = covariance.columns(self.rows[sources], np.eye(len(sources)))[self.rows]
         spread = unit(self.ensemble.anomalies[self.rows])[1]
         # The method's own variance is known only at the sources; the members' gives its pattern.
-        own = columns[sources, np.arange(len(sources))] / spread[sources] ** 2
-        return columns / np.outer(spread, spread[sources] * own)
+        self_correlation = columns[sources, np.arange(len(sources))] / spread[sources] ** 2
+        return columns / np.outer(spread, spread[sources] * self_correlation)
 
 
 def influence(
     dataset: xr.Dataset,
     name: str | None,
-    at: Mapping[str, float] | None,
+    position: Mapping[str, float] | None,
     method: Any,
     ax: Any,
     style: dict[str, Any],
 ) -> Any:
     part = _Slice(dataset, name)
     scene, sites = part.scene, part.ensemble.sites[part.rows].horizontal
-    if at is None:
+    if position is None:
         source = int(np.argmin(np.linalg.norm(sites - np.median(sites, axis=0), axis=1)))
     else:
-        source = scene.cell_at(at, part.active)
+        source = scene.cell_at(position, part.active)
     values = np.full(len(part.cells), np.nan)
     values[part.active] = part.correlations(method, np.array([source]))[:, 0]
     field = xr.DataArray(values.reshape(scene.points[0].shape), dims=scene.dims, name="correlation")
@@ -86,7 +86,7 @@ def influence(
         f"Correlation of {scene.name} with one cell",
         **{"cmap": "RdBu_r", "vmin": -1, "vmax": 1} | style,
     )
-    place = [one.ravel()[part.active][source] for one in scene.points]
+    place = [coordinate.ravel()[part.active][source] for coordinate in scene.points]
     artist.axes.plot(place[0], place[1] if len(place) > 1 else 1.0, "k+", markersize=10)
     return artist
 
@@ -141,7 +141,7 @@ def graph(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any])
     scene, single = part.scene, part.layout.dataset
     if not graph_of(single).get("whole"):
         single = single.drop_vars(
-            [key for key, one in part.layout.fields.items() if not one.horizontal]
+            [key for key, field in part.layout.fields.items() if not field.horizontal]
         )
         part = _Slice(single, scene.name)
     places = inverse(part.layout.stored_order)[part.ensemble.active]
@@ -149,7 +149,7 @@ def graph(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any])
     first, second = sparse.triu(sparse_precision(single, None).graph[stored][:, stored]).nonzero()
     if len(first) > _MOST_EDGES:
         raise InputError(f"{len(first):,} edges are too many to see. Select a region first.")
-    points = np.column_stack([one.ravel()[part.active] for one in scene.points])
+    points = np.column_stack([coordinate.ravel()[part.active] for coordinate in scene.points])
     if points.shape[1] == 1:  # on a line, each edge is an arch as high as it is long
         a, b = points[first, 0], points[second, 0]
         segments = np.transpose([[a, 0 * a], [(a + b) / 2, abs(a - b)], [b, 0 * b]], (2, 0, 1))
@@ -160,7 +160,7 @@ def graph(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any])
     lines = LineCollection(list(segments), **_faint(segments, ax) | style)
     ax.add_collection(lines)
     central = np.argmin(np.linalg.norm(points - np.median(points, axis=0), axis=1))
-    own = segments[(first == central) | (second == central)]
-    ax.add_collection(LineCollection(list(own), colors="tab:red", linewidths=0.8))
+    highlighted = segments[(first == central) | (second == central)]
+    ax.add_collection(LineCollection(list(highlighted), colors="tab:red", linewidths=0.8))
     scene.label(ax, f"Precision graph of {scene.name}")
     return lines

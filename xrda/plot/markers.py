@@ -26,16 +26,16 @@ def _places(scene: Scene) -> list[np.ndarray] | None:
     if all(f"obs_{name}" in variables for name in names):
         across, *up = (variables[f"obs_{name}"].values for name in names)
         return [scene.on_branch(across), *up]
-    given = [key.removeprefix("obs_") for key in map(str, variables) if key.startswith("obs_")]
-    if not (keys := grid.position_columns(given)):
+    offered = [key.removeprefix("obs_") for key in map(str, variables) if key.startswith("obs_")]
+    if not (keys := grid.position_columns(offered)):
         return None
     # Given in other coordinates than the picture's, each is drawn at its nearest cell.
     columns = {key: variables[f"obs_{key}"].values for key in keys}
     with np.errstate(invalid="ignore"):
         stencil = grid.locate(columns, scene.dataset.sizes["obs"], True)
     cells = stencil.cells[np.arange(len(stencil.cells)), stencil.weights.argmax(axis=1)]
-    nearest = (one.ravel().take(cells, mode="clip") for one in scene.points)
-    return [np.where(stencil.inside, one, np.nan) for one in nearest]
+    nearest = (coordinate.ravel().take(cells, mode="clip") for coordinate in scene.points)
+    return [np.where(stencil.inside, coordinate, np.nan) for coordinate in nearest]
 
 
 def _window(result: xr.Dataset, clock: Clock) -> Any:
@@ -58,9 +58,11 @@ def of_this_time(scene: Scene, used: BoolArray) -> BoolArray:
     if cycled:  # an observation is used at the next analysis
         return np.searchsorted(valid + 1e-7 * np.ptp(valid), made) == len(valid) - 1
     belongs = schedule.nearest(made, np.inf if joint else _window(result, schedule.clock))
-    mine = np.isnan(made) | (belongs == schedule.times.isel(scene.at, missing_dims="ignore").values)
+    current = np.isnan(made) | (
+        belongs == schedule.times.isel(scene.at, missing_dims="ignore").values
+    )
     # If all that were used are of this time, there was no other, and the rest were rejected here.
-    return mine | (valid.size == 1 and mine[used].all())
+    return current | (valid.size == 1 and current[used].all())
 
 
 def marker_size(ax: Any, places: list[np.ndarray]) -> float:
@@ -83,12 +85,12 @@ def mark_observations(scene: Scene, ax: Any, at_values: bool, colours: Any = Non
     if "obs_status" not in result or not result.sizes["obs"] or not (places := _places(scene)):
         return
     of, used = result["obs_variable"].values, result["obs_status"].values == 0
-    mine = np.isin(of, [scene.name, ""]) & of_this_time(scene, used)
+    is_drawn = np.isin(of, [scene.name, ""]) & of_this_time(scene, used)
     limits, frame, shape = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}, ax.transData, {}
-    size = marker_size(ax, [one[mine] for one in places])
-    if len(places) == 1 and at_values and np.all(of[mine] == scene.name):
+    size = marker_size(ax, [coordinate[is_drawn] for coordinate in places])
+    if len(places) == 1 and at_values and np.all(of[is_drawn] == scene.name):
         values = result["obs_value"].values
-        shown = [*limits["ylim"], *values[mine & used]]
+        shown = [*limits["ylim"], *values[is_drawn & used]]
         margin = 0.03 * np.ptp(shown)
         limits["ylim"] = min(shown) - margin, max(shown) + margin
         places.append(np.clip(values, *limits["ylim"]))
@@ -97,14 +99,20 @@ def mark_observations(scene: Scene, ax: Any, at_values: bool, colours: Any = Non
         places.append(np.full(len(used), 0.02))
     elif colours is not None:
         innovation = (result["obs_value"] - result["obs_prior_mean"]).values
-        at = np.flatnonzero(used & mine & (of == scene.name))
-        at = at[np.argsort(np.abs(innovation[at]))]  # the largest on top
+        coloured = np.flatnonzero(used & is_drawn & (of == scene.name))
+        coloured = coloured[np.argsort(np.abs(innovation[coloured]))]  # the largest on top
         scale = {"cmap": colours.get_cmap(), "norm": colours.norm, "linewidths": 0}
-        ax.scatter(*(one[at] for one in places), size**2, innovation[at], **scale)
-    for which, style, larger in ((mine & used, _USED, 1), (mine & ~used, _REJECTED, 2)):
+        ax.scatter(
+            *(coordinate[coloured] for coordinate in places), size**2, innovation[coloured], **scale
+        )
+    for which, style, larger in ((is_drawn & used, _USED, 1), (is_drawn & ~used, _REJECTED, 2)):
         if which.any():
             sizes = {"markersize": size * larger, "markeredgewidth": min(size / 12, 0.6) * larger}
-            ax.plot(*(one[which] for one in places), transform=frame, **style | shape | sizes)
+            ax.plot(
+                *(coordinate[which] for coordinate in places),
+                transform=frame,
+                **style | shape | sizes,
+            )
     ax.set(**limits)
-    if np.any(mine & ~used):
+    if np.any(is_drawn & ~used):
         ax.legend(fontsize="x-small", loc="upper right")

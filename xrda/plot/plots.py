@@ -582,7 +582,8 @@ class Plots:
         rows, columns = -(-len(panels) // 3), min(len(panels), 3)
         figure = plt.figure(figsize=(5 * columns, 4 * rows), layout="constrained")
         artists = [
-            draw(ax=figure.add_subplot(rows, columns, at)) for at, draw in enumerate(panels, 1)
+            draw(ax=figure.add_subplot(rows, columns, number))
+            for number, draw in enumerate(panels, 1)
         ]
         if name in located and f"{name}_increment" in dataset:
             _share_scale(*artists[:2])

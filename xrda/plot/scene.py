@@ -97,8 +97,8 @@ class Scene:
         # A cycle that keeps only its last members still has its diagnostics along time.
         spread = dataset.variables.get(f"{name}_spread")
         later = set(map(str, spread.dims)) - set(layout.dims[name]) if spread is not None else set()
-        at = {dim: -1 if dim in timelike | later else 0 for dim in sorted(others | later)}
-        return cls(dataset.isel(at), layout, name, at, dataset)
+        selection = {dim: -1 if dim in timelike | later else 0 for dim in sorted(others | later)}
+        return cls(dataset.isel(selection), layout, name, selection, dataset)
 
     @property
     def members(self) -> xr.DataArray:
@@ -130,8 +130,10 @@ class Scene:
     def points(self) -> list[np.ndarray]:
         """Each cell's place in the picture, as one array over `dims` for each axis."""
         sizes = {dim: self.members.sizes[dim] for dim in self.dims}
-        found = [as_numbers(one.set_dims(sizes), self._chart.spherical) for _, one in self.axes]
-        return [self.on_branch(found[0]), *found[1:]]
+        coordinates = [
+            as_numbers(axis.set_dims(sizes), self._chart.spherical) for _, axis in self.axes
+        ]
+        return [self.on_branch(coordinates[0]), *coordinates[1:]]
 
     @cached_property
     def _west(self) -> float:
@@ -153,9 +155,9 @@ class Scene:
         return field.transpose(*self.dims).values.astype(float).ravel()
 
     def label(self, ax: Any, title: str) -> None:
-        for set_label, (name, one) in zip((ax.set_xlabel, ax.set_ylabel), self.axes, strict=False):
-            radians = self._chart.spherical and str(one.attrs.get("units")).startswith("rad")
-            attrs = one.attrs | ({"units": "degrees"} if radians else {})
+        for set_label, (name, axis) in zip((ax.set_xlabel, ax.set_ylabel), self.axes, strict=False):
+            radians = self._chart.spherical and str(axis.attrs.get("units")).startswith("rad")
+            attrs = axis.attrs | ({"units": "degrees"} if radians else {})
             set_label(label_of(xr.DataArray(0, name=name, attrs=attrs)))
         chosen = (dim for dim in self.at if dim in self.dataset.coords)
         where = ", ".join(f"{dim} = {short(self.dataset[dim].values[()])}" for dim in chosen)
@@ -175,7 +177,11 @@ class Scene:
             ax.set_ylabel(label_of(field))
         else:
             coords = dict(
-                zip(("across", "up"), ((self.dims, one) for one in self.points), strict=True)
+                zip(
+                    ("across", "up"),
+                    ((self.dims, coordinate) for coordinate in self.points),
+                    strict=True,
+                )
             )
             plain = xr.DataArray(values.reshape(self.points[0].shape), coords, self.dims)
             if style.get("add_colorbar", True):
@@ -190,11 +196,11 @@ class Scene:
         x, y = self.points
         if len(self.dims) == 2 and self._chart.rectilinear:
             lines = {
-                key: plain[key].isel({dim: 0 for dim in self.dims if dim not in one.dims}).variable
-                for key, (_, one) in zip(("across", "up"), self.axes, strict=True)
+                key: plain[key].isel({dim: 0 for dim in self.dims if dim not in axis.dims}).variable
+                for key, (_, axis) in zip(("across", "up"), self.axes, strict=True)
             }
             plain = plain.assign_coords(lines).swap_dims(
-                {one.dims[0]: key for key, one in lines.items()}
+                {line.dims[0]: key for key, line in lines.items()}
             )
             return plain.sortby(["across", "up"]).plot.pcolormesh(
                 x="across", y="up", ax=ax, **style
@@ -213,8 +219,8 @@ class Scene:
             style = {"vmin": low, "vmax": high} | style
         dots: Any = xr.Dataset(
             {
-                key: ("cell", one.ravel())
-                for key, one in zip("xyv", (x, y, plain.values), strict=True)
+                key: ("cell", array.ravel())
+                for key, array in zip("xyv", (x, y, plain.values), strict=True)
             }
         )
         area = np.prod(ax.get_window_extent().size) * (72 / ax.figure.dpi) ** 2  # square points
@@ -233,7 +239,7 @@ class Scene:
     def cell_at(self, place: Mapping[str, float], among: np.ndarray) -> int:
         """Which of the cells ``among`` is nearest to a place."""
         like = self.members.isel({self.layout.member_dim: 0})
-        known = [str(key) for key, one in like.coords.items() if one.ndim]
+        known = [str(key) for key, coordinate in like.coords.items() if coordinate.ndim]
         if not place or set(place) - set(known):
             raise InputError(f"at must give a place by the coordinates {known}, not {place!r}.")
         squares = np.zeros(like.size)
@@ -252,7 +258,7 @@ class Scene:
 
     def _period(self, key: str) -> float | None:
         variable = self.dataset.variables[key]
-        own = self._chart.spherical and key == self._chart.names[1]
-        if own or role_of(key, variable) == "longitude":
+        is_grids_longitude = self._chart.spherical and key == self._chart.names[1]
+        if is_grids_longitude or role_of(key, variable) == "longitude":
             return 2 * np.pi if str(variable.attrs.get("units")).startswith("rad") else 360.0
         return self._chart.periods.get(key)

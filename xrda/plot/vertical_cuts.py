@@ -24,14 +24,16 @@ class _Volume:
 
     def __init__(self, result: xr.Dataset, name: str | None) -> None:
         layout = Layout(without_diagnostics(result))
-        deep = [key for key, one in layout.fields.items() if one.has_levels and one.horizontal]
+        deep = [
+            key for key, field in layout.fields.items() if field.has_levels and field.horizontal
+        ]
         name = variable_of(layout, deep[0] if name is None and len(deep) == 1 else name)
         if name not in deep:
             raise InputError(f"{name!r} has no levels. Choose among {deep}, or draw a map.")
         require_result(result, f"{name}_increment")
         self.scene, self._axis = Scene.of(result, name), layout.fields[name].vertical
         assert self._axis is not None
-        self._at = {dim: at for dim, at in self.scene.at.items() if dim != self._axis.dim}
+        self._at = {dim: index for dim, index in self.scene.at.items() if dim != self._axis.dim}
         self.name, self._result = name, result
 
     def __getitem__(self, key: str) -> np.ndarray:
@@ -52,11 +54,11 @@ class _Volume:
             None,
         )
         if kind in _LABELS or real is None:
-            own = self._result[axis.name]
-            levels, label = own.variable, label_of(own)
+            coordinate = self._result[axis.name]
+            levels, label = coordinate.variable, label_of(coordinate)
             down = (
                 kind == "pressure"
-                or own.attrs.get("positive", "down" if kind == "depth" else "up") == "down"
+                or coordinate.attrs.get("positive", "down" if kind == "depth" else "up") == "down"
             )
         else:
             levels, label, down = (
@@ -78,7 +80,7 @@ class _Volume:
     def title(self, ax: Any, column: int, axes: slice) -> None:
         scene = self.scene
         parts = list(zip(scene.axes, scene.points, strict=True))[axes]
-        where = ", ".join(f"{name} = {one.ravel()[column]:.4g}" for (name, _), one in parts)
+        where = ", ".join(f"{name} = {values.ravel()[column]:.4g}" for (name, _), values in parts)
         lines = [f"Increment of {self.name}", *[f"at {where}"] * bool(where)]
         ax.set_title("\n".join(map(literal, lines)), fontsize="medium")
 
@@ -86,12 +88,12 @@ class _Volume:
 def profile(
     result: xr.Dataset,
     name: str | None,
-    at: Mapping[str, float] | None,
+    position: Mapping[str, float] | None,
     ax: Any,
     style: dict[str, Any],
 ) -> Any:
     volume, ax = _Volume(result, name), axes_for(ax, style)
-    column = volume.column_at(at)
+    column = volume.column_at(position)
     levels, increment = volume.levels(ax)[:, column], volume[f"{volume.name}_increment"][:, column]
     for key, label, shade in (
         ("prior_spread", "prior spread", "0.9"),
@@ -109,18 +111,18 @@ def profile(
 def section(
     result: xr.Dataset,
     name: str | None,
-    at: Mapping[str, float] | None,
+    position: Mapping[str, float] | None,
     ax: Any,
     style: dict[str, Any],
 ) -> Any:
     volume, ax = _Volume(result, name), axes_for(ax, style)
-    scene, column = volume.scene, volume.column_at(at)
+    scene, column = volume.scene, volume.column_at(position)
     if len(scene.dims) != len(scene.axes):
         raise InputError(
             "A section follows a grid line, and these cells have none. Use plot.profile."
         )
     numbers: np.ndarray = np.arange(scene.points[0].size).reshape(scene.points[0].shape)
-    along = int(len(scene.axes) == 2 and set(at or ()) == {scene.axes[0][0]})
+    along = int(len(scene.axes) == 2 and set(position or ()) == {scene.axes[0][0]})
     lines = (
         [numbers[row] for row in np.argwhere(numbers == column)[:, 0]]
         if numbers.ndim == 2

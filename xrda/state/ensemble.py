@@ -115,7 +115,7 @@ class Ensemble:
     def _read_complete(self, values: FloatArray, all_active: bool) -> bool:
         """The usual case, in which nothing is missing, in pieces that stay in the cache."""
         layout, size = self.layout, values.shape[1]
-        gridded = [layout.cells[name] for name, one in layout.fields.items() if one.horizontal]
+        gridded = [layout.cells[name] for name, field in layout.fields.items() if field.horizontal]
         if size < 2 or not all(layout.sites.located[cells].all() for cells in gridded):
             return False
         mean = np.empty(layout.size)
@@ -133,7 +133,9 @@ class Ensemble:
             block -= mean[piece[0], None]
             return True
 
-        pieces = [one for name in layout.fields for one in self._pieces(name, self._arrays[name])]
+        pieces = [
+            piece for name in layout.fields for piece in self._pieces(name, self._arrays[name])
+        ]
         if not all(thread_map(read, pieces) if values.size > _PIECE else map(read, pieces)):
             return False
         self.members: IntArray = np.arange(size)
@@ -152,8 +154,11 @@ class Ensemble:
                 yield slice(start, start + part.size // part.shape[-1]), part
             else:
                 cells, step = part[0].size // part.shape[-1], _PIECE // part[0].size
-                for at in range(0, len(part), step or 1):
-                    yield from split(start + at * cells, part[at : at + step] if step else part[at])
+                for offset in range(0, len(part), step or 1):
+                    yield from split(
+                        start + offset * cells,
+                        part[offset : offset + step] if step else part[offset],
+                    )
 
         return split(self.layout.cells[name].start, self.layout.view(name, values, self.batch))
 
@@ -236,9 +241,9 @@ class Ensemble:
         moved[active] = change.any(axis=1)
         if fitted.groups is not None:
             moved[fitted.groups] = moved[fitted.groups].any(axis=1, keepdims=True)
-        given = self.layout.view(name, self._arrays[name], self.batch)
-        old = given.reshape(len(active), -1)[:, self.members]
-        return np.where(moved[:, None], fitted.cast(fitted.inverse(scores), given.dtype), old)
+        prior = self.layout.view(name, self._arrays[name], self.batch)
+        old = prior.reshape(len(active), -1)[:, self.members]
+        return np.where(moved[:, None], fitted.cast(fitted.inverse(scores), prior.dtype), old)
 
     def restored(self, increments: FloatArray) -> FloatArray:
         """The updated members at every cell, in their original units; zero where not valid."""
@@ -254,8 +259,8 @@ class Ensemble:
     def copy_to(self, arrays: Mapping[str, np.ndarray]) -> None:
         """Set this analysis's part of ``arrays`` to the members as given."""
         for name, values in arrays.items():
-            given = self.layout.view(name, self._arrays[name], self.batch)
-            self.layout.view(name, values, self.batch)[...] = given
+            prior = self.layout.view(name, self._arrays[name], self.batch)
+            self.layout.view(name, values, self.batch)[...] = prior
 
     def updated(self, increments: FloatArray, arrays: Mapping[str, np.ndarray]) -> None:
         """Set this analysis's part of ``arrays`` to the members plus the increments."""
@@ -267,8 +272,8 @@ class Ensemble:
             return
 
         def write(pair: tuple[tuple[slice, np.ndarray], ...]) -> None:
-            (cells, given), (_, target) = pair
-            np.add(given, increments[cells].reshape(target.shape), out=target, casting="same_kind")
+            (cells, prior), (_, target) = pair
+            np.add(prior, increments[cells].reshape(target.shape), out=target, casting="same_kind")
 
         for name, values in arrays.items():
             pieces = self._pieces(name, self._arrays[name]), self._pieces(name, values)

@@ -40,45 +40,48 @@ def completed(model: CovarianceModel, field: Field, sites: Sites) -> CovarianceM
 
 
 def field_covariance(
-    given: Any, field: Field, sites: Sites, observed: int | None = None
+    choice: Any, field: Field, sites: Sites, observed: int | None = None
 ) -> Covariance:
     """From a standard deviation or a model. Fields along a dimension without a metric, and global
     parameters, are independent."""
-    if isinstance(given, Real) and not isinstance(given, bool) and 0 <= float(given) < np.inf:
-        return Diagonal(np.full(len(sites), float(given) ** 2))
-    require_distance(given)
-    if not isinstance(given, CovarianceModel):
+    if isinstance(choice, Real) and not isinstance(choice, bool) and 0 <= float(choice) < np.inf:
+        return Diagonal(np.full(len(sites), float(choice) ** 2))
+    require_distance(choice)
+    if not isinstance(choice, CovarianceModel):
         raise InputError(
             f"The covariance of {field.name!r} must be a model such as "
-            f"xrda.Exponential(range=100, variance=1) or a standard deviation, not {given!r}."
+            f"xrda.Exponential(range=100, variance=1) or a standard deviation, not {choice!r}."
         )
     known = np.flatnonzero(sites.located)
-    variance = given.variance or 1.0
+    variance = choice.variance or 1.0
     if not known.size:
         return Diagonal(np.full(len(sites), variance))
-    model = completed(given, field, sites)
-    parts = [known[at] for at in groups(sites.component[known]).values()]
+    model = completed(choice, field, sites)
+    parts = [known[places] for places in groups(sites.component[known]).values()]
     scale = np.sqrt(variance)
     return Sum(
-        [embedded(stationary(model, sites[at], observed), at, len(sites), scale) for at in parts]
+        [
+            embedded(stationary(model, sites[part], observed), part, len(sites), scale)
+            for part in parts
+        ]
     )
 
 
-def by_variable(given: Any, layout: Layout, option: str) -> Mapping[str, Any]:
+def by_variable(choice: Any, layout: Layout, option: str) -> Mapping[str, Any]:
     """One value stands for every variable that has positions, or for all if none has."""
-    if not isinstance(given, Mapping):
+    if not isinstance(choice, Mapping):
         located = [name for name, field in layout.fields.items() if field.horizontal]
-        return dict.fromkeys(located or layout.fields, given)
-    require_variables(option, given, layout.fields)
-    return given
+        return dict.fromkeys(located or layout.fields, choice)
+    require_variables(option, choice, layout.fields)
+    return choice
 
 
 def state_covariance(
-    given: Any, layout: Layout, cells: BoolArray, observed: int | None = None
+    choice: Any, layout: Layout, cells: BoolArray, observed: int | None = None
 ) -> Covariance:
     """That of some ``cells``, from what `field_covariance` takes, a dict of that, or a matrix."""
-    if sparse.issparse(given) or np.ndim(given) == 2:
-        matrix = as_dense(given)
+    if sparse.issparse(choice) or np.ndim(choice) == 2:
+        matrix = as_dense(choice)
         if matrix.shape != (layout.size,) * 2:
             raise InputError(
                 f"model_error has shape {matrix.shape}, but there are {layout.size} cells."
@@ -87,20 +90,22 @@ def state_covariance(
         return Dense(matrix[np.ix_(stored, stored)])
     size, row = int(cells.sum()), np.cumsum(cells) - 1
     terms: list[Covariance] = []
-    for name, one in by_variable(given, layout, "model_error").items():
-        mine = np.flatnonzero(cells[layout.cells[name]]) + layout.cells[name].start
-        if mine.size:
-            part = field_covariance(one, layout.fields[name], layout.sites[mine], observed)
-            terms.append(part if mine.size == size else embedded(part, row[mine], size, 1.0))
+    for name, of_variable in by_variable(choice, layout, "model_error").items():
+        wanted = np.flatnonzero(cells[layout.cells[name]]) + layout.cells[name].start
+        if wanted.size:
+            part = field_covariance(
+                of_variable, layout.fields[name], layout.sites[wanted], observed
+            )
+            terms.append(part if wanted.size == size else embedded(part, row[wanted], size, 1.0))
     return Sum(terms or [Diagonal(np.zeros(size))])
 
 
-def covariance_root(given: Any, layout: Layout, cells: BoolArray) -> FloatArray | sparse.csr_array:
+def covariance_root(choice: Any, layout: Layout, cells: BoolArray) -> FloatArray | sparse.csr_array:
     """A square matrix whose product with its transpose is the `state_covariance`."""
-    covariance = state_covariance(given, layout, cells)
+    covariance = state_covariance(choice, layout, cells)
     size = int(cells.sum())
-    parts = given.values() if isinstance(given, Mapping) else [given]
-    if all(isinstance(one, Real) for one in parts):
+    parts = choice.values() if isinstance(choice, Mapping) else [choice]
+    if all(isinstance(part, Real) for part in parts):
         return sparse.diags_array(np.sqrt(covariance.apply(np.ones((size, 1)))[:, 0]), format="csr")
     what = f"The square root of a correlated model error on {size:,} cells"
     require_memory(10.0 * size**2, what, "Give a standard deviation.")

@@ -34,7 +34,7 @@ def can_stream(layout: Layout, transforms: Transforms | None = None) -> bool:
 def ensemble_of(
     layout: Layout, arrays: Arrays, batch: Batch, transforms: Transforms | None = None
 ) -> Ensemble:
-    if all(isinstance(one, np.ndarray) for one in arrays.values()):
+    if all(isinstance(array, np.ndarray) for array in arrays.values()):
         return Ensemble(layout, arrays, batch, transforms=transforms)
     if bytes_of(layout) > task_bytes() and can_stream(layout, transforms):
         return StreamedEnsemble(layout, arrays, batch)
@@ -80,27 +80,29 @@ class _Chunks:
     def _fetch(self, cells: IntArray) -> FloatArray:
         jobs, places = [], []
         for name, part in self._parts.items():
-            mine = np.flatnonzero(
+            wanted = np.flatnonzero(
                 (cells >= self._cells[name].start) & (cells < self._cells[name].stop)
             )
-            index = np.unravel_index(cells[mine] - self._cells[name].start, part.shape[1:])
+            index = np.unravel_index(cells[wanted] - self._cells[name].start, part.shape[1:])
             members, *starts = (np.cumsum([0, *sizes]) for sizes in part.chunks)
             block = [
-                np.searchsorted(one, at, "right") - 1 for one, at in zip(starts, index, strict=True)
+                np.searchsorted(edges, along, "right") - 1
+                for edges, along in zip(starts, index, strict=True)
             ]
             if name not in self._blocks:
                 self._blocks[name] = part.to_delayed().reshape(part.numblocks[0], -1)
-            for key, at in groups(np.ravel_multi_index(block, part.numblocks[1:])).items():
+            for key, in_block in groups(np.ravel_multi_index(block, part.numblocks[1:])).items():
                 local = tuple(
-                    i[at] - one[b[at]] for i, one, b in zip(index, starts, block, strict=True)
+                    i[in_block] - edges[b[in_block]]
+                    for i, edges, b in zip(index, starts, block, strict=True)
                 )
                 shared = dask.delayed(local, traverse=False)
                 for number, chunk in enumerate(self._blocks[name][:, key]):
                     jobs.append(dask.delayed(_pick)(chunk, shared))
-                    places.append((mine[at], slice(*members[number : number + 2])))
+                    places.append((wanted[in_block], slice(*members[number : number + 2])))
         values = np.empty((len(cells), self.shape[1]))
-        for place, found in zip(places, computed(*jobs), strict=True):
-            values[place] = found
+        for place, fetched in zip(places, computed(*jobs), strict=True):
+            values[place] = fetched
         values -= self._mean[cells, None]
         return values
 
@@ -110,9 +112,9 @@ class _Chunks:
         for name, part in self._parts.items():
             weight, mean = (
                 dask.array.from_array(
-                    one[self._cells[name]].reshape(part.shape[1:]), part.chunks[1:]
+                    vector[self._cells[name]].reshape(part.shape[1:]), part.chunks[1:]
                 )
-                for one in (every, self._mean)
+                for vector in (every, self._mean)
             )
             terms = dask.array.where(weight != 0, part - mean, 0.0) * weight
             sums.append(terms.sum(axis=tuple(range(1, part.ndim))))
@@ -141,22 +143,23 @@ def _of_block(block: np.ndarray) -> _Moments:
     values -= mean
     anywhere = present.reshape(len(block), -1).any(axis=1)
     squares = np.einsum("i...,i...->...", values, values)
-    found: tuple[Any, ...] = anywhere, present.any(axis=0), varies, mean, squares, first
-    return _Moments(*found)
+    moments: tuple[Any, ...] = anywhere, present.any(axis=0), varies, mean, squares, first
+    return _Moments(*moments)
 
 
 def _pooled(*parts: _Moments) -> _Moments:
     """Those of all the members of several blocks at the same cells."""
-    sizes = [len(one.anywhere) for one in parts]
+    sizes = [len(part.anywhere) for part in parts]
     first = parts[0].first
-    mean = np.average([one.mean for one in parts], axis=0, weights=sizes)
+    mean = np.average([part.mean for part in parts], axis=0, weights=sizes)
     squares = [
-        one.squares + size * (one.mean - mean) ** 2 for size, one in zip(sizes, parts, strict=True)
+        part.squares + size * (part.mean - mean) ** 2
+        for size, part in zip(sizes, parts, strict=True)
     ]
     return _Moments(
-        np.concatenate([one.anywhere for one in parts]),
-        np.any([one.some for one in parts], axis=0),
-        np.any([one.varies | (one.first != first) for one in parts], axis=0),
+        np.concatenate([part.anywhere for part in parts]),
+        np.any([part.some for part in parts], axis=0),
+        np.any([part.varies | (part.first != first) for part in parts], axis=0),
         mean,
         np.sum(squares, axis=0),
         first,
@@ -169,7 +172,10 @@ def _moments(part: Any) -> _Moments:
     for column in part.to_delayed().reshape(part.numblocks[0], -1).T:
         level = [dask.delayed(_of_block)(block) for block in column]
         while len(level) > 1:
-            level = [dask.delayed(_pooled)(*level[at : at + 5]) for at in range(0, len(level), 5)]
+            level = [
+                dask.delayed(_pooled)(*level[start : start + 5])
+                for start in range(0, len(level), 5)
+            ]
         jobs += level
     anywhere, *tiles = zip(*computed(*jobs), strict=True)
     places = dask.array.core.slices_from_chunks(part.chunks[1:])
@@ -192,16 +198,18 @@ class StreamedEnsemble(Ensemble):
         none = np.zeros(layout.dataset.sizes[layout.member_dim], dtype=bool)
         self.failed = none if failed is None else failed
         parts = {
-            k: dask.array.moveaxis(layout.view(k, one, batch), -1, 0) for k, one in arrays.items()
+            k: dask.array.moveaxis(layout.view(k, array, batch), -1, 0)
+            for k, array in arrays.items()
         }
-        found = [_moments(part) for part in parts.values()]
-        in_use = np.array([one[0] for one in found if one[0].any()])
+        moments = [_moments(part) for part in parts.values()]
+        in_use = np.array([of_variable[0] for of_variable in moments if of_variable[0].any()])
         self.members = np.flatnonzero(in_use.all(axis=0) & bool(len(in_use)) & ~self.failed)
         if 0 < len(self.members) < layout.dataset.sizes[layout.member_dim]:
-            parts = {name: one[self.members] for name, one in parts.items()}
-            found = [_moments(part) for part in parts.values()]
+            parts = {name: array[self.members] for name, array in parts.items()}
+            moments = [_moments(part) for part in parts.values()]
         some, varies, mean, squares, first = (
-            np.concatenate([np.ravel(one[at]) for one in found]) for at in range(1, 6)
+            np.concatenate([np.ravel(of_variable[kind]) for of_variable in moments])
+            for kind in range(1, 6)
         )
         self.patchy = int(np.count_nonzero(some & np.isnan(mean)))
         self.valid = np.isfinite(mean) & layout.sites.located & (len(self.members) > 1)

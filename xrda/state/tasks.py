@@ -39,15 +39,17 @@ def bytes_of(layout: Layout) -> int:
 def members_of(layout: Layout) -> dict[str, Any]:
     """Each variable's array; all of them dask's if any is."""
     arrays = {name: layout.dataset.variables[name].data for name in layout.fields}
-    return {k: dask.array.asarray(one) for k, one in arrays.items()} if layout.chunked else arrays
+    return (
+        {k: dask.array.asarray(array) for k, array in arrays.items()} if layout.chunked else arrays
+    )
 
 
 def of_batch(layout: Layout, arrays: Arrays, batch: Batch) -> dict[str, Any]:
     """With the batch dimensions kept, at length one."""
-    parts = {dim: slice(at, at + 1) for dim, at in batch.items()}
+    parts = {dim: slice(index, index + 1) for dim, index in batch.items()}
     return {
-        name: one[tuple(parts.get(dim, slice(None)) for dim in layout.dims[name])]
-        for name, one in arrays.items()
+        name: array[tuple(parts.get(dim, slice(None)) for dim in layout.dims[name])]
+        for name, array in arrays.items()
     }
 
 
@@ -73,7 +75,7 @@ def _read(variable: xr.Variable) -> xr.Variable:
 
 def layout_of(dataset: xr.Dataset, columns: bool = False) -> Layout:
     """For a verb that stays lazy. Its tasks read the levels and masks of a chunked Dataset."""
-    lazy = any(one.chunks is not None for one in dataset.data_vars.variables.values())
+    lazy = any(variable.chunks is not None for variable in dataset.data_vars.variables.values())
     layout = Layout(dataset, read=None) if lazy else None
     return layout if layout and layout.chunked else Layout(dataset, columns=columns)
 
@@ -87,16 +89,18 @@ class LayoutRecipe:
     def __call__(self) -> Layout:
         dataset, lazy = self._dataset.copy(), {}
         supporting = supporting_variables(dataset)
-        for name, one in dataset.variables.items():
-            if one.chunks is None or ("xrda_fit" in one.attrs and not str(name).endswith("_basis")):
+        for name, variable in dataset.variables.items():
+            if variable.chunks is None or (
+                "xrda_fit" in variable.attrs and not str(name).endswith("_basis")
+            ):
                 continue  # reading a lazy fit's numbers would repeat the fit
-            places = self._dim not in one.dims and role_of(name, one) not in (
+            places = self._dim not in variable.dims and role_of(name, variable) not in (
                 None,
                 "vertical",
                 "time",
             )
             if places or name in dataset.coords or name in supporting:
-                lazy[name] = one.data
+                lazy[name] = variable.data
         for name, values in computed(lazy)[0].items():
             dataset.variables[name].data = values
         return Layout(dataset, joint=self._joint, read=_read)
@@ -124,8 +128,8 @@ def waiting_for(earlier: Any, array: Any) -> Any:
     renamed = {key: clone_key(key, seed) for key in graph} | {key: (name, *key[1:]) for key in keys}
     for key, node in graph.items():
         if node.dependencies:
-            own = {one: renamed[one] for one in node.dependencies}
-            layer[renamed[key]] = node.substitute(own, key=renamed[key])
+            substitutes = {dependency: renamed[dependency] for dependency in node.dependencies}
+            layer[renamed[key]] = node.substitute(substitutes, key=renamed[key])
         else:
             layer[renamed[key]] = Task(renamed[key], _first, node, TaskRef(earlier.key))
     whole = HighLevelGraph.from_collections(name, layer, [earlier])

@@ -22,41 +22,44 @@ def _is_circular(transform: Any) -> bool:
     return isinstance(transform, str) and transform.lower() == "circular"
 
 
-def with_angles(dataset: xr.Dataset, given: Any) -> xr.Dataset:
+def with_angles(dataset: xr.Dataset, choice: Any) -> xr.Dataset:
     """Being an angle is a fact about a variable, so it is recorded with the configuration."""
-    given = given if isinstance(given, Mapping) else dict.fromkeys(dataset.data_vars, given)
-    if not (names := {str(name) for name, one in given.items() if _is_circular(one)}):
+    choice = choice if isinstance(choice, Mapping) else dict.fromkeys(dataset.data_vars, choice)
+    if not (names := {str(name) for name, transform in choice.items() if _is_circular(transform)}):
         return dataset
     settings = attached(dataset, CONFIGURATION) or {}
     angles = sorted(names | {*settings.get("circular", ())})
     return attach(dataset, CONFIGURATION, settings | {"circular": angles})
 
 
-def resolve_transforms(given: Any, layout: Layout) -> dict[str, Transform]:
+def resolve_transforms(choice: Any, layout: Layout) -> dict[str, Transform]:
     """One transform stands for every variable."""
-    if given is None:
+    if choice is None:
         return {}
-    given = given if isinstance(given, Mapping) else dict.fromkeys(layout.fields, given)
-    require_variables("transform", given, layout.fields)
-    found = {}
-    for name, one in given.items():
-        if _is_circular(one):
+    choice = choice if isinstance(choice, Mapping) else dict.fromkeys(layout.fields, choice)
+    require_variables("transform", choice, layout.fields)
+    transforms = {}
+    for name, transform in choice.items():
+        if _is_circular(transform):
             continue
         if name in layout.angles:
             raise InputError(f"{name!r} is an angle, and takes no other transform. Leave it out.")
-        one = TRANSFORMS[one.lower()]() if str(one).lower() in TRANSFORMS else one
-        if not isinstance(one, Transform):
+        transform = (
+            TRANSFORMS[transform.lower()]() if str(transform).lower() in TRANSFORMS else transform
+        )
+        if not isinstance(transform, Transform):
             raise InputError(
-                f"Unknown transform {one!r}. Use one of {[*TRANSFORMS, 'circular']}, or an "
+                f"Unknown transform {transform!r}. Use one of {[*TRANSFORMS, 'circular']}, or an "
                 "object such as xrda.Logit(0, 100)."
             )
         dims = layout.fields[name].dims
-        if isinstance(one, Simplex | Ordered) and one.dim not in (*dims, None):
+        if isinstance(transform, Simplex | Ordered) and transform.dim not in (*dims, None):
             raise InputError(
-                f"{one!r} needs a dimension within one analysis of {name!r}; those are {dims}."
+                f"{transform!r} needs a dimension within one analysis of {name!r}; those are "
+                f"{dims}."
             )
-        found[name] = one
-    return dict(sorted(found.items()))
+        transforms[name] = transform
+    return dict(sorted(transforms.items()))
 
 
 def _groups(field: Field, dim: str) -> IntArray:

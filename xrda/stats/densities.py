@@ -41,5 +41,5 @@ def on_own_grids(members: FloatArray, level: float) -> FloatArray:
     grid = np.linspace(-0.25, 1.25, 301)
     density = densities((members - low) / np.where(span > 0, span, 1.0), grid)
     inside = highest_density(density, level)
-    at = density.argmax(axis=1), inside.argmax(axis=1), -1 - inside[:, ::-1].argmax(axis=1)
-    return low[:, 0] + span[:, 0] * np.clip(grid[np.array(at)], 0.0, 1.0)
+    indices = density.argmax(axis=1), inside.argmax(axis=1), -1 - inside[:, ::-1].argmax(axis=1)
+    return low[:, 0] + span[:, 0] * np.clip(grid[np.array(indices)], 0.0, 1.0)

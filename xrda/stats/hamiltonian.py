@@ -35,9 +35,9 @@ def _evaluate(factors: Factors, state: FloatArray, slopes: FloatArray, totals: F
         )
         for walker in range(len(totals)):
             place = offset + scale * state[entry, walker]
-            at = int(min(max(place, 0.0), last))
-            part = place - at
-            a, b, c, d = pieces[at, 0], pieces[at, 1], pieces[at, 2], pieces[at, 3]
+            piece = int(min(max(place, 0.0), last))
+            part = place - piece
+            a, b, c, d = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2], pieces[piece, 3]
             totals[walker] += a + part * (b + part * (c + part * d))
             slopes[entry, walker] = scale * (b + part * (2 * c + part * 3 * d))
 
@@ -56,13 +56,13 @@ def _kick_and_turn(
     """The kinetic energy gained is added to ``work``."""
     for entry in range(len(state)):
         x, v, slope, push = state[entry], speed[entry], slopes[entry], pushes[entry]
-        for at in range(len(work)):
-            change = kick[at] * push[at]
-            work[at] += kick[at] * slope[at] * (v[at] + change / 2)
-            moving, here = v[at] + change, x[at]
-            x[at], v[at] = (
-                cosine[at] * here + sine[at] * moving,
-                cosine[at] * moving - sine[at] * here,
+        for walker in range(len(work)):
+            change = kick[walker] * push[walker]
+            work[walker] += kick[walker] * slope[walker] * (v[walker] + change / 2)
+            moving, here = v[walker] + change, x[walker]
+            x[walker], v[walker] = (
+                cosine[walker] * here + sine[walker] * moving,
+                cosine[walker] * moving - sine[walker] * here,
             )
 
 

@@ -73,7 +73,7 @@ class Normal:
 
     def values(self, point: Any) -> dict[str, Any]:
         parts = zip(self.names, point, self.supports, strict=True)
-        return {name: _bounded(at, *support)[0] for name, at, support in parts}
+        return {name: _bounded(coordinate, *support)[0] for name, coordinate, support in parts}
 
     def marginal(self, *names: str) -> Self:
         indices = [self.names.index(name) for name in names]
@@ -107,13 +107,13 @@ class Normal:
 
     def summary(self) -> dict[str, float]:
         nodes, weights = special.roots_hermitenorm(31)
-        weights, found = weights / weights.sum(), dict[str, float]()
+        weights, numbers = weights / weights.sum(), dict[str, float]()
         scores = np.append(nodes, special.ndtri(TAILS))
-        for at, name in enumerate(self.names):
-            points = self.mean[at] + np.sqrt(self.covariance[at][at]) * scores
-            values = _bounded(points, *self.supports[at])[0]
-            found |= summarised(name, values[:-2], weights, values[-2:])
-        return found
+        for place, name in enumerate(self.names):
+            points = self.mean[place] + np.sqrt(self.covariance[place][place]) * scores
+            values = _bounded(points, *self.supports[place])[0]
+            numbers |= summarised(name, values[:-2], weights, values[-2:])
+        return numbers
 
 
 def summarised(
@@ -140,38 +140,38 @@ def laplace(
     search starts from the prior's centre, and from the best of the ``corners`` around it.
     """
     names = list(priors)
-    kept = [at for at, name in enumerate(names) if priors[name] is None]
+    kept = [place for place, name in enumerate(names) if priors[name] is None]
     supports = []
     centre = np.empty(len(names))
     width = np.empty(len(names))
-    for at, (name, prior) in enumerate(priors.items()):
+    for position, (name, prior) in enumerate(priors.items()):
         if prior is None and before is not None:
             old = before.names.index(name)
             supports.append(before.supports[old])
-            centre[at] = before.mean[old]
-            width[at] = np.sqrt(before.covariance[old][old])
+            centre[position] = before.mean[old]
+            width[position] = np.sqrt(before.covariance[old][old])
         else:
             supports.append([float(end) for end in prior.support()])
             low, high = _unbounded(prior.ppf(_QUARTILES), *supports[-1])
-            centre[at], width[at] = (low + high) / 2, (high - low) / 1.349
+            centre[position], width[position] = (low + high) / 2, (high - low) / 1.349
     shape = Normal(names, supports, [], [])
     precision = np.zeros((0, 0))
     if not names:
         return shape, -cost({})
     if before is not None and kept:
-        old_places = [before.names.index(names[at]) for at in kept]
+        old_places = [before.names.index(names[place]) for place in kept]
         covariance = np.array(before.covariance)[np.ix_(old_places, old_places)]
         precision = np.linalg.inv(covariance / np.outer(width[kept], width[kept]))
 
-    normal = [at for at, one in enumerate(priors.values()) if _is_log_normal(one)]
+    normal = [place for place, prior in enumerate(priors.values()) if _is_log_normal(prior)]
 
     def objective(standard: FloatArray) -> float:
         point, total = centre + width * standard, standard[kept] @ precision @ standard[kept] / 2
-        for at, prior in enumerate(priors.values()):
-            if at in normal:  # already so in these coordinates, which spares SciPy's slow call
-                total += standard[at] ** 2 / 2
+        for place, prior in enumerate(priors.values()):
+            if place in normal:  # already so in these coordinates, which spares SciPy's slow call
+                total += standard[place] ** 2 / 2
             elif prior is not None:
-                value, slope = _bounded(point[at], *supports[at])
+                value, slope = _bounded(point[place], *supports[place])
                 total -= prior.logpdf(value) + slope
         total += cost({name: float(value) for name, value in shape.values(point).items()})
         return float(total) if np.isfinite(total) else 1e30
@@ -186,12 +186,12 @@ def laplace(
     runs = [
         minimize(
             objective,
-            one,
+            start,
             method="L-BFGS-B",
             bounds=[(-reach, reach)] * len(names),
             options=options,
         )
-        for one in starts
+        for start in starts
     ]
     mode = min(runs, key=lambda run: run.fun).x
     values, basis = np.linalg.eigh(_hessian(objective, mode))
@@ -266,18 +266,22 @@ class Grid:
         return np.array([sum(terms) for terms in product(*parts)], dtype=float)
 
     def _marginals(self, weights: FloatArray) -> Iterator[tuple[str, FloatArray, FloatArray]]:
-        for at, (name, axis) in enumerate(self.axes.items()):
-            joint = np.moveaxis(weights.reshape(self.shape), at, 0)
+        for place, (name, axis) in enumerate(self.axes.items()):
+            joint = np.moveaxis(weights.reshape(self.shape), place, 0)
             yield name, axis, joint.reshape(len(axis), -1).sum(axis=1)
 
     def at_edge(self, weights: FloatArray) -> list[str]:
-        return [name for name, _, one in self._marginals(weights) if max(one[0], one[-1]) > 0.9]
+        return [
+            name
+            for name, _, marginal in self._marginals(weights)
+            if max(marginal[0], marginal[-1]) > 0.9
+        ]
 
     def summary(self, weights: FloatArray) -> dict[str, float]:
-        found: dict[str, float] = {}
+        numbers: dict[str, float] = {}
         for name, axis, marginal in self._marginals(weights):
             edges = np.concatenate([axis[:1], (axis[1:] + axis[:-1]) / 2, axis[-1:]])
             low, high = np.interp(TAILS, np.concatenate([[0.0], np.cumsum(marginal)]), edges)
             ends = np.array([min(low, marginal @ axis), max(high, marginal @ axis)])
-            found |= summarised(name, axis, marginal, ends)
-        return found
+            numbers |= summarised(name, axis, marginal, ends)
+        return numbers

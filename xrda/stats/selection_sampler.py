@@ -51,13 +51,18 @@ def _factors(conditions: Sequence[Condition]) -> Factors:
         )
         pieces = CubicSpline(np.arange(_PIECES + 1), log_masses(nodes, intervals, noise)).c[::-1].T
         # Far from the intervals the logarithm is a parabola, and deep within one it is flat.
-        for at, open_ended in ((0, intervals[0, 0] == -np.inf), (-1, intervals[-1, 1] == np.inf)):
-            pieces[at, 1 if open_ended else 3 :] = 0.0
+        for end, open_ended in ((0, intervals[0, 0] == -np.inf), (-1, intervals[-1, 1] == np.inf)):
+            pieces[end, 1 if open_ended else 3 :] = 0.0
         every = np.ones(len(centre))
         parts.append(
             ([pieces], kind * every.astype(int), (centre - nodes[0]) / step, slope / step * every)
         )
-    return Factors(*(np.ascontiguousarray(np.concatenate(one)) for one in zip(*parts, strict=True)))
+    return Factors(
+        *(
+            np.ascontiguousarray(np.concatenate(pieces_of_field))
+            for pieces_of_field in zip(*parts, strict=True)
+        )
+    )
 
 
 def _mirror(
@@ -68,8 +73,8 @@ def _mirror(
     for centre, slope, _, intervals in conditions:
         if len(intervals) < 2 or not slope:
             return None
-        at = np.argmax(intervals[1:, 0] - intervals[:-1, 1])
-        parts.append((intervals[at, 1] + intervals[at + 1, 0] - 2 * centre) / slope)
+        widest = np.argmax(intervals[1:, 0] - intervals[:-1, 1])
+        parts.append((intervals[widest, 1] + intervals[widest + 1, 0] - 2 * centre) / slope)
     ridge, shape = 0.1 * (conditions[0].noise / conditions[0].slope) ** 2, (covariance.size,) * 2
     system = LinearOperator(
         shape, lambda x: covariance.apply(x[:, None])[:, 0] + ridge * x, dtype=float
@@ -117,23 +122,23 @@ class _Chains:
     def warm_up(self, moves: int) -> None:
         """The factors come in slowly, or regions would freeze in whichever mode they began in."""
         gaps = -np.diff(self._powers)
-        for at in range(moves):
-            rate = 0.5 / (1 + 8 * at / moves)
-            accepted, swapped = self._move(self._powers * min(1.5 * (at + 1) / moves, 1.0) ** 2)
+        for move in range(moves):
+            rate = 0.5 / (1 + 8 * move / moves)
+            accepted, swapped = self._move(self._powers * min(1.5 * (move + 1) / moves, 1.0) ** 2)
             self._lengths *= np.exp(rate * (accepted - _ACCEPTANCE))
             self._lengths = np.minimum(self._lengths, np.pi / 2 / self._steps)
-            if len(gaps) and 1.5 * at > moves:
+            if len(gaps) and 1.5 * move > moves:
                 gaps *= np.exp(rate * (swapped - 0.35))
                 gaps /= max(gaps.sum(), 1.0)
                 self._powers[1:] = np.maximum(1 - np.cumsum(gaps), 0.0)
 
     def draws(self, length: int, moves: int) -> tuple[FloatArray, float]:
         """(draw, chain, entry), and the coldest copies' acceptance."""
-        found, accepted = [], 0.0
+        states, accepted = [], 0.0
         for _ in range(length):
             accepted += sum(self._move(self._powers)[0][0] for _ in range(moves))
-            found.append(self._walkers.state[:, :: self._shape[1]].T.copy())
-        return np.array(found), accepted / (length * moves)
+            states.append(self._walkers.state[:, :: self._shape[1]].T.copy())
+        return np.array(states), accepted / (length * moves)
 
 
 @dataclass(frozen=True)
@@ -169,18 +174,21 @@ class Sampler:
         )
         for effort in _EFFORTS[: None if 2 * covariance.size <= _TEMPERED_ENTRIES else 1]:
             runs = thread_map(methodcaller("draws", length, effort * self.sweeps), halves)
-            draws = np.concatenate([one[0] for one in runs], axis=1)
+            draws = np.concatenate([run[0] for run in runs], axis=1)
             if (rhat := _split_rhat(draws)) < _MIXED:
                 break
-        accepted = float(np.mean([one[1] for one in runs]))
+        accepted = float(np.mean([run[1] for run in runs]))
         statistics = {"selection_acceptance": accepted, "selection_rhat": rhat}
         field = draws.reshape(-1, covariance.size)[-count:].T
-        parts = np.split(field, np.cumsum([len(one.centre) for one in conditions])[:-1])
+        parts = np.split(field, np.cumsum([len(condition.centre) for condition in conditions])[:-1])
         inside = [
             draws_inside(
-                (one.centre[:, None] + one.slope * part).ravel(), one.intervals, one.noise, rng
+                (condition.centre[:, None] + condition.slope * part).ravel(),
+                condition.intervals,
+                condition.noise,
+                rng,
             )
-            for one, part in zip(conditions, parts, strict=True)
+            for condition, part in zip(conditions, parts, strict=True)
         ]
         return field, np.concatenate(inside).reshape(field.shape), statistics
 

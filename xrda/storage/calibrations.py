@@ -160,17 +160,17 @@ class Calibration:
 
     def attach_to(self, dataset: xr.Dataset) -> xr.Dataset:
         coords: dict[str, Any] = {}
-        for name, one in self.variables.items():
-            numbers = one.values | Normal(**one.posterior).summary()
-            numbers |= {f"{key}_lower": 0.0 for key in one.absent}
-            for key in (key for key in one.values if key in MEANINGS):
-                known = key in _UNITS and (one.units or "{" not in _UNITS[key])
-                units = {"units": _UNITS[key].format(one.units)} if known else {}
+        for name, calibrated in self.variables.items():
+            numbers = calibrated.values | Normal(**calibrated.posterior).summary()
+            numbers |= {f"{key}_lower": 0.0 for key in calibrated.absent}
+            for key in (key for key in calibrated.values if key in MEANINGS):
+                known = key in _UNITS and (calibrated.units or "{" not in _UNITS[key])
+                units = {"units": _UNITS[key].format(calibrated.units)} if known else {}
                 for end, words in _ENDINGS.items():
                     if key + end in numbers:
                         attrs = {"long_name": f"{MEANINGS[key]} of {name}{words}", _MARK: 1} | units
                         coords[f"{name}_{key}{end}"] = (), numbers[key + end], attrs
-            coords[f"{name}_inflation"][2][_SETTINGS] = to_json(asdict(one))
+            coords[f"{name}_inflation"][2][_SETTINGS] = to_json(asdict(calibrated))
         for (name, leader), (end, words) in product(self.leaders.items(), _ENDINGS.items()):
             if shared := coords.get(f"{leader}_inflation{end}"):
                 attrs = {"long_name": f"{MEANINGS['inflation']} of {name}{words}", _MARK: 1}
@@ -215,13 +215,19 @@ class Calibration:
     @property
     def lapse_rates(self) -> dict[str, float]:
         """The change for each metre upwards."""
-        found = {name: one.values.get("lapse_rate") for name, one in self.variables.items()}
-        return {name: -rate for name, rate in found.items() if rate is not None}
+        rates = {
+            name: calibrated.values.get("lapse_rate") for name, calibrated in self.variables.items()
+        }
+        return {name: -rate for name, rate in rates.items() if rate is not None}
 
     @property
     def with_model_error(self) -> list[str]:
-        found = {name: one.values for name, one in self.variables.items()}
-        return [name for name, one in found.items() if one["model_error"] or one["model_bias"]]
+        by_name = {name: calibrated.values for name, calibrated in self.variables.items()}
+        return [
+            name
+            for name, values in by_name.items()
+            if values["model_error"] or values["model_bias"]
+        ]
 
     def after_use(self) -> Self:
         return replace(self, applied=True, uses=self.uses + 1)
@@ -236,24 +242,28 @@ class Calibration:
 
     def check(self, ensemble: Ensemble) -> None:
         """Refuse values that were learned in other units. Other members in the same are welcome."""
-        for name, one in self.variables.items():
+        for name, calibrated in self.variables.items():
             known = ensemble.layout.fields.get(name)
             if known is None or not ensemble.anomalies[ensemble.rows(name)].size:
                 continue
-            if spelled(ensemble.transforms.get(name, "")) != one.transform:
+            if spelled(ensemble.transforms.get(name, "")) != calibrated.transform:
                 raise InputError(
-                    f"{name!r} was calibrated with {one.transform or 'no transform'}. Give both "
-                    "calls the same transform=."
+                    f"{name!r} was calibrated with {calibrated.transform or 'no transform'}. Give "
+                    "both calls the same transform=."
                 )
             now = np.array(signature(ensemble, name))
-            then = np.array(one.signatures)
+            then = np.array(calibrated.signatures)
             same = then[np.abs(then[:, 2] - now[2]) < 1e-5]
             unchanged = np.isclose(same[:, :2], now[:2], rtol=1e-3, atol=0).all(axis=1)
             rescaled = len(same) and not unchanged.any()
             spread = now[0] and then[:, 0].all()
             nearest = np.abs(np.log(then[:, 0] / now[0])).min() if spread else 0.0
             far = not self.applied and nearest > np.log(_OUT_OF_SCALE)
-            if rescaled or far or (known.units and one.units and known.units != one.units):
+            if (
+                rescaled
+                or far
+                or (known.units and calibrated.units and known.units != calibrated.units)
+            ):
                 raise InputError(
                     f"{name!r} or its coordinates have been rescaled since the calibration. Remove "
                     f"it with ds.drop_vars({CALIBRATION!r}), and calibrate again."

@@ -86,13 +86,13 @@ def _from_json(saved: Mapping[str, Any]) -> Any:
 def _bare(state: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
     """Without the names and attributes that NetCDF might refuse; and those as JSON."""
     names = {
-        str(name): str(name) if re.fullmatch(r"[A-Za-z]\w*", str(name)) else f"_{at}"
-        for at, name in enumerate(dict.fromkeys([*state.variables, *state.dims]))
+        str(name): str(name) if re.fullmatch(r"[A-Za-z]\w*", str(name)) else f"_{number}"
+        for number, name in enumerate(dict.fromkeys([*state.variables, *state.dims]))
     }
     bare, attrs = {}, {}
-    for name, one in state.variables.items():
-        bare[names[str(name)]] = [names[str(dim)] for dim in one.dims], one.values
-        attrs[str(name)] = {str(key): _as_json(value) for key, value in one.attrs.items()}
+    for name, variable in state.variables.items():
+        bare[names[str(name)]] = [names[str(dim)] for dim in variable.dims], variable.values
+        attrs[str(name)] = {str(key): _as_json(value) for key, value in variable.attrs.items()}
     renamed = {new: old for old, new in names.items() if new != old}
     coords = [names[str(name)] for name in state.coords]
     return xr.Dataset(bare).set_coords(coords), {"names": renamed, "attrs": attrs}
@@ -189,25 +189,25 @@ class Checkpoint:
                 "to start again."
             )
         self._saved = self.run["finished"]
-        paths = [self._folder / f"record-{at:07}.npz" for at in range(self._saved)]
+        paths = [self._folder / f"record-{number:07}.npz" for number in range(self._saved)]
         finished = self._guarded(lambda: [_read_arrays(path) for path in paths])
         state = self._guarded(
             lambda: xr.load_dataset(self._folder / self.run["state"], decode_timedelta=True)
         )
         state = state.rename(self.run.get("names", {}))
         for name, attrs in self.run.get("attrs", {}).items():
-            state.variables[name].attrs = {key: _from_json(one) for key, one in attrs.items()}
+            state.variables[name].attrs = {key: _from_json(stored) for key, stored in attrs.items()}
         window: list[Record] = [{} for _ in range(self.run["window"])]
         for key, values in self._arrays.items():
-            at, name = key.split(":", 1)
-            window[int(at)][name] = values
+            place, name = key.split(":", 1)
+            window[int(place)][name] = values
         return Progress(state, finished, window, self.run["learned"])
 
     @interruptible()
     def save(self, progress: Progress, state: xr.Dataset) -> None:
         """``state`` is as much of the progress's own as cannot be had from the prior."""
-        for at in range(self._saved, len(progress.finished)):
-            _write_arrays(self._folder / f"record-{at:07}.npz", progress.finished[at])
+        for number in range(self._saved, len(progress.finished)):
+            _write_arrays(self._folder / f"record-{number:07}.npz", progress.finished[number])
         self._saved = len(progress.finished)
         old = self.run.get("state")
         name = f"state-{progress.cycles:07}.nc"
@@ -223,4 +223,8 @@ class Checkpoint:
 
 
 def _flattened(window: Sequence[Record]) -> dict[str, Any]:
-    return {f"{at}:{key}": one for at, record in enumerate(window) for key, one in record.items()}
+    return {
+        f"{place}:{key}": values
+        for place, record in enumerate(window)
+        for key, values in record.items()
+    }

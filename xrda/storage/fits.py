@@ -82,23 +82,35 @@ def recipes_of(dataset: xr.Dataset) -> dict[str, Recipe] | None:
 def parts_of(dataset: xr.Dataset, name: str) -> dict[str, xr.Variable]:
     prefix = f"{name}_covariance_"
     variables = {str(key): variable for key, variable in dataset.variables.items()}
-    return {k.removeprefix(prefix): one for k, one in variables.items() if k.startswith(prefix)}
+    return {
+        k.removeprefix(prefix): variable
+        for k, variable in variables.items()
+        if k.startswith(prefix)
+    }
 
 
 def stored_numbers(dataset: xr.Dataset, name: str, batch: Batch) -> dict[str, float]:
     """Numbers that are still lazy count as unknown, since reading each would repeat the fit."""
-    found = [(k, one) for k, one in parts_of(dataset, name).items() if one.chunks is None]
-    numbers = {k: one.isel(batch, missing_dims="ignore") for k, one in found if k != "basis"}
-    return {k: float(one) for k, one in numbers.items() if not one.ndim and np.isfinite(one.values)}
+    loaded = [
+        (k, variable) for k, variable in parts_of(dataset, name).items() if variable.chunks is None
+    ]
+    numbers = {
+        k: variable.isel(batch, missing_dims="ignore") for k, variable in loaded if k != "basis"
+    }
+    return {
+        k: float(number)
+        for k, number in numbers.items()
+        if not number.ndim and np.isfinite(number.values)
+    }
 
 
 def stored_basis(dataset: xr.Dataset, name: str) -> xr.Variable:
-    if "basis" not in (found := parts_of(dataset, name)):
+    if "basis" not in (parts := parts_of(dataset, name)):
         raise InputError(
             f"The coordinate '{name}_covariance_basis' of the attached SPDE is gone. "
             "Call fit_covariance('spde', basis=...) again."
         )
-    return found["basis"]
+    return parts["basis"]
 
 
 def without_fit(dataset: xr.Dataset) -> xr.Dataset:
@@ -136,7 +148,9 @@ def with_fit(
     arrays: Mapping[tuple[str, str], Any],
 ) -> xr.Dataset:
     """Store ``arrays[variable, parameter]``, which run over the batch dimensions."""
-    dataset = attach(dataset, COVARIANCE, {name: asdict(one) for name, one in recipes.items()})
+    dataset = attach(
+        dataset, COVARIANCE, {name: asdict(recipe) for name, recipe in recipes.items()}
+    )
     coords = {
         f"{name}_covariance_{key}": (layout.batch_dims, values, _attributes(layout, name, key))
         for (name, key), values in arrays.items()

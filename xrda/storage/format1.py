@@ -65,11 +65,12 @@ def options_of(settings: Any) -> dict[str, Any]:
     always = next(
         (_OPTIONS[k.__name__] for k in type(settings).__mro__ if k.__name__ in _OPTIONS), ""
     )
-    given = ((one, getattr(settings, one.name)) for one in fields(settings))
+    options = ((option, getattr(settings, option.name)) for option in fields(settings))
     return {
-        one.name: value
-        for one, value in given
-        if one.name in always.split() or not (value is one.default or _plain(value) == one.default)
+        option.name: value
+        for option, value in options
+        if option.name in always.split()
+        or not (value is option.default or _plain(value) == option.default)
     }
 
 
@@ -83,7 +84,7 @@ def _plain(value: object) -> object:
 def spelled(value: object) -> str:
     if not (is_dataclass(value) and type(value).__name__ in _OPTIONS):
         return str(value)
-    options = ", ".join(f"{key}={one!r}" for key, one in options_of(value).items())
+    options = ", ".join(f"{key}={setting!r}" for key, setting in options_of(value).items())
     return f"{type(value).__name__}({options})"
 
 
@@ -92,13 +93,13 @@ def brief(value: Any) -> Any:
     if hasattr(value, "data_vars"):
         return "<Dataset>"
     if isinstance(value, Mapping):
-        return {str(key): brief(one) for key, one in value.items()}
+        return {str(key): brief(item) for key, item in value.items()}
     if hasattr(value, "dist"):
         return f"{value.dist.name}{value.args}{value.kwds or ''}"
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, list | tuple) and len(value) <= 10:
-        return [brief(one) for one in value]
+        return [brief(item) for item in value]
     if np.ndim(value) > 0 or callable(value):
         return "<function>" if callable(value) else f"<array {np.shape(value)}>"
     return value if isinstance(value, str | int | float | None) else spelled(value)

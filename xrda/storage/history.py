@@ -16,7 +16,7 @@ from xrda.storage.results import MARK, Variables, on_grid, with_values
 
 def part(record: Record, kind: str) -> dict[str, np.ndarray]:
     prefix = f"{kind}:"
-    return {key[len(prefix) :]: one for key, one in record.items() if key.startswith(prefix)}
+    return {key[len(prefix) :]: values for key, values in record.items() if key.startswith(prefix)}
 
 
 def _moments(layout: Layout, name: str, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,8 +56,8 @@ def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
     if arrays[0].shape == arrays[-1].shape:
         return np.stack(arrays)
     stack = np.full((len(arrays), *arrays[-1].shape), np.nan, arrays[-1].dtype)
-    for at, values in enumerate(arrays):
-        stack[at, ...][tuple(slice(size) for size in values.shape)] = values
+    for time, values in enumerate(arrays):
+        stack[time, ...][tuple(slice(size) for size in values.shape)] = values
     return stack
 
 

@@ -77,23 +77,25 @@ def with_values(variable: xr.Variable, values: Any, dims: Any = None) -> xr.Vari
 
 def summary(anomalies: FloatArray, increments: FloatArray | None) -> FloatArray:
     """The diagnostics on the grid, as rows."""
-    found = np.zeros((len(ON_GRID), len(anomalies)))
+    summaries = np.zeros((len(ON_GRID), len(anomalies)))
 
-    def summarise(at: slice) -> None:
-        found[1:, at] = row_spread(anomalies[at])
+    def summarise(chunk: slice) -> None:
+        summaries[1:, chunk] = row_spread(anomalies[chunk])
         if increments is not None:
-            after = anomalies[at] + increments[at]
-            found[0, at] = np.einsum("ij->i", increments[at], dtype=float) / increments.shape[1]
-            after -= found[0, at, None]
-            found[2, at] = row_spread(after)
+            after = anomalies[chunk] + increments[chunk]
+            summaries[0, chunk] = (
+                np.einsum("ij->i", increments[chunk], dtype=float) / increments.shape[1]
+            )
+            after -= summaries[0, chunk, None]
+            summaries[2, chunk] = row_spread(after)
 
     over_slices(summarise, len(anomalies), 100_000 // max(anomalies.shape[1], 1))
-    return found
+    return summaries
 
 
 def with_members(prior: xr.Dataset, members: Mapping[str, Any]) -> xr.Dataset:
     return prior.assign(
-        {name: with_values(prior.variables[name], one) for name, one in members.items()}
+        {name: with_values(prior.variables[name], values) for name, values in members.items()}
     )
 
 
@@ -116,13 +118,15 @@ def changes(
     for name, dims in layout.dims.items():
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # masked cells
             old, new = (
-                xr.Variable(dims, np.where(present_in(one[name]), one[name].astype(float), np.nan))
-                for one in (before, after)
+                xr.Variable(
+                    dims, np.where(present_in(arrays[name]), arrays[name].astype(float), np.nan)
+                )
+                for arrays in (before, after)
             )
             shift = new.mean(layout.member_dim) - old.mean(layout.member_dim)
-            found = shift, *(one.std(layout.member_dim, ddof=1) for one in (old, new))
-        for kind, one in zip(ON_GRID, found, strict=True):
-            values = one.values.astype(before[name].dtype)
+            summaries = shift, *(members.std(layout.member_dim, ddof=1) for members in (old, new))
+        for kind, summary in zip(ON_GRID, summaries, strict=True):
+            values = summary.values.astype(before[name].dtype)
             variables[f"{name}_{kind}"] = on_grid(layout, name, kind, values)
     return variables
 
@@ -140,7 +144,7 @@ class Gridded:
     @cached_property
     def members(self) -> dict[str, np.ndarray]:
         """Made only once the first update has freed its working memory."""
-        return {name: np.empty(one.shape, one.dtype) for name, one in self._arrays.items()}
+        return {name: np.empty(array.shape, array.dtype) for name, array in self._arrays.items()}
 
     def add_shifted(self, ensemble: Ensemble, like: Batch, shift: FloatArray) -> None:
         """As the analysis of the batch ``like``, with the active cells moved by ``shift``."""
@@ -148,14 +152,14 @@ class Gridded:
         whole[ensemble.active] = shift
         in_use = np.isin(np.arange(len(ensemble.failed)), ensemble.members)
         for name, cells in layout.cells.items():
-            own = whole[cells].reshape(layout.fields[name].shape)
+            of_variable = whole[cells].reshape(layout.fields[name].shape)
             for kind in ON_GRID:
                 old, new = (
                     layout.view(name, self._grids[name, kind], k) for k in (like, ensemble.batch)
                 )
-                new[...] = old + own if kind == "increment" else old
+                new[...] = old + of_variable if kind == "increment" else old
             old, new = (layout.view(name, self.members[name], k) for k in (like, ensemble.batch))
-            step = own[..., None] if in_use.all() else own[..., None] * in_use
+            step = of_variable[..., None] if in_use.all() else of_variable[..., None] * in_use
             np.add(old, step, out=new, casting="same_kind")
 
     def add(self, ensemble: Ensemble, increments: FloatArray | None) -> None:
@@ -186,12 +190,13 @@ class Gridded:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The members and the diagnostics, under their names in a result."""
-        return self.members | {f"{name}_{kind}": one for (name, kind), one in self._grids.items()}
+        return self.members | {f"{name}_{kind}": grid for (name, kind), grid in self._grids.items()}
 
     def variables(self) -> Variables:
         grids = self._grids.items()
         return {
-            f"{name}_{kind}": on_grid(self._layout, name, kind, one) for (name, kind), one in grids
+            f"{name}_{kind}": on_grid(self._layout, name, kind, grid)
+            for (name, kind), grid in grids
         }
 
 
@@ -199,11 +204,11 @@ def stacked(statistics: Sequence[Statistics], shape: tuple[int, ...]) -> dict[st
     """Each analysis's numbers as arrays of ``shape``, with NaN where an analysis has none."""
     arrays = {"innovation_chi2": np.full(len(statistics), np.nan)}
     arrays["solver_iterations"] = np.zeros(len(statistics), dtype=np.int32)
-    for at, numbers in enumerate(statistics):
+    for analysis, numbers in enumerate(statistics):
         for key, value in numbers.items():
             if key not in arrays or arrays[key].ndim <= np.ndim(value):
                 arrays[key] = np.full((len(statistics), *np.shape(value)), np.nan)
-            arrays[key][at] = value
+            arrays[key][analysis] = value
     return {key: values.reshape((*shape, *values.shape[1:])) for key, values in arrays.items()}
 
 

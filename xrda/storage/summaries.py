@@ -23,8 +23,8 @@ def misfits(result: xr.Dataset) -> dict[str, dict[str, float]]:
     }
     return {
         name: {
-            k: float(np.sqrt(np.mean(one[used & (of == name)] ** 2)))
-            for k, one in differences.items()
+            k: float(np.sqrt(np.mean(difference[used & (of == name)] ** 2)))
+            for k, difference in differences.items()
         }
         for name in np.unique(of[used]).tolist()
     }

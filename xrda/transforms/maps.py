@@ -62,7 +62,7 @@ def _offset(gaps: FloatArray) -> float:
     return float(np.quantile(gaps[gaps > 0], 0.1)) if np.any(gaps > 0) else 1.0
 
 
-class _Log(Map):
+class _LogMap(Map):
     def __init__(self, values: FloatArray, lower: float) -> None:
         self.lower, self._offset = lower, _offset(values - lower)
         # A jump from zero spreads the scores so widely that an exponential would run wild.
@@ -79,11 +79,11 @@ class _Log(Map):
         return self.lower + np.where(gaps < 1e-12 * self._offset, 0.0, gaps)
 
 
-class _Logit(Map):
+class _LogitMap(Map):
     def __init__(self, values: FloatArray, lower: float, upper: float) -> None:
         self.lower, self.upper = lower, upper
-        self._above = _Log(values, lower)
-        self._below = _Log(-values, -upper)
+        self._above = _LogMap(values, lower)
+        self._below = _LogMap(-values, -upper)
         self._above._top = self._below._top = _HUGE
 
     def forward(self, values: FloatArray) -> FloatArray:
@@ -94,7 +94,7 @@ class _Logit(Map):
         return np.clip(low + (high - low) * special.expit(scores), self.lower, self.upper)
 
 
-class _Anamorphosis(Map):
+class _AnamorphosisMap(Map):
     """Linear between knots. A knot that is a tie spans the scores of all who share it."""
 
     def __init__(self, values: FloatArray, lower: float | None, upper: float | None) -> None:
@@ -104,7 +104,7 @@ class _Anamorphosis(Map):
         self._knots = knots = np.unique(pooled[np.minimum(ranks.astype(int), size - 1)])
         first = np.searchsorted(pooled, knots)
         last = np.searchsorted(pooled, knots, "right") - 1
-        self._low, self._high = (special.ndtri((at + 0.5) / size) for at in (first, last))
+        self._low, self._high = (special.ndtri((rank + 0.5) / size) for rank in (first, last))
         self._middle = special.ndtri(((first + last) / 2 + 0.5) / size)
         walls = (last - first)[[0, -1]] > max(_WALL * size, 1)
         floor = knots[0] if walls[0] else 0.0 if knots[0] >= 0 else -np.inf
@@ -123,13 +123,13 @@ class _Anamorphosis(Map):
     def forward(self, values: FloatArray) -> FloatArray:
         knots = self._knots
         values = np.clip(values, self.lower, self.upper)
-        at = np.clip(np.searchsorted(knots, values, "right") - 1, 0, len(knots) - 1)
+        knot = np.clip(np.searchsorted(knots, values, "right") - 1, 0, len(knots) - 1)
         slopes = np.append((self._low[1:] - self._high[:-1]) / np.diff(knots), 1 / self._tails[1])
-        gap = values - knots[at]
+        gap = values - knots[knot]
         scores = np.where(
-            gap > 0, self._high[at] + gap * slopes[at], self._low[0] + gap / self._tails[0]
+            gap > 0, self._high[knot] + gap * slopes[knot], self._low[0] + gap / self._tails[0]
         )
-        return np.where(gap == 0, self._middle[at], scores)
+        return np.where(gap == 0, self._middle[knot], scores)
 
     def inverse(self, scores: FloatArray) -> FloatArray:
         ends = self._scores
@@ -140,12 +140,12 @@ class _Anamorphosis(Map):
         return np.clip(values, self.lower, self.upper)
 
 
-class _Simplex(Map):
+class _SimplexMap(Map):
     lower, upper = 0.0, 1.0
     groups: IntArray
 
     def __init__(self, values: FloatArray, groups: IntArray) -> None:
-        self.groups, self._log = groups, _Log(values, 0.0)
+        self.groups, self._log = groups, _LogMap(values, 0.0)
         self._log._top = _HUGE
 
     def forward(self, values: FloatArray) -> FloatArray:
@@ -199,17 +199,17 @@ def fit_map(transform: Transform, name: str, values: FloatArray, groups: IntArra
     """``groups`` is for the transforms along a dimension."""
     fitted: Map
     if isinstance(transform, Log):
-        fitted = _Log(values, transform.lower)
+        fitted = _LogMap(values, transform.lower)
     elif isinstance(transform, Logit):
-        fitted = _Logit(values, transform.lower, transform.upper)
+        fitted = _LogitMap(values, transform.lower, transform.upper)
     elif isinstance(transform, Anamorphosis):
-        fitted = _Anamorphosis(values, transform.lower, transform.upper)
+        fitted = _AnamorphosisMap(values, transform.lower, transform.upper)
     elif isinstance(transform, Simplex):
         if not sums_to_one(values, groups):
             raise InputError(
                 f"{name!r} does not sum to one along {transform.dim!r}. Divide it by its sum."
             )
-        fitted = _Simplex(values, groups)
+        fitted = _SimplexMap(values, groups)
     else:
         fitted = Sorted(values, groups)
     require_within(fitted, transform, name, values)

@@ -63,16 +63,18 @@ def gaussian_stand_ins(
     varying = np.flatnonzero(spread > 0)
 
     def match(part: slice) -> None:
-        at = varying[part]
-        found = _posterior(fitted, *(one[at, None] for one in (value, error, mean, spread, sides)))
-        shift = found[0][:, 0]
-        variance = np.maximum(found[1][:, 0], 1e-20)
+        entries = varying[part]
+        moments = _posterior(
+            fitted, *(array[entries, None] for array in (value, error, mean, spread, sides))
+        )
+        shift = moments[0][:, 0]
+        variance = np.maximum(moments[1][:, 0], 1e-20)
         noise = 1 / np.maximum(1 / variance - 1, _WEAKEST)
         # A shift with no loss of variance would need an innovation without end, and those of
         # neighbours would add up. The shift is kept, and some variance given up.
         noise = np.minimum(noise, 1 + 4 / np.maximum(np.abs(shift), 1e-9))
-        innovation[at] = shift * (1 + noise) * spread[at]
-        result[at] = np.sqrt(noise) * spread[at]
+        innovation[entries] = shift * (1 + noise) * spread[entries]
+        result[entries] = np.sqrt(noise) * spread[entries]
 
     over_slices(match, len(varying), 1000)
     return innovation, result

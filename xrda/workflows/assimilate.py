@@ -12,7 +12,7 @@ from xrda.arrays import FloatArray
 from xrda.errors import warn
 from xrda.grid.layout import Batch
 from xrda.kalman.problem import Statistics
-from xrda.methods.base import Part
+from xrda.methods.base import Supply
 from xrda.observations.ledger import Ledger, Report
 from xrda.observations.table import Status
 from xrda.pipeline.carry import Carry
@@ -178,7 +178,7 @@ def warn_of(
     ledger.warn_if_outliers_cluster()
     warn_of_calibrations([outcome.calibration for outcome in outcomes if outcome.calibration])
     calibrated = any(outcome.calibration for outcome in outcomes)
-    if Part.MODEL_ERROR not in setup.traits.supplies and not (
+    if Supply.MODEL_ERROR not in setup.traits.supplies and not (
         setup.calibration or setup.static or calibrated
     ):
         ledger.warn_if_inert(setup.noise.error)
@@ -237,4 +237,4 @@ def completed(run: Run, seed: int, again: bool) -> xr.Dataset:
     if setup.calibration and np.any(ledger.status == Status.USED):
         members = setup.calibration.after_use().attach_to(members)
     described = gridded.variables(), numbers, layout.batch_dims, setup.request.attributes(seed)
-    return finish(setup, ledger, carry, members, *described, [one.fits for one in outcomes])
+    return finish(setup, ledger, carry, members, *described, [outcome.fits for outcome in outcomes])

@@ -50,9 +50,9 @@ def _folds(groups: IntArray, usable: BoolArray, folds: int, seed: int) -> IntArr
             f"{folds} folds need as many usable observations, or groups of them, and there are "
             f"{len(labels)}. Use fewer folds, and see why with ds.da.observe(obs)."
         )
-    found = np.full(len(groups), -1)
-    found[usable] = (stream(seed, FOLDS).permutation(len(labels)) % folds)[group]
-    return found
+    fold_of = np.full(len(groups), -1)
+    fold_of[usable] = (stream(seed, FOLDS).permutation(len(labels)) % folds)[group]
+    return fold_of
 
 
 def _only(table: Table, which: BoolArray) -> Table:
@@ -103,20 +103,21 @@ def cross_validate(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", XrdaWarning)
             analysis = job.analysis(seed, _only(table, (fold >= 0) & (fold != number)))
-        said |= {str(one.message)[:40]: str(one.message) for one in caught}
+        said |= {str(warning.message)[:40]: str(warning.message) for warning in caught}
         _score(analysis, _only(table, fold == number), request, cards[""])
     for message in said.values():
         warn(message)
     _score(job.layout.dataset, _only(table, fold >= 0), request, cards["_prior"])
     size = max((card.size for card in cards[""].values()), default=0)
     parts = []
-    for stage, own in cards.items():
+    for stage, by_name in cards.items():
         scores = {
-            k: one.scores(level) | {"rank_histogram": one.histogram(size)} for k, one in own.items()
+            k: card.scores(level) | {"rank_histogram": card.histogram(size)}
+            for k, card in by_name.items()
         }
-        found = described(layout, scores, {}, level)
+        summary = described(layout, scores, {}, level)
         names = {f"{name}_{key}": f"{name}{stage}_{key}" for name in scores for key in scores[name]}
-        parts.append(found.rename(names))
+        parts.append(summary.rename(names))
     meaning = {
         "long_name": "fold in which the observation was held out, or -1 if unusable or an outlier"
     }

@@ -35,7 +35,7 @@ def _field(field: Field, variable: xr.Variable, layout: Layout) -> list[str]:
         members = layout.view(field.name, variable.values, layout.batches()[0])
         members = members.reshape(field.size, -1)
         constant = np.where(np.all(members == members[:, :1], axis=1), members[:, 0], np.nan)
-        masks = {one.name: one.dead(field.ordered_sizes, constant) for one in field.masks}
+        masks = {mask.name: mask.dead(field.ordered_sizes, constant) for mask in field.masks}
         dead = np.any([~present_in(members).any(axis=1), *masks.values()], axis=0)
         names = "".join(f", by {name}" for name, cells in masks.items() if cells.any())
         lines.append(f"mask: {dead.sum():,} of {field.size:,} cells{names}")
@@ -58,8 +58,8 @@ def _attachments(dataset: xr.Dataset, layout: Layout) -> list[str]:
         options = (f", {key}={graph[key]}" for key in ("neighbors", "order") if graph.get(key))
         lines.append(f"  precision graph: {graph['kind']}{''.join(options)}")
     calibration = Calibration.of(dataset)
-    for name, one in calibration.variables.items() if calibration else ():
-        lines.append(f"  calibration of {name}: {one.describe()}")
+    for name, calibrated in calibration.variables.items() if calibration else ():
+        lines.append(f"  calibration of {name}: {calibrated.describe()}")
     for name, leader in calibration.leaders.items() if calibration else ():
         lines.append(f"  {name} takes the inflation of {leader}")
     if calibration and calibration.applied:
@@ -83,7 +83,7 @@ def understood(dataset: xr.Dataset) -> list[str]:
         lines = [f"Members: {'none, a single field' if single else members}", "State:"]
         for name, field in layout.fields.items():
             lines += _field(field, dataset.variables[name], layout)
-        lines += [f"Vector: {one.describe()}" for one in layout.vectors]
+        lines += [f"Vector: {vector.describe()}" for vector in layout.vectors]
         if layout.batch_dims:
             sizes = (f"{dim} ({dataset.sizes[dim]})" for dim in layout.batch_dims)
             lines.append(f"Separate analyses: {', '.join(sizes)}")

@@ -42,25 +42,25 @@ def marginals(dataset: xr.Dataset, level: float, points: int) -> xr.Dataset:
         gaps.note(ensemble := Ensemble(layout, arrays, batch))
         for name, grid in grids.items():
             members = ensemble.values(name)
-            found = np.full((3 + points, len(members)), np.nan)
+            summaries = np.full((3 + points, len(members)), np.nan)
             valid = ensemble.valid[layout.cells[name]]
             usable = np.flatnonzero(valid)
-            for at in (usable[start : start + 2000] for start in range(0, len(usable), 2000)):
-                found[:3, at] = on_own_grids(members[at], level)
-                found[3:, at] = densities(members[at], grid).T
-            for row in range(len(found)):
+            for chunk in (usable[start : start + 2000] for start in range(0, len(usable), 2000)):
+                summaries[:3, chunk] = on_own_grids(members[chunk], level)
+                summaries[3:, chunk] = densities(members[chunk], grid).T
+            for row in range(len(summaries)):
                 target = layout.view(name, results[name][row, ...], batch)
-                target[...] = found[row].reshape(target.shape)
+                target[...] = summaries[row].reshape(target.shape)
     gaps.report()
 
     coords: dict[Any, Any] = {
         k: v for k, v in layout.dataset.coords.items() if layout.member_dim not in v.dims
     }
-    for name, found in results.items():
-        for (key, meaning), values in zip(_MEANINGS.items(), found, strict=False):
+    for name, summaries in results.items():
+        for (key, meaning), values in zip(_MEANINGS.items(), summaries, strict=False):
             dims, _, attrs = on_grid(layout, name, key, values)
             variables[f"{name}_{key}"] = dims, values, attrs | {"long_name": f"{meaning} of {name}"}
-        along, density = (f"{name}_value", *dims), found[3:]
+        along, density = (f"{name}_value", *dims), summaries[3:]
         flat = density.reshape(points, -1).T
         inside = (highest_density(np.nan_to_num(flat), level) & (flat > 0)).T.reshape(density.shape)
         variables[f"{name}_density"] = along, density, {"long_name": f"marginal density of {name}"}

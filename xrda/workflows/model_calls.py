@@ -16,8 +16,8 @@ Model = Callable[[xr.Dataset, Any, Any, np.random.Generator], xr.Dataset]
 def holding(state: xr.Dataset, values: Mapping[Any, Any]) -> xr.Dataset:
     """A Dataset with other values in some variables; far cheaper than `assign`."""
     copy = state.copy(deep=False)
-    for name, one in values.items():
-        copy.variables[name].data = np.asarray(one)
+    for name, array in values.items():
+        copy.variables[name].data = np.asarray(array)
     return copy
 
 
@@ -25,7 +25,8 @@ def _own_copy(state: xr.Dataset) -> xr.Dataset:
     """A copy that the model is free to change in place."""
     indexed = state.xindexes
     return holding(
-        state, {k: one.values.copy() for k, one in state.variables.items() if k not in indexed}
+        state,
+        {k: variable.values.copy() for k, variable in state.variables.items() if k not in indexed},
     )
 
 
@@ -44,7 +45,9 @@ def _grown(output: xr.Dataset, state: xr.Dataset, layout: Layout) -> set[Hashabl
             )
         grown |= {dim} if length > size else set()
     if lost := [
-        name for name, one in before.items() if grown & set(one.dims) and name not in after
+        name
+        for name, variable in before.items()
+        if grown & set(variable.dims) and name not in after
     ]:
         raise InputError(
             f"The model lengthened {sorted(grown, key=str)}, so it must return {lost} too."
@@ -68,8 +71,8 @@ def _checked(output: Any, state: xr.Dataset, layout: Layout) -> xr.Dataset:
     grown = _grown(output, state, layout)
     indexed = state.xindexes
     changed = {
-        name: xr.Variable(before[name].dims, one, before[name].attrs, before[name].encoding)
-        for name, one in values.items()
+        name: xr.Variable(before[name].dims, array, before[name].attrs, before[name].encoding)
+        for name, array in values.items()
         if grown
     }
     for key, new in output.variables.items():
@@ -94,19 +97,23 @@ def with_variables(
     state = state.drop_dims(list(grown)).assign_coords(
         {k: v for k, v in changed.items() if k in coords}
     )
-    return state.assign({name: one for name, one in changed.items() if name not in coords})
+    return state.assign(
+        {name: variable for name, variable in changed.items() if name not in coords}
+    )
 
 
 def _joined(members: list[xr.Dataset | None], state: xr.Dataset, dim: str) -> xr.Dataset:
     """One Dataset from each member's, NaN for None. What the model adds is each member's own."""
-    first = next(one for one in members if one is not None)
+    first = next(member for member in members if member is not None)
     joined = first.drop_vars(
-        [k for k, one in state.variables.items() if dim in one.dims], errors="ignore"
+        [k for k, variable in state.variables.items() if dim in variable.dims], errors="ignore"
     )
     for name, sample in first.data_vars.variables.items():
         if name not in state.variables or dim in state.variables[name].dims:
             blank = np.full_like(sample.values, np.nan if sample.dtype.kind == "f" else 0)
-            parts = [blank if one is None else one.variables[name].values for one in members]
+            parts = [
+                blank if member is None else member.variables[name].values for member in members
+            ]
             joined[name] = (dim, *sample.dims), np.stack(parts), sample.attrs
     return joined
 
@@ -127,12 +134,13 @@ def run_model(
     starts = {place: _own_copy(state.isel({dim: place})) for place in range(size)}
     forecast = {place: (start, end, draws) for place, draws in enumerate(rng.spawn(size))}
     outputs = each_member(model, starts, forecast).values()
-    errors = [one for one in outputs if isinstance(one, Exception)]
+    errors = [output for output in outputs if isinstance(output, Exception)]
     if len(errors) > size - 2:
         message = f"The model failed for {len(errors)} of {size} members: {cause_of(errors[0])}"
         raise InputError(message) from errors[0]
     single = state.isel({dim: 0})
     members = [
-        None if isinstance(one, Exception) else _checked(one, single, layout) for one in outputs
+        None if isinstance(output, Exception) else _checked(output, single, layout)
+        for output in outputs
     ]
     return _checked(_joined(members, state, dim), state, layout), next(iter(errors), None)

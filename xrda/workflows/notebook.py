@@ -40,18 +40,18 @@ def _findings(result: xr.Dataset) -> list[str]:
         return [_table("Result", [["It has not been computed yet."]])]
     counts = [(key.replace("_", " "), f"{n:,}") for key, n in status_counts(result).items()]
     fits = [
-        (name or "responses", *(f"{stage}: {size:.3g}" for stage, size in own.items()))
-        for name, own in misfits(result).items()
+        (name or "responses", *(f"{stage}: {size:.3g}" for stage, size in by_stage.items()))
+        for name, by_stage in misfits(result).items()
     ]
     chosen = [
         (
             name,
             f"{np.mean(values):.3g}" + " on average" * (values.size > 1),
-            one.attrs.get("long_name", ""),
+            variable.attrs.get("long_name", ""),
         )
-        for name, one in result.data_vars.items()
-        if MARK in one.attrs and any(key in str(name) for key in _CHOICES)
-        if (values := one.values[np.isfinite(one.values)]).size
+        for name, variable in result.data_vars.items()
+        if MARK in variable.attrs and any(key in str(name) for key in _CHOICES)
+        if (values := variable.values[np.isfinite(variable.values)]).size
     ]
     return [
         _table("Observations", counts),

@@ -28,9 +28,9 @@ from xrda.state.tasks import Arrays, computed, layout_of, lazy_entry, over_membe
 from xrda.storage.calibrations import Calibration
 from xrda.storage.results import MARK, Variables, without_diagnostics
 from xrda.workflows.regions.picks import Held, gather
-from xrda.workflows.regions.plan import Plan, goes_by_regions
+from xrda.workflows.regions.plan import RegionPlan, goes_by_regions
 from xrda.workflows.regions.region_graph import views
-from xrda.workflows.regions.stages import Stage
+from xrda.workflows.regions.stages import GraphStage
 from xrda.workflows.regions.survey import Survey
 
 _KEPT = ("obs_value", "obs_error", "obs_prior", "obs_status")
@@ -73,8 +73,8 @@ def _collected(
         mistake := likely_mistake(network, ledger, error, window, arrays)
     ):
         warn(f"The innovations contradict the spread. {mistake}")
-    found = {key: one[1] for key, one in ledger.variables(error)[0].items()}
-    return found | {"obs_predicted": members.T}
+    columns = {key: variable[1] for key, variable in ledger.variables(error)[0].items()}
+    return columns | {"obs_predicted": members.T}
 
 
 def _observed(
@@ -85,9 +85,9 @@ def _observed(
     parts = []
     for batch in layout.batches():
         rows, ensemble = assignment.rows(batch), ensemble_of(layout, arrays, batch)
-        own = None if evaluated is None else evaluated[rows]
+        of_rows = None if evaluated is None else evaluated[rows]
         seen = interpolated(
-            network.predict(ensemble, rows, np.nan_to_num(error), own), layout, table
+            network.predict(ensemble, rows, np.nan_to_num(error), of_rows), layout, table
         )
         parts.append(_seen(network, ensemble, seen, request.outlier_threshold))
     in_memory = all(isinstance(array, np.ndarray) for array in arrays.values())
@@ -103,22 +103,24 @@ def _in_region(
     network = part.on(ensemble.layout, held.numbers)
     seen = network.predict(ensemble, np.arange(len(rows)), np.nan_to_num(error), None)
     report, members = _seen(network, ensemble, seen, threshold)
-    dropped = tuple((reason, rows[at]) for reason, at in report.dropped)
+    dropped = tuple((reason, rows[entries]) for reason, entries in report.dropped)
     return report._replace(rows=rows[report.rows], dropped=dropped), members
 
 
 def _by_regions(request: Request, network: Network, assignment: Any, error: FloatArray) -> Any:
-    layout, table, stage, parts = network.layout, network.table, Stage(), list[Any]()
+    layout, table, stage, parts = network.layout, network.table, GraphStage(), list[Any]()
     for batch in layout.batches():
         offered, arrays = assignment.rows(batch), views(layout, batch)
-        plan = Plan(network.moved(layout.at(batch), offered), offered)
+        plan = RegionPlan(network.moved(layout.at(batch), offered), offered)
         sample = gather(stage, arrays, plan.coarse())
         survey = stage.task(Survey.of, Outline(plan.network.layout), sample)
         parts.append((Report.joined([], plan.placed(network)), np.nan))
         for rows in filter(len, map(plan.own, range(len(plan.regions)))):
-            given = plan.network.part(rows, table.part(rows)), rows, error[rows]
+            arguments = plan.network.part(rows, table.part(rows)), rows, error[rows]
             held = gather(stage, arrays, plan.read_by(rows))
-            parts.append(stage.task(_in_region, survey, *given, request.outlier_threshold, held))
+            parts.append(
+                stage.task(_in_region, survey, *arguments, request.outlier_threshold, held)
+            )
     every = np.arange(len(table))
     whole = network.part(every, table.part(every), placed=False).on(Outline(layout))
     return stage.delayed(stage.task(_collected, whole, error, None, None, *parts))
@@ -140,7 +142,7 @@ def observe(dataset: xr.Dataset, obs: Any, request: Request) -> xr.Dataset:
     layout = covering(Layout(layout.dataset) if split else layout, table)
     prepared = _prepared(layout, table, request)
     variables, coords = Ledger(prepared[0]).variables(prepared[2])
-    variables = {key: one for key, one in variables.items() if key.startswith(_KEPT)}
+    variables = {key: variable for key, variable in variables.items() if key.startswith(_KEPT)}
     attrs = variables["obs_value"][2] | {"long_name": "each member at the observation", MARK: 1}
     blank = np.broadcast_to(np.nan, (layout.dataset.sizes[dim], len(table)))
     variables["obs_predicted"] = (dim, "obs"), blank, attrs
@@ -150,10 +152,13 @@ def observe(dataset: xr.Dataset, obs: Any, request: Request) -> xr.Dataset:
             if split
             else over_members(_observed, layout, table, request, None)
         )
-        found = {k: lazy_entry(task, k, one[1].shape, one[1].dtype) for k, one in variables.items()}
+        contents = {
+            k: lazy_entry(task, k, variable[1].shape, variable[1].dtype)
+            for k, variable in variables.items()
+        }
     else:
-        found = dict(_observed(layout, table, request, prepared, load(layout)))
-    variables = {key: (dims, found[key], attrs) for key, (dims, _, attrs) in variables.items()}
+        contents = dict(_observed(layout, table, request, prepared, load(layout)))
+    variables = {key: (dims, contents[key], attrs) for key, (dims, _, attrs) in variables.items()}
     roles, columns = _roles(table)
     labels = {dim: layout.dataset[dim].variable} if dim in layout.dataset.coords else {}
     result = xr.Dataset(variables | roles, coords | columns | labels, {"xrda_format": FORMAT})

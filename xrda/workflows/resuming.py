@@ -44,10 +44,12 @@ def identity(setup: Setup, **plan: Any) -> dict[str, object]:
     request, method, prior = setup.request, setup.request.method, setup.layout.dataset
     variables = [prior.variables[name] for name in sorted(prior.variables, key=str)]
     errors = request.obs_error, plan.get("model_error", 0), getattr(method, "model_error", 0)
-    given = [
-        one for one in (request.operator, *errors) if sparse.issparse(one) or np.ndim(one) == 2
+    supplied = [
+        option
+        for option in (request.operator, *errors)
+        if sparse.issparse(option) or np.ndim(option) == 2
     ]
-    matrices = map(sparse.csr_array, given)
+    matrices = map(sparse.csr_array, supplied)
     entries = setup.table.entries
     table = pd.util.hash_pandas_object(
         entries[[key for key in entries if re.fullmatch(ENTRY_KEYS, key)]]
@@ -60,10 +62,14 @@ def identity(setup: Setup, **plan: Any) -> dict[str, object]:
         | {
             "method": [type(method).__name__, brief(options_of(method)), posterior],
             "prior": digest(
-                part for one in variables for part in (one.values, one.attrs.get("settings", ""))
+                part
+                for variable in variables
+                for part in (variable.values, variable.attrs.get("settings", ""))
             ),
             "observations": digest([table, setup.noise.error]),
             "table": table_digest(setup),
-            "matrices": digest(part for one in matrices for part in (one.data, one.indices)),
+            "matrices": digest(
+                part for matrix in matrices for part in (matrix.data, matrix.indices)
+            ),
         }
     )

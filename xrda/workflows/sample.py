@@ -28,10 +28,10 @@ from xrda.transforms.kinds import Transform
 
 def _stored(selection: SelectionGaussian, cells: int) -> dict[str, Any]:
     settings = asdict(selection)
-    given = {key: one for key, one in settings.pop("covariance").items() if one is not None}
+    fixed = {key: value for key, value in settings.pop("covariance").items() if value is not None}
     return settings | {
         "model": model_name(type(selection.covariance)),
-        "given": given,
+        "given": fixed,
         "cells": cells,
     }
 
@@ -66,8 +66,8 @@ def sample(
     layout = Layout(dataset.drop_vars(member_dim, errors="ignore"), ensemble=False, only=named)
     dataset = layout.dataset
     models = by_variable(covariance, layout, "covariance")
-    ground = {one.ground.name for one in layout.fields.values() if one.ground and not named}
-    models = {name: one for name, one in models.items() if name not in ground} or models
+    ground = {field.ground.name for field in layout.fields.values() if field.ground and not named}
+    models = {name: model for name, model in models.items() if name not in ground} or models
     transforms = resolve_transforms(transform, layout)
     variables = {}
     selections = {}

@@ -48,8 +48,8 @@ def _structured(
     layout = ensemble.layout
     rows = _rows(ensemble, name)
     field = ensemble.layout.fields[name]
-    given = fits.model_class(model["model"])(**model["given"])
-    slope = model["coupling"] / np.sqrt(given.variance or 1.0)
+    covariance_model = fits.model_class(model["model"])(**model["given"])
+    slope = model["coupling"] / np.sqrt(covariance_model.variance or 1.0)
     noise = 1 - model["coupling"] ** 2
     first = layout.dataset.variables[f"{name}_selection_mean"].isel(
         ensemble.batch, missing_dims="ignore"
@@ -65,7 +65,11 @@ def _structured(
         )
     anomalies, sites = ensemble.anomalies[rows], ensemble.sites[rows]
     if field.horizontal:
-        target = {int(sites.variable[0]): replace(completed(given, field, sites), variance=None)}
+        target = {
+            int(sites.variable[0]): replace(
+                completed(covariance_model, field, sites), variance=None
+            )
+        }
         problem = replace(Problem.unobserved(anomalies, sites), models=target)
         fitted, _ = NearestEstimator(factors=1, neighbors=_PARENTS).fit(problem, Tuning())
         covariance = fitted.covariance
@@ -107,8 +111,8 @@ def _selected(
 ) -> tuple[FloatArray, dict[str, float]]:
     """The active cells' values: each ``base`` member, kriged onto a selected auxiliary field."""
     anomalies, mean = ensemble.anomalies, ensemble.mean[ensemble.active]
-    own = [_rows(ensemble, f"{name}_auxiliary") for name in models]
-    rows, values = np.concatenate(own), mean[:, None] + anomalies[:, base]
+    auxiliary = [_rows(ensemble, f"{name}_auxiliary") for name in models]
+    rows, values = np.concatenate(auxiliary), mean[:, None] + anomalies[:, base]
     route = _by_structure if structured else _by_members
     values[rows], statistics = route(ensemble, models, sampler, base, values, rng)
     return values, statistics
@@ -122,19 +126,23 @@ def _by_members(
     values: FloatArray,
     rng: np.random.Generator,
 ) -> tuple[FloatArray, dict[str, float]]:
-    own = [_rows(ensemble, f"{name}_auxiliary") for name in models]
-    anomalies, mean, rows = ensemble.anomalies, ensemble.mean[ensemble.active], np.concatenate(own)
+    auxiliary = [_rows(ensemble, f"{name}_auxiliary") for name in models]
+    anomalies, mean, rows = (
+        ensemble.anomalies,
+        ensemble.mean[ensemble.active],
+        np.concatenate(auxiliary),
+    )
     sizes = np.sqrt([1 - model["coupling"] ** 2 for model in models.values()])
-    noise = sizes.repeat([len(at) for at in own])
+    noise = sizes.repeat([len(cells) for cells in auxiliary])
     patterns, variances, share = _denoised(anomalies[rows], noise)
     conditions = [
-        Condition(mean[at], 1.0, float(size * np.sqrt(share)), np.array(model["intervals"]))
-        for at, size, model in zip(own, sizes, models.values(), strict=True)
+        Condition(mean[cells], 1.0, float(size * np.sqrt(share)), np.array(model["intervals"]))
+        for cells, size, model in zip(auxiliary, sizes, models.values(), strict=True)
     ]
     covariance = LowRank(noise[:, None] * patterns * np.sqrt(variances))
     _, draws, statistics = sampler.draw(covariance, conditions, len(base), rng)
     scores, changes = (
-        (patterns.T / noise) @ one for one in (anomalies[rows], draws - values[rows])
+        (patterns.T / noise) @ change for change in (anomalies[rows], draws - values[rows])
     )
     values += (anomalies @ scores.T / row_products(scores, scores)) @ changes
     return draws, statistics
@@ -148,18 +156,22 @@ def _by_structure(
     values: FloatArray,
     rng: np.random.Generator,
 ) -> tuple[FloatArray, dict[str, float]]:
-    parts, conditions = zip(*(_structured(ensemble, *one) for one in models.items()), strict=True)
+    parts, conditions = zip(
+        *(_structured(ensemble, *named) for named in models.items()), strict=True
+    )
     anomalies, rows = ensemble.anomalies, np.concatenate([_rows(ensemble, k) for k in models])
-    count, ends = len(rows), np.cumsum([0, *(one.size for one in parts)])
+    count, ends = len(rows), np.cumsum([0, *(part.size for part in parts)])
     blocks = [
-        embedded(one, at + np.arange(one.size), count, 1.0)
-        for one, at in zip(parts, ends, strict=False)
+        embedded(part, start + np.arange(part.size), count, 1.0)
+        for part, start in zip(parts, ends, strict=False)
     ]
     covariance = parts[0] if len(parts) == 1 else Sum(blocks)
     field, draws, statistics = sampler.draw(covariance, conditions, len(base), rng)
     if len(anomalies) > 2 * count:  # the other variables follow by regression
-        centre = np.concatenate([one.centre for one in conditions])
-        slope, noise = np.repeat([one[1:3] for one in conditions], np.diff(ends), axis=0).T
+        centre = np.concatenate([condition.centre for condition in conditions])
+        slope, noise = np.repeat(
+            [condition[1:3] for condition in conditions], np.diff(ends), axis=0
+        ).T
         members = slope[:, None] * anomalies[rows]
         members += noise[:, None] * rng.standard_normal(members.shape)
         total = Sum([embedded(covariance, np.arange(count), count, slope), Diagonal(noise**2)])
@@ -181,7 +193,7 @@ def select(
     layout = Layout(without_diagnostics(dataset))
     for name, model in models.items():
         pair = [layout.fields.get(key) for key in (name, f"{name}_auxiliary")]
-        if not all(one and one.size == model["cells"] for one in pair):
+        if not all(field and field.size == model["cells"] for field in pair):
             raise InputError(
                 f"select needs {name!r} and '{name}_auxiliary' on all the {model['cells']} cells "
                 "that they were drawn on. Select first, and slice afterwards."
@@ -194,7 +206,7 @@ def select(
     count = members or dataset.sizes[dim]
     result = layout.dataset.isel({dim: np.arange(count) % dataset.sizes[dim]})
     outputs = {name: result.variables[name].values.copy() for name in layout.fields}
-    found = []
+    by_batch = []
     with serial_blas():
         for number, batch in enumerate(layout.batches()):
             gaps.note(ensemble := Ensemble(layout, arrays, batch))
@@ -208,8 +220,11 @@ def select(
             for name, cells in layout.cells.items():
                 target = layout.view(name, outputs[name], batch)
                 target[...] = whole[cells].reshape(target.shape)
-            found.append(statistics)
-    numbers = {key: np.reshape([one[key] for one in found], layout.batch_shape) for key in found[0]}
+            by_batch.append(statistics)
+    numbers = {
+        key: np.reshape([of_batch[key] for of_batch in by_batch], layout.batch_shape)
+        for key in by_batch[0]
+    }
     if (worst := numbers["selection_rhat"].max()) > _UNMIXED:
         warn(
             f"The chains have not mixed: selection_rhat is {worst:.2f}, so the modes' shares are "

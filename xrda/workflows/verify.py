@@ -64,10 +64,10 @@ def _against_grid(
             departure = truth - ensemble.mean[cells]
             card, row = cards[name], np.cumsum(active) - 1
             pieces = 8 * len(known) * rows.shape[1] // (task_bytes() // 2) + 1
-            for at in np.array_split(known, pieces):
-                anomalies = np.zeros((len(at), rows.shape[1]))
-                anomalies[active[at]] = rows[row[at[active[at]]]]
-                card.add(anomalies, departure[at])
+            for chunk in np.array_split(known, pieces):
+                anomalies = np.zeros((len(chunk), rows.shape[1]))
+                anomalies[active[chunk]] = rows[row[chunk[active[chunk]]]]
+                card.add(anomalies, departure[chunk])
     if not any(card.count for card in cards.values()):
         warn("The truth and the ensemble have no cell in common, so there is nothing to score.")
 
@@ -85,8 +85,8 @@ def against_observations(
     error: FloatArray = np.zeros(len(table))
     if obs_error is not None:
         calibration = Calibration.of(layout.dataset)
-        given = None if obs_error is True else obs_error
-        error = Noise(table, layout, given, network.candidates, calibration, network.rise).error
+        stated = None if obs_error is True else obs_error
+        error = Noise(table, layout, stated, network.candidates, calibration, network.rise).error
     evaluated = None if network.operator.linear else network.evaluate(*computed(layout.dataset))
     network, assignment = network.assigned(window)
     ledger = Ledger(network)
@@ -105,15 +105,17 @@ def against_observations(
         elif obs_error is not None:  # the draws are part of the score, so the seed is fixed
             draws = stream(0, VERIFY, number).standard_normal(anomalies.shape)
             anomalies = anomalies + seen.error[:, None] * draws
-        for key, at in groups(table.variable[seen.rows]).items():
-            members, truth = anomalies[at], departure[at]
+        for key, entries in groups(table.variable[seen.rows]).items():
+            members, truth = anomalies[entries], departure[entries]
             if fitted := ensemble.maps.get(table.names[key]):
                 if fitted.groups is not None or not network.operator.pointwise:
                     raise InputError(
                         "Observations are scored under a transform only where it acts cell by "
                         "cell, and the operator interpolates. Leave transform out."
                     )
-                scores = fitted.forward(np.column_stack([truth, members]) + seen.mean[at, None])
+                scores = fitted.forward(
+                    np.column_stack([truth, members]) + seen.mean[entries, None]
+                )
                 scores -= scores[:, 1:].mean(axis=1, keepdims=True)
                 members, truth = scores[:, 1:], scores[:, 0].astype(float)
             cards[table.names[key] or "value"].add(members, truth)
@@ -152,18 +154,20 @@ def verify(
         return described(layout, scores, transforms, level).assign_attrs(attrs)
 
     names = (
-        list(against) if isinstance(against, Mapping) else [one or "value" for one in against.names]
+        list(against)
+        if isinstance(against, Mapping)
+        else [label or "value" for label in against.names]
     )
     if isinstance(against, Table) and operator_of(operator).pointwise:
         Network(against, layout, operator_of(operator))  # so that its mistakes show at once
         names = [name for name in names if name in layout.fields]
-    found = over_members(_lazy_scores, layout, *settings)
+    scored = over_members(_lazy_scores, layout, *settings)
     lazy = {}
     for name in names:
-        lazy[name] = {key: lazy_entry(found, (name, key), ()) for key in _MEANINGS}
+        lazy[name] = {key: lazy_entry(scored, (name, key), ()) for key in _MEANINGS}
         lazy[name]["count"] = np.nan_to_num(lazy[name]["count"]).astype(int)
         ranks = (layout.dataset.sizes[layout.member_dim] + 1,)
-        lazy[name]["rank_histogram"] = lazy_entry(found, (name, "rank_histogram"), ranks)
+        lazy[name]["rank_histogram"] = lazy_entry(scored, (name, "rank_histogram"), ranks)
     return described(layout, lazy, transforms, level)
 
 
@@ -191,7 +195,8 @@ def _scores(
         _against_grid(layout, arrays, against, cards, transforms)
     size = size or max((card.size for card in cards.values()), default=0)
     scores = {
-        k: one.scores(level) | {"rank_histogram": one.histogram(size)} for k, one in cards.items()
+        k: card.scores(level) | {"rank_histogram": card.histogram(size)}
+        for k, card in cards.items()
     }
     return scores, {
         f"obs_{status.name.lower()}": counts[status] for status in Status if counts[status]
@@ -200,7 +205,11 @@ def _scores(
 
 def _lazy_scores(layout: Layout, *arguments: Any) -> dict[tuple[str, str], Any]:
     scores, _ = _scores(layout, *arguments, size=layout.dataset.sizes[layout.member_dim])  # type: ignore[misc]
-    return {(name, key): value for name, one in scores.items() for key, value in one.items()}
+    return {
+        (name, key): value
+        for name, of_variable in scores.items()
+        for key, value in of_variable.items()
+    }
 
 
 def described(
@@ -208,14 +217,14 @@ def described(
 ) -> xr.Dataset:
     variables: dict[str, Any] = {}
     ranks = 1
-    for name, found in scores.items():
+    for name, numbers in scores.items():
         units = layout.fields[name].units if name in layout.fields.keys() - transforms else None
         for key, meaning in _MEANINGS.items():
             attrs: dict[str, Any] = {"long_name": meaning} | ({"units": units} if units else {})
             if key in ("coverage", "count"):
                 attrs = {"long_name": meaning} | ({"level": level} if key == "coverage" else {})
-            variables[f"{name}_{key}"] = (), found[key], attrs
+            variables[f"{name}_{key}"] = (), numbers[key], attrs
         attrs = {"long_name": "how often the truth had each rank among the members"}
-        ranks = len(found["rank_histogram"])
-        variables[f"{name}_rank_histogram"] = "rank", found["rank_histogram"], attrs
+        ranks = len(numbers["rank_histogram"])
+        variables[f"{name}_rank_histogram"] = "rank", numbers["rank_histogram"], attrs
     return xr.Dataset(variables, {"rank": np.arange(ranks)})

@@ -247,15 +247,18 @@ def _grib(dim: str, variable: xr.Variable, lookup: Lookup) -> Formula | str | No
         return None
     half = np.reshape(np.asarray(variable.attrs["GRIB_pv"], float), (2, -1))
     number = dataset[dim].values.astype(int)
-    ap, b = (_Constant(xr.Variable(dim, (one[number - 1] + one[number]) / 2)) for one in half)
+    ap, b = (
+        _Constant(xr.Variable(dim, (coefficient[number - 1] + coefficient[number]) / 2))
+        for coefficient in half
+    )
     if (name := _first(dataset, "sp", "ps", "lnsp")) not in dataset.variables:
         return f"the levels {dim!r} are worked out from 'sp' or 'lnsp', which the Dataset lacks"
-    ps = _Exponential(lookup.term(name)) if name == "lnsp" else _quantity("ps", name, lookup, "")
+    ps = _FromLogarithm(lookup.term(name)) if name == "lnsp" else _quantity("ps", name, lookup, "")
     return Formula("pressure", _FORMULAS[2][3], {"ap": ap, "b": b, "ps": ps}, (name,), {"ps": ps})
 
 
 @dataclass(frozen=True)
-class _Exponential:
+class _FromLogarithm:
     term: Deferred
 
     def __call__(self) -> xr.Variable:
@@ -264,7 +267,7 @@ class _Exponential:
 
 def _wrf(dim: str, lookup: Lookup) -> list[Formula | str | None]:
     """Each is a base state plus a perturbation."""
-    found: list[Formula | str | None] = []
+    formulas: list[Formula | str | None] = []
     for kind, goal, names, bound in (
         ("pressure", "Pa", ("P", "PB"), ("ps", "PSFC")),
         ("altitude", "m", ("PH", "PHB"), ("orog", "HGT")),
@@ -272,14 +275,14 @@ def _wrf(dim: str, lookup: Lookup) -> list[Formula | str | None]:
         if not dim.startswith("bottom_top"):
             break
         if not {*names} <= {*lookup.dataset.variables}:
-            found.append(f"its {kind} is {' + '.join(names)}, which the Dataset lacks")
+            formulas.append(f"its {kind} is {' + '.join(names)}, which the Dataset lacks")
             continue
-        terms = {one: lookup.term(one) for one in names}
+        terms = {term: lookup.term(term) for term in names}
         known = [bound[1]] if bound[1] in lookup.dataset.variables else []
         bounds = {bound[0]: Quantity(lookup.term(bound[1]), goal, bound[1])} if known else {}
         function = np.add if kind == "pressure" else _geopotential_height
-        found.append(Formula(kind, function, terms, (*names, *known), bounds))
-    return found
+        formulas.append(Formula(kind, function, terms, (*names, *known), bounds))
+    return formulas
 
 
 def _geopotential_height(first: Any, second: Any) -> Any:
@@ -291,10 +294,12 @@ def formulas_of(
 ) -> tuple[list[Formula], list[str]]:
     """Those for the coordinate ``name`` of a state ``variable``, and why others cannot be had."""
     try:
-        found = [_cf(name, dim, lookup) or _grib(dim, variable, lookup), *_wrf(dim, lookup)]
+        outcomes = [_cf(name, dim, lookup) or _grib(dim, variable, lookup), *_wrf(dim, lookup)]
     except (IndexError, ValueError) as error:
         raise InputError(
             f"The levels {name!r} cannot be worked out ({error}). Correct their attributes, or "
             "name a coordinate of real levels with ds.da.configure(coords={'vertical': ...})."
         ) from None
-    return [k for k in found if isinstance(k, Formula)], [k for k in found if isinstance(k, str)]
+    return [k for k in outcomes if isinstance(k, Formula)], [
+        k for k in outcomes if isinstance(k, str)
+    ]

@@ -79,12 +79,12 @@ class _Derived:
 
     def __call__(self) -> xr.Variable:
         with np.errstate(all="ignore"):
-            found = self.function(*(one() for one in self.terms))
-        return self.carry(found) if self.carry else found
+            derived = self.function(*(term() for term in self.terms))
+        return self.carry(derived) if self.carry else derived
 
 
-def _same(one: Any) -> Any:
-    return one
+def _same(variable: Any) -> Any:
+    return variable
 
 
 def _numbered(dim: str, size: int) -> xr.Variable:
@@ -93,7 +93,7 @@ def _numbered(dim: str, size: int) -> xr.Variable:
 
 def _scaled(measure: Measure, kind: str, factor: float) -> Measure:
     times = partial(np.multiply, factor)
-    ends = [_Derived(times, [one]) if callable(one) else one * factor for one in measure.ends]
+    ends = [_Derived(times, [end]) if callable(end) else end * factor for end in measure.ends]
     low, high = ends if factor > 0 else ends[::-1]
     levels = _Derived(times, [measure.levels])
     return replace(measure, kind=kind, levels=levels, ends=(low, high), unit=1.0)
@@ -149,59 +149,63 @@ class LevelFinder:
     def _of_formula(self, formula: Formula) -> list[Measure]:
         terms, bounds = list(formula.terms.values()), formula.bounds
         levels = self._deferred(formula.function, terms)
-        known = {key: self._deferred(_same, [one]) for key, one in bounds.items()}
+        known = {key: self._deferred(_same, [bound]) for key, bound in bounds.items()}
         if formula.kind == "pressure":
-            found = [Measure("pressure", levels, (np.nan, known.get("ps", np.nan)), 0.5)]
+            measures = [Measure("pressure", levels, (np.nan, known.get("ps", np.nan)), 0.5)]
         elif formula.kind == "depth":
-            found = [Measure("depth", levels, (0.0, known["depth"]), 0.5)]
+            measures = [Measure("depth", levels, (0.0, known["depth"]), 0.5)]
         elif "depth" in known:
             # Instruments measure depth from the surface as it is at the time.
             eta, floor = known["eta"], known["depth"]
             depth, total = _Derived(np.subtract, [eta, levels]), _Derived(np.add, [eta, floor])
-            found = [Measure("depth", depth, (0.0, total), 0.5)]
+            measures = [Measure("depth", depth, (0.0, total), 0.5)]
             ends = _Derived(np.negative, [floor]), _Derived(partial(np.maximum, 0.0), [eta])
-            found.append(Measure("altitude", levels, ends, 0.5))
+            measures.append(Measure("altitude", levels, ends, 0.5))
         else:
             self._ground = known.get("orog", self._ground)
-            found = [Measure("altitude", levels, (self._ground or np.nan, np.nan), 0.5)]
-        return [self._unless_unread(one, formula.names) for one in found]
+            measures = [Measure("altitude", levels, (self._ground or np.nan, np.nan), 0.5)]
+        return [self._unless_unread(measure, formula.names) for measure in measures]
 
-    def _of_variables(self, own: str, horizontal: Sequence[str]) -> dict[str, Measure]:
+    def _of_variables(self, coordinate: str, horizontal: Sequence[str]) -> dict[str, Measure]:
         """From fields that hold each cell's pressure or height, by the variable's name."""
-        found, lookup = {}, self._lookup
-        for key, one in lookup.dataset.variables.items():
-            name, dims = str(key), set(lookup.dims(str(key))) if one.ndim > 1 else set()
-            kind = _STANDARD_KINDS.get(str(one.attrs.get("standard_name")))
+        measures, lookup = {}, self._lookup
+        for key, variable in lookup.dataset.variables.items():
+            name, dims = str(key), set(lookup.dims(str(key))) if variable.ndim > 1 else set()
+            kind = _STANDARD_KINDS.get(str(variable.attrs.get("standard_name")))
             if key in lookup.dataset.coords and re.fullmatch(r"z_(rho|r|w)|depth\w*", name):
                 kind = kind or ("depth" if name.startswith("depth") else "altitude")
-            if kind and name != own and dims == {self._dim, *horizontal} and self._size > 1:
+            if kind and name != coordinate and dims == {self._dim, *horizontal} and self._size > 1:
                 levels = Quantity(lookup.term(name), KINDS[kind], name)
                 ends = (0.0 if kind in ("depth", "height") else np.nan), np.nan
-                found[name] = self._unless_unread(Measure(kind, levels, ends, 0.5), [name])
-        return found
+                measures[name] = self._unless_unread(Measure(kind, levels, ends, 0.5), [name])
+        return measures
 
     def _converted(self, measures: Mapping[str, Measure]) -> dict[str, Measure]:
-        found, ground = dict(measures), self._ground
-        if ground and self._size > 1 and "depth" not in found:
-            if (altitude := found.get("altitude")) and "height" not in found:
+        converted, ground = dict(measures), self._ground
+        if ground and self._size > 1 and "depth" not in converted:
+            if (altitude := converted.get("altitude")) and "height" not in converted:
                 above = _Derived(np.subtract, [altitude.levels, ground])
-                found["height"] = Measure("height", above, (0.0, np.nan), altitude.beyond)
-            if (height := found.get("height")) and "altitude" not in found:
+                converted["height"] = Measure("height", above, (0.0, np.nan), altitude.beyond)
+            if (height := converted.get("height")) and "altitude" not in converted:
                 above = _Derived(np.add, [height.levels, ground])
-                found["altitude"] = Measure("altitude", above, (ground, np.nan), height.beyond)
-        return found
+                converted["altitude"] = Measure("altitude", above, (ground, np.nan), height.beyond)
+        return converted
 
     def vertical(self, name: str, horizontal: Sequence[str], chosen: bool) -> Vertical:
         """A ``chosen`` coordinate of real levels outranks any other of its kind."""
-        dataset, own = self._lookup.dataset, self._own(name)
+        dataset, as_stored = self._lookup.dataset, self._own(name)
         measures: dict[str, Measure] = {}
         units, sources = stated(dataset[name].attrs.get("units")), []
-        if own.kind != NUMBER and same_kind(units or KINDS[own.kind], KINDS[own.kind]):
-            upward = own.kind == "depth" and dataset[name].attrs.get("positive") == "up"
-            if units or own.kind != "pressure":
-                measures[own.kind] = _scaled(own, own.kind, -own.unit if upward else own.unit)
-            if own.kind == "height" and self._under_water(name):
-                measures = {"depth": _scaled(own, "depth", -own.unit)}
+        if as_stored.kind != NUMBER and same_kind(
+            units or KINDS[as_stored.kind], KINDS[as_stored.kind]
+        ):
+            upward = as_stored.kind == "depth" and dataset[name].attrs.get("positive") == "up"
+            if units or as_stored.kind != "pressure":
+                measures[as_stored.kind] = _scaled(
+                    as_stored, as_stored.kind, -as_stored.unit if upward else as_stored.unit
+                )
+            if as_stored.kind == "height" and self._under_water(name):
+                measures = {"depth": _scaled(as_stored, "depth", -as_stored.unit)}
                 if dataset[name].ndim > 1 and (surface := self._sea_surface(horizontal)):
                     sources.append(surface)
                     measures = {"depth": self._below(surface, measures["depth"], name)}
@@ -212,17 +216,17 @@ class LevelFinder:
         if not horizontal:  # a profile of constants has no column to take its surface from
             formulas = [formula for formula in formulas if self._is_of_one_column(formula)]
         for formula in formulas:
-            measures |= {one.kind: one for one in self._of_formula(formula)}
-            sources += [one for one in formula.names if len(self._lookup.dims(one)) > 0]
-        for source, one in self._of_variables(name, horizontal).items():
-            sources += [source] * (one.kind not in measures)
-            measures.setdefault(one.kind, one)
-        sources = [one for one in dict.fromkeys(sources) if one != name]
+            measures |= {measure.kind: measure for measure in self._of_formula(formula)}
+            sources += [term for term in formula.names if len(self._lookup.dims(term)) > 0]
+        for source, by_variable in self._of_variables(name, horizontal).items():
+            sources += [source] * (by_variable.kind not in measures)
+            measures.setdefault(by_variable.kind, by_variable)
+        sources = [term for term in dict.fromkeys(sources) if term != name]
         source = f"with {', '.join(sources)}" if sources else ""
         return Vertical(
             name=name,
             dim=self._dim,
-            own=own,
+            own=as_stored,
             measures=self._converted(measures),
             source=source,
             lacking=tuple(lacking),

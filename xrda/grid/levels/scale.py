@@ -25,7 +25,9 @@ def on_one_scale(fields: Sequence[Field]) -> dict[str, xr.Variable]:
         return {}
     shaped = [name for name, axis in axes.items() if axis.positions.ndim > 1]
     if shaped:  # beside real levels, one at 2 m or in the soil is the surface
-        deep = {one.name for one in fields if one.has_levels and axes[one.name].kind != NUMBER}
+        deep = {
+            field.name for field in fields if field.has_levels and axes[field.name].kind != NUMBER
+        }
         axes = {name: axis for name, axis in axes.items() if name in deep or name in shaped}
     levels = {name: axis.positions for name, axis in axes.items()}
     kinds = {axis.kind for axis in axes.values()}
@@ -35,17 +37,17 @@ def on_one_scale(fields: Sequence[Field]) -> dict[str, xr.Variable]:
                 levels[name] = _SCALE_HEIGHT * (levels[name].max() - levels[name])
             elif axis.kind == "depth":
                 levels[name] = -levels[name]
-    if not all(np.isfinite(one.values).all() for one in levels.values()):
+    if not all(np.isfinite(variable.values).all() for variable in levels.values()):
         raise InputError("A vertical coordinate has missing values. Fill them, or drop the levels.")
     pressure = kinds == {"pressure"}
     if not shaped:
-        every = np.concatenate([one.values for one in levels.values()])
+        every = np.concatenate([variable.values for variable in levels.values()])
         flat = xr.Variable((), every.max() if pressure else every[np.argmin(np.abs(every))])
         return {field.name: levels.get(field.name, flat) for field in fields}
     grounds = [_nearest_the_surface(levels[name], axes[name].dim, pressure) for name in shaped]
     for field in (field for field in fields if field.name not in levels):
-        own = (one for one in grounds if {*one.dims} <= {*field.sizes})
-        moved = next(own, None)
+        fitting = (ground for ground in grounds if {*ground.dims} <= {*field.sizes})
+        moved = next(fitting, None)
         moved = restaggered(grounds[0], field.sizes) if moved is None else moved
         levels[field.name] = grounds[0].mean() if moved is None else moved
     return levels

@@ -80,13 +80,13 @@ class Vertical:
         """The levels and their limits, with a row for each column or one for all."""
         if kind not in self._tables:
             measure = self.measures[kind] if kind else self.own
-            ends = [one() if callable(one) else xr.Variable((), one) for one in measure.ends]
+            ends = [end() if callable(end) else xr.Variable((), end) for end in measure.ends]
             levels = measure.levels()
-            varies = levels.ndim > 1 or any(one.ndim for one in ends)
+            varies = levels.ndim > 1 or any(end.ndim for end in ends)
             across = {dim: size for dim, size in sizes.items() if dim != self.dim and varies}
             table = levels.set_dims(across | {self.dim: sizes[self.dim]}).values.astype(float)
             table = np.ascontiguousarray(measure.scaled(table.reshape(-1, sizes[self.dim])))
-            limits = np.column_stack([one.set_dims(across).values.ravel() for one in ends])
+            limits = np.column_stack([end.set_dims(across).values.ravel() for end in ends])
             limits = measure.scaled(limits.astype(float))
             if sizes[self.dim] == 1 and not measure.exact_ends:
                 limits = np.column_stack(lone_layer(measure.kind, table[:, 0], measure.unit))

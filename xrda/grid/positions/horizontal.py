@@ -45,12 +45,14 @@ class Chart:
 
     @cached_property
     def dims(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(str(dim) for one in self.variables for dim in one.dims))
+        return tuple(
+            dict.fromkeys(str(dim) for variable in self.variables for dim in variable.dims)
+        )
 
     @property
     def rectilinear(self) -> bool:
-        return len(self.dims) == sum(one.ndim for one in self.variables) and all(
-            one.ndim <= 1 for one in self.variables
+        return len(self.dims) == sum(variable.ndim for variable in self.variables) and all(
+            variable.ndim <= 1 for variable in self.variables
         )
 
     @cached_property
@@ -71,15 +73,15 @@ class Chart:
 
     def positions(self, dims: tuple[str, ...]) -> FloatArray:
         """Cartesian positions with shape (*dims, coordinate)."""
-        spread = [one.set_dims(dims) for one in self.variables]
-        return self.embed([as_numbers(one, degrees=self.spherical) for one in spread])
+        spread = [variable.set_dims(dims) for variable in self.variables]
+        return self.embed([as_numbers(variable, degrees=self.spherical) for variable in spread])
 
     def through(self, dims: tuple[str, ...], points: FloatArray) -> Self:
         """A chart of this kind whose `positions` are these."""
         x, y, *z = np.moveaxis(points, -1, 0)
         if self.spherical:
             x, y = np.rad2deg([np.arctan2(z[0], np.hypot(x, y)), np.arctan2(y, x)])
-        kept = [{} if self.spherical else one.attrs for one in self.variables]
+        kept = [{} if self.spherical else variable.attrs for variable in self.variables]
         variables = (xr.Variable(dims, *pair) for pair in zip((x, y), kept, strict=True))
         return replace(self, variables=tuple(variables))
 
@@ -94,10 +96,12 @@ class Chart:
         """Stencils over ``dims``. An axis that has a single value needs no points."""
         if self.rectilinear:
             parts = {
-                one.dims[0] if one.ndim else axis: self._along(axis, points[axis], count)
-                for axis, one in enumerate(self.variables)
+                variable.dims[0] if variable.ndim else axis: self._along(axis, points[axis], count)
+                for axis, variable in enumerate(self.variables)
             }
-            sizes = {one.dims[0]: one.size for one in self.variables if one.ndim}
+            sizes = {
+                variable.dims[0]: variable.size for variable in self.variables if variable.ndim
+            }
             order = [*dims, *(key for key in parts if key not in dims)]
             return reduce(
                 lambda total, key: total.crossed(parts[key], sizes.get(key, 1)),
@@ -105,7 +109,7 @@ class Chart:
                 parts[order[0]],
             )
         grid = self.positions(dims)
-        queries = self.embed([np.asarray(one) for one in points])
+        queries = self.embed([np.asarray(coordinate) for coordinate in points])
         if queries.shape[1] != 2 + self.spherical:
             raise InputError(
                 f"Cannot interpolate on the irregular coordinates {self.names}: that needs two "
@@ -113,7 +117,9 @@ class Chart:
             )
         positions = grid.reshape(-1, grid.shape[-1])
         if mesh:
-            nodes = self.embed([as_numbers(one, degrees=self.spherical) for one in mesh.nodes])
+            nodes = self.embed(
+                [as_numbers(coordinate, degrees=self.spherical) for coordinate in mesh.nodes]
+            )
             stencil = mesh.locate(nodes, positions, queries)
         elif len(dims) == 3 and min(grid.shape[1:3]) > 1:
             stencil = on_tiles(grid, queries)
@@ -195,7 +201,11 @@ class Horizontal:
         """The columns that points will be placed by; None if those at hand do not suffice."""
         for chart in filter(None, (self.native, self.geographic)):
             keys = GEOGRAPHIC if chart is self.geographic else chart.names
-            needed = [key for key, one in zip(keys, chart.variables, strict=True) if one.size > 1]
+            needed = [
+                key
+                for key, variable in zip(keys, chart.variables, strict=True)
+                if variable.size > 1
+            ]
             if all(key in available for key in needed):
                 return [key for key in keys if key in available]
         return [*GEOGRAPHIC] if self.mapping and {*GEOGRAPHIC} <= {*available} else None
@@ -226,16 +236,17 @@ class Horizontal:
     def reading(self, other: "Horizontal") -> Stencil:
         """The stencil for each cell of another grid; beyond this one, the nearest cell."""
         both = self.geographic and other.geographic
-        mine, theirs = (one.geographic if both else one.chart for one in (self, other))
-        assert mine is not None and theirs is not None
-        sizes = {k: n for one in theirs.variables for k, n in one.sizes.items()}
+        ours, theirs = (grid.geographic if both else grid.chart for grid in (self, other))
+        assert ours is not None and theirs is not None
+        sizes = {k: n for variable in theirs.variables for k, n in variable.sizes.items()}
         sizes = {dim: sizes[dim] for dim in other.dims}
         points = [
-            as_numbers(one.set_dims(sizes), mine.spherical).ravel() for one in theirs.variables
+            as_numbers(variable.set_dims(sizes), ours.spherical).ravel()
+            for variable in theirs.variables
         ]
         with np.errstate(invalid="ignore"):
-            stencil = mine.locate([*points], self.dims, len(points[0]), False, self.mesh)
-        places, cells = mine.embed(points), mine.positions(self.dims)
+            stencil = ours.locate([*points], self.dims, len(points[0]), False, self.mesh)
+        places, cells = ours.embed(points), ours.positions(self.dims)
         beyond = ~stencil.inside & np.isfinite(places).all(axis=1)
         nearest = nearest_cells(cells.reshape(-1, places.shape[1]), places, beyond).cells
         stencil.cells[beyond], stencil.weights[~stencil.inside] = nearest[beyond], 0.0
@@ -247,13 +258,13 @@ class Horizontal:
         chart = self.geographic
         if self.mapping and {*GEOGRAPHIC} <= {*columns}:
             north, east = (columns[key] for key in GEOGRAPHIC)
-            own = self.chart
+            native = self.chart
             ends = [
-                projected(self.mapping, own.names, own.variables, north, east + step)
+                projected(self.mapping, native.names, native.variables, north, east + step)
                 for step in (-1e-4, 1e-4)
             ]
             first, second = np.subtract(ends[1], ends[0])
-            if own.spherical:
+            if native.spherical:
                 along_row = (np.mod(second + 180, 360) - 180) * np.cos(np.deg2rad(ends[0][0]))
                 first, second = along_row, first
             return -np.arctan2(second, first)
@@ -268,9 +279,9 @@ class Horizontal:
         steps = np.gradient(points, axis=axis, edge_order=1 + (points.shape[axis] > 2))
         step, up = (
             np.einsum(
-                "pc,pcd->pd", stencil.weights, np.nan_to_num(one).reshape(-1, 3)[stencil.cells]
+                "pc,pcd->pd", stencil.weights, np.nan_to_num(vectors).reshape(-1, 3)[stencil.cells]
             )
-            for one in (steps, points)
+            for vectors in (steps, points)
         )
         east = np.cross([0.0, 0.0, 1.0], up)
         north = np.cross(up, east) / np.maximum(np.linalg.norm(up, axis=1, keepdims=True), 1e-300)

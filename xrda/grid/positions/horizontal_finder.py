@@ -55,8 +55,8 @@ class Coordinates:
 
     def named(self, role: str, name: str) -> str | None:
         """The coordinate that was configured for this variable, or else for all."""
-        own = self.chosen.get(f"variable:{name}", {})
-        return own.get(role, self.chosen.get(role))
+        for_variable = self.chosen.get(f"variable:{name}", {})
+        return for_variable.get(role, self.chosen.get(role))
 
     def every(self, role: str) -> list[str]:
         return [*([self.chosen[role]] if role in self.chosen else []), *self.found.get(role, [])]
@@ -69,19 +69,28 @@ class Coordinates:
         def fits(key: str) -> bool:
             if not set(self._lookup.dims(key)) <= dims and role not in _PLANAR:
                 return False
-            one = self.variable(key, role)
-            tiled = one.ndim < 3 or not any(self._lookup.is_axis(str(dim)) for dim in one.dims)
-            return set(one.dims) <= dims and one.ndim <= widest and tiled
+            coordinate = self.variable(key, role)
+            tiled = coordinate.ndim < 3 or not any(
+                self._lookup.is_axis(str(dim)) for dim in coordinate.dims
+            )
+            return set(coordinate.dims) <= dims and coordinate.ndim <= widest and tiled
 
         def merit(key: str) -> tuple[Any, ...]:
-            one = self.variable(key, role)
-            known = key in dataset.variables, role_by_attributes(one.attrs) == role
-            return one.ndim > 0, *known, key in listed, one.ndim > 2, key in one.dims, one.ndim
+            coordinate = self.variable(key, role)
+            known = key in dataset.variables, role_by_attributes(coordinate.attrs) == role
+            return (
+                coordinate.ndim > 0,
+                *known,
+                key in listed,
+                coordinate.ndim > 2,
+                key in coordinate.dims,
+                coordinate.ndim,
+            )
 
-        if given := self.named(role, name):
-            self._lookup.coordinate(given)  # so that one that has gone is named
-            if fits(given):
-                return given
+        if configured := self.named(role, name):
+            self._lookup.coordinate(configured)  # so that one that has gone is named
+            if fits(configured):
+                return configured
         fitting = [key for key in self.found.get(role, []) if fits(key)]
         best = [key for key in fitting if merit(key) == max(map(merit, fitting))]
         options = [self.variable(key, role) for key in best]
@@ -117,7 +126,9 @@ class HorizontalFinder:
         """With no telling names, every numbered dimension of the largest variable is an axis."""
         dims = [dim for dim in self._lookup.dims(name) if self._dataset[dim].dtype.kind in "fiu"]
         named = (key for role in ("vertical", "time") for key in self._coordinates.every(role))
-        others = {dim for key in named if len(own := self._lookup.dims(key)) == 1 for dim in own}
+        others = {
+            dim for key in named if len(key_dims := self._lookup.dims(key)) == 1 for dim in key_dims
+        }
         return sorted([dim for dim in dims if dim not in others] or dims)
 
     def _chart(self, keys: list[str | None], spherical: bool) -> Chart | None:
@@ -138,7 +149,9 @@ class HorizontalFinder:
         variables = self._dataset.variables
         named = str(attribute(variables[name], "grid_mapping"))
         known = [
-            k for k, one in variables.items() if {"grid_mapping_name", "crs_wkt"} & set(one.attrs)
+            k
+            for k, variable in variables.items()
+            if {"grid_mapping_name", "crs_wkt"} & set(variable.attrs)
         ]
         # Arithmetic may drop the attribute; a Dataset's only mapping is then still the right one.
         keys = [key for key in known if key == named.split(":")[0].strip()] or known
@@ -150,13 +163,19 @@ class HorizontalFinder:
         pair = []
         for role in GEOGRAPHIC:
             every = {k: self._coordinates.variable(k, role) for k in self._coordinates.every(role)}
-            fitting = [k for k, one in every.items() if one.ndim == 2 and not _blank(one)]
+            fitting = [
+                k
+                for k, coordinate in every.items()
+                if coordinate.ndim == 2 and not _blank(coordinate)
+            ]
             fitting = [key for key in fitting if counterparts(every[key].dims, dims)]
             pair += sorted(fitting, key=lambda key: (not key.endswith("_rho"), len(key)))[:1]
         if len(pair) < 2 or not (centre := self._chart([*pair], spherical=True)):
             return None
         points = np.moveaxis(centre.positions(centre.dims), -1, 0)
-        moved: list[Any] = [restaggered(xr.Variable(centre.dims, one), sizes) for one in points]
+        moved: list[Any] = [
+            restaggered(xr.Variable(centre.dims, coordinate), sizes) for coordinate in points
+        ]
         if moved[0] is None:
             return None
         return centre.through(tuple(map(str, moved[0].dims)), np.stack(moved, axis=-1))
@@ -213,7 +232,7 @@ class HorizontalFinder:
             grid = self._on_mesh(name, dims, self._plain(name, dims))
         if grid is None:
             return None
-        charts = [one and (one.names, one.dims) for one in (grid.native, grid.geographic)]
+        charts = [chart and (chart.names, chart.dims) for chart in (grid.native, grid.geographic)]
         if (key := (*charts, str(grid.mapping))) not in self._grids:
             weights = [
                 str(other)
@@ -235,7 +254,9 @@ class HorizontalFinder:
             return moved
         foreign = {str(dim) for dim in values.dims} - {*sizes}
         dims = foreign | ({*map(str, values.dims)} & {*target.dims} if target else set())
-        owner = next(k for k, one in self._dataset.variables.items() if foreign & {*one.dims})
+        owner = next(
+            k for k, variable in self._dataset.variables.items() if foreign & {*variable.dims}
+        )
         source = self.horizontal(str(owner), dims)
         if not (source and target and {*source.dims} == dims):
             raise InputError(

@@ -57,8 +57,8 @@ def topologies(lookup: Lookup) -> Iterator[Topology]:
         dims = lookup.dims(name)
         return str(stated) if stated in dims else max(dims, key=lookup.dataset.sizes.__getitem__)
 
-    for one in variables.values():
-        attrs = one.attrs
+    for variable in variables.values():
+        attrs = variable.attrs
         node = str(attrs.get("node_coordinates", "")).partition(" ")[0]
         if attrs.get("face_node_connectivity") in variables and node in variables:
             named = {kind: attrs.get(f"{kind}_node_connectivity") for kind in ("face", "edge")}
@@ -95,8 +95,11 @@ class Mesh:
         inside = on_nodes.inside
         among = on_triangles(cells, np.where(inside[:, None], points, np.nan))
         # Near a coast no triangle of centres holds the point, or the one that does spans land.
-        theirs, own = self.topology.corners(self.dim)[among.cells], faces[face][:, None, None]
-        touching = ((theirs[..., None] == own) & (own >= 0)).any(axis=(2, 3))
+        theirs, face_corners = (
+            self.topology.corners(self.dim)[among.cells],
+            faces[face][:, None, None],
+        )
+        touching = ((theirs[..., None] == face_corners) & (face_corners >= 0)).any(axis=(2, 3))
         alone = inside & ~(among.inside & (touching | (among.weights == 0)).all(axis=1))
         lone = face if self.location == "faces" else nearest_cells(cells, points, alone).cells[:, 0]
         among.cells[alone], among.weights[alone] = lone[alone, None], (1.0, 0.0, 0.0)

@@ -68,10 +68,10 @@ def projected(
     per_degree = np.deg2rad(1.0) / base.axis_info[0].unit_conversion_factor
     east, north = (np.mod(longitude + 180, 360) - 180) * per_degree, latitude * per_degree
     transformer = pyproj.Transformer.from_crs(base, crs, always_xy=True)
-    found = transformer.transform(east.tolist(), north.tolist())
-    x, y = np.nan_to_num(found, nan=1e30, posinf=1e30)
+    eastings_northings = transformer.transform(east.tolist(), north.tolist())
+    x, y = np.nan_to_num(eastings_northings, nan=1e30, posinf=1e30)
     if rotated:
         return y, x
-    own = crs.axis_info[0].unit_conversion_factor
-    across = _metres_in(axes[0], mapping) or own
-    return x * own / across, y * own / (_metres_in(axes[1], mapping) or across)
+    crs_unit = crs.axis_info[0].unit_conversion_factor
+    across = _metres_in(axes[0], mapping) or crs_unit
+    return x * crs_unit / across, y * crs_unit / (_metres_in(axes[1], mapping) or across)

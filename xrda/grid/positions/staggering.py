@@ -17,8 +17,8 @@ def _stem(dim: Hashable) -> str:
 def counterparts(dims: Collection[Hashable], wanted: Collection[str]) -> dict[Hashable, str] | None:
     """Each of ``dims`` under its name among the ``wanted``; None if one has none."""
     stems = {_stem(dim): dim for dim in wanted}
-    found = {dim: dim if dim in wanted else stems.get(_stem(dim)) for dim in dims}
-    return None if None in found.values() else {k: str(one) for k, one in found.items()}
+    renamed = {dim: dim if dim in wanted else stems.get(_stem(dim)) for dim in dims}
+    return None if None in renamed.values() else {k: str(new) for k, new in renamed.items()}
 
 
 def restaggered(variable: xr.Variable, sizes: Mapping[str, int]) -> xr.Variable | None:
@@ -36,7 +36,7 @@ def restaggered(variable: xr.Variable, sizes: Mapping[str, int]) -> xr.Variable 
             start = {1: -0.5, -1: 0.5}.get(want - have, 0.5 if will else -0.5)
             place = np.arange(want) + start
             left = np.clip(np.floor(place).astype(int), 0, max(have - 2, 0))
-            low, high = (values.take(at, axis, mode="clip") for at in (left, left + 1))
+            low, high = (values.take(index, axis, mode="clip") for index in (left, left + 1))
             share = (place - left).reshape(-1, *[1] * (values.ndim - axis - 1))
             values = low + share * (high - low)
     return xr.Variable(tuple(names.values()), values, variable.attrs)

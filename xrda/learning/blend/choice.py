@@ -51,7 +51,7 @@ class Weights(NamedTuple):
 
 def flattened(sites: Sites, layers: Layers, group: IntArray) -> Sites:
     """Observations as the pooled covariance's solver should see them: a profile stays together."""
-    axes = heights(layers.levels, sites) / [len(one) for one in layers.levels]
+    axes = heights(layers.levels, sites) / [len(levels) for levels in layers.levels]
     # No two may share a place, or the order of storage would decide who neighbours whom.
     apart = np.column_stack([axes, sites.component / (4.0 * len(group))]) * layers.chart.steps.max()
     return replace(sites, axes=apart, component=group[sites.component])
@@ -64,32 +64,34 @@ class _Stack:
         spread = trial.anomalies.std(axis=1)
         self.variables = groups(trial.sites.variable)
         self.weight = np.empty(len(spread))
-        for at in self.variables.values():
-            self.weight[at] = (spread[at] + 0.1 * spread[at].mean() + 1e-150) ** -0.5
+        for targets in self.variables.values():
+            self.weight[targets] = (spread[targets] + 0.1 * spread[targets].mean() + 1e-150) ** -0.5
         self._prior, self._observed = trial.prior.errors, observed
 
     def score(self, errors: FloatArray) -> float:
         squares = np.sum(errors**2, axis=1) * self.weight**2
         return float(
-            np.mean([np.log(squares[at].sum() + 1e-300) for at in self.variables.values()])
+            np.mean(
+                [np.log(squares[targets].sum() + 1e-300) for targets in self.variables.values()]
+            )
         )
 
     def shares(
         self, parts: Sequence[FloatArray], held: IntArray
     ) -> tuple[dict[int, FloatArray], FloatArray]:
         """The best convex mixture for each variable, and its errors."""
-        found, errors = {}, np.empty((len(self.weight), len(held)))
-        every = np.stack([one[:, held] for one in (*parts, self._prior)], axis=-1)
-        for variable, at in self.variables.items():
-            own = every[at, :, : len(parts) + (variable not in self._observed)]
-            matrix = (own * self.weight[at, None, None]).reshape(-1, own.shape[-1])
+        by_variable, errors = {}, np.empty((len(self.weight), len(held)))
+        every = np.stack([part[:, held] for part in (*parts, self._prior)], axis=-1)
+        for variable, targets in self.variables.items():
+            rivals = every[targets, :, : len(parts) + (variable not in self._observed)]
+            matrix = (rivals * self.weight[targets, None, None]).reshape(-1, rivals.shape[-1])
             root = np.linalg.qr(matrix / (np.linalg.norm(matrix) or 1.0), mode="r")
             # The ridge shares out evenly what the errors cannot tell apart.
-            system = np.vstack([root, 1e-4 * np.eye(own.shape[-1]), np.ones(own.shape[-1])])
+            system = np.vstack([root, 1e-4 * np.eye(rivals.shape[-1]), np.ones(rivals.shape[-1])])
             mixture = optimize.nnls(system, np.eye(len(system))[-1])[0]
             mixture /= mixture.sum()
-            found[variable], errors[at] = mixture[: len(parts)], own @ mixture
-        return found, errors
+            by_variable[variable], errors[targets] = mixture[: len(parts)], rivals @ mixture
+        return by_variable, errors
 
 
 def _reaches(
@@ -170,13 +172,13 @@ def choose(
             errors[:, fold] = trial.solved(covariance, fold, places)
         return errors
 
-    parts = {LOCAL + at: one.errors for at, one in enumerate(local.values())}
+    parts = {LOCAL + number: played.errors for number, played in enumerate(local.values())}
     parts[POOLED] = solved(pooling(window).covariances)
     if sparse:
         parts[SPARSE] = solved(sparse)
 
     def without(key: int | None) -> float:
-        return stack.score(stack.shares([one for k, one in parts.items() if k != key], held)[1])
+        return stack.score(stack.shares([part for k, part in parts.items() if k != key], held)[1])
 
     few = trial.size < _FEW_TRUTHS  # so that a part may well seem to help by chance
     worthwhile = _WORTHWHILE * (3 if few else 1)
@@ -185,7 +187,7 @@ def choose(
         if scores[least := min(scores, key=scores.__getitem__)] > without(None) + worthwhile:
             break
         del parts[least]
-    found, errors = stack.shares(list(parts.values()), held)
+    mixtures, errors = stack.shares(list(parts.values()), held)
     shares = np.zeros((layers.variable.max() + 1, LOCAL + len(local)))
     shares[:, LOCAL], widening = 1.0, np.zeros(len(shares))
     before = np.sqrt(trial.prior.variance[:, held])
@@ -193,20 +195,22 @@ def choose(
     def widened(played: Played) -> FloatArray:
         """Each variable's widening and score, if this filter updates the anomalies."""
         after, rows = np.sqrt(played.variance[:, held]), []
-        for variable, at in stack.variables.items():
-            spread = before[at] + found[variable].sum() * (after[at] - before[at])
-            rows.append(_widening(errors[at], before[at] ** 2, spread**2))
+        for variable, targets in stack.variables.items():
+            spread = before[targets] + mixtures[variable].sum() * (after[targets] - before[targets])
+            rows.append(_widening(errors[targets], before[targets] ** 2, spread**2))
         return np.transpose(rows)
 
     # A reach that hardly moves the mean may score well, and still use up the spread.
-    tried = [widened(one) for one in local.values()]
+    tried = [widened(played) for played in local.values()]
     first = int(
-        np.argmin([np.log(one[1] + 1e-300).mean() - 0.01 * (one is tried[0]) for one in tried])
+        np.argmin(
+            [np.log(outcome[1] + 1e-300).mean() - 0.01 * (outcome is tried[0]) for outcome in tried]
+        )
     )
-    widening[list(found)] = tried[first][0]
-    for variable, own in found.items():
+    widening[list(mixtures)] = tried[first][0]
+    for variable, mixture in mixtures.items():
         shares[variable] = 0.0
-        shares[variable, list(parts)] = own
+        shares[variable, list(parts)] = mixture
     kept = [LOCAL + first, *sorted(key for key in parts if LOCAL <= key != LOCAL + first)]
     chosen = [reaches[key - LOCAL] for key in kept]
     return Weights(

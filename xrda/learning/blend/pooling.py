@@ -11,7 +11,7 @@ from xrda.arrays import BoolArray, FloatArray, IntArray, groups
 from xrda.covariance.operators import Covariance, Diagonal, Sum
 from xrda.covariance.pooled import Lags, Pooled, workers
 from xrda.covariance.taper import gaspari_cohn
-from xrda.geometry.chart import Chart
+from xrda.geometry.chart import FlatGrid
 from xrda.geometry.layers import Layers
 from xrda.geometry.sites import Sites
 from xrda.linalg.labels import by_label
@@ -57,7 +57,7 @@ class PooledModel:
     lags: Lags
     loadings: FloatArray
     nugget: FloatArray  # by layer, as a share of the variance
-    chart: Chart
+    chart: FlatGrid
     snapped: BoolArray  # by variable and axis
     scaling: Scaling
 
@@ -69,8 +69,8 @@ class PooledModel:
         known = layer < len(layers.keys)
         scale = self.scaling(variance, layer * known)
         # Far from where it was learned, a layer's own spread may say little of a cell's.
-        own = np.sqrt(variance)
-        scale = np.where(known, np.clip(scale, own / 2, own * 2), own)
+        cell_spread = np.sqrt(variance)
+        scale = np.where(known, np.clip(scale, cell_spread / 2, cell_spread * 2), cell_spread)
         return _aligned(sites, self.chart, self.snapped), layer, scale
 
     def over(
@@ -96,7 +96,7 @@ class Pooling:
 
     modes: FloatArray  # (row, column, mode, member), zero off the grid
     related: FloatArray  # one between modes of one group, else zero
-    chart: Chart
+    chart: FlatGrid
     window: float
     loadings: FloatArray
     places: FloatArray
@@ -124,23 +124,25 @@ class Pooling:
             layers.chart.spaced(window / _NODES_PER_WINDOW),
         )
         places = _aligned(sites, chart, snapped := _staggered(sites, chart))
-        onto, back, own = _modes(standard, places, layers, chart, group[layers.component])
-        while np.prod(chart.shape) * len(own) ** 2 > _LARGEST_SPECTRUM:
+        onto, back, mode_group = _modes(standard, places, layers, chart, group[layers.component])
+        while np.prod(chart.shape) * len(mode_group) ** 2 > _LARGEST_SPECTRUM:
             chart = chart.spaced(2 * chart.steps.max())
             places = _aligned(sites, chart, snapped := _staggered(sites, chart))
-        single = np.prod(chart.shape) * len(own) ** 2 > _SINGLE_FROM and not fine
-        modes = np.zeros((*chart.shape, len(own), anomalies.shape[1]), "f4" if single else "f8")
+        single = np.prod(chart.shape) * len(mode_group) ** 2 > _SINGLE_FROM and not fine
+        modes = np.zeros(
+            (*chart.shape, len(mode_group), anomalies.shape[1]), "f4" if single else "f8"
+        )
         filled = np.zeros(len(onto))
         for some, gridded, covered in _gridded(standard, places, layer, chart, modes.dtype):
             mixing, filled[some] = onto[some].T.astype(modes.dtype), covered
             over_slices(
-                lambda at: np.add(modes[at], mixing @ gridded[at], modes[at]),  # noqa: B023
+                lambda chunk: np.add(modes[chunk], mixing @ gridded[chunk], modes[chunk]),  # noqa: B023
                 len(modes),
                 8,
             )
         # A layer that fills few nodes has lost variance to the zeros around it.
         back /= np.sqrt(filled)[:, None]
-        related = 1.0 * (own[:, None] == own)
+        related = 1.0 * (mode_group[:, None] == mode_group)
         return cls(modes, related, chart, window, back, places, layer, scale, scaling, snapped)
 
     def covariances(
@@ -192,27 +194,27 @@ def _lagged(
     """The sums over nodes and members of each mode times each other one, some lags away."""
     products = np.empty((*waves.shape[:3], waves.shape[2]), waves.dtype)
 
-    def multiply(at: slice) -> None:
-        part = waves[at].take(members, axis=-1)
-        np.matmul(part, part.conj().swapaxes(-1, -2), products[at])
+    def multiply(chunk: slice) -> None:
+        part = waves[chunk].take(members, axis=-1)
+        np.matmul(part, part.conj().swapaxes(-1, -2), products[chunk])
 
     over_slices(multiply, len(waves), 200_000 // waves[0].size)
     products = fft.ifft(products, axis=0, overwrite_x=True, workers=workers(products))[along[0]]
     return fft.irfft(products, periods[1], axis=1, workers=workers(products)).take(along[1], axis=1)
 
 
-def _staggered(sites: Sites, chart: Chart) -> BoolArray:
+def _staggered(sites: Sites, chart: FlatGrid) -> BoolArray:
     """By variable and axis, whether all its cells lie the same way between the nodes."""
-    offsets, found = (
+    offsets, shifted = (
         chart.places(sites.horizontal) % 1,
         np.zeros((sites.variable.max() + 2, 2), bool),
     )
     for variable, cells in groups(sites.variable).items():
-        found[variable] = [axis[0] and np.ptp(axis) < 0.02 for axis in offsets[cells].T]
-    return found
+        shifted[variable] = [axis[0] and np.ptp(axis) < 0.02 for axis in offsets[cells].T]
+    return shifted
 
 
-def _aligned(sites: Sites, chart: Chart, snapped: BoolArray) -> FloatArray:
+def _aligned(sites: Sites, chart: FlatGrid, snapped: BoolArray) -> FloatArray:
     """Places on the chart. Staggered variables move onto the nodes; the lags make up for it."""
     places = chart.places(sites.horizontal)
     if snapped.any():
@@ -221,7 +223,7 @@ def _aligned(sites: Sites, chart: Chart, snapped: BoolArray) -> FloatArray:
 
 
 def _modes(
-    standard: Rows, places: FloatArray, layers: Layers, chart: Chart, group: IntArray
+    standard: Rows, places: FloatArray, layers: Layers, chart: FlatGrid, group: IntArray
 ) -> tuple[FloatArray, FloatArray, IntArray]:
     """Each layer's weight in each mode, its loading on it, and each mode's group."""
     count = len(group)
@@ -240,15 +242,17 @@ def _modes(
     # Every variable counts alike, however many levels it has.
     weight = np.bincount(layers.variable)[layers.variable] ** -0.5
     values *= (weight / np.maximum(np.linalg.norm(values, axis=1), 1e-300))[:, None]
-    found = []
-    for label, at in groups(group).items():
-        strengths, vectors = np.linalg.eigh(values[at] @ values[at].T)
+    candidates = []
+    for label, in_group in groups(group).items():
+        strengths, vectors = np.linalg.eigh(values[in_group] @ values[in_group].T)
         for strength, vector in zip(strengths, vectors.T, strict=True):
             if strength > _WEAKEST_MODE or strength == strengths[-1]:
-                found.append((strength, label, np.bincount(at, vector, count)))
-    _, own, columns = zip(*sorted(found, key=lambda one: -one[0])[:_MOST_MODES], strict=True)
+                candidates.append((strength, label, np.bincount(in_group, vector, count)))
+    _, mode_group, columns = zip(
+        *sorted(candidates, key=lambda candidate: -candidate[0])[:_MOST_MODES], strict=True
+    )
     modes = np.column_stack(columns)
-    return modes * weight[:, None], modes / weight[:, None], np.array(own)
+    return modes * weight[:, None], modes / weight[:, None], np.array(mode_group)
 
 
 @lean_kernel
@@ -262,21 +266,25 @@ def _spread_out(
 ) -> None:
     """Add each cell to the four nodes round it."""
     height, width = weights.shape
-    for at, cell in enumerate(cells):
-        row, column = int(np.floor(places[at, 0])), int(np.floor(places[at, 1]))
-        down, across = places[at, 0] - row, places[at, 1] - column
+    for entry, cell in enumerate(cells):
+        row, column = int(np.floor(places[entry, 0])), int(np.floor(places[entry, 1]))
+        down, across = places[entry, 0] - row, places[entry, 1] - column
         for corner in range(4):
             weight = (down if corner & 1 else 1 - down) * (across if corner & 2 else 1 - across)
             if weight:
                 node = (row + (corner & 1)) % height, (column + (corner >> 1)) % width
                 weights[node] += weight
-                target, source, factor = nodes[node[0], node[1]], values[cell], weight * scale[at]
+                target, source, factor = (
+                    nodes[node[0], node[1]],
+                    values[cell],
+                    weight * scale[entry],
+                )
                 for member in range(len(source)):
                     target[member] += factor * source[member]
 
 
 def _gridded(
-    standard: Rows, places: FloatArray, layer: IntArray, chart: Chart, dtype: np.dtype
+    standard: Rows, places: FloatArray, layer: IntArray, chart: FlatGrid, dtype: np.dtype
 ) -> Iterator[tuple[slice, FloatArray, FloatArray]]:
     """Some layers, their members as (row, column, layer, member), and how many nodes each fills."""
     _, starts, order = by_label(layer, int(layer.max()) + 1)
@@ -291,10 +299,10 @@ def _gridded(
             held = standard.holding(batch)
 
             def spread(part: tuple[int, IntArray]) -> None:
-                at, cells = part[0] - first, batch[part[1]]  # noqa: B023
+                layer, cells = part[0] - first, batch[part[1]]  # noqa: B023
                 values: Any = held.source  # noqa: B023
                 scale, index = held.scale[cells], held.index[cells]  # noqa: B023
-                _spread_out(places[cells], values, scale, index, nodes[at], weights[at])  # noqa: B023
+                _spread_out(places[cells], values, scale, index, nodes[layer], weights[layer])  # noqa: B023
 
             thread_map(spread, groups(layer[batch]).items())
         nodes *= (1 / np.where(weights > 0, weights, 1.0)).astype(dtype)[..., None]

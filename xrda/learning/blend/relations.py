@@ -51,8 +51,8 @@ def related_groups(
     reads = sparse.csr_array(
         (np.ones(len(rows)), (rows, label[cells])), (operator.shape[0], len(flat))
     )
-    found = connected_components(linked | ((reads.T @ reads).toarray() > 0), directed=False)[1]
-    return found[np.minimum(field, len(found) - 1)].astype(np.int64)
+    labels = connected_components(linked | ((reads.T @ reads).toarray() > 0), directed=False)[1]
+    return labels[np.minimum(field, len(labels) - 1)].astype(np.int64)
 
 
 def related_variables(problem: Problem) -> IntArray:
@@ -100,7 +100,9 @@ def _likeness(anomalies: Rows, sites: Sites, layers: Layers, label: IntArray) ->
     nodes = nodes[:, 0] * shape[1] + nodes[:, 1]
     centres = rng.permutation(np.flatnonzero(np.bincount(nodes)))[:_PATCHES]
     patch = np.full(shape, -1)
-    for number, centre in sorted(enumerate(centres), key=lambda one: -(one[0] % len(_SIDES))):
+    for number, centre in sorted(
+        enumerate(centres), key=lambda numbered: -(numbered[0] % len(_SIDES))
+    ):
         side, (row, column) = _SIDES[number % len(_SIDES)], divmod(centre, shape[1])
         stride = side // 3
         patch[row : row + side : stride, column : column + side : stride] = number
@@ -110,8 +112,8 @@ def _likeness(anomalies: Rows, sites: Sites, layers: Layers, label: IntArray) ->
     cells = cells[np.lexsort((anomalies.first[cells], draw))]
     parts = groups(label[cells] * _PATCHES + patch.ravel()[nodes[cells]])
     chosen = np.full(((int(label.max()) + 1) * _PATCHES, _CELLS), -1)
-    for key, at in parts.items():
-        chosen[key, : len(at)] = cells[at[:_CELLS]]
+    for key, of_field in parts.items():
+        chosen[key, : len(of_field)] = cells[of_field[:_CELLS]]
     values = np.zeros((*chosen.shape, size))
     values[chosen >= 0] = unit(anomalies)[0][chosen[chosen >= 0]][:, :size]
     # Whitening lets a gradient count as much as the value.

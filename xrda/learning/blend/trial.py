@@ -52,24 +52,26 @@ def _leave_each_out(
     The rows of ``seen`` end with the noise on each truth's observations.
     """
     size = anomalies.shape[1]
-    found, distances = np.empty(len(seen.rows), dtype=np.int32), np.empty(len(seen.rows))
+    neighbours, distances = np.empty(len(seen.rows), dtype=np.int32), np.empty(len(seen.rows))
     for probe in range(len(probes)):
-        rows = weighted_rows(seen, probes, probe, found, distances, stack)
+        rows = weighted_rows(seen, probes, probe, neighbours, distances, stack)
         products = np.zeros((size, 2 * size))
         if len(rows):
             np.dot(corner(rows, len(rows), size).T, rows, products)
         posterior = ridge_inverse(corner(products, size, size))
         posterior -= 1 / size
-        own = np.zeros(size)
+        noise_pull = np.zeros(size)
         for other in range(size):
             for member in range(size):
-                own[member] += posterior[other, member] * products[other, size + member]
+                noise_pull[member] += posterior[other, member] * products[other, size + member]
         for target in range(starts[probe], starts[probe + 1]):
             pulls = np.dot(anomalies[target], posterior)
             noisy, whole = np.dot(pulls, products), np.dot(pulls, anomalies[target])
             for member in range(size):
                 error = pulls[member] / posterior[member, member]
-                played.errors[target, member] = error * (1 + own[member]) - noisy[size + member]
+                played.errors[target, member] = (
+                    error * (1 + noise_pull[member]) - noisy[size + member]
+                )
                 played.variance[target, member] = max(whole - error * pulls[member], 0.0) / (
                     size - 2
                 )
@@ -107,7 +109,9 @@ class Trial:
         centre = distinct[np.argmin(middle.astype(np.float32))]
 
         def distance(points: FloatArray) -> FloatArray:
-            down, across = (np.abs(points[:, at] - centre[at]) * chart.steps[at] for at in (0, 1))
+            down, across = (
+                np.abs(points[:, axis] - centre[axis]) * chart.steps[axis] for axis in (0, 1)
+            )
             return np.maximum(down, across).astype(np.float32)
 
         away = distance(seen)
@@ -180,9 +184,9 @@ class Trial:
         probes = probes[self.starts[:-1]]
         played = Played(np.empty_like(self.anomalies), np.empty_like(self.anomalies))
 
-        def play(at: slice) -> None:
-            starts = self.starts[at.start : at.stop + 1]
-            _leave_each_out(seen, probes[at], starts, self.anomalies, scratch_stack(), played)
+        def play(chunk: slice) -> None:
+            starts = self.starts[chunk.start : chunk.stop + 1]
+            _leave_each_out(seen, probes[chunk], starts, self.anomalies, scratch_stack(), played)
 
         over_slices(play, len(probes), 32)
         return played
@@ -222,18 +226,18 @@ def _probes(
     slot = np.full(len(counts), -1)
     slot[chosen] = np.arange(len(chosen))
     cells, probe = near[slot[nodes] >= 0], slot[nodes][slot[nodes] >= 0]
-    own, height = sites[cells], heights(layers.levels, sites[cells])
+    near_sites, height = sites[cells], heights(layers.levels, sites[cells])
     aims = rng.uniform(
-        -0.5, [len(one) - 0.5 for one in layers.levels], (len(chosen), height.shape[1])
+        -0.5, [len(levels) - 0.5 for levels in layers.levels], (len(chosen), height.shape[1])
     )
     miss = np.abs(height - aims[probe]).sum(axis=1)
-    slices = rng.random((len(chosen), len(group)))[probe, own.component]
+    slices = rng.random((len(chosen), len(group)))[probe, near_sites.component]
     order = np.lexsort((ties[cells], slices, miss))
-    key = (probe * (group.max() + 1) + group[own.component]) * (
-        own.variable.max() + 1
-    ) + own.variable
+    key = (probe * (group.max() + 1) + group[near_sites.component]) * (
+        near_sites.variable.max() + 1
+    ) + near_sites.variable
     best = order[np.unique(key[order], return_index=True)[1]]
     # Cells share a probe only if they are at about one level.
-    label = np.column_stack([probe[best], group[own.component[best]], miss[best] // 2])
+    label = np.column_stack([probe[best], group[near_sites.component[best]], miss[best] // 2])
     parts = groups(np.unique(label, axis=0, return_inverse=True)[1].ravel()).values()
     return cells[best[np.concatenate([*parts])]], np.cumsum([0, *map(len, parts)])

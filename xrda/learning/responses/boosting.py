@@ -38,12 +38,12 @@ def _boost(
     size = len(residual)
     for step in range(_MOST_STEPS):
         best, slope, length = 0, 0.0, 0.0
-        for at in range(len(chosen)):
+        for pick in range(len(chosen)):
             total = 0.0
             for member in range(size):
-                total += vectors[chosen[at], member] * residual[member]
+                total += vectors[chosen[pick], member] * residual[member]
             if abs(total) > abs(slope):
-                best, slope = at, total
+                best, slope = pick, total
         cell, growth = vectors[chosen[best]], 0.0
         for member in range(size):
             without = slope - cell[member] * (residual[member] - slope * cell[member])
@@ -120,14 +120,17 @@ class _Regressions:
                 elif settled[row]:
                     going.remove(row)
                     continue
-                own = np.s_[row, : used[row]]
+                in_use = np.s_[row, : used[row]]
                 rival = rival if enters and rival > gates[row] else 0.0
                 settled[row] = _boost(
-                    self._vectors, chosen[own], weights[own], residuals[row], held[row], rival
+                    self._vectors, chosen[in_use], weights[in_use], residuals[row], held[row], rival
                 )
                 if settled[row] and (rival or residuals[row] @ residuals[row] < 1e-9):
                     going.remove(row)
-        return [self._refit(chosen[at, : used[at]], responses[at]) for at in range(count)]
+        return [
+            self._refit(chosen[response, : used[response]], responses[response])
+            for response in range(count)
+        ]
 
     def _refit(self, cells: IntArray, response: FloatArray) -> tuple[IntArray, FloatArray]:
         """Least squares on the chosen cells, which makes a linear response exact."""

@@ -63,7 +63,7 @@ def covariance_of(missed: FloatArray, most_shared: float = 0.95) -> Covariance:
 
 
 def _held_out(size: int) -> list[BoolArray]:
-    return [np.arange(size) % FOLDS == at for at in range(FOLDS)]
+    return [np.arange(size) % FOLDS == fold for fold in range(FOLDS)]
 
 
 def _is_exact(missed: FloatArray, responses: FloatArray) -> BoolArray:
@@ -152,12 +152,12 @@ def learn_operator(
     if len(anomalies) < size - -(-size // FOLDS):
         candidates.append(_least_squares(anomalies, responses))
     misses = [_missed(fits, anomalies, responses) for fits in candidates]
-    exact = np.any([np.zeros(count), *(_is_exact(one, responses) for one in misses)], axis=0)
+    exact = np.any([np.zeros(count), *(_is_exact(miss, responses) for miss in misses)], axis=0)
     candidates.append(_boosted(problem, responses, places, np.flatnonzero(~exact)))
     misses.append(_missed(candidates[-1], anomalies, responses))
 
     variance = np.maximum(responses.var(axis=1), 1e-300)
-    shares = np.array([one.var(axis=1) for one in misses]) / variance
+    shares = np.array([miss.var(axis=1) for miss in misses]) / variance
     best = shares.argmin(axis=0)
     if before and before.responses.shape == responses.shape:
         change = responses - before.responses

@@ -30,16 +30,16 @@ def _ridge(products: FloatArray, responses: FloatArray) -> tuple[float, FloatArr
     turned = responses @ vectors
     inverses = 1 / (np.maximum(values, 0.0) + _NOISES[:, None])
     costs = len(values) * np.log(turned**2 @ inverses.T + 1e-300) - np.log(inverses).sum(axis=1)
-    own = inverses[costs.argmin(axis=1)]
-    weights = (turned * own) @ vectors.T
-    return float(costs.min(axis=1).sum()), weights, weights / (own @ vectors.T**2)
+    best_inverse = inverses[costs.argmin(axis=1)]
+    weights = (turned * best_inverse) @ vectors.T
+    return float(costs.min(axis=1).sum()), weights, weights / (best_inverse @ vectors.T**2)
 
 
 def _balanced(basis: FloatArray, runs: FloatArray, variable: IntArray) -> FloatArray:
     """Scaled so that each variable has the same say, however many cells it has."""
     parts = groups(variable).values()
-    for at in parts:
-        basis[at] *= runs.shape[1] / len(parts) / max(np.vdot(basis[at], runs[at]), 1e-300)
+    for cells in parts:
+        basis[cells] *= runs.shape[1] / len(parts) / max(np.vdot(basis[cells], runs[cells]), 1e-300)
     return basis
 
 
@@ -51,18 +51,18 @@ def sensitivities(
     relevance: FloatArray,
 ) -> Sensitivities:
     """``states``, ``responses`` and their ``relevance`` are by step, from the prior's on."""
-    ages = np.repeat(np.arange(len(states))[::-1], [one.shape[1] for one in states])
+    ages = np.repeat(np.arange(len(states))[::-1], [state.shape[1] for state in states])
     weight = relevance[::-1][ages]
     level = weight / np.linalg.norm(weight)
-    runs, seen = (np.hstack(one) for one in (states, responses))
-    runs, seen = ((one - (one @ level**2)[:, None]) * weight for one in (runs, seen))
+    runs, seen = (np.hstack(steps) for steps in (states, responses))
+    runs, seen = ((values - (values @ level**2)[:, None]) * weight for values in (runs, seen))
     variance = row_spread(states[0] - states[0].mean(axis=1, keepdims=True))[:, None] ** 2
     white, smooth = runs / variance, np.zeros_like(runs)
-    for at in groups(variable).values():
-        own = covariance if len(at) == len(runs) else covariance.restrict(at)
-        smooth[at] = own.apply(white[at]) / variance[at]
-    bases = [_balanced(one, runs, variable) for one in (white, smooth)]
-    products = [runs.T @ one for one in bases]
+    for cells in groups(variable).values():
+        block = covariance if len(cells) == len(runs) else covariance.restrict(cells)
+        smooth[cells] = block.apply(white[cells]) / variance[cells]
+    bases = [_balanced(basis, runs, variable) for basis in (white, smooth)]
+    products = [runs.T @ basis for basis in bases]
     intercept = len(level) * np.outer(level, level)
     fits = {
         share: _ridge((1 - share) * products[0] + share * products[1] + intercept, seen)

@@ -15,7 +15,7 @@ from xrda.covariance.operators import Covariance, Sum, embedded
 from xrda.engine.covariance_part import CovariancePart
 from xrda.kalman.problem import Problem, Solution
 from xrda.learning.estimator import Fitted
-from xrda.methods.base import Json, Method, Options, Part
+from xrda.methods.base import Json, Method, Options, Supply
 from xrda.methods.gain_filter import GainFilter
 from xrda.methods.matching.last_step import Prior, with_blend
 from xrda.methods.matching.relinearised import Runs, beats_sparse, is_affordable
@@ -44,7 +44,9 @@ class MDA(Method[Options, Assimilated]):
         super().__init__(inner.options, inner.context)
         self._inner, self.traits = inner, inner.traits
         if self.options == EnIF():
-            self.traits = replace(inner.traits, supplies=inner.traits.supplies | Part.FURTHER_STEPS)
+            self.traits = replace(
+                inner.traits, supplies=inner.traits.supplies | Supply.FURTHER_STEPS
+            )
 
     def start(self, saved: Json) -> Assimilated:
         options = self.options

@@ -12,7 +12,7 @@ from xrda.cache import Cache
 from xrda.errors import InputError
 from xrda.kalman.problem import INNOVATION_STATISTICS, Problem, Solution
 from xrda.linalg.limits import require_memory
-from xrda.methods.base import USUAL, Context, Feature, Json, Method, Need, Part, Traits
+from xrda.methods.base import USUAL, Context, Feature, Json, Method, Need, Supply, Traits
 from xrda.methods.options import IEWPF
 
 _GAIN = 0.5  # change in log beta for a unit excess of the ranks' dispersion
@@ -97,16 +97,16 @@ class EqualWeightsFilter(Method[IEWPF, SecondStage]):
         if options.stages == 2:
             statistics["iewpf_beta"] = "variance of the second draw, as a share of the proposal's"
         refuses = Feature.NONLINEAR | Feature.CALIBRATION | Feature.TRANSFORM | Feature.LAG
-        supplies = Part.MODEL_ERROR | Part.FORECAST_NOISE
+        supplies = Supply.MODEL_ERROR | Supply.FORECAST_NOISE
         self.traits = Traits(USUAL & ~refuses, Need.MATRIX, supplies, statistics)
 
     def start(self, saved: Json) -> SecondStage:
         return SecondStage(**saved)
 
     def _root(self, problem: Problem) -> FloatArray | sparse.csr_array:
-        inputs, given = problem.inputs, self.options.model_error
+        inputs, supplied = problem.inputs, self.options.model_error
         assert inputs is not None
-        return self._roots.get(problem.cells_key, lambda: inputs.model_error_root(given))
+        return self._roots.get(problem.cells_key, lambda: inputs.model_error_root(supplied))
 
     def idle(
         self, problem: Problem, state: SecondStage, rng: np.random.Generator
@@ -138,7 +138,9 @@ class EqualWeightsFilter(Method[IEWPF, SecondStage]):
             second = other * np.sqrt(beta * squares / np.sum(other**2, axis=0))
             costs, statistics = costs - (1 - beta) * squares, {"iewpf_beta": beta}
         offsets = costs.max() - costs
-        alpha = np.array([shrinkage(size, *one) for one in zip(lengths, offsets, strict=True)])
+        alpha = np.array(
+            [shrinkage(size, *particle) for particle in zip(lengths, offsets, strict=True)]
+        )
         variance = np.diag(proposal.total) + problem.predicted.var(axis=1, ddof=1)
         statistics |= {
             "iewpf_alpha": float(alpha.mean()),

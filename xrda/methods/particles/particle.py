@@ -9,7 +9,7 @@ from xrda.arrays import FloatArray, IntArray
 from xrda.errors import InputError
 from xrda.kalman.gain import Inverse
 from xrda.kalman.problem import INNOVATION_STATISTICS, Problem, Solution
-from xrda.methods.base import Context, Feature, Method, Part, Traits
+from xrda.methods.base import Context, Feature, Method, Supply, Traits
 from xrda.methods.options import Particle
 
 _FEWEST_FOR_JITTER = 10.0  # effective particles behind the jitter's covariance
@@ -70,10 +70,14 @@ def _resampled(
 
 class BootstrapFilter(Method[Particle, None]):
     traits = Traits(
-        supplies=Part.LIKELIHOOD,
+        supplies=Supply.LIKELIHOOD,
         statistics={
             "effective_sample_size": "effective number of particles before resampling",
-            **{k: one for k, one in INNOVATION_STATISTICS.items() if k.startswith("innovation")},
+            **{
+                k: meaning
+                for k, meaning in INNOVATION_STATISTICS.items()
+                if k.startswith("innovation")
+            },
         },
     )
 

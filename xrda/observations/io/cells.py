@@ -11,7 +11,7 @@ class Cells:
     def __init__(self, sheet: Sheet, obs_units: Mapping[str, str] | str | None) -> None:
         self.sheet, self._given = sheet, obs_units
         numeric = ("value", "error", "at:")
-        texts = [one.values for key, one in sheet.columns.items() if key.startswith(numeric)]
+        texts = [column.values for key, column in sheet.columns.items() if key.startswith(numeric)]
         self._mark = decimal_mark(texts) or sheet.decimal
 
     def told(self, column: Column, key: str) -> str | None:
@@ -19,8 +19,8 @@ class Cells:
         if isinstance(self._given, str):
             return self._given if key.startswith("value") else None
         names = column.name, column.alias, key.partition(":")[2]
-        given = (self._given or {}).items()
-        return next((new for old, new in given if any(same_name(old, n) for n in names)), None)
+        by_column = (self._given or {}).items()
+        return next((new for old, new in by_column if any(same_name(old, n) for n in names)), None)
 
     def of(
         self, column: Column, key: str = "", angle: bool = False

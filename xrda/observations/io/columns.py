@@ -100,9 +100,9 @@ class Vocabulary:
             if standard not in (None, "unknown") and standards.count(standard) == 1
         }
         for name, standard in zip(layout.fields, standards, strict=True):
-            own = [name, *[str(standard)] * (standard in self.standard)]
-            self._names[f"value:{name}"] = own
-            self._names[f"error:{name}"] = [f"{one}_error" for one in own]
+            spellings = [name, *[str(standard)] * (standard in self.standard)]
+            self._names[f"value:{name}"] = spellings
+            self._names[f"error:{name}"] = [f"{spelling}_error" for spelling in spellings]
         self._names |= _GENERIC
         for field in layout.fields.values():
             self._add_positions(field, layout)
@@ -114,8 +114,13 @@ class Vocabulary:
                 self._names[f"at:{name}"] = [name, *_LEVELS["pressure"], "level", "lev"]
         timing = layout.schedule.name if layout.schedule else None
         if layout.clock:
-            own = [field.time.name for field in layout.fields.values() if field.time]
-            self._names["time"] = [_TIMES[0], *own, *([timing] if timing else []), *_TIMES[1:]]
+            spellings = [field.time.name for field in layout.fields.values() if field.time]
+            self._names["time"] = [
+                _TIMES[0],
+                *spellings,
+                *([timing] if timing else []),
+                *_TIMES[1:],
+            ]
             self._names |= _PERIOD
         else:  # times place nothing, but they still tell two reports apart
             self._names["stamp"] = [*_TIMES, "date"]
@@ -132,8 +137,8 @@ class Vocabulary:
     def _add_positions(self, field: Field, layout: Layout) -> None:
         grid = field.horizontal
         if grid:
-            own = grid.geographic.names if grid.geographic else ("latitude", "longitude")
-            for name, (role, usual) in zip(own, _POSITIONS.items(), strict=True):
+            grid_names = grid.geographic.names if grid.geographic else ("latitude", "longitude")
+            for name, (role, usual) in zip(grid_names, _POSITIONS.items(), strict=True):
                 self._names[f"at:{role}"] = [name, *usual]
         for name in grid.native.names if grid and grid.native else ():
             role = role_by_attributes(layout.dataset[name].attrs) or role_by_name(name) or name
@@ -144,10 +149,10 @@ class Vocabulary:
         grid = field.horizontal
         self._names |= {f"at:{dim}": [dim] for dim in field.labels}
         for dim in [*field.labels, *(grid.dims if grid and len(grid.dims) == 1 else ())]:
-            for name, one in layout.dataset.variables.items():
-                labels = one.dims == (dim,) and is_identifier(name, one)
+            for name, variable in layout.dataset.variables.items():
+                labels = variable.dims == (dim,) and is_identifier(name, variable)
                 if labels and f"at:{name}" not in self._names:
-                    usual = _GENERIC["id"] if "cf_role" in one.attrs else ()
+                    usual = _GENERIC["id"] if "cf_role" in variable.attrs else ()
                     self._names[f"site:{name}"] = [str(name), *usual]
 
     def _add_levels(self, field: Field, layout: Layout) -> None:
@@ -164,15 +169,17 @@ class Vocabulary:
             self._names["level:depth"] = [layout.single_depth, *_LEVELS["depth"]]
 
     def _rank(self, key: str, column: Column) -> tuple[int, ...] | None:
-        loose, given = column.meaning, not column.renamed
-        attrs, standard = (column.attrs, column.standard) if given else ({}, "")
+        loose, as_named = column.meaning, not column.renamed
+        attrs, standard = (column.attrs, column.standard) if as_named else ({}, "")
         if standard == "time" and key in ("time", "stamp"):
-            return (given, -1, False)
-        if key.startswith("level:") and any(standard in one for one in _LEVELS.values()):
-            return (given, 0, False) if standard in self._names[key] else None
-        for at, known in enumerate(self._names[key]):
+            return (as_named, -1, False)
+        if key.startswith("level:") and any(
+            standard in known_names for known_names in _LEVELS.values()
+        ):
+            return (as_named, 0, False) if standard in self._names[key] else None
+        for preference, known in enumerate(self._names[key]):
             if loose == split_header(known)[0] or loose.replace("_", "") == known.replace("_", ""):
-                return (given, at, (column.alias or column.name) != known)
+                return (as_named, preference, (column.alias or column.name) != known)
         role = key.removeprefix("at:")
         if key == f"value:{self.standard.get(standard)}":
             return (True, 100, False)
@@ -192,7 +199,7 @@ class Vocabulary:
     def count(self, names: Sequence[str]) -> int:
         """How many of a line's cells are known names."""
         columns = (self.renamed(Column(name)) for name in names if name)
-        return sum(any(self._rank(key, one) for key in self._names) for one in columns)
+        return sum(any(self._rank(key, column) for key in self._names) for column in columns)
 
     def _serving(self, keys: Iterable[str], columns: Sequence[Column]) -> list[Column]:
         known = [key for key in keys if key in self._names]
@@ -213,10 +220,14 @@ class Vocabulary:
     def resolve(self, columns: Sequence[Column], source: str, only: str = "") -> dict[str, Column]:
         """The column that serves each key, or each that begins with ``only``."""
         levels = self._needed_as_levels(columns)
-        found: dict[str, Column] = {}
+        serving: dict[str, Column] = {}
         exact = {names[0] for key, names in self._names.items() if key.startswith(_EXACT)}
         for key, names in self._names.items():
-            taken = [one for other, one in found.items() if other.startswith(("value:", "error:"))]
+            taken = [
+                claimed
+                for other, claimed in serving.items()
+                if other.startswith(("value:", "error:"))
+            ]
             ranks = {
                 column: rank
                 for column in (columns if key.startswith(only) else ())
@@ -234,9 +245,9 @@ class Vocabulary:
             best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
             if len(best) > 1 and not key.startswith(_LENIENT):
                 raise InputError(
-                    f"In {source}, each of the columns {[one.name for one in best]} could be "
+                    f"In {source}, each of the columns {[rival.name for rival in best]} could be "
                     f"{names[0]!r}. Remove or rename all but one, or name it with columns=."
                 )
             if best:
-                found[key] = best[0]
-        return found
+                serving[key] = best[0]
+        return serving

@@ -80,12 +80,14 @@ def _parse(text: str, clock: Clock, day_first: bool) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         # Two defaults show whether the text left out part of the date.
-        one, other = (
+        first, other = (
             parser.parse(text, default=pd.Timestamp(day).to_pydatetime(), tzinfos=_ZONES)
             for day in ("2000-01-01", "2004-03-03")
         )
     return (
-        float(_from_stamps(pd.to_datetime([one], utc=True), clock)[0]) if one == other else np.nan
+        float(_from_stamps(pd.to_datetime([first], utc=True), clock)[0])
+        if first == other
+        else np.nan
     )
 
 
@@ -93,7 +95,9 @@ def _from_stamps(stamps: pd.DatetimeIndex, clock: Clock) -> FloatArray:
     stamps = stamps.tz_convert(None) if stamps.tz is not None else stamps
     if clock.kind == "date":
         return clock.numbers(stamps.to_numpy())
-    fields = (np.nan if pd.isna(one) else clock.from_fields(*one.timetuple()[:6]) for one in stamps)
+    fields = (
+        np.nan if pd.isna(stamp) else clock.from_fields(*stamp.timetuple()[:6]) for stamp in stamps
+    )
     return np.fromiter(fields, float)
 
 
@@ -122,20 +126,20 @@ def _distinct_dates(
     for stamps in parts:
         days[stamps.index] = _from_stamps(pd.DatetimeIndex(stamps), clock)
         real[stamps.index] = stamps.notna()
-    rest = {at: plain(texts[at]) for at in np.flatnonzero(np.isnan(days))}
-    rest = {at: text for at, text in rest.items() if text.lower() not in MISSING_WORDS}
+    rest = {row: plain(texts[row]) for row in np.flatnonzero(np.isnan(days))}
+    rest = {row: text for row, text in rest.items() if text.lower() not in MISSING_WORDS}
     day_first = spelling is None and _day_comes_first(list(rest.values()), where)
-    for at, text in rest.items():
+    for place, text in rest.items():
         try:
-            days[at] = (
+            days[place] = (
                 _parse_spelled(text, spelling, clock)
                 if spelling
                 else _parse(text, clock, day_first)
             )
         except (ValueError, OverflowError, Warning):
-            days[at] = np.nan
+            days[place] = np.nan
         # The 31st is a real date that a model's calendar may lack: it lies in no window.
-        if np.isnan(days[at]) and not real[at]:
+        if np.isnan(days[place]) and not real[place]:
             tried = f" as {spelling!r}" if spelling else ""
             raise InputError(f"In {where}, cannot read the time {text!r}{tried}. {_REMEDY}")
     return days

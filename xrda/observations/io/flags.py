@@ -41,10 +41,10 @@ def _is_flag(column: Column) -> bool:
 def _own_flags(column: Column, sheet: Sheet) -> list[Column]:
     stem = re.escape(Column(column.name).meaning)
     pattern = rf"{stem}_?({_WORD})(_\w+)?|({_WORD})_{stem}"
-    found = [one for one in ancillaries(column, sheet) if _is_flag(one)]
-    found += [one for one in sheet.every if stem and re.fullmatch(pattern, one.meaning)]
-    found += [flag for flag in sheet.every if flag.attrs.get("xrda_flag_of") == column.name]
-    return list(dict.fromkeys(found))
+    flags = [linked for linked in ancillaries(column, sheet) if _is_flag(linked)]
+    flags += [other for other in sheet.every if stem and re.fullmatch(pattern, other.meaning)]
+    flags += [flag for flag in sheet.every if flag.attrs.get("xrda_flag_of") == column.name]
+    return list(dict.fromkeys(flags))
 
 
 def _listed(value: Any) -> list[str]:
@@ -87,7 +87,7 @@ class Flags:
                 several = isinstance(accepted, Iterable) and not isinstance(accepted, str | bytes)
                 self._given[column] = list(accepted) if several else [accepted]
         self._verdicts: dict[Column, BoolArray] = {}
-        self._owners = {flag: one for one in sheet.every for flag in _own_flags(one, sheet)}
+        self._owners = {flag: owner for owner in sheet.every for flag in _own_flags(owner, sheet)}
 
     def _judge(self, column: Column) -> BoolArray:
         numbers, distinct = pd.factorize(column.values, use_na_sentinel=False)
@@ -125,26 +125,31 @@ class Flags:
     def _of(self, value: Column) -> Iterator[Column]:
         sheet = self._sheet
         placing = ("at:", "level:", "time", "stamp")
-        about = [value, *(one for key, one in sheet.columns.items() if key.startswith(placing))]
+        about = [
+            value,
+            *(placer for key, placer in sheet.columns.items() if key.startswith(placing)),
+        ]
         about += [sheet.named(name) or value for name in value.attrs.get("xrda_from", ())]
         for column in dict.fromkeys(about):
-            own = _own_flags(column, sheet)
+            flags = _own_flags(column, sheet)
             whole = [
-                one for one in own if re.search("aggregate|qc_agg", one.standard + one.meaning)
+                flag
+                for flag in flags
+                if re.search("aggregate|qc_agg", flag.standard + flag.meaning)
             ]
-            for one in own:
-                if whole and one not in whole and one not in self._given:
-                    sheet.roles[one.name] = f"unused: {whole[0].name} sums it up"
+            for candidate in flags:
+                if whole and candidate not in whole and candidate not in self._given:
+                    sheet.roles[candidate.name] = f"unused: {whole[0].name} sums it up"
                 else:
-                    yield one
-        for one in sheet.every:
-            general = re.fullmatch(f"{_GENERAL}|(position|time)_qc|q_?flag", one.meaning)
-            if (general or one in self._given) and one not in self._owners:
-                yield one
+                    yield candidate
+        for candidate in sheet.every:
+            general = re.fullmatch(f"{_GENERAL}|(position|time)_qc|q_?flag", candidate.meaning)
+            if (general or candidate in self._given) and candidate not in self._owners:
+                yield candidate
 
     def rejected(self, value: Column) -> BoolArray:
         bad = np.zeros(self._sheet.length, dtype=bool)
-        in_use = {one.name for one in self._sheet.columns.values()}
+        in_use = {keyed.name for keyed in self._sheet.columns.values()}
         for column in self._of(value) if self._quality is not None else ():
             set_aside = column.renamed and not _is_flag(Column(column.alias))
             if column in self._given or not (column.name in in_use or set_aside):
@@ -156,11 +161,11 @@ class Flags:
 
     def settle(self) -> None:
         """Give a role to the flags that were rightly left alone."""
-        for one in self._sheet.spare:
-            if self._quality is None and _is_flag(one):
-                self._sheet.roles[one.name] = "unused: quality=None"
-            elif one in self._owners:
-                self._sheet.roles[one.name] = f"unused: the flag of {self._owners[one].name}"
+        for column in self._sheet.spare:
+            if self._quality is None and _is_flag(column):
+                self._sheet.roles[column.name] = "unused: quality=None"
+            elif column in self._owners:
+                self._sheet.roles[column.name] = f"unused: the flag of {self._owners[column].name}"
 
 
 def require_quality(quality: Any, offered: list[str]) -> None:
@@ -170,5 +175,5 @@ def require_quality(quality: Any, offered: list[str]) -> None:
             f"{{'qc': [0, 1], 'qa_value': slice(0.75, None)}}, not {quality!r}."
         )
     for name in quality if isinstance(quality, Mapping) else ():
-        if offered and not any(same_name(name, one) for one in offered):
+        if offered and not any(same_name(name, column) for column in offered):
             raise InputError(f"quality= names {name!r}, but the observations have {offered}.")

@@ -113,7 +113,7 @@ def roles_of(sheet: Sheet) -> dict[str, str]:
         text = _KEYS.get(kind, kind).format(name.replace("_", " ") if kind == "level" else name)
         if roles[column.name] == "unused" or key != "elevation":
             roles[column.name] = text.removesuffix(" of ")
-    return roles | {k: one for k, one in sheet.roles.items() if roles.get(k) == "unused"}
+    return roles | {k: role for k, role in sheet.roles.items() if roles.get(k) == "unused"}
 
 
 def unread_sample(sheet: Sheet) -> pd.DataFrame:
@@ -130,26 +130,32 @@ def unread_sample(sheet: Sheet) -> pd.DataFrame:
 
 
 def warn_of_leftovers(
-    sheet: Sheet, dated: bool, has_clock: bool, own: bool, unobserved: Collection[str]
+    sheet: Sheet, dated: bool, has_clock: bool, by_function: bool, unobserved: Collection[str]
 ) -> dict[str, str]:
     """Returns what each suspect column looks like. Renaming one sets it aside in silence.
 
-    An operator of the user's ``own`` answers for levels and periods. ``unobserved`` has the
+    An operator of the user's ``by_function`` answers for levels and periods. ``unobserved`` has the
     standard names of the variables that the sheet gives no values for.
     """
     suspects = {}
-    idle = ["time", "period"] * (not has_clock) + ["level", "period", "list of quantities"] * own
-    for column in (one for one in sheet.spare if not one.renamed):
+    idle = ["time", "period"] * (not has_clock) + [
+        "level",
+        "period",
+        "list of quantities",
+    ] * by_function
+    for column in (spare for spare in sheet.spare if not spare.renamed):
         kind = _resemblance(column, sheet, dated)
-        if not (kind or own) and _is_nearly_a_variable(column, unobserved):
+        if not (kind or by_function) and _is_nearly_a_variable(column, unobserved):
             kind = "variable of the prior"
         if kind and kind not in idle:
             suspects[column.name] = kind
-    for column in (one for one in sheet.apart if not one.renamed and one.name not in sheet.roles):
+    for column in (
+        other for other in sheet.apart if not other.renamed and other.name not in sheet.roles
+    ):
         if has_clock and not dated and (column.kind == "M" or column.standard == "time"):
             suspects[column.name] = "time"
     for name, kind in suspects.items():
-        apart = any(one.name == name for one in sheet.apart)
+        apart = any(other.name == name for other in sheet.apart)
         remedy = "put it on the values' dimensions" if apart else _REMEDIES[kind].format(name)
         warn(
             f"The column {name!r} of {sheet.label} looks like a {kind}, and is not used. If it "

@@ -37,11 +37,15 @@ def error_column(sheet: Sheet, key: str, value: Column) -> Column | None:
         sheet.columns.get(key.replace("value", "error", 1)),
         sheet.named(f"{value.name}_error"),
     ]
-    linked = [one for one in ancillaries(value, sheet) if one.standard.endswith(" standard_error")]
+    linked = [
+        column
+        for column in ancillaries(value, sheet)
+        if column.standard.endswith(" standard_error")
+    ]
     if value.name == "sea_surface_temperature":
         linked += sheet.matching("sses_standard_deviation")
-    found = (one for one in (*named, *linked, sheet.columns.get("error")) if one)
-    return next((one for one in found if sheet.roles.get(one.name) != "unused"), None)
+    candidates = (column for column in (*named, *linked, sheet.columns.get("error")) if column)
+    return next((column for column in candidates if sheet.roles.get(column.name) != "unused"), None)
 
 
 def _is_water(name: str, attrs: Mapping[Any, Any]) -> bool:
@@ -68,7 +72,7 @@ def _warn_if_another_quantity(column: Column, name: str, attrs: Any, where: str)
     ours, theirs = str(attrs.get("standard_name", "unknown")), column.standard or "unknown"
     if ours == theirs or "unknown" in (ours, theirs) or (component(ours) and component(theirs)):
         return
-    if not any(re.fullmatch(one, ours) and re.fullmatch(one, theirs) for one in _ALIKE):
+    if not any(re.fullmatch(pattern, ours) and re.fullmatch(pattern, theirs) for pattern in _ALIKE):
         warn(
             f"The {where} is {theirs}, but {name!r} is {ours}, and they are compared as they are. "
             "Convert the values if the two differ, and give them the prior's standard_name."
@@ -120,14 +124,21 @@ def _read(cells: Cells, column: Column, key: str, temperatures: bool) -> Any:
 
 
 def measured(
-    cells: Cells, key: str, variable: np.ndarray, extent: dict[str, Any], layout: Layout, given: Any
+    cells: Cells,
+    key: str,
+    variable: np.ndarray,
+    extent: dict[str, Any],
+    layout: Layout,
+    obs_units: Any,
 ) -> dict[str, Any]:
-    """``extent`` has any period, and loses its sums where those become rates. ``given`` is
+    """``extent`` has any period, and loses its sums where those become rates. ``obs_units`` is
     ``obs_units``."""
     sheet, column = cells.sheet, cells.sheet.columns[key]
-    where, own = sheet.where(column), layout.fields.get(key.partition(":")[2])
+    where, field = sheet.where(column), layout.fields.get(key.partition(":")[2])
     bare, sides = split_off_censoring(cells, column)
-    values, units = _read(cells, bare, key, bool(own and own.units and same_kind(own.units, "K")))
+    values, units = _read(
+        cells, bare, key, bool(field and field.units and same_kind(field.units, "K"))
+    )
     values[coded_missing(values)] = np.nan
     values = with_limits(cells, column, values, sides)
     nines = np.isin(np.abs(values).clip(max=1e30).astype(np.float32), _NINES)
@@ -146,7 +157,7 @@ def measured(
     scale, left = np.ones(len(values)), np.full(len(values), "", dtype=object)
     for (name, unit, summed), rows in kinds.groupby(list(kinds)).indices.items():
         attrs = layout.fields[name].attrs if name in layout.fields else {}
-        unit = stated(given.get(name, unit) if isinstance(given, Mapping) else unit)
+        unit = stated(obs_units.get(name, unit) if isinstance(obs_units, Mapping) else unit)
         goal, water = units_of(attrs), _is_water(name, attrs)
         difference = is_difference(column.attrs) or is_difference(attrs)
         factor, offset, rate = _factors(unit, goal, where, water, difference, bool(summed))
@@ -162,7 +173,7 @@ def measured(
         _warn_if_another_quantity(column, name, attrs, where)
         _warn_if_another_statistic(column, attrs, extent, where) if attrs else None
     extent |= {"sum": total} if "sum" in extent else {}
-    found = {"variable": kinds["variable"], "value": values, "error": errors, "scale": scale}
-    found |= {"censored": sides} if sides.any() else {}
-    found |= {"nines": nines * 1.0} if nines.any() else {}
-    return found | ({"units": left} if left.any() else {})
+    entries = {"variable": kinds["variable"], "value": values, "error": errors, "scale": scale}
+    entries |= {"censored": sides} if sides.any() else {}
+    entries |= {"nines": nines * 1.0} if nines.any() else {}
+    return entries | ({"units": left} if left.any() else {})

@@ -112,13 +112,13 @@ def to_numbers(
             pass
     codes, distinct = pd.factorize(text)
     values, suffixes = np.empty(len(distinct)), dict[str, str]()
-    for at, cell in enumerate(distinct):
+    for code, cell in enumerate(distinct):
         try:
-            values[at], suffix = _parse(plain(cell), mark, angle)
+            values[code], suffix = _parse(plain(cell), mark, angle)
         except ValueError as error:
-            row = int(np.argmax(codes == at))
+            row = int(np.argmax(codes == code))
             raise InputError(f"In {where}, {cell!r} in row {row} (from 0) {error}.") from None
-        if np.isfinite(values[at]):
+        if np.isfinite(values[code]):
             suffixes.setdefault(suffix, cell)
     if len(suffixes) > 1:
         raise InputError(

@@ -40,13 +40,15 @@ def cell_methods(attrs: Any) -> dict[str, str]:
     """The method for each name in the attribute, where it is not "point"."""
     text = re.sub(r"\(.*?\)", "", str(attrs.get("cell_methods", ""))).lower()
     pairs = re.findall(r"((?:\w+:\s*)+)(\w+)", text)
-    return {k: one for names, one in pairs for k in re.findall(r"\w+", names) if one != "point"}
+    return {
+        k: method for names, method in pairs for k in re.findall(r"\w+", names) if method != "point"
+    }
 
 
 class Places:
     def __init__(self, cells: Cells, layout: Layout) -> None:
         self._cells, self._sheet, self._layout = cells, cells.sheet, layout
-        self._axes = [one.vertical for one in layout.fields.values() if one.vertical]
+        self._axes = [field.vertical for field in layout.fields.values() if field.vertical]
         for axis in self._axes:
             self._refuse_lengths_as_numbers(axis)
         self._take_pressures_as_depths()
@@ -124,13 +126,19 @@ class Places:
         if (column := columns.get("level:sea_pressure")) and not self._under_water(column):
             del columns["level:sea_pressure"]
         flat = any(
-            not one.vertical and (one.is_sea_surface or layout.single_depth)
-            for one in layout.fields.values()
+            not field.vertical and (field.is_sea_surface or layout.single_depth)
+            for field in layout.fields.values()
         )
         for kind in KINDS:
-            own = [columns.get(f"at:{axis.name}") for axis in self._axes if kind in axis.measures]
+            on_axes = [
+                columns.get(f"at:{axis.name}") for axis in self._axes if kind in axis.measures
+            ]
             column = columns.get(f"level:{kind}")
-            if own and all(one is column for one in own) and not (flat and kind == "depth"):
+            if (
+                on_axes
+                and all(other is column for other in on_axes)
+                and not (flat and kind == "depth")
+            ):
                 columns.pop(f"level:{kind}", None)
 
     def _under_water(self, column: Column) -> bool:
@@ -144,11 +152,13 @@ class Places:
 
     def _implied_units(self, column: Column, values: FloatArray) -> str:
         """Degrees, unless the column bears the name of a coordinate that is in radians."""
-        own = self._layout.dataset.variables.get(column.name)
+        coordinate = self._layout.dataset.variables.get(column.name)
         mpas = re.fullmatch("(lat|lon)(Cell|Edge|Vertex)", column.name)
         if (
-            own is None
-            or not str(own.attrs.get("units", "rad" if mpas else "")).lower().startswith("rad")
+            coordinate is None
+            or not str(coordinate.attrs.get("units", "rad" if mpas else ""))
+            .lower()
+            .startswith("rad")
             or np.any(np.abs(values) > 2 * np.pi)
         ):
             return "degrees"
@@ -182,7 +192,7 @@ class Places:
             else:
                 self._warn_if_bare(column, values, goal)
         factor, offset = conversion(units, goal, where)
-        directions = {str(one.attrs.get("positive")).lower() for one in (column, coordinate)}
+        directions = {str(holder.attrs.get("positive")).lower() for holder in (column, coordinate)}
         directions |= {"down"} if levelled and column.meaning == "depth" != name else set()
         sign = -1 if directions >= {"up", "down"} and not same_kind(units or "m", "Pa") else 1
         return sign * (values * factor + offset)
@@ -211,7 +221,7 @@ class Places:
         upward = kind == "depth" and column.attrs.get("positive") == "up"
         return values * conversion(units, KINDS[kind], where)[0] * (-1 if upward else 1)
 
-    def _elevation(self, found: dict[str, Any]) -> FloatArray | None:
+    def _elevation(self, positions: dict[str, Any]) -> FloatArray | None:
         """Few analyses need it, so one that cannot be read is only set aside.
 
         So is an altitude that changes over one place, which is a profile's.
@@ -221,7 +231,7 @@ class Places:
             values *= conversion(units, "m", "")[0]
             values[~((values > _ELEVATIONS[0]) & (values < _ELEVATIONS[1]))] = np.nan
             places = pd.DataFrame(
-                {k: one[:5000] for k, one in found.items() if k.startswith("at:")}
+                {k: position[:5000] for k, position in positions.items() if k.startswith("at:")}
             )
             heights = len(places.assign(height=values[:5000]).drop_duplicates())
             doubtful = self._sheet.columns["elevation"].meaning.startswith("alt") and places.size
@@ -233,7 +243,9 @@ class Places:
     def _footprint(self) -> FloatArray:
         """In the grid's own unit of distance."""
         (values, units), where = self._cells.at("footprint"), self._sheet.columns["footprint"]
-        charts = [one.horizontal.chart for one in self._layout.fields.values() if one.horizontal]
+        charts = [
+            field.horizontal.chart for field in self._layout.fields.values() if field.horizontal
+        ]
         if not charts or np.any(values < 0):
             raise InputError(
                 f"The {self._sheet.where(where)} must hold diameters, and the prior must have "
@@ -244,19 +256,19 @@ class Places:
 
     def boxes(self, value: Column) -> dict[str, FloatArray]:
         """The middle and the width of each pixel, if the values are means over their bounds."""
-        methods, found = cell_methods(value.attrs), dict[str, FloatArray]()
+        methods, pixels = cell_methods(value.attrs), dict[str, FloatArray]()
         for key, column in self._sheet.columns.items():
             name = key.removeprefix("at:")
             flat = key.startswith("at:") and all(axis.name != name for axis in self._axes)
             names = "area", column.name.lower(), column.standard
             if flat and column.bounds and "mean" in map(methods.get, names):
-                low, high = (self._position(key, one) for one in column.bounds)
+                low, high = (self._position(key, bound) for bound in column.bounds)
                 width = high - low
                 if name == "longitude":  # the bounds may lie either side of the seam
                     width = np.where(np.abs(width) < 360, np.mod(width + 180, 360) - 180, width)
-                found |= {key: low + width / 2, f"width:{name}": np.abs(width)}
+                pixels |= {key: low + width / 2, f"width:{name}": np.abs(width)}
                 self._sheet.roles[column.bounds[0].name] = "footprint"
-        return found
+        return pixels
 
     def _prefer_named_level(self, places: dict[str, Any]) -> None:
         """Where the column that the user named gives a level, no other column does."""
@@ -272,16 +284,18 @@ class Places:
 
     def read(self) -> dict[str, Any]:
         columns = self._sheet.columns
-        found = {k: self._position(k, one) for k, one in columns.items() if k.startswith("at:")}
+        places = {
+            k: self._position(k, column) for k, column in columns.items() if k.startswith("at:")
+        }
         for key in [key for key in columns if key.startswith("level:")]:
-            level = self._level(key, found.get("at:latitude", 45.0))
-            found[key.replace("sea_pressure", "depth")] = level
-        self._prefer_named_level(found)
+            level = self._level(key, places.get("at:latitude", 45.0))
+            places[key.replace("sea_pressure", "depth")] = level
+        self._prefer_named_level(places)
         for key in [key for key in columns if key.startswith("site:")]:
-            found[key] = as_labels(columns[key].values).to_numpy(dtype=object)
-        if "elevation" in columns and (elevation := self._elevation(found)) is not None:
-            found["elevation"] = elevation
-        return found | ({"footprint": self._footprint()} if "footprint" in columns else {})
+            places[key] = as_labels(columns[key].values).to_numpy(dtype=object)
+        if "elevation" in columns and (elevation := self._elevation(places)) is not None:
+            places["elevation"] = elevation
+        return places | ({"footprint": self._footprint()} if "footprint" in columns else {})
 
 
 def level_remedy(axis: Vertical) -> str:

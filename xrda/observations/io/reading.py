@@ -55,17 +55,19 @@ class _SheetReader:
         renames, usual = self._reading.columns or {}, column.attrs.get("standard_names", {})
         known = self._standard | {split_header(k)[0]: k for k in names} | {k: k for k in names}
         codes, texts = pd.factorize(as_text(column.values))
-        given = [renames.get(text, plain(text)) for text in texts]
-        found = [
-            known.get(one) or known.get(split_header(one)[0]) or known.get(usual.get(one, ""), one)
-            for one in given
+        renamed = [renames.get(text, plain(text)) for text in texts]
+        variables = [
+            known.get(label)
+            or known.get(split_header(label)[0])
+            or known.get(usual.get(label, ""), label)
+            for label in renamed
         ]
-        variable, turned = np.array(found, dtype=object)[codes], np.full(len(codes), np.nan)
-        for code, (text, name) in enumerate(zip(texts, given, strict=True)):
+        variable, turned = np.array(variables, dtype=object)[codes], np.full(len(codes), np.nan)
+        for code, (text, name) in enumerate(zip(texts, renamed, strict=True)):
             spellings = split_header(name)[0], split_header(text)[0], usual.get(text, "")
             if self._layout.vectors and (part := component(*spellings)):
                 turned[rows := codes == code] = part[2]
-                if found[code] not in names:
+                if variables[code] not in names:
                     chosen = variable_for(*part[:2], self._layout, shared, len(codes))
                     variable[rows] = name if chosen is None else chosen[rows]
         return variable, turned
@@ -136,14 +138,14 @@ class _SheetReader:
             return True
         if obs_error is not None and not isinstance(obs_error, Mapping):
             return not getattr(obs_error, "shape", np.shape(obs_error))
-        others = obs_error or any(error_column(sheet, *one) for one in sheet.measured.items())
+        others = obs_error or any(error_column(sheet, *keyed) for keyed in sheet.measured.items())
         return bool(error_column(sheet, f"value:{name}", column)) or not others
 
     def read(self, anonymous: bool, responses: bool, obs_error: Any) -> tuple[pd.DataFrame, Source]:
         sheet, layout, parts, stated = self._sheet, self._layout, [], set[str]()
         if not anonymous:
             self._find_quantity_column()
-            add_winds(self._cells, layout, lambda *one: self._has_error(obs_error, *one))
+            add_winds(self._cells, layout, lambda *wind: self._has_error(obs_error, *wind))
         keys, shared = self._keys(), self._shared()
         flags = Flags(sheet, self._reading.quality)
         for key in keys:
@@ -201,21 +203,23 @@ def read_table(
     if not isinstance(reading.columns or {}, Mapping):
         raise InputError("columns must map the table's names to the prior's, as in {'obs': 't2m'}.")
     vocabulary = Vocabulary(layout, reading.columns or {})
-    given = [] if obs is None else list(obs) if isinstance(obs, list | tuple) else [obs]
+    offered_sources = [] if obs is None else list(obs) if isinstance(obs, list | tuple) else [obs]
     sheets, origin = [], dict[int, int]()
-    for number, source in enumerate(given):
-        label = f"observation source {number}" if len(given) > 1 else "the observation table"
-        sheets += (own := sheets_of(source, label, vocabulary))
-        origin |= dict.fromkeys(map(id, own), number)
+    for number, source in enumerate(offered_sources):
+        label = (
+            f"observation source {number}" if len(offered_sources) > 1 else "the observation table"
+        )
+        sheets += (of_source := sheets_of(source, label, vocabulary))
+        origin |= dict.fromkeys(map(id, of_source), number)
     require_quality(reading.quality, offered := sorted({k for s in sheets for k in s.offered}))
     sheets = [sheet for sheet in joined(sheets, vocabulary) if sheet.length]
     if reading.position is not None and sheets:
         give_position(sheets, reading.position, vocabulary)
     frames, sources, labels = [], [], []
-    for at, sheet in enumerate(sheets):
+    for place, sheet in enumerate(sheets):
         reader = _SheetReader(sheet, layout, reading, vocabulary)
         entries, source = reader.read(anonymous, responses, obs_error)
-        frames.append(entries.assign(source=origin[id(sheet)], sheet=at))
+        frames.append(entries.assign(source=origin[id(sheet)], sheet=place))
         sources.append(replace(source, place=origin[id(sheet)]))
         own_labels = dict(_labels(sheet, anonymous or keep))
         labels.append(pd.DataFrame(own_labels, pd.RangeIndex(sheet.length)).iloc[entries["row"]])
@@ -233,7 +237,7 @@ def read_table(
 def _check_options_apply(
     table: Table, sheets: list[Sheet], offered: list[str], reading: Reading
 ) -> None:
-    used = [k for one in table.sheets for k, role in one.roles.items() if role != "unused"]
+    used = [k for source in table.sheets for k, role in source.roles.items() if role != "unused"]
     for sheet in sheets:
         if "variable" in sheet.columns:
             used += as_text(sheet.columns["variable"].values).unique().tolist()
@@ -245,7 +249,7 @@ def _check_options_apply(
         ("obs_units", units, known),
     ):
         for name in names:
-            if not any(same_name(name, one) for one in among):
+            if not any(same_name(name, other) for other in among):
                 raise InputError(
                     f"{option}= names {name!r}, which is not a column in use. "
                     f"The observations have the columns {offered}."

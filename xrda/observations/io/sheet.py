@@ -83,24 +83,26 @@ class Sheet:
 
     @property
     def measured(self) -> dict[str, Column]:
-        return {key: one for key, one in self.columns.items() if key.startswith("value")}
+        return {key: column for key, column in self.columns.items() if key.startswith("value")}
 
     def named(self, name: str) -> Column | None:
         exact = [column for column in self.every if column.name == name]
-        return next(iter(exact or [one for one in self.every if same_name(one.name, name)]), None)
+        return next(
+            iter(exact or [other for other in self.every if same_name(other.name, name)]), None
+        )
 
     def matching(self, pattern: str) -> list[Column]:
         """The spare columns whose name or standard name fits."""
         return [
-            one
-            for one in self.spare
-            if re.fullmatch(pattern, one.meaning)
-            or (not one.renamed and re.fullmatch(pattern, one.standard))
+            column
+            for column in self.spare
+            if re.fullmatch(pattern, column.meaning)
+            or (not column.renamed and re.fullmatch(pattern, column.standard))
         ]
 
     def put(self, column: Column) -> None:
         """In place of the one of that name."""
-        self.every = [column if one.name == column.name else one for one in self.every]
+        self.every = [column if other.name == column.name else other for other in self.every]
 
     def where(self, column: Column) -> str:
         return f"column {column.name!r} of {self.label}"

@@ -42,7 +42,7 @@ def sheets_of(source: Any, label: str, vocabulary: Vocabulary) -> list[Sheet]:
         )
     path = isinstance(source, str | os.PathLike)
     parts = contents(Path(source).expanduser()) if path else [(label, source)]
-    sheets = [one for label, part in parts for one in _sheets(part, label, vocabulary)]
+    sheets = [sheet for label, part in parts for sheet in _sheets(part, label, vocabulary)]
     for sheet in sheets:
         translate(sheet)
         sheet.columns = vocabulary.resolve(sheet.spare, sheet.label)
@@ -67,14 +67,16 @@ def _sheets(part: Any, label: str, vocabulary: Vocabulary) -> Iterator[Sheet]:
 
 def units_row(frame: pd.DataFrame, numeric: Sequence[int]) -> dict[int, str] | None:
     """Units written under the header, recognised by the lack of numbers in ``numeric`` columns."""
-    if len(frame) < 2 or not all(isinstance(frame.iat[0, at], str) for at in numeric):
+    if len(frame) < 2 or not all(isinstance(frame.iat[0, place], str) for place in numeric):
         return None
     cells = as_text(frame.iloc[0].astype(object)).tolist()
-    words = [cells[at] for at in numeric if cells[at].lower() not in MISSING_WORDS - {"m", "mm"}]
+    words = [
+        cells[place] for place in numeric if cells[place].lower() not in MISSING_WORDS - {"m", "mm"}
+    ]
     words = [cell for cell in words if cell != "1"]  # a unit in CF, but no sign of a row of them
     if not words or any(cell.lstrip("+-(\u2212.,")[:1].isdigit() for cell in words):
         return None
-    return {at: cell.strip("()[] ") for at, cell in enumerate(cells)}
+    return {place: cell.strip("()[] ") for place, cell in enumerate(cells)}
 
 
 def _from_frame(
@@ -91,15 +93,15 @@ def _from_frame(
     elif not frame.index.names[0] and frame.index.inferred_type == "string":
         frame = frame.reset_index(names="(index)")  # labels, for those of a model's responses
     bare = [vocabulary.renamed(Column(str(name))) for name in frame.columns]
-    found = vocabulary.resolve(bare, label)
-    numeric = [k for k in found if k.startswith(("value", "error", "at:"))]
-    below = units_row(frame, [bare.index(found[key]) for key in numeric])
+    keyed = vocabulary.resolve(bare, label)
+    numeric = [k for k in keyed if k.startswith(("value", "error", "at:"))]
+    below = units_row(frame, [bare.index(keyed[key]) for key in numeric])
     frame = (frame if below is None else frame.iloc[1:]).reset_index(drop=True)
     columns = []
-    for at, column in enumerate(bare):
+    for place, column in enumerate(bare):
         units = listed.get(column.name) if isinstance(listed, Mapping) else None
-        units = units or split_header(column.name)[1] or (below or {}).get(at)
-        columns.append(column.holding(frame.iloc[:, at], units=stated(units)))
+        units = units or split_header(column.name)[1] or (below or {}).get(place)
+        columns.append(column.holding(frame.iloc[:, place], units=stated(units)))
     return Sheet(label, columns, len(frame), decimal)
 
 
@@ -127,16 +129,24 @@ def _from_dataset(dataset: xr.Dataset, label: str, vocabulary: Vocabulary) -> It
     )
     dataset = with_parameter_modes(dataset)
     notes = " ".join(text for text in dataset.attrs.values() if isinstance(text, str))
-    variables = {str(name): one.to_base_variable() for name, one in dataset.variables.items()}
+    variables = {
+        str(name): variable.to_base_variable() for name, variable in dataset.variables.items()
+    }
     bare = {
         name: vocabulary.renamed(
-            Column(name, units=units_of(one.attrs), attrs=one.attrs, kind=one.dtype.kind)
+            Column(
+                name, units=units_of(variable.attrs), attrs=variable.attrs, kind=variable.dtype.kind
+            )
         )
-        for name, one in variables.items()
+        for name, variable in variables.items()
     }
-    plain = [one for one in bare.values() if one.renamed or not is_adjusted(one.name, bare)]
-    values = [one.name for one in vocabulary.resolve(plain, label, only="value").values()]
-    sought = values or [one.name for one in Sheet(label, plain, 0).matching(WIND_COLUMNS)]
+    plain = [
+        candidate
+        for candidate in bare.values()
+        if candidate.renamed or not is_adjusted(candidate.name, bare)
+    ]
+    values = [value.name for value in vocabulary.resolve(plain, label, only="value").values()]
+    sought = values or [wind.name for wind in Sheet(label, plain, 0).matching(WIND_COLUMNS)]
     sought = sought or sorted(variables, key=lambda name: variables[name].size)[-1:]
     for dims in dict.fromkeys(variables[name].dims for name in sought):
         sizes = {dim: dataset.sizes[dim] for dim in dims}
@@ -159,10 +169,12 @@ def _from_dataset(dataset: xr.Dataset, label: str, vocabulary: Vocabulary) -> It
             column = replace(column, load=partial(_spread, moved, name, sizes))
             edges = attribute(moved, "bounds", None) or attribute(moved, "climatology", None)
             if edges in variables and variables[edges].shape == (*moved.shape, 2):
-                ends = [xr.Variable(moved.dims, variables[edges].values[..., at]) for at in (0, 1)]
+                ends = [
+                    xr.Variable(moved.dims, variables[edges].values[..., side]) for side in (0, 1)
+                ]
                 low, high = (
-                    replace(column, name=edges, load=partial(_spread, one, edges, sizes))
-                    for one in ends
+                    replace(column, name=edges, load=partial(_spread, end, edges, sizes))
+                    for end in ends
                 )
                 column = replace(column, bounds=(low, high))
             sheet.every.append(column)

@@ -37,7 +37,7 @@ def _keys(values: Sheet, stations: Sheet) -> tuple[Column, Column] | None:
     ]
 
     def merit(pair: tuple[Column, Column]) -> tuple[bool, float]:
-        ours, theirs = (as_labels(one.values) for one in pair)
+        ours, theirs = (as_labels(column.values) for column in pair)
         return theirs.is_unique, ours.isin(theirs).mean()
 
     return max(pairs, key=merit, default=None)
@@ -46,7 +46,7 @@ def _keys(values: Sheet, stations: Sheet) -> tuple[Column, Column] | None:
 def _join(values: Sheet, stations: Sheet, vocabulary: Vocabulary) -> bool:
     if {*_places(stations)} <= {*_places(values)} or not (keys := _keys(values, stations)):
         return False
-    ours, theirs = (as_labels(one.values) for one in keys)
+    ours, theirs = (as_labels(column.values) for column in keys)
     places = {key: stations.columns[key].values for key in _places(stations)}
     distinct = pd.DataFrame(places | {"": theirs}).drop_duplicates()[""]
     if not distinct.is_unique:
@@ -55,12 +55,14 @@ def _join(values: Sheet, stations: Sheet, vocabulary: Vocabulary) -> bool:
             "position. Keep one row for each station."
         )
     rows = np.append(distinct.index, -1)[pd.Index(distinct).get_indexer(ours)]
-    own = {one.meaning for one in values.every} | {keys[1].meaning}
+    present = {column.meaning for column in values.every} | {keys[1].meaning}
     named = {stations.columns[key].name for key in stations.columns if key in values.columns}
     values.every += [
-        replace(one, load=partial(_taken, one, rows), bounds=None)
-        for one in stations.every
-        if one.meaning not in own and one.name not in named and not _of_the_record(one, stations)
+        replace(column, load=partial(_taken, column, rows), bounds=None)
+        for column in stations.every
+        if column.meaning not in present
+        and column.name not in named
+        and not _of_the_record(column, stations)
     ]
     values.columns = {}
     values.columns = {"id": keys[0]} | vocabulary.resolve(values.spare, values.label)
@@ -70,15 +72,18 @@ def _join(values: Sheet, stations: Sheet, vocabulary: Vocabulary) -> bool:
 def _of_the_record(column: Column, stations: Sheet) -> bool:
     """A list of stations dates their records, not any observation."""
     timed = ("start", "end", "time", "stamp", "part:")
-    return any(one is column for k, one in stations.columns.items() if k.startswith(timed))
+    return any(keyed is column for k, keyed in stations.columns.items() if k.startswith(timed))
 
 
 def joined(sheets: list[Sheet], vocabulary: Vocabulary) -> list[Sheet]:
     """The sheets of values, with the positions from those that hold nothing else."""
     lists = [s for s in sheets if _places(s) and not (s.measured or s.matching(WIND_COLUMNS))]
-    rest = [sheet for sheet in sheets if all(sheet is not one for one in lists)]
-    used = [one for one in lists if any([_join(sheet, one, vocabulary) for sheet in rest])]  # noqa: C419
-    return [sheet for sheet in sheets if all(sheet is not one for one in used)]
+    rest = [sheet for sheet in sheets if all(sheet is not listing for listing in lists)]
+    used = []
+    for listing in lists:
+        joins = [_join(sheet, listing, vocabulary) for sheet in rest]
+        used += [listing] * any(joins)
+    return [sheet for sheet in sheets if all(sheet is not listing for listing in used)]
 
 
 def give_position(sheets: list[Sheet], position: Mapping[str, Any], vocabulary: Vocabulary) -> None:

@@ -102,7 +102,7 @@ class Times:
                 columns[self._key] = offset
         if (day := columns.get("part:day")) and "part:month" not in columns and holds_dates(day):
             columns.setdefault("part:date", columns.pop("part:day"))
-        spare = [one for one in sheet.spare if not one.renamed]
+        spare = [column for column in sheet.spare if not column.renamed]
         time = columns.get(self._key)
         undated = time is None or _holds_clock_times(time)
         parted = all(f"part:{part}" in columns for part in DATE_PARTS[1:4])
@@ -115,7 +115,7 @@ class Times:
             and time in (None, date)
             and "part:hour" not in columns
         ):
-            clocks = [one for one in spare if _holds_clock_times(one)]
+            clocks = [column for column in spare if _holds_clock_times(column)]
             if len(clocks) == 1 and not _sample(date).str.contains(":").any():
                 columns["part:clock"] = clocks[0]
 
@@ -141,7 +141,7 @@ class Times:
             if time and not parts[3]:
                 hours = "1970-01-01 " + as_text(time.values)
                 days += to_times(hours, Clock("date"), self._sheet.where(time))
-            return days, [one for one in (*parts, time) if one]
+            return days, [column for column in (*parts, time) if column]
         if (year := parts[0]) and (month := parts[1]) and not (time or parts[2]):
             years, months = (to_numbers(p.values, self._sheet.where(p))[0] for p in (year, month))
             self._span = (
@@ -207,7 +207,7 @@ class Times:
             return {}
         start, end = span or (times, times + 1)
         counts = np.subtract(
-            *(np.searchsorted(self._prior_times, at - 1e-6) for at in (end, start))
+            *(np.searchsorted(self._prior_times, edge - 1e-6) for edge in (end, start))
         )
         if not np.any(counts > 1):
             return {}
@@ -258,7 +258,7 @@ class Times:
             self._sheet.roles[ends[0].name] = "period"
         else:
             return self._implied_period(value, method, shared)
-        start, end = (self._parsed(one.values, [one]) for one in ends)
+        start, end = (self._parsed(column.values, [column]) for column in ends)
         if len(wrong := np.flatnonzero(end < start)):
             raise InputError(
                 f"In row {wrong[0]} (from 0) of {self._sheet.label}, the period ends before it "
@@ -271,7 +271,9 @@ class Times:
     def read(self) -> FloatArray | None:
         sheet = self._sheet
         values, used = self._spelled()
-        idle = [k for k, one in sheet.columns.items() if k.startswith("part:") and one not in used]
+        idle = [
+            k for k, part in sheet.columns.items() if k.startswith("part:") and part not in used
+        ]
         for key in idle:
             column = sheet.columns.pop(key)
             sheet.roles |= {column.name: "unused: the time says it"} if used else {}

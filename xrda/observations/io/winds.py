@@ -34,7 +34,7 @@ _POLAR = {
         r"sea_water_velocity_to_direction|direction_of_sea_water_velocity|current_dir(ection)?",
     ),
 }
-WIND_COLUMNS = "|".join([*_COMPONENTS.values(), *(one[0] for one in _POLAR.values())])
+WIND_COLUMNS = "|".join([*_COMPONENTS.values(), *(patterns[0] for patterns in _POLAR.values())])
 _DOWNSTREAM = {
     r"oceanographic(al)? (convention|sense)|\b(blow|flow|go|head)(s|es|ing)? to(wards?)?\b"
     r"|direction to(wards?)?\b|\btowards? which": True,
@@ -61,13 +61,13 @@ def variable_for(
     quantity: str, which: int, layout: Layout, shared: Mapping[str, Any], count: int
 ) -> np.ndarray | None:
     """For each row, the variable on levels if the row has one, and else that at the surface."""
-    vectors = [one for one in layout.vectors if quantity in one.quantities]
-    deep = [one for one in vectors if layout.fields[one.first].has_levels]
-    flat = [one for one in vectors if one not in deep]
-    flat = [one for one in flat if re.search(r"10(?!\d)|as$", one.first)] or flat
+    vectors = [pair for pair in layout.vectors if quantity in pair.quantities]
+    deep = [pair for pair in vectors if layout.fields[pair.first].has_levels]
+    flat = [pair for pair in vectors if pair not in deep]
+    flat = [pair for pair in flat if re.search(r"10(?!\d)|as$", pair.first)] or flat
     if len(deep) > 1 or len(flat) > 1:
         raise InputError(
-            f"The observed {quantity} could be any of {[one.first for one in vectors]}. Name the "
+            f"The observed {quantity} could be any of {[pair.first for pair in vectors]}. Name the "
             "variables with columns={old: new}."
         )
     if not vectors:
@@ -138,23 +138,25 @@ def add_winds(cells: Cells, layout: Layout, has_error: Callable[[Column, str], b
     Beside other values they are taken only if they have errors, which the call may not expect.
     """
     sheet = cells.sheet
-    for quantity in dict.fromkeys(one for vector in layout.vectors for one in vector.quantities):
+    for quantity in dict.fromkeys(kind for vector in layout.vectors for kind in vector.quantities):
         names = [k for v in layout.vectors if quantity in v.quantities for k in (v.first, v.second)]
         if "variable" in sheet.columns or any(f"value:{name}" in sheet.columns for name in names):
             continue
-        found = [
-            one
-            for one in sheet.matching("|".join(_COMPONENTS.values()))
-            if (part := component_of(one)) and part[0] == quantity
+        components = [
+            column
+            for column in sheet.matching("|".join(_COMPONENTS.values()))
+            if (part := component_of(column)) and part[0] == quantity
         ] or (_from_polar(cells, quantity) if quantity in _POLAR else [])
-        if not found:
+        if not components:
             continue
-        if sheet.measured and not any(has_error(found[0], name) for name in names):
-            sheet.roles |= dict.fromkeys(found[0].attrs.get("xrda_from", ()), "unused: no error")
-            sheet.roles |= {one.name: "unused: no error" for one in found}
+        if sheet.measured and not any(has_error(components[0], name) for name in names):
+            sheet.roles |= dict.fromkeys(
+                components[0].attrs.get("xrda_from", ()), "unused: no error"
+            )
+            sheet.roles |= {column.name: "unused: no error" for column in components}
             warn(
                 f"The {quantity} in {sheet.label} is not used, since it has no observation error. "
                 f"Name {names} in obs_error={{...}} to use it."
             )
             continue
-        sheet.columns |= {f"value:{one.meaning}": one for one in found}
+        sheet.columns |= {f"value:{column.meaning}": column for column in components}

@@ -25,11 +25,15 @@ class Assignment:
         self.shares: FloatArray | None = None  # of its time's amount that a shorter sum is
         for dim in layout.batch_dims:
             if f"at:{dim}" in entries:
-                at = label_positions(layout.dataset[dim].values, entries[f"at:{dim}"].to_numpy())
-                self._keys[dim] = at.astype(float)
+                positions = label_positions(
+                    layout.dataset[dim].values, entries[f"at:{dim}"].to_numpy()
+                )
+                self._keys[dim] = positions.astype(float)
                 timelike = holds_times(layout.dataset[dim].variable) or dim == "month"
                 reject(
-                    status, at < 0, Status.OUTSIDE_TIME_WINDOW if timelike else Status.OUTSIDE_GRID
+                    status,
+                    positions < 0,
+                    Status.OUTSIDE_TIME_WINDOW if timelike else Status.OUTSIDE_GRID,
                 )
         covered = set(self._keys)
         if schedule is None and window is not None and len(entries):
@@ -72,10 +76,10 @@ class Assignment:
 
     def single(self, count: int) -> "Assignment":
         """That of ``count`` entries which all join one analysis."""
-        one = copy(self)
-        one._count, one._keys, one._groups, one._schedule = count, {}, {}, None
-        one.status, one.shares = np.zeros(count, dtype=np.int8), None
-        return one
+        lone = copy(self)
+        lone._count, lone._keys, lone._groups, lone._schedule = count, {}, {}, None
+        lone.status, lone.shares = np.zeros(count, dtype=np.int8), None
+        return lone
 
     def rows(self, batch: Batch) -> IntArray:
         if not self._keys:

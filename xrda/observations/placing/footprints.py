@@ -22,7 +22,7 @@ def _widths(grid: FloatArray, axis: int) -> FloatArray:
     return (chords.take(after - 1, axis, mode="clip") + chords.take(after, axis, mode="clip")) / 2
 
 
-class _Cells:
+class _CellAreas:
     def __init__(self, chart: Chart, dims: tuple[str, ...], sizes: Mapping[str, int]) -> None:
         self.chart, self._sizes = chart, {dim: sizes[dim] for dim in dims}
         grid = chart.positions(dims)
@@ -54,43 +54,47 @@ class _Cells:
             north = as_numbers(self.chart.variables[0], True) if spherical and axis else 0.0
             return values, self.step / (_DEGREE * np.cos(np.deg2rad(north)) if spherical else 1)
         smooth = [
-            np.unwrap(values, period=360, axis=at) if spherical else values for at in self._axes
+            np.unwrap(values, period=360, axis=axis) if spherical else values for axis in self._axes
         ]
         steps = [
-            np.abs(np.gradient(one, axis=at)) for one, at in zip(smooth, self._axes, strict=True)
+            np.abs(np.gradient(unwrapped, axis=axis))
+            for unwrapped, axis in zip(smooth, self._axes, strict=True)
         ]
         return values.ravel(), np.sum(steps, axis=0).ravel() + 1e-30
 
 
-def _discs(cells: _Cells, centre: Stencil, diameter: FloatArray) -> tuple[IntArray, ...]:
+def _discs(cells: _CellAreas, centre: Stencil, diameter: FloatArray) -> tuple[IntArray, ...]:
     middle = np.einsum("pc,pcd->pd", centre.weights, cells.points[centre.cells])
     step = cells.step[centre.cells[:, 0]]
     wide = np.flatnonzero(centre.inside & (diameter > step))
-    owner, at = cells.near(middle[wide], diameter[wide] / 2 + step[wide])
+    owner, covered = cells.near(middle[wide], diameter[wide] / 2 + step[wide])
     owner = wide[owner]
-    gap = diameter[owner] / 2 - np.linalg.norm(cells.points[at] - middle[owner], axis=1)
-    return owner, at, np.clip(0.5 + gap / cells.step[at], 0, 1) * cells.area[at]
+    gap = diameter[owner] / 2 - np.linalg.norm(cells.points[covered] - middle[owner], axis=1)
+    return owner, covered, np.clip(0.5 + gap / cells.step[covered], 0, 1) * cells.area[covered]
 
 
 def _boxes(
-    cells: _Cells, centre: Stencil, middle: list[FloatArray], widths: list[FloatArray]
+    cells: _CellAreas, centre: Stencil, middle: list[FloatArray], widths: list[FloatArray]
 ) -> tuple[IntArray, ...]:
     chart, axes = cells.chart, [cells.along(axis) for axis in range(len(middle))]
-    own = [step[centre.cells[:, 0]] for _, step in axes]
-    wide = np.flatnonzero(centre.inside & np.any(np.greater(widths, own), axis=0))
+    cell_widths = [step[centre.cells[:, 0]] for _, step in axes]
+    wide = np.flatnonzero(centre.inside & np.any(np.greater(widths, cell_widths), axis=0))
     # A box as wide as a cell gives the weights of linear interpolation.
-    middle, widths = [one[wide] for one in middle], list(np.fmax(widths, own)[:, wide])
-    half = [(width + step[wide]) / 2 for width, step in zip(widths, own, strict=True)]
+    middle, widths = (
+        [coordinate[wide] for coordinate in middle],
+        list(np.fmax(widths, cell_widths)[:, wide]),
+    )
+    half = [(width + step[wide]) / 2 for width, step in zip(widths, cell_widths, strict=True)]
     radius = np.linalg.norm(half, axis=0) * (_DEGREE if chart.spherical else 1)
-    owner, at = cells.near(chart.embed(middle), 1.5 * radius)
-    weights = cells.area[at]
+    owner, covered = cells.near(chart.embed(middle), 1.5 * radius)
+    weights = cells.area[covered]
     for axis, (values, step) in enumerate(axes):
-        offset = values[at] - middle[axis][owner]
+        offset = values[covered] - middle[axis][owner]
         if period := 360 if chart.spherical and axis else chart.periods.get(chart.names[axis]):
             offset = np.mod(offset + period / 2, period) - period / 2
-        share = 0.5 + (widths[axis][owner] / 2 - np.abs(offset)) / step[at]
+        share = 0.5 + (widths[axis][owner] / 2 - np.abs(offset)) / step[covered]
         weights = weights * np.clip(share, 0, 1)
-    return wide[owner], at, weights
+    return wide[owner], covered, weights
 
 
 def under_footprints(
@@ -109,7 +113,7 @@ def under_footprints(
         keys = chart.names if native and chart else GEOGRAPHIC
         widths = [columns.get(f"width:{key}", blank) for key in keys]
         if chart:
-            cells = _Cells(chart, grid.dims, sizes)
+            cells = _CellAreas(chart, grid.dims, sizes)
             parts.append(_boxes(cells, centre, [columns[key] for key in keys], widths))
         else:  # the cells have no latitudes, so a disc of the same area stands in
             area = np.prod(widths, axis=0) * np.cos(np.deg2rad(columns["latitude"])) * _DEGREE**2
@@ -117,15 +121,15 @@ def under_footprints(
             scale = 1.0 if grid.chart.spherical else conversion("km", units, "a footprint")[0]
             diameter = np.fmax(diameter, 2 * np.sqrt(area / np.pi) * scale)
     if np.isfinite(diameter).any() and not (parts and len(parts[0][0])):
-        parts = [_discs(_Cells(grid.chart, grid.dims, sizes), centre, diameter)]
+        parts = [_discs(_CellAreas(grid.chart, grid.dims, sizes), centre, diameter)]
     if not parts:
         return np.arange(count), centre
-    owner, at, weights = (one[parts[0][2] > 0] for one in parts[0])
+    owner, covered, weights = (values[parts[0][2] > 0] for values in parts[0])
     total = np.bincount(owner, weights, count)
     points = np.flatnonzero(total == 0)
     first = np.arange(centre.cells.shape[1]) == 0
     return np.concatenate([points, owner]), Stencil(
-        np.concatenate([centre.cells[points], at[:, None] + 0 * first]),
+        np.concatenate([centre.cells[points], covered[:, None] + 0 * first]),
         np.concatenate([centre.weights[points], (weights / total[owner])[:, None] * first]),
         np.concatenate([centre.inside[points], np.ones(len(owner), bool)]),
     )

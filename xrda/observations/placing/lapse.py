@@ -33,9 +33,9 @@ def rises(table: Table, layout: Layout, weights: sparse.csr_array, cells: IntArr
     The ``weights`` are over these sorted ``cells``.
     """
     ground = np.full(len(cells), np.nan)
-    for name, part, own in layout.atlas.split(cells):
+    for name, part, within in layout.atlas.split(cells):
         if name in table.names and (heights := layout.ground_of(name)) is not None:
-            ground[part] = heights[own]
+            ground[part] = heights[within]
     known = np.isfinite(ground) & (ground > -500)
     size = abs(weights) @ known
     under = abs(weights) @ np.where(known, ground, 0.0) / np.where(size > 0, size, np.nan)

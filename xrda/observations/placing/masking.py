@@ -27,8 +27,8 @@ def off_masked_cells(
         return weights, usable
     kept, (starts, rows) = weights.copy(), _by_variable(weights, sites)
     size = np.abs(weights.data)
-    whole, left = (np.add.reduceat(one, starts) for one in (size, size * alive))
-    nearest, best = (np.maximum.reduceat(one, starts) for one in (size, size * alive))
+    whole, left = (np.add.reduceat(amount, starts) for amount in (size, size * alive))
+    nearest, best = (np.maximum.reduceat(amount, starts) for amount in (size, size * alive))
     fine = np.where(wide[rows], left >= whole * (0.5 - 1e-9), best >= nearest - 1e-9) & (left > 0)
     usable[rows[~fine]] = False
     scale = whole / np.where(left > 0, left, 1.0)
@@ -43,5 +43,5 @@ def on_nearest_cells(weights: sparse.csr_array, sites: Sites, wide: BoolArray) -
     runs = np.abs(weights.data), weights.indices, np.append(starts, weights.nnz)
     cells = sites.heaviest(sparse.csr_array(runs, (len(starts), weights.shape[1])))
     total = np.round(np.add.reduceat(weights.data, starts), 7) * ~wide[rows]
-    found = sparse.csr_array((total, (rows, cells)), weights.shape)
-    return found + sparse.diags_array(1.0 * wide) @ weights if wide.any() else found
+    nearest = sparse.csr_array((total, (rows, cells)), weights.shape)
+    return nearest + sparse.diags_array(1.0 * wide) @ weights if wide.any() else nearest

@@ -29,13 +29,15 @@ def _overlaps(
     low, high = bounds.T
     first = np.searchsorted(np.maximum.accumulate(high), start, "right")
     row, offset = runs(np.maximum(np.searchsorted(low, end, "left") - first, 0))
-    at, length = first[row] + offset, end - start
-    overlap = (np.minimum(high[at], end[row]) - np.maximum(low[at], start[row])).clip(0)
+    times_read, length = first[row] + offset, end - start
+    overlap = (
+        np.minimum(high[times_read], end[row]) - np.maximum(low[times_read], start[row])
+    ).clip(0)
     total = np.bincount(row, overlap, len(start))
     # Bounds that overlap, as those of a running total do, cannot be added up.
     kept = (overlap > 1e-7 * length[row]) & (np.abs(total / length - 1) <= _SLACK)[row]
-    weights = overlap[kept] / ((high - low)[at] if summed else total[row])[kept]
-    return sparse.csr_array((weights, (row[kept], at[kept])), (len(start), len(bounds)))
+    weights = overlap[kept] / ((high - low)[times_read] if summed else total[row])[kept]
+    return sparse.csr_array((weights, (row[kept], times_read[kept])), (len(start), len(bounds)))
 
 
 def period_weights(
@@ -45,16 +47,20 @@ def period_weights(
     start, end, total = (table.numbers(key)[rows] for key in ("start", "time", "sum"))
     order = np.unique(times, return_index=True)[1]
     order = order[np.isfinite(times[order])]
-    found = sparse.csr_array((len(rows), len(times)))
+    weights = sparse.csr_array((len(rows), len(times)))
     if bounds is None and len(order) == 1:  # nothing says what it stands for
         held = np.flatnonzero((start <= times[order]) & (times[order] <= end))
-        return sparse.csr_array((np.ones(len(held)), (held, order.repeat(len(held)))), found.shape)
+        return sparse.csr_array(
+            (np.ones(len(held)), (held, order.repeat(len(held)))), weights.shape
+        )
     for summed in (False, True):
-        if len(at := np.flatnonzero(np.isfinite(start) & ((total == 1) == summed))):
-            own = _implied(times[order], summed) if bounds is None else np.sort(bounds[order])
-            part = _overlaps(own, start[at], end[at], summed).tocoo()
-            found += sparse.csr_array((part.data, (at[part.row], order[part.col])), found.shape)
-    return found
+        if len(periods := np.flatnonzero(np.isfinite(start) & ((total == 1) == summed))):
+            intervals = _implied(times[order], summed) if bounds is None else np.sort(bounds[order])
+            part = _overlaps(intervals, start[periods], end[periods], summed).tocoo()
+            weights += sparse.csr_array(
+                (part.data, (periods[part.row], order[part.col])), weights.shape
+            )
+    return weights
 
 
 def over_schedule(table: Table, layout: Layout) -> sparse.csr_array | None:

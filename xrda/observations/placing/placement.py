@@ -32,7 +32,9 @@ def label_positions(labels: np.ndarray, values: np.ndarray) -> IntArray:
     if labels.dtype.kind not in "fiu":
         texts = as_text(pd.Series(labels.tolist(), dtype=object))
         # A reader takes the leading zeros from a number, so those may be lacking.
-        index = {text: at for names in (as_labels(texts), texts) for at, text in enumerate(names)}
+        index = {
+            text: place for names in (as_labels(texts), texts) for place, text in enumerate(names)
+        }
         return pd.Series(values).map(index).fillna(-1).to_numpy(dtype=int)
     stencil = along(labels.astype(float), values.astype(float))
     side = stencil.weights.argmax(axis=1)[:, None]
@@ -42,31 +44,33 @@ def label_positions(labels: np.ndarray, values: np.ndarray) -> IntArray:
 
 def in_columns(table: Table, layout: Layout, status: IntArray) -> sparse.csr_array:
     """Each entry on the first cell of the independent column that it names."""
-    at = []
+    positions = []
     for dim in layout.column_dims:
         if f"at:{dim}" not in table.entries and len(table):
             raise InputError(
                 f"Each {dim!r} of the prior is a separate analysis, but the observations do not "
                 f"say which they belong to. Add a {dim!r} column."
             )
-        given = table.entries.get(f"at:{dim}", pd.Series()).to_numpy()
-        at.append(label_positions(layout.dataset[dim].values, given))
-        reject(status, at[-1] < 0, Status.OUTSIDE_GRID)
+        labels = table.entries.get(f"at:{dim}", pd.Series()).to_numpy()
+        positions.append(label_positions(layout.dataset[dim].values, labels))
+        reject(status, positions[-1] < 0, Status.OUTSIDE_GRID)
     length = next(iter(layout.fields.values())).size // int(np.prod(layout.column_shape))
-    return selection(np.ravel_multi_index(at, layout.column_shape, "clip") * length, layout.size)
+    return selection(
+        np.ravel_multi_index(positions, layout.column_shape, "clip") * length, layout.size
+    )
 
 
 def _rows_of(stencil: Stencil, rows: IntArray) -> Stencil:
-    return Stencil(*(one[rows] for one in stencil))  # type: ignore[arg-type]
+    return Stencil(*(part[rows] for part in stencil))  # type: ignore[arg-type]
 
 
 def _replaced(stencil: Stencil, rows: IntArray, new: Stencil) -> Stencil:
     width = max(stencil.cells.shape[1], new.cells.shape[1])
-    found: list[np.ndarray] = [
-        np.pad(one, ((0, 0), (0, width - one.shape[1]))) for one in (*stencil[:2], *new[:2])
+    padded: list[np.ndarray] = [
+        np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in (*stencil[:2], *new[:2])
     ]
-    found[0][rows], found[1][rows], stencil.inside[rows] = found[2], found[3], new.inside
-    return Stencil(found[0], found[1], stencil.inside)
+    padded[0][rows], padded[1][rows], stencil.inside[rows] = padded[2], padded[3], new.inside
+    return Stencil(padded[0], padded[1], stencil.inside)
 
 
 class _OnField:
@@ -97,16 +101,16 @@ class _OnField:
             labels = self._layout.dataset.variables[key.removeprefix("site:")]
             if labels.dims == (dim,):
                 known = as_labels(pd.Series(labels.values)).drop_duplicates(keep=False)
-                at = pd.Index(known).get_indexer(self._columns[key])
-                return np.append(known.index, -1)[at], labels.dtype.kind not in "fiu"
+                place = pd.Index(known).get_indexer(self._columns[key])
+                return np.append(known.index, -1)[place], labels.dtype.kind not in "fiu"
         return None
 
     def _horizontal(self) -> Stencil:
         if not (grid := self._field.horizontal):
             return self._first
-        given = {k[3:]: one for k, one in self._columns.items() if k.startswith("at:")}
+        positions = {k[3:]: column for k, column in self._columns.items() if k.startswith("at:")}
         named = self._by_label(grid.dims[0]) if len(grid.dims) == 1 else None
-        if (keys := grid.position_columns(given)) is None or (named and not keys):
+        if (keys := grid.position_columns(positions)) is None or (named and not keys):
             if named is None:
                 raise self._refuse(
                     f"positions as {grid.wanted()}",
@@ -116,15 +120,16 @@ class _OnField:
             return exactly(named[0])
         unnamed = named[0] < 0 if named and named[1] else self._first.inside
         self._reject(
-            _impossible({k: given[k] for k in keys}, len(unnamed)) & unnamed, Status.BAD_POSITION
+            _impossible({k: positions[k] for k in keys}, len(unnamed)) & unnamed,
+            Status.BAD_POSITION,
         )
         live = (self._placement.status[self._rows] == Status.USED) & unnamed
-        self._points = {key: np.where(live, given[key], np.nan) for key in keys}
+        self._points = {key: np.where(live, positions[key], np.nan) for key in keys}
         with np.errstate(invalid="ignore"):
-            found = grid.locate(self._points, len(live), self._placement.nearest)
-        if named and len(at := np.flatnonzero(~unnamed)):
-            return _replaced(found, at, exactly(named[0][at]))
-        return found
+            stencil = grid.locate(self._points, len(live), self._placement.nearest)
+        if named and len(by_name := np.flatnonzero(~unnamed)):
+            return _replaced(stencil, by_name, exactly(named[0][by_name]))
+        return stencil
 
     def turn(self) -> FloatArray:
         assert self._field.horizontal is not None
@@ -134,21 +139,21 @@ class _OnField:
 
     def _labels(self) -> Stencil:
         """Along the dimensions without a metric. What selection left must fit too."""
-        found, layout, columns = self._first, self._layout, self._columns
+        stencil, layout, columns = self._first, self._layout, self._columns
         for dim, labels in self._field.labels.items():
             step = self._first
-            if (given := columns.get(f"at:{dim}")) is not None:
-                self._reject(pd.isna(given), Status.BAD_POSITION)
-                step = exactly(label_positions(labels, given))
+            if (wanted := columns.get(f"at:{dim}")) is not None:
+                self._reject(pd.isna(wanted), Status.BAD_POSITION)
+                step = exactly(label_positions(labels, wanted))
             elif named := self._by_label(dim):
                 step = exactly(named[0])
             elif len(labels) > 1 and not self._placement.anywhere:
                 raise self._refuse(f"a position along {dim!r}")
-            found = found.crossed(step, len(labels))
+            stencil = stencil.crossed(step, len(labels))
         for name in (name for name in layout.single_values if f"at:{name}" in columns):
             only = np.ravel(layout.dataset.variables[name].values)
-            found = found.crossed(exactly(label_positions(only, columns[f"at:{name}"])), 1)
-        return found._replace(inside=found.inside & self._in_lone_layer())
+            stencil = stencil.crossed(exactly(label_positions(only, columns[f"at:{name}"])), 1)
+        return stencil._replace(inside=stencil.inside & self._in_lone_layer())
 
     def _in_lone_layer(self) -> BoolArray:
         field, name, depth = (
@@ -174,26 +179,29 @@ class _OnField:
             if axis and axis.variable.size > 1:
                 raise self._refuse("a position along 'time'")
             return samples, _rows_of(self._first, owner)
-        times, given = (
+        times, observed = (
             Clock.of(axis.variable.values).numbers(axis.variable.values),
             table.numbers("time")[self._rows],
         )
-        self._reject(np.isnan(given), Status.BAD_POSITION)
-        step, lasting = along(times, given), np.isfinite(self._columns.get("start", np.nan * given))
+        self._reject(np.isnan(observed), Status.BAD_POSITION)
+        step, lasting = (
+            along(times, observed),
+            np.isfinite(self._columns.get("start", np.nan * observed)),
+        )
         if not lasting.any():
             self._reject(~step.inside, Status.OUTSIDE_TIME_WINDOW)
             return samples, _rows_of(step, owner)
         bounds = bounds_of(self._layout.dataset, axis.variable)
         weights = period_weights(times, bounds, table, self._rows)
-        at, corner = np.nonzero((step.inside & ~lasting)[:, None] & (step.weights > 0))
-        points = step.weights[at, corner], (at, step.cells[at, corner])
+        entry, corner = np.nonzero((step.inside & ~lasting)[:, None] & (step.weights > 0))
+        points = step.weights[entry, corner], (entry, step.cells[entry, corner])
         weights += sparse.csr_array(points, weights.shape)
         counts = np.diff(weights.indptr)
         self._reject(counts == 0, Status.OUTSIDE_TIME_WINDOW)
         samples, offset = runs(counts[owner])
-        at = weights.indptr[owner[samples]] + offset
-        return samples, exactly(weights.indices[at].astype(int))._replace(
-            weights=weights.data[at, None]
+        entry = weights.indptr[owner[samples]] + offset
+        return samples, exactly(weights.indices[entry].astype(int))._replace(
+            weights=weights.data[entry, None]
         )
 
     def _on_levels(self, owner: IntArray, columns: Stencil) -> Stencil:
@@ -205,20 +213,24 @@ class _OnField:
             k for k in _PREFERRED if k in axis.measures and (field.has_levels or k != "altitude")
         ]
         keys = {None: f"at:{axis.name}"} | {kind: f"level:{kind}" for kind in kinds}
-        given = {kind: self._columns[key] for kind, key in keys.items() if key in self._columns}
-        if not given and field.has_levels:
+        by_kind = {kind: self._columns[key] for kind, key in keys.items() if key in self._columns}
+        if not by_kind and field.has_levels:
             raise self._refuse(f"a position along {axis.name!r}", level_remedy(axis))
-        pending, found = np.ones(len(self._rows), dtype=bool), None
-        for kind, levels in given.items():
-            mine = pending & np.isfinite(levels)
-            pending &= ~mine
-            if mine.all():
+        pending, stencil = np.ones(len(self._rows), dtype=bool), None
+        for kind, levels in by_kind.items():
+            of_kind = pending & np.isfinite(levels)
+            pending &= ~of_kind
+            if of_kind.all():
                 return axis.locate(kind, field.ordered_sizes, columns, levels[owner])
-            at = np.flatnonzero(mine[owner])
-            part = axis.locate(kind, field.ordered_sizes, _rows_of(columns, at), levels[owner[at]])
-            found = _replaced(found or columns._replace(inside=columns.inside.copy()), at, part)
+            samples = np.flatnonzero(of_kind[owner])
+            part = axis.locate(
+                kind, field.ordered_sizes, _rows_of(columns, samples), levels[owner[samples]]
+            )
+            stencil = _replaced(
+                stencil or columns._replace(inside=columns.inside.copy()), samples, part
+            )
         self._reject(pending & field.has_levels, Status.BAD_POSITION)
-        return found or columns
+        return stencil or columns
 
     def weights(self) -> tuple[FloatArray, IntArray, IntArray]:
         """With their rows, counted among these, and their cells in the state."""
@@ -239,15 +251,17 @@ class _OnField:
         )
         columns = outer.crossed(stencil, size)
         stencil, share = self._on_levels(owner, columns), columns.weights.sum(axis=1)
-        whole, left = (np.bincount(owner, one, count) for one in (share, share * stencil.inside))
+        whole, left = (
+            np.bincount(owner, amount, count) for amount in (share, share * stencil.inside)
+        )
         self._reject((left < whole / 2) | (left == 0), Status.OUTSIDE_GRID)
         total = stencil.weights.sum(axis=1)
         scale = (
             share / np.where(total > 0, total, 1.0) * (whole / np.where(left > 0, left, 1))[owner]
         )
-        at, corner = np.nonzero((stencil.weights > 1e-9) & stencil.inside[:, None])
-        cells = stencil.cells[at, corner] + self._layout.cells[field.name].start
-        return stencil.weights[at, corner] * scale[at], owner[at], cells
+        sample, corner = np.nonzero((stencil.weights > 1e-9) & stencil.inside[:, None])
+        cells = stencil.cells[sample, corner] + self._layout.cells[field.name].start
+        return stencil.weights[sample, corner] * scale[sample], owner[sample], cells
 
 
 class Placement:
@@ -275,11 +289,11 @@ class Placement:
                 f"{list(layout.fields)}. Match them with columns={{old: new}}."
             )
         parts: list[tuple[np.ndarray, ...]] = [(np.empty(0), np.empty(0, int), np.empty(0, int))]
-        for sheet, variable, mine in table.parts(rows):
+        for sheet, variable, of_part in table.parts(rows):
             if (field := fields[variable]) is None:
-                reject(status, mine, Status.UNKNOWN_VARIABLE)
+                reject(status, of_part, Status.UNKNOWN_VARIABLE)
             else:
-                parts += self._parts(field, sheet, mine)
+                parts += self._parts(field, sheet, of_part)
         weights, entries, cells = map(np.concatenate, zip(*parts, strict=True))
         kept = (status[entries] == Status.USED) & (np.abs(weights) > 1e-12)
         self.weights = sparse.csr_array(
@@ -289,9 +303,9 @@ class Placement:
     def _parts(self, field: Field, sheet: int, rows: IntArray) -> Iterator[tuple[np.ndarray, ...]]:
         """An eastward or northward component reads both of those along the grid's axes."""
         placed = _OnField(self, field, sheet, rows)
-        weights, at, cells = placed.weights()
-        pairs = (one for one in self.layout.vectors if field.name in (one.first, one.second))
-        vector = next((one for one in pairs if not self.anywhere), None)
+        weights, entry, cells = placed.weights()
+        pairs = (pair for pair in self.layout.vectors if field.name in (pair.first, pair.second))
+        vector = next((pair for pair in pairs if not self.anywhere), None)
         if vector and vector.assumed and self._whole and field.name == vector.first:
             turned = self.table.numbers("turned")[rows] == 1
             if turned.any() and np.any(np.abs(placed.turn()[turned]) > _NOTICEABLE_TURN):
@@ -301,7 +315,7 @@ class Placement:
                     "them standard names: x_wind or eastward_wind, sea_water_x_velocity and so on."
                 )
         if vector is None or not vector.along_grid:
-            yield weights, rows[at], cells
+            yield weights, rows[entry], cells
             return
         angle, turned = placed.turn(), self.table.numbers("turned")[rows]
         if self._whole and np.any(np.isnan(turned) & (np.abs(angle) > _NOTICEABLE_TURN)):
@@ -313,13 +327,13 @@ class Placement:
                 f"columns={{{field.name!r}: '{way}ward_{vector.quantities[0]}'}}."
             )
         angle = np.where(turned == 1, angle, 0.0)
-        yield weights * np.cos(angle)[at], rows[at], cells
+        yield weights * np.cos(angle)[entry], rows[entry], cells
         if len(both := np.flatnonzero(np.abs(np.sin(angle)) > 1e-9)):
             other, sign = (vector.second, -1) if field.name == vector.first else (vector.first, 1)
-            weights, at, cells = _OnField(
+            weights, entry, cells = _OnField(
                 self, self.layout.fields[other], sheet, rows[both]
             ).weights()
-            yield sign * weights * np.sin(angle[both])[at], rows[both][at], cells
+            yield sign * weights * np.sin(angle[both])[entry], rows[both][entry], cells
 
 
 def _impossible(columns: Mapping[str, FloatArray], count: int) -> BoolArray:

@@ -10,7 +10,7 @@ from scipy import special
 from xrda.arrays import BoolArray, FloatArray, IntArray, groups
 from xrda.covariance.metric import even_stretch
 from xrda.kalman.problem import LeftOut
-from xrda.methods.base import Part
+from xrda.methods.base import Supply
 from xrda.observations.heavy_tails import error_factors
 from xrda.observations.predicted import Predicted
 from xrda.observations.screening import backed, gross_errors, screen
@@ -22,7 +22,7 @@ _HUBER = 3.0  # standard deviations, beyond which a residual counts only linearl
 
 def screened(setup: Setup, predicted: Predicted) -> tuple[Predicted, BoolArray]:
     """The entries to use, and which of those predicted are outliers."""
-    if Part.OBS_ERROR in setup.traits.supplies:  # judge the innovations by one another alone
+    if Supply.OBS_ERROR in setup.traits.supplies:  # judge the innovations by one another alone
         size = np.median(np.abs(predicted.innovation)) if predicted.innovation.any() else 1.0
         predicted = replace(predicted, error=np.full(len(predicted.rows), size))
     threshold = setup.request.outlier_threshold

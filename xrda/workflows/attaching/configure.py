@@ -16,8 +16,8 @@ from xrda.storage.results import without_diagnostics
 _ALIASES = {"lat": "latitude", "lon": "longitude", "z": "vertical", "t": "time"}
 
 
-def _names(dataset: xr.Dataset, option: str, given: Any, dims_only: bool = False) -> list[str]:
-    names = [given] if isinstance(given, str) else list(given)
+def _names(dataset: xr.Dataset, option: str, choice: Any, dims_only: bool = False) -> list[str]:
+    names = [choice] if isinstance(choice, str) else list(choice)
     known = list(dict.fromkeys([*dataset.dims, *(() if dims_only else dataset.variables)]))
     if unknown := [name for name in names if name not in known]:
         raise InputError(
@@ -36,14 +36,24 @@ def _roles(dataset: xr.Dataset, coords: Mapping[Any, Any]) -> dict[str, Any]:
 
 def _coords(dataset: xr.Dataset, coords: Any) -> dict[str, Any] | list[str]:
     if isinstance(coords, Mapping):
-        own = {name: one for name, one in coords.items() if isinstance(one, Mapping)}
-        _names(dataset, "coords", own)
-        shared = _roles(dataset, {k: one for k, one in coords.items() if k not in own})
-        return shared | {f"variable:{name}": _roles(dataset, one) for name, one in own.items()}
+        by_variable = {
+            name: choice for name, choice in coords.items() if isinstance(choice, Mapping)
+        }
+        _names(dataset, "coords", by_variable)
+        shared = _roles(
+            dataset, {k: choice for k, choice in coords.items() if k not in by_variable}
+        )
+        return shared | {
+            f"variable:{name}": _roles(dataset, roles) for name, roles in by_variable.items()
+        }
     names = _names(dataset, "coords", coords)
-    found = {role_of(name, dataset[name].variable) or "": name for name in names}
-    if {"latitude", "longitude"} <= set(found) and len(found) == len(names) and "" not in found:
-        return found
+    by_role = {role_of(name, dataset[name].variable) or "": name for name in names}
+    if (
+        {"latitude", "longitude"} <= set(by_role)
+        and len(by_role) == len(names)
+        and "" not in by_role
+    ):
+        return by_role
     return names
 
 
@@ -127,14 +137,21 @@ def _check_applied(layout: Layout, settings: Mapping[str, Any]) -> None:
     """No choice may be accepted and then ignored."""
     fields, coords, mask = layout.fields, settings.get("coords"), settings.get("mask", {})
     coords = coords if isinstance(coords, dict) else {}
-    own = {key.partition(":")[2]: one for key, one in coords.items() if isinstance(one, dict)}
+    by_variable = {
+        key.partition(":")[2]: choice for key, choice in coords.items() if isinstance(choice, dict)
+    }
     require_variables("variables", settings.get("variables", ()), fields)
     require_variables("mask", () if isinstance(mask, str) else mask, fields)
-    require_variables("coords", own, fields)
+    require_variables("coords", by_variable, fields)
     shared = {key: coords[key] for key in ("vertical", "elevation") if key in coords}
     shared |= {"mask": mask} if isinstance(mask, str) else {}
-    for name, roles in [(None, shared), *own.items()]:
-        used = {key for one in fields.values() if name in (None, one.name) for key in _read_by(one)}
+    for name, roles in [(None, shared), *by_variable.items()]:
+        used = {
+            key
+            for field in fields.values()
+            if name in (None, field.name)
+            for key in _read_by(field)
+        }
         for role, key in roles.items():
             if key not in used and layout.dataset[key].ndim:
                 raise InputError(
@@ -146,9 +163,9 @@ def _check_applied(layout: Layout, settings: Mapping[str, Any]) -> None:
 
 def _read_by(field: Field) -> list[str]:
     grid = field.horizontal
-    charts = [one for one in (grid.native, grid.geographic) if one] if grid else []
+    charts = [chart for chart in (grid.native, grid.geographic) if chart] if grid else []
     parts = (field.time, field.vertical, field.ground, *field.masks)
-    return [*(one.name for one in parts if one), *(k for one in charts for k in one.names)]
+    return [*(part.name for part in parts if part), *(k for chart in charts for k in chart.names)]
 
 
 def _check_periods(layout: Layout, periods: Mapping[str, float | None]) -> None:

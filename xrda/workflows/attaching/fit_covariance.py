@@ -24,12 +24,12 @@ from xrda.storage.fits import EVERY_VARIABLE, Recipe
 def _recipe(
     model: Any, variance: str | None, anisotropic: bool, nugget: bool, basis: Any
 ) -> Recipe:
-    given: dict[str, float] = {}
+    fixed: dict[str, float] = {}
     if isinstance(model, type) and issubclass(model, CovarianceModel):
         model = model()
     if isinstance(model, CovarianceModel):
         require_distance(model)
-        given = {key: value for key, value in asdict(model).items() if value is not None}
+        fixed = {key: value for key, value in asdict(model).items() if value is not None}
         name = fits.model_name(type(model))
     elif not isinstance(model, str) or (name := model.lower()) not in (*MODELS, "auto", "spde"):
         raise InputError(
@@ -43,19 +43,19 @@ def _recipe(
         )
     clashes = {
         "variance='local' with a model that fixes the variance": variance == "local"
-        and "variance" in given,
-        "nugget=True with a model that fixes the nugget": nugget and "nugget" in given,
+        and "variance" in fixed,
+        "nugget=True with a model that fixes the nugget": nugget and "nugget" in fixed,
         "anisotropic=True with a model that fixes it": anisotropic
-        and {"anisotropy", "angle"} <= {*given},
+        and {"anisotropy", "angle"} <= {*fixed},
         "anisotropic= or nugget= with the SPDE model": name == "spde" and (anisotropic or nugget),
         "basis= with any model but 'spde'": name != "spde" and basis is not None,
     }
     refuse_clashes(clashes)
     if not (basis is None or isinstance(basis, xr.DataArray) or str(basis) == "variance"):
         raise InputError(f"basis must be 'variance' or a DataArray on the grid, not {basis!r}.")
-    variance = variance or ("constant" if "variance" in given or name == "spde" else "local")
+    variance = variance or ("constant" if "variance" in fixed or name == "spde" else "local")
     kind = "given" if isinstance(basis, xr.DataArray) else basis
-    return Recipe(name, given, variance, bool(anisotropic), bool(nugget), kind)
+    return Recipe(name, fixed, variance, bool(anisotropic), bool(nugget), kind)
 
 
 def fit_covariance(
@@ -69,7 +69,9 @@ def fit_covariance(
     transform: Any,
 ) -> xr.Dataset:
     models = model if isinstance(model, Mapping) else {EVERY_VARIABLE: model}
-    recipes = {k: _recipe(one, variance, anisotropic, nugget, basis) for k, one in models.items()}
+    recipes = {
+        k: _recipe(choice, variance, anisotropic, nugget, basis) for k, choice in models.items()
+    }
     bare = fits.without_fit(dataset)
     layout = Layout(bare)
     located = [name for name, field in layout.fields.items() if field.horizontal]
@@ -100,13 +102,13 @@ def _fit_all(
     warm_from: xr.Dataset,
     arrays: Arrays,
 ) -> dict[tuple[str, str], FloatArray]:
-    gaps, latest, found = Gaps(layout), Fits(), []
+    gaps, latest, by_batch = Gaps(layout), Fits(), []
     for batch in layout.batches():
         gaps.note(ensemble := ensemble_of(layout, arrays, batch, transforms))
-        found.append(fitted_models(layout.dataset, recipes, ensemble, latest, warm_from)[1])
-        latest |= found[-1]
+        by_batch.append(fitted_models(layout.dataset, recipes, ensemble, latest, warm_from)[1])
+        latest |= by_batch[-1]
     gaps.report()
-    return fit_arrays(layout, found)
+    return fit_arrays(layout, by_batch)
 
 
 def _on_grid(basis: xr.DataArray, layout: Layout, name: str) -> xr.Variable:

@@ -93,14 +93,14 @@ def _with_nodes(dataset: xr.Dataset, layout: Layout, whole: bool) -> xr.Dataset:
     return dataset
 
 
-def _with_precision(dataset: xr.Dataset, layout: Layout, given: Any) -> xr.Dataset:
-    if np.shape(given) != (layout.size,) * 2:
+def _with_precision(dataset: xr.Dataset, layout: Layout, supplied: Any) -> xr.Dataset:
+    if np.shape(supplied) != (layout.size,) * 2:
         raise InputError(
-            f"precision has shape {np.shape(given)}, and must be square over the {layout.size} "
+            f"precision has shape {np.shape(supplied)}, and must be square over the {layout.size} "
             "cells of one analysis. If it spans the times too, first call "
             "ds.da.configure(batch_dims=())."
         )
-    matrix = sparse.csr_array(given, dtype=float, copy=True)
+    matrix = sparse.csr_array(supplied, dtype=float, copy=True)
     matrix.eliminate_zeros()
     try:
         if not np.isfinite(matrix.data).all() or abs(matrix - matrix.T).max() > 1e-6 * matrix.max():
@@ -124,22 +124,24 @@ def _with_precision(dataset: xr.Dataset, layout: Layout, given: Any) -> xr.Datas
     return attach(_with_nodes(dataset, layout, True), GRAPH, settings)
 
 
-def _adjacency(given: Any, layout: Layout) -> sparse.csr_array:
+def _adjacency(supplied: Any, layout: Layout) -> sparse.csr_array:
     """Over all cells of one analysis, or over the horizontal ones."""
     plane = _plane(layout)
     places = int(np.prod([*plane.values()])) if plane else 0
     sizes = {layout.size, places} - {0}
-    if hasattr(given, "nodes") and hasattr(given, "edges"):
-        if len(given.nodes) in sizes:
-            number = _node_numbers(list(given.nodes), layout, plane)
-            edges = [(number[first], number[second]) for first, second in given.edges()]
+    if hasattr(supplied, "nodes") and hasattr(supplied, "edges"):
+        if len(supplied.nodes) in sizes:
+            number = _node_numbers(list(supplied.nodes), layout, plane)
+            edges = [(number[first], number[second]) for first, second in supplied.edges()]
             return symmetric(np.array(edges, dtype=int).reshape(-1, 2), len(number))
-    elif np.ndim(given) == 2 and np.shape(given)[0] == np.shape(given)[1]:
-        if np.shape(given)[0] in sizes:
-            matrix = sparse.csr_array(given if sparse.issparse(given) else np.asarray(given))
+    elif np.ndim(supplied) == 2 and np.shape(supplied)[0] == np.shape(supplied)[1]:
+        if np.shape(supplied)[0] in sizes:
+            matrix = sparse.csr_array(
+                supplied if sparse.issparse(supplied) else np.asarray(supplied)
+            )
             return symmetric(np.column_stack(matrix.nonzero()), matrix.shape[0])
-    elif np.ndim(given) == 2 and not sparse.issparse(given) and places:
-        return _from_faces(given, plane, places)
+    elif np.ndim(supplied) == 2 and not sparse.issparse(supplied) and places:
+        return _from_faces(supplied, plane, places)
     raise InputError(
         f"The graph must have a node for each of the {layout.size} cells of one analysis"
         + f", or each of the {places} horizontal ones" * (0 < places < layout.size)
@@ -155,7 +157,7 @@ def _node_numbers(nodes: Sequence[Any], layout: Layout, plane: dict[str, int]) -
     if len(sizes) == 1:
         namings.insert(0, layout.dataset[next(iter(sizes))].values.tolist())
     for naming in namings:
-        number = {name: at for at, name in enumerate(naming)}
+        number = {name: place for place, name in enumerate(naming)}
         if number.keys() == set(nodes):
             return number
     raise InputError(
@@ -164,15 +166,15 @@ def _node_numbers(nodes: Sequence[Any], layout: Layout, plane: dict[str, int]) -
     )
 
 
-def _from_faces(given: Any, plane: dict[str, int], places: int) -> sparse.csr_array:
+def _from_faces(supplied: Any, plane: dict[str, int], places: int) -> sparse.csr_array:
     """Cells are the corners; or the faces themselves, if the table runs along the grid."""
-    on_faces = len(plane) == 1 and set(plane) & set(getattr(given, "dims", ()))
+    on_faces = len(plane) == 1 and set(plane) & set(getattr(supplied, "dims", ()))
     if on_faces:
-        given = given.transpose(*plane, ...)
-    corners = np.nan_to_num(np.asarray(given, dtype=float), nan=-1).astype(int)
+        supplied = supplied.transpose(*plane, ...)
+    corners = np.nan_to_num(np.asarray(supplied, dtype=float), nan=-1).astype(int)
     if not on_faces and corners.shape[0] < corners.shape[1] and corners.shape[0] in (3, 4):
         corners = corners.T
-    corners -= int(getattr(given, "attrs", {}).get("start_index", 0))
+    corners -= int(getattr(supplied, "attrs", {}).get("start_index", 0))
     if on_faces:
         face, slot = np.nonzero(corners >= 0)
         touches = sparse.csr_array((np.ones(len(face)), (face, corners[face, slot]))).sign()

@@ -36,7 +36,7 @@ def _labels(layout: Layout) -> pd.DataFrame:
     for name, field in layout.fields.items():
         indices = np.unravel_index(np.arange(field.size), field.shape) if field.dims else ()
         along = zip(field.dims, indices, strict=True)
-        labels = {dim: layout.dataset[dim].values[at] for dim, at in along}
+        labels = {dim: layout.dataset[dim].values[indices] for dim, indices in along}
         parts.append(pd.DataFrame({"variable": [name] * field.size} | labels))
     return pd.concat(parts, ignore_index=True)
 

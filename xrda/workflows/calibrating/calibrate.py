@@ -71,23 +71,23 @@ def _with_ground(layout: Layout, table: Table, request: Request) -> Layout:
     return layout
 
 
-def _check_given(given: Mapping[str, Any], layout: Layout) -> None:
-    for key, choice in given.items():
+def _check_given(choices: Mapping[str, Any], layout: Layout) -> None:
+    for key, choice in choices.items():
         if isinstance(choice, Mapping):
             require_variables(key, choice, layout.fields)
-        for one in (option_of(choice, name) for name in layout.fields):
-            if hasattr(one, "dist"):
-                require_prior(key, one)
-                if one.support()[0] < 0:
+        for value in (option_of(choice, name) for name in layout.fields):
+            if hasattr(value, "dist"):
+                require_prior(key, value)
+                if value.support()[0] < 0:
                     raise InputError(
                         f"The prior of {key} must lie on positive values, as a lognorm does."
                     )
             elif (
-                one is not None
+                value is not None
                 and key != "obs_error"
-                and not (one == 0 and key in ("model_error", "model_bias"))
+                and not (value == 0 and key in ("model_error", "model_bias"))
             ):
-                require_positive(f"{key} (a number, or a scipy.stats prior)", one)
+                require_positive(f"{key} (a number, or a scipy.stats prior)", value)
 
 
 def _analyses_of(whole: Setup) -> tuple[Iterator[Analysis], int]:
@@ -180,7 +180,11 @@ def learn(
 
 
 def calibrate(
-    dataset: xr.Dataset, obs: Any, request: Request, given: Mapping[str, Any], anchor: object = None
+    dataset: xr.Dataset,
+    obs: Any,
+    request: Request,
+    choices: Mapping[str, Any],
+    anchor: object = None,
 ) -> xr.Dataset:
     if Feature.CALIBRATION not in build(request.method, Context()).traits.accepts:
         raise InputError(
@@ -195,7 +199,7 @@ def calibrate(
         layout, table = over_dates(members if split else members.compute(), obs, request)
         layout = Layout(layout.dataset) if split else layout
     wishes = Wishes(
-        given={**given, "obs_error": request.obs_error},
+        given={**choices, "obs_error": request.obs_error},
         anchor=None if anchor is None else str(anchor),
         before=Calibration.of(dataset),
     )

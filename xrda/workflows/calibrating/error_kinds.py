@@ -21,15 +21,15 @@ def _error_kinds(table: Table, obs_error: Any) -> dict[str, str | None]:
     for sheet, variable, _ in table.parts(np.arange(len(table))):
         stated[table.names[variable]].add(table.names[variable] in table.sheets[sheet].with_errors)
     kinds: dict[str, str | None] = {}
-    for name, found in stated.items():
-        given = option_of(obs_error, name)
-        if given is None and len(found) > 1:
+    for name, has_errors in stated.items():
+        choice = option_of(obs_error, name)
+        if choice is None and len(has_errors) > 1:
             raise InputError(
                 f"Some sources give errors for {name!r} and some do not. Give each an 'error' "
                 "column, or calibrate them one after the other."
             )
-        unknown = hasattr(given, "dist") or (given is None and found == {False})
-        kinds[name] = "obs_error" if unknown else "obs_error_factor" if given is None else None
+        unknown = hasattr(choice, "dist") or (choice is None and has_errors == {False})
+        kinds[name] = "obs_error" if unknown else "obs_error_factor" if choice is None else None
     return kinds
 
 

@@ -80,48 +80,57 @@ class Innovations:
 
     def rms(self, column: int) -> float:
         """That of the innovations (0) or of the drift (1)."""
-        known = np.concatenate([one.evidence.known[:, column] for one in self.pieces])
+        known = np.concatenate([piece.evidence.known[:, column] for piece in self.pieces])
         return float(np.sqrt(np.mean(known**2)))
 
 
 def _terrain(
-    mine: Innovations, setup: Setup, ensemble: Ensemble, name: str, problem: Problem, rows: IntArray
+    innovations: Innovations,
+    setup: Setup,
+    ensemble: Ensemble,
+    name: str,
+    problem: Problem,
+    rows: IntArray,
 ) -> tuple[FloatArray, FloatArray]:
     """The ground at the cells, and what the lapse rate multiplies at the observations."""
-    ground, own = np.zeros(len(problem.sites)), ensemble.rows(name)
+    ground, cells = np.zeros(len(problem.sites)), ensemble.rows(name)
     drift: FloatArray = np.zeros(len(rows))
     if not setup.network.operator.pointwise:
         return ground, drift
-    at = np.flatnonzero(setup.table.variable[rows] == setup.table.names.index(name))
-    if len(at) < FEWEST_WITH_HEIGHTS:
+    entries = np.flatnonzero(setup.table.variable[rows] == setup.table.names.index(name))
+    if len(entries) < FEWEST_WITH_HEIGHTS:
         return ground, drift
     if name not in ensemble.maps:  # a lapse rate is in the variable's own units
         drift = setup.network.rise[rows]
     if (heights := ground_under(ensemble, name)) is not None:
-        ground[own] = heights
-        mine.roughness = max(mine.roughness, float(np.std(problem.operator[at] @ ground)))
+        ground[cells] = heights
+        innovations.roughness = max(
+            innovations.roughness, float(np.std(problem.operator[entries] @ ground))
+        )
         grid = ensemble.layout.fields[name].horizontal
         stations = grid and len(grid.dims) == 1 and not ensemble.layout.partial
-        if stations and np.median(np.abs(setup.network.rise[rows[at]])) < 1:
-            above, mine.on_sites = np.zeros(len(ground)), True
-            above[own] = relief(problem.sites.horizontal[own], heights)
+        if stations and np.median(np.abs(setup.network.rise[rows[entries]])) < 1:
+            above, innovations.on_sites = np.zeros(len(ground)), True
+            above[cells] = relief(problem.sites.horizontal[cells], heights)
             drift = problem.operator @ above + drift
     return ground, drift
 
 
 def _by_variable(setup: Setup, rows: IntArray) -> dict[str, IntArray]:
     table = setup.table
-    found = {table.names[key]: at for key, at in groups(table.variable[rows]).items()}
-    return {name: at for name, at in found.items() if name in setup.network.layout.fields}
+    by_name = {table.names[key]: entries for key, entries in groups(table.variable[rows]).items()}
+    return {
+        name: entries for name, entries in by_name.items() if name in setup.network.layout.fields
+    }
 
 
 def _guessed(setup: Setup, predicted: Predicted, kinds: Mapping[str, str | None]) -> Predicted:
     """With a first guess at unknown errors, for screening and for the method's choices."""
     error = predicted.error.copy()
-    for name, at in _by_variable(setup, predicted.rows).items():
+    for name, entries in _by_variable(setup, predicted.rows).items():
         if kinds[name] == "obs_error":
-            size = np.quantile(np.abs(predicted.innovation[at]), 0.7)
-            error[at] = SHARE * (size or predicted.spread[at].max() or 1.0)
+            size = np.quantile(np.abs(predicted.innovation[entries]), 0.7)
+            error[entries] = SHARE * (size or predicted.spread[entries].max() or 1.0)
     return replace(predicted, error=error)
 
 

@@ -24,23 +24,25 @@ _PLAUSIBLE = {"inflation": (0.01, 100.0), "obs_error_factor": (0.05, 10.0)}
 
 
 def _weak_priors(
-    mine: Innovations, kind: str | None, located: bool, driven: bool
+    innovations: Innovations, kind: str | None, located: bool, driven: bool
 ) -> dict[str, Any]:
-    size = SHARE * (mine.rms(0) or mine.signatures[0][0] or 1.0)
-    places = np.concatenate(mine.places)
-    extent = (Sites.of(places).extent if len(places) else 0.0) or mine.signatures[0][1] or 1.0
+    size = SHARE * (innovations.rms(0) or innovations.signatures[0][0] or 1.0)
+    places = np.concatenate(innovations.places)
+    extent = (
+        (Sites.of(places).extent if len(places) else 0.0) or innovations.signatures[0][1] or 1.0
+    )
     weak: dict[str, Any] = {
-        "inflation": LogNormal(1.0) if mine.signatures[0][0] else 1.0,
+        "inflation": LogNormal(1.0) if innovations.signatures[0][0] else 1.0,
         "model_error": LogNormal(1.2, scale=size) if located else 0.0,
         "model_error_range": LogNormal(1.2, scale=extent / 5) if located else 1.0,
         "model_bias": LogNormal(1.2, scale=size),
     }
     if driven:  # a bias, or an error as broad as the domain, would swallow the parameter's signal
         weak |= {"model_bias": 0.0, "model_error_range": LogNormal(0.2, scale=extent / 8)}
-    if mine.roughness:
-        weak["model_error_vertical_range"] = LogNormal(1.2, scale=10 * mine.roughness)
-    if kind == "obs_error" and mine.rms(1) and not mine.on_sites:
-        weak["lapse_rate_scatter"] = LogNormal(1.2, scale=size / mine.rms(1))
+    if innovations.roughness:
+        weak["model_error_vertical_range"] = LogNormal(1.2, scale=10 * innovations.roughness)
+    if kind == "obs_error" and innovations.rms(1) and not innovations.on_sites:
+        weak["lapse_rate_scatter"] = LogNormal(1.2, scale=size / innovations.rms(1))
     if kind == "obs_error":
         weak[kind] = LogNormal(1.2, scale=size)
     elif kind is not None:
@@ -119,7 +121,7 @@ class Learner:
                 return
 
     def posterior(
-        self, given: Mapping[str, Any], located: bool, driven: bool, threshold: float | None
+        self, choices: Mapping[str, Any], located: bool, driven: bool, threshold: float | None
     ) -> tuple[dict[str, float], Normal, list[str]]:
         """The values held fixed, the posterior of the rest, and those of the rest that are zero.
 
@@ -130,7 +132,7 @@ class Learner:
         weak = _weak_priors(self._mine, self._kind, located, driven)
         weak |= dict.fromkeys(self._sizes, weak[self._kind]) if self._kind else {}
         for key, default in weak.items():
-            choice: Any = given.get(key.partition(":")[0])
+            choice: Any = choices.get(key.partition(":")[0])
             if choice is None and old and before and key in before.names:
                 priors[key], start[key] = None, before.values(before.mean)[key]
                 continue
@@ -146,9 +148,9 @@ class Learner:
             self._screen(fixed | start, threshold)
         # With the ranges last, most steps of the search reuse the last correlations.
         priors = dict(sorted(priors.items(), key=lambda item: item[0].endswith("range")))
-        few = sum(len(one.rows) for one in self._mine.pieces) <= _SEARCHED_TWICE
+        few = sum(len(piece.rows) for piece in self._mine.pieces) <= _SEARCHED_TWICE
         normal, evidence = laplace(lambda free: self._fit(fixed | free)[0], priors, before, few)
-        values, absent = fixed | normal.values(normal.mean), self._doubtful(given, priors)
+        values, absent = fixed | normal.values(normal.mean), self._doubtful(choices, priors)
         if absent:
             # A weak prior never lets them be zero, and model error weakens the links between
             # variables. So the ensemble that lacks nothing competes as a hypothesis of its own.
@@ -188,24 +190,28 @@ class Learner:
         trust = known.sum() / (known.sum() + _HALF_TRUSTED)
         return float(_SPREAD_FACTORS[scores.argmin()] ** trust)
 
-    def _doubtful(self, given: Mapping[str, Any], priors: Mapping[str, Any]) -> list[str]:
+    def _doubtful(self, choices: Mapping[str, Any], priors: Mapping[str, Any]) -> list[str]:
         """The kinds of model error that neither the user nor an earlier calibration vouches for."""
         kinds = [key for key in ("model_error", "model_bias") if key in priors]
-        vouched = any(choice for key, choice in given.items() if key.startswith("model_"))
+        vouched = any(choice for key, choice in choices.items() if key.startswith("model_"))
         earlier = self._old and not self._old.absent
         return [] if vouched or earlier or not self._mine.signatures[0][0] else kinds
 
 
-def warn_if_absurd(name: str, mine: Innovations, learned: Calibrated) -> None:
+def warn_if_absurd(name: str, innovations: Innovations, learned: Calibrated) -> None:
     """Calibration can explain any misfit, a mistake in the observations included."""
-    values, size, spread = learned.values, mine.rms(0), np.sqrt(mine.expected)
+    values, size, spread = learned.values, innovations.rms(0), np.sqrt(innovations.expected)
     reasons = [
         f"{key} came out as {values[key]:.3g}"
         for key, (low, high) in _PLAUSIBLE.items()
         if key in learned.posterior["names"] and not low < values[key] < high
     ]
     stated = learned.fixed.get("obs_error", 0.0)
-    if spread and not learned.transform and size > max(10 * spread, 3 * mine.variety, 10 * stated):
+    if (
+        spread
+        and not learned.transform
+        and size > max(10 * spread, 3 * innovations.variety, 10 * stated)
+    ):
         reasons.append(f"the innovations, of {size:.3g}, dwarf all that varies in the prior")
     if reasons:
         warn(

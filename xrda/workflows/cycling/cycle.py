@@ -17,7 +17,7 @@ from xrda.kalman.problem import Past
 from xrda.linalg.limits import require_memory
 from xrda.linalg.rows import cells_read
 from xrda.methods.adaptive_inflation import inflate_analysis, learn_inflation, refunded
-from xrda.methods.base import Part
+from xrda.methods.base import Supply
 from xrda.observations.ledger import Ledger
 from xrda.observations.observation_operators import operator_of
 from xrda.observations.predicted import Predicted
@@ -85,7 +85,7 @@ class _Cycle:
         per_time = [rows for stops in self.timetable.cycles for _, rows in stops]
         more = {"per_time": per_time, "lag": bool(plan.lag), "model_error": plan.model_error}
         self.setup = setup = Setup(layout, table, request, "cycle", **more)
-        drawn = Part.FORECAST_NOISE in setup.traits.supplies
+        drawn = Supply.FORECAST_NOISE in setup.traits.supplies
         self.plan = replace(plan, model_error=None) if drawn else plan
         self._forecaster = Forecaster(
             model, layout, self.timetable, plan.vectorized, setup.transforms
@@ -120,8 +120,8 @@ class _Cycle:
                     forecaster.redraw(state, lost, past, rng)
                     failed, evaluated = failed | lost, network.evaluate(state, rows)
             ensemble, start = setup.ensemble(forecaster.layout, forecaster.arrays(state), {}), time
-            own = network.predict(ensemble, rows, error, evaluated)
-            seen.append(self._totals.add(ensemble, time, own))
+            now = network.predict(ensemble, rows, error, evaluated)
+            seen.append(self._totals.add(ensemble, time, now))
             failures.append(failed)
         predicted = seen[-1]
         if len(stops) > 1:
@@ -154,9 +154,12 @@ class _Cycle:
         progress, setup, forecaster = self.progress, self.setup, self._forecaster
         number, keep = progress.cycles, self.plan.keep
         rng = stream(seed, FORECAST, number)
-        past = [history.part(one, "members") for one in progress.window]
+        past = [history.part(earlier_record, "members") for earlier_record in progress.window]
         state, ensemble, predicted, failed = self._reach(self.timetable.cycles[number], past, rng)
-        earlier = [setup.ensemble(forecaster.layout_of(one, state), one, {}) for one in past]
+        earlier = [
+            setup.ensemble(forecaster.layout_of(old_members, state), old_members, {})
+            for old_members in past
+        ]
         retune = number & (number - 1) == 0 or number % _RETUNE_EVERY == 0
         running = self._totals.running(ensemble)
         others = _joined(earlier, running)
@@ -169,16 +172,16 @@ class _Cycle:
 
         record = history.opened(forecaster.layout, forecaster.arrays(state), keep)
         members, increments = history.part(record, "members"), result.increments
-        for one, arrays in zip((ensemble, *earlier), (members, *past), strict=True):
-            if increments is not None and len(increments) and len(one.anomalies):
-                own, increments = np.split(increments, [len(one.anomalies)])
-                one.add(own, arrays)
+        for updated, arrays in zip((ensemble, *earlier), (members, *past), strict=True):
+            if increments is not None and len(increments) and len(updated.anomalies):
+                its_increments, increments = np.split(increments, [len(updated.anomalies)])
+                updated.add(its_increments, arrays)
             else:
-                one.clip(arrays)
+                updated.clip(arrays)
         if running and increments is not None and len(increments):
             self._totals.move(increments)
-        record |= {f"number:{key}": np.asarray(one) for key, one in result.statistics.items()}
-        progress.state = holding(state, {name: one.copy() for name, one in members.items()})
+        record |= {f"number:{key}": np.asarray(number) for key, number in result.statistics.items()}
+        progress.state = holding(state, {name: values.copy() for name, values in members.items()})
         self._ledger.add(result.report)
         if not predicted.asynchronous:
             self._ledger.set_analysis(rows, setup.network.evaluate(progress.state, rows))
@@ -195,18 +198,18 @@ class _Cycle:
         watch = result.carry.watch.after(self.progress.cycles, misfit(self.setup, result))
         inflation, statistics = result.carry.inflation, dict(result.statistics)
         if self.setup.adapts and increments is not None:
-            error, own = used.error * used.error_factor, increments[: len(ensemble.anomalies)]
+            error, present = used.error * used.error_factor, increments[: len(ensemble.anomalies)]
             inflation = learn_inflation(inflation, used.innovation, used.anomalies, error)
             observed = None if used.operator is None else cells_read(used.operator)
             wider, inflation = inflate_analysis(
-                inflation, ensemble.anomalies, own, ensemble.sites.variable, observed
+                inflation, ensemble.anomalies, present, ensemble.sites.variable, observed
             )
-            own += wider
+            present += wider
             for name in self._constants if not ensemble.layout.column_dims else ():
                 if name not in self.setup.gridded:
                     rows = ensemble.rows(name)
-                    own[rows] += refunded(ensemble.anomalies[rows], own[rows])
-            constrain(ensemble, own, sums_of(self.setup, ensemble))
+                    present[rows] += refunded(ensemble.anomalies[rows], present[rows])
+            constrain(ensemble, present, sums_of(self.setup, ensemble))
             statistics["adaptive_inflation"] = float(np.exp(inflation.log_inflation))
         carry = replace(result.carry, watch=watch, inflation=inflation)
         if correction := self._correction:
@@ -237,10 +240,10 @@ class _Cycle:
         forecaster, prior, saved = self._forecaster, self._forecaster.first.dataset, progress.state
         saved = saved.drop_encoding()
         for name in set(saved.variables) & set(prior.variables):
-            own, first = saved.variables[name], prior.variables[name]
-            if name in forecaster.first.fields or own.shape == first.shape:
-                own.attrs, own.encoding = first.attrs, first.encoding
-            own.attrs = own.attrs or first.attrs  # the first release saved none
+            restored, first = saved.variables[name], prior.variables[name]
+            if name in forecaster.first.fields or restored.shape == first.shape:
+                restored.attrs, restored.encoding = first.attrs, first.encoding
+            restored.attrs = restored.attrs or first.attrs  # the first release saved none
         time = self.timetable.native(self.timetable.analyses[progress.cycles - 1])
         state = holding(prior, {self.timetable.name: time})
         progress.state = with_variables(state, saved.variables, saved.coords, self._grown(saved))
@@ -258,7 +261,8 @@ class _Cycle:
         progress, setup = self.progress, self.setup
         records: list[Record] = [*progress.finished]
         records += [
-            history.closed(self._forecaster.layout, one, self.plan.keep) for one in progress.window
+            history.closed(self._forecaster.layout, record, self.plan.keep)
+            for record in progress.window
         ]
         self._ledger.outside_run(self.timetable.outside)
         self._report(np.array([record["failed"] for record in records]))
@@ -316,8 +320,8 @@ def _require_room(layout: Layout, cycles: int, plan: Plan) -> None:
 
 def _joined(earlier: list[Ensemble], running: Past | None) -> Past | None:
     parts = [
-        Past(one.anomalies, one.sites, np.full(len(one.sites), len(earlier) - at))
-        for at, one in enumerate(earlier)
+        Past(past.anomalies, past.sites, np.full(len(past.sites), len(earlier) - place))
+        for place, past in enumerate(earlier)
     ]
     if not (parts := parts + ([running] if running else [])):
         return None

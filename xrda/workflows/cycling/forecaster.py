@@ -56,7 +56,9 @@ class Forecaster:
             for name, values in arrays.items():
                 part.update(zip(self.layout.dims[name], map(slice, values.shape), strict=True))
             # Only the grid is of use later, so the members' memory is let go.
-            blank = {name: np.broadcast_to(one.flat[0], one.shape) for name, one in arrays.items()}
+            blank = {
+                name: np.broadcast_to(array.flat[0], array.shape) for name, array in arrays.items()
+            }
             cut = state.isel(part)
             kept = {k: cut.variables[k].values.copy() for k in self.layout.supports if k in cut}
             columns = bool(self.first.column_dims)
@@ -106,16 +108,16 @@ class Forecaster:
                     np.full(len(weights.T), 0.5 / len(weights.T) ** 0.5), len(weights)
                 )
             # Their past is redrawn with them, or a smoother would pair unrelated states.
-            for name, values in (item for one in (arrays, *past) for item in one.items()):
+            for name, values in (item for members in (arrays, *past) for item in members.items()):
                 members = np.moveaxis(
                     values, self.layout.dims[name].index(self.layout.member_dim), 0
                 )
                 members[failed] = np.tensordot(weights, members[~failed], axes=1)
 
-    def add_noise(self, state: xr.Dataset, given: Any, rng: np.random.Generator) -> None:
+    def add_noise(self, state: xr.Dataset, model_error: Any, rng: np.random.Generator) -> None:
         layout, arrays = self.layout, self.arrays(state)
         every = np.ones(layout.size, dtype=bool)
-        covariance = self._noise.get(layout, lambda: state_covariance(given, layout, every))
+        covariance = self._noise.get(layout, lambda: state_covariance(model_error, layout, every))
         draws = covariance.draw(layout.dataset.sizes[layout.member_dim], rng)
         if self._transforms or layout.has_masks or layout.angles:
             ensemble = Ensemble(layout, arrays, {}, True, self._transforms)

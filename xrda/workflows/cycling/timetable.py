@@ -66,10 +66,10 @@ class Timetable:
         self._whole = self._source.dtype.kind in "iu" and not np.any(stops % 1)
         rows = groups(np.where(self.outside, -1, np.searchsorted(stops, made)))
         self.cycles: list[list[Stop]] = [[] for _ in self.analyses]
-        for at, (time, cycle) in enumerate(
+        for number, (time, cycle) in enumerate(
             zip(stops, np.searchsorted(self.analyses, stops), strict=True)
         ):
-            self.cycles[cycle].append((float(time), rows.get(at, np.empty(0, dtype=int))))
+            self.cycles[cycle].append((float(time), rows.get(number, np.empty(0, dtype=int))))
 
     def _snapped(self, made: FloatArray, anchors: FloatArray) -> FloatArray:
         """Times that differ only by rounding, as 0.1 + 0.2 and 0.3 do, made equal."""

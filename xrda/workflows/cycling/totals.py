@@ -25,13 +25,13 @@ class Totals:
 
     def __init__(self, setup: Setup, timetable: Timetable) -> None:
         self._setup, self._stops, table = setup, timetable.stops, setup.table
-        own = slice(None if setup.network.operator.pointwise else 0)
-        self._rows, self._start, self._end = (one[own] for one in timetable.periods)
+        applicable = slice(None if setup.network.operator.pointwise else 0)
+        self._rows, self._start, self._end = (values[applicable] for values in timetable.periods)
         self._summed = table.numbers("sum")[self._rows] == 1
         fields = [setup.layout.fields.get(name) for name in table.names]
         means = [bool(k and "time: mean" in str(k.attrs.get("cell_methods"))) for k in fields]
         self._trailing = np.array(means, dtype=bool)[table.variable[self._rows]]
-        first, last = (np.searchsorted(self._stops, one) for one in (self._start, self._end))
+        first, last = (np.searchsorted(self._stops, edge) for edge in (self._start, self._end))
         self._size = np.ones(len(table))  # of the weights, all told
         self._size[self._rows] = np.where(self._summed, last - first, 1.0)
         self._open: IntArray = np.empty(0, dtype=int)
@@ -42,32 +42,34 @@ class Totals:
                 "rough. Have it stop in between with times=."
             )
 
-    def _weights(self, time: float, at: IntArray) -> FloatArray:
+    def _weights(self, time: float, periods: IntArray) -> FloatArray:
         stop = np.searchsorted(self._stops, time)
         early, late = self._stops.take([stop - 1, stop + 1], mode="clip")
-        before = (time - early) * (self._start[at] < time)
-        after = (late - time) * (time < self._end[at])
-        mean = np.where(self._trailing[at], before, (before + after) / 2)
-        return np.where(self._summed[at], before > 0, mean / (self._end - self._start)[at])
+        before = (time - early) * (self._start[periods] < time)
+        after = (late - time) * (time < self._end[periods])
+        mean = np.where(self._trailing[periods], before, (before + after) / 2)
+        return np.where(
+            self._summed[periods], before > 0, mean / (self._end - self._start)[periods]
+        )
 
-    def add(self, ensemble: Ensemble, time: float, own: Predicted) -> Predicted:
-        """Count this state. Returns ``own``, with the totals of the periods that end now."""
-        if not len(at := np.flatnonzero((self._start <= time) & (time <= self._end))):
-            return own
-        rows, setup = self._rows[at], self._setup
+    def add(self, ensemble: Ensemble, time: float, predicted: Predicted) -> Predicted:
+        """Count this state. Returns ``predicted``, with the totals of the periods that end now."""
+        if not len(periods := np.flatnonzero((self._start <= time) & (time <= self._end))):
+            return predicted
+        rows, setup = self._rows[periods], self._setup
         now = setup.network.predict(ensemble, rows, setup.noise.error, None, judged=False)
         sums = np.full((len(rows), self._sums.shape[1]), np.nan)
         sums[np.searchsorted(rows, now.rows)] = now.mean[:, None] + now.anomalies
-        sums *= self._weights(time, at)[:, None]
+        sums *= self._weights(time, periods)[:, None]
         sums[np.searchsorted(rows, self._open)] += self._sums
-        going_on = self._end[at] > time
+        going_on = self._end[periods] > time
         self._open, self._sums = rows[going_on], sums[going_on]
-        ending = np.isin(own.rows, rows)
-        values = own.mean[:, None] + own.anomalies
-        values[ending] = sums[np.searchsorted(rows, own.rows[ending])]
+        ending = np.isin(predicted.rows, rows)
+        values = predicted.mean[:, None] + predicted.anomalies
+        values[ending] = sums[np.searchsorted(rows, predicted.rows[ending])]
         mean = values.mean(axis=1)
         seen = replace(
-            own, mean=mean, anomalies=values - mean[:, None], asynchronous=bool(ending.any())
+            predicted, mean=mean, anomalies=values - mean[:, None], asynchronous=bool(ending.any())
         )
         return seen.without(np.isnan(mean), Status.MASKED_CELL)
 
@@ -89,9 +91,9 @@ class Totals:
         if not len(self._open) or Feature.LAG not in setup.traits.accepts:
             return None
         now = setup.network.predict(ensemble, self._open, setup.noise.error, None, judged=False)
-        at = np.searchsorted(self._open, now.rows)
-        now = now.only(known := np.isfinite(self._sums[at].sum(axis=1)))
-        self._moving = at[known]
+        slots = np.searchsorted(self._open, now.rows)
+        now = now.only(known := np.isfinite(self._sums[slots].sum(axis=1)))
+        self._moving = slots[known]
         anomalies = self._sums[self._moving] - self._sums[self._moving].mean(axis=1, keepdims=True)
         places, ages = now.places(ensemble.layout.sites), np.zeros(len(anomalies), np.int32)
         return Past(anomalies, places, ages) if len(anomalies) else None

@@ -32,7 +32,7 @@ def _timeless(dataset: xr.Dataset) -> tuple[xr.Dataset, str]:
             "separate analyses. Leave it out, select one, or use past times as the members with "
             "ds.da.configure(member_dim='time')."
         )
-    scalars = [k for k, one in dataset.coords.items() if not one.ndim]
+    scalars = [k for k, coordinate in dataset.coords.items() if not coordinate.ndim]
     dataset = dataset.drop_vars([k for k in scalars if role_of(k, dataset[k].variable) == "time"])
     free = (
         k
@@ -58,14 +58,16 @@ def _read(
     """With dates if the table has them, and else with numbers, such as years."""
     samples, reading = [np.datetime64(0, "s"), 0.0], request.reading
     if not isinstance(request.times, str):
-        given = np.ravel(request.times)[:1]
+        first_time = np.ravel(request.times)[:1]
         samples = [
-            given[0] if given.dtype.kind in "fium" or hasattr(given[0], "calendar") else samples[0]
+            first_time[0]
+            if first_time.dtype.kind in "fium" or hasattr(first_time[0], "calendar")
+            else samples[0]
         ]
     elif request.times != "each":
         samples = samples[:1]
     years = replace(reading, columns={"year": "time", **(reading.columns or {})})
-    tries = [(one, reading) for one in samples] + [(samples[-1], years)]
+    tries = [(sample, reading) for sample in samples] + [(samples[-1], years)]
     errors = []
     for sample, options in tries:
         layout = layout_of(_dated(dataset, name, sample))
@@ -77,8 +79,8 @@ def _read(
             errors += [error] * (options is reading)
             continue
         if np.isfinite(table.numbers("time")).any() and layout.clock:
-            for one in caught:
-                warn(str(one.message))
+            for warning in caught:
+                warn(str(warning.message))
             return table, layout.clock
     if errors:
         raise errors[0]
@@ -155,10 +157,14 @@ def over_dates(
         require_memory(bytes_of(layout) / 8 * len(values), what, "Analyse fewer in one call.")
     repeated = {}
     for key in layout.fields:
-        own = dataset.variables[key]
-        data = own.set_dims({name: len(values), **own.sizes}).data
-        kept = {k: one for k, one in own.encoding.items() if not re.search("chunk|shape|shard", k)}
-        repeated[key] = xr.Variable((name, *own.dims), data, own.attrs, kept)
+        variable = dataset.variables[key]
+        data = variable.set_dims({name: len(values), **variable.sizes}).data
+        kept = {
+            k: setting
+            for k, setting in variable.encoding.items()
+            if not re.search("chunk|shape|shard", k)
+        }
+        repeated[key] = xr.Variable((name, *variable.dims), data, variable.attrs, kept)
     dataset = _dated(dataset.assign(repeated), name, (name, values, attrs)).assign_coords(more)
     if more and dataset[name].dtype.kind == "M":  # CF wants bounds in their coordinate's units
         dataset[name].encoding["units"] = "seconds since 1970-01-01"

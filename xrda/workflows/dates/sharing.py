@@ -47,30 +47,30 @@ def _evaluated(setup: Setup, prior: xr.Dataset) -> FloatArray | None:
     """A function is run once. It may give a value for every entry, or for those of one date."""
     if setup.network.operator.linear:
         return None
-    table, dim, given = setup.table, setup.layout.member_dim, setup.request.operator
-    output = given(prior.copy(deep=True)) if callable(given) else given
-    found = np.full((len(table), prior.sizes[dim]), np.nan)
+    table, dim, operator = setup.table, setup.layout.member_dim, setup.request.operator
+    output = operator(prior.copy(deep=True)) if callable(operator) else operator
+    evaluated = np.full((len(table), prior.sizes[dim]), np.nan)
     parts = [setup.assignment.rows(batch) for batch in setup.layout.batches()]
-    for rows in [np.arange(len(table))] if np.size(output) == found.size else parts:
+    for rows in [np.arange(len(table))] if np.size(output) == evaluated.size else parts:
         if len(rows):
-            found[rows] = predict(output, prior, dim, table, rows)
-    return found
+            evaluated[rows] = predict(output, prior, dim, table, rows)
+    return evaluated
 
 
 def _networks(setup: Setup, ensemble: Ensemble, evaluated: FloatArray | None) -> list[list[_Date]]:
     """The dates by what they observe, with the largest network first."""
-    found = defaultdict(list)
+    networks = defaultdict(list)
     shares = not (evaluated is not None or ensemble.maps or ensemble.layout.angles)
     shares &= not (setup.request.superob or setup.noise.correlated or setup.table.censored.any())
     for number, batch in enumerate(setup.layout.batches()):
-        own, predicted = setup.sound(ensemble.at(batch), evaluated)
+        sound, predicted = setup.sound(ensemble.at(batch), evaluated)
         used, outlying = screened(setup, predicted)
-        key = (used.key, used.error.tobytes(), own.failed.tobytes()) if shares else number
-        found[key].append(_Date(number, own, predicted, used, outlying))
-    return sorted(found.values(), key=lambda dates: -len(dates[0].used.rows))
+        key = (used.key, used.error.tobytes(), sound.failed.tobytes()) if shares else number
+        networks[key].append(_Date(number, sound, predicted, used, outlying))
+    return sorted(networks.values(), key=lambda dates: -len(dates[0].used.rows))
 
 
-class _Run:
+class _DateRun:
     def __init__(self, setup: Setup, seed: int, evaluated: FloatArray | None) -> None:
         self._setup, self._seed, self._evaluated = setup, seed, evaluated
         self.gridded, self.carry = Gridded(setup.layout, load(setup.layout)), setup.start()
@@ -78,8 +78,10 @@ class _Run:
         self._memory: dict[str, Any] = {}
 
     def solve(self, date: _Date) -> StepResult:
-        given = self._setup, date.ensemble, self._evaluated, self.carry, self._seed, date.number
-        ensemble, result, outcome = analyse(*given, retune=not self.outcomes, memory=self._memory)
+        arguments = self._setup, date.ensemble, self._evaluated, self.carry, self._seed, date.number
+        ensemble, result, outcome = analyse(
+            *arguments, retune=not self.outcomes, memory=self._memory
+        )
         self.gridded.add(ensemble, result.increments)
         self.outcomes[date.number], self.carry = outcome, result.carry
         return result
@@ -89,30 +91,30 @@ class _Run:
         """Give ``dates`` the gain of the ``first``. Returns those that need their own."""
         assert result.solution and result.solution.gain and result.increments is not None
         setup, left, count = self._setup, [], len(first.used.rows)
-        innovations = np.column_stack([one.used.innovation for one in (first, *dates)])
+        innovations = np.column_stack([each.used.innovation for each in (first, *dates)])
         shifts, misfits, left_out, _ = result.solution.gain(innovations)
         shifts = np.ascontiguousarray(shifts.T - shifts[:, 0])
-        for at, date in enumerate(dates, 1):
-            own = left_out and LeftOut(left_out.residual[:, [at]], *left_out[1:])
-            doubted = np.any(tail_factors(setup, date.used, own) != 1)
-            if doubted or contradicted(setup, date.ensemble, date.used, own).any():
+        for column, date in enumerate(dates, 1):
+            its_left_out = left_out and LeftOut(left_out.residual[:, [column]], *left_out[1:])
+            doubted = np.any(tail_factors(setup, date.used, its_left_out) != 1)
+            if doubted or contradicted(setup, date.ensemble, date.used, its_left_out).any():
                 left.append(date)
                 continue
             assert date.predicted.operator is not None
             operator = date.predicted.operator
-            seen = operator @ result.increments + (operator @ shifts[at])[:, None]
-            report = Report.of(date.predicted, date.outlying, seen, own)
+            seen = operator @ result.increments + (operator @ shifts[column])[:, None]
+            report = Report.of(date.predicted, date.outlying, seen, its_left_out)
             statistics: dict[str, Any] = {
                 **result.statistics,
                 **by_variable(setup, date.used.innovation, report),
             }
-            statistics["innovation_chi2"] = misfits[at] / count
-            statistics["innovation_log_likelihood"] -= (misfits[at] - misfits[0]) / 2
+            statistics["innovation_chi2"] = misfits[column] / count
+            statistics["innovation_log_likelihood"] -= (misfits[column] - misfits[0]) / 2
             shifted = result._replace(report=report, used=date.used, statistics=statistics)
             self.outcomes[date.number] = outcome_of(
                 setup, shifted, self.outcomes[first.number].gaps
             )
-            self.gridded.add_shifted(date.ensemble, first.ensemble.batch, shifts[at])
+            self.gridded.add_shifted(date.ensemble, first.ensemble.batch, shifts[column])
         return left
 
 
@@ -128,7 +130,7 @@ def _each_date(seed: int, evaluated: FloatArray | None, setup: Setup) -> Run:
     layout = setup.layout
     require_same_members(layout)
     ensemble = setup.ensemble(layout, load(layout), layout.batches()[0])
-    run = _Run(setup, seed, evaluated)
+    run = _DateRun(setup, seed, evaluated)
     for dates in patiently(_networks(setup, ensemble, evaluated), "network"):
         while dates:
             first, *dates = dates

@@ -34,13 +34,13 @@ def _apply(block: np.ndarray, solved: Solved, start: int, block_info: Any = None
     flat[:, size:] = np.where(solved.valid[cells], 0.0, np.nan)[:, None]
     if len(active := np.flatnonzero(solved.row[cells] >= 0)):
         whole = len(active) == len(cells) and len(solved.members) == size
-        at: Any = np.s_[:, :size] if whole else np.ix_(active, solved.members)
-        anomalies, increments = flat[at].astype(float), None
+        updated: Any = np.s_[:, :size] if whole else np.ix_(active, solved.members)
+        anomalies, increments = flat[updated].astype(float), None
         anomalies -= anomalies.mean(axis=1, keepdims=True)
         if solved.solution:
             with serial_blas():
                 increments = solved.solution.increments(solved.row[cells[active]], anomalies)
-            flat[at] += increments
+            flat[updated] += increments
         flat[active, size:] = summary(anomalies, increments).T
     return out
 
@@ -53,7 +53,7 @@ def regrouped(sizes: tuple[int, ...], longest: int) -> tuple[int, ...]:
             pieces[-1] += size
         else:
             count = -(-size // longest)
-            pieces += [size // count + (at < size % count) for at in range(count)]
+            pieces += [size // count + (piece < size % count) for piece in range(count)]
     return tuple(pieces)
 
 
@@ -71,7 +71,7 @@ def _block_sizes(chunks: tuple[tuple[int, ...], ...]) -> tuple[tuple[int, ...], 
 
 def in_blocks(layout: Layout, arrays: Arrays, batch: Batch, solved: Any) -> dict[str, Any]:
     """The members and their diagnostics, shaped as `of_batch` gives them."""
-    found, solution, dim = {}, solved["solution"], layout.member_dim
+    outputs, solution, dim = {}, solved["solution"], layout.member_dim
     outcome = solved["outcome"]
     for name, values in arrays.items():
         # Unless the chunks wait for the solution, workers read them all first, and spill them.
@@ -83,9 +83,9 @@ def in_blocks(layout: Layout, arrays: Arrays, batch: Batch, solved: Any) -> dict
             _apply, part, solution, layout.cells[name].start, chunks=chunks, meta=meta
         )
         dims, stored = layout.fields[name].dims, layout.dims[name]
-        found[name] = xr.Variable((*dims, dim), both[..., : part.shape[-1]]).set_dims(stored).data
-        for at, kind in enumerate(ON_GRID, part.shape[-1]):
+        outputs[name] = xr.Variable((*dims, dim), both[..., : part.shape[-1]]).set_dims(stored).data
+        for column, kind in enumerate(ON_GRID, part.shape[-1]):
             # Copied, since a view would keep the whole block.
-            one = xr.Variable(dims, both[..., at].map_blocks(np.copy))
-            found[f"{name}_{kind}"] = one.set_dims([d for d in stored if d != dim]).data
-    return found
+            summary = xr.Variable(dims, both[..., column].map_blocks(np.copy))
+            outputs[f"{name}_{kind}"] = summary.set_dims([d for d in stored if d != dim]).data
+    return outputs

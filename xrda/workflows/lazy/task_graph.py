@@ -150,7 +150,7 @@ def summarise(
     ledger.set_analysis(np.arange(len(setup.table)), again)
     variables = ledger.variables(_errors(setup, outcomes))[0]
     along = {key: values for key, (_, values, _) in variables.items()}
-    return numbers | along | fit_arrays(setup.layout, [one.fits for one in outcomes])
+    return numbers | along | fit_arrays(setup.layout, [outcome.fits for outcome in outcomes])
 
 
 def _statistics(setup: Setup) -> list[str]:
@@ -190,8 +190,8 @@ def _joined(layout: Layout, parts: list[Any], like: xr.Variable) -> Any:
         if dim in like.dims:
             size, axis = layout.dataset.sizes[dim], like.dims.index(dim)
             parts = [
-                dask.array.concatenate(parts[at : at + size], axis)
-                for at in range(0, len(parts), size)
+                dask.array.concatenate(parts[start : start + size], axis)
+                for start in range(0, len(parts), size)
             ]
     return parts[0].rechunk(like.chunks) if like.chunks else parts[0]
 
@@ -217,24 +217,29 @@ def assimilate_lazily(setup: Setup, seed: int, recalibrated: Recalibrated) -> xr
         leader = int(np.argmax([len(setup.network.usable(offered)) for offered in rows]))
     outcomes, parts = [], []
     for number, batch in enumerate(layout.batches()):
-        own = of_batch(layout, arrays, batch)
+        members = of_batch(layout, arrays, batch)
         fixed = batch, seed, number, recalibrated, leader
         if streams:
-            solved = task(_solve, *fixed, own)(prepared, None)
-            parts.append(in_blocks(layout, own, batch, solved))
+            solved = task(_solve, *fixed, members)(prepared, None)
+            parts.append(in_blocks(layout, members, batch, solved))
         else:
-            solved = task(_solve, *fixed)(own, prepared, evaluated)
+            solved = task(_solve, *fixed)(members, prepared, evaluated)
             shapes = {
-                k: tuple(1 if d in batch else n for d, n in one.sizes.items())
-                for k, one in like.items()
+                k: tuple(1 if d in batch else n for d, n in variable.sizes.items())
+                for k, variable in like.items()
             }
             parts.append(
-                {k: lazy_entry(solved, k, shapes[k], one.dtype) for k, one in like.items()}
+                {
+                    k: lazy_entry(solved, k, shapes[k], variable.dtype)
+                    for k, variable in like.items()
+                }
             )
         outcomes.append(solved["outcome"])
     again = None
     if callable(setup.request.operator):
-        whole = {name: _joined(layout, [one[name] for one in parts], like[name]) for name in arrays}
+        whole = {
+            name: _joined(layout, [part[name] for part in parts], like[name]) for name in arrays
+        }
         again = task(_evaluate, False)(prepared, with_members(dataset, whole))
     return lazy_result(
         setup, seed, parts, task(summarise)(prepared, outcomes, again, len(outcomes) > 1)
@@ -244,7 +249,10 @@ def assimilate_lazily(setup: Setup, seed: int, recalibrated: Recalibrated) -> xr
 def lazy_result(setup: Setup, seed: int, parts: list[dict[str, Any]], results: Any) -> xr.Dataset:
     """From each batch's arrays on the grid, and a task for all that `summarise` gives."""
     layout, like = setup.layout, _like(setup.layout)
-    whole = {key: _joined(layout, [part[key] for part in parts], one) for key, one in like.items()}
+    whole = {
+        key: _joined(layout, [part[key] for part in parts], variable)
+        for key, variable in like.items()
+    }
     members = with_members(layout.dataset, {name: whole[name] for name in layout.fields})
     shape = layout.batch_shape
 

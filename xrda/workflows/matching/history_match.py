@@ -12,7 +12,7 @@ from xrda.covariance.shrinkage import FEWEST_TO_VALIDATE
 from xrda.errors import InputError, warn
 from xrda.grid.layout import Layout
 from xrda.kalman.problem import Statistics
-from xrda.methods.base import Need, Part
+from xrda.methods.base import Need, Supply
 from xrda.observations.io.reading import read_table
 from xrda.observations.ledger import Ledger
 from xrda.observations.predicted import Predicted
@@ -62,8 +62,10 @@ def _joint_layout(dataset: xr.Dataset) -> Layout:
 
 
 def _warn_of_whole_numbers(layout: Layout) -> None:
-    own = {k: one for k, one in layout.dataset.items() if layout.member_dim in one.dims}
-    if names := [name for name, one in own.items() if one.dtype.kind in "iu"]:
+    varying = {
+        k: variable for k, variable in layout.dataset.items() if layout.member_dim in variable.dims
+    }
+    if names := [name for name, variable in varying.items() if variable.dtype.kind in "iu"]:
         warn(
             f"{names} hold whole numbers, and so are not updated. Convert parameters with "
             "astype(float), and make labels coordinates with set_coords."
@@ -83,13 +85,13 @@ def _of_members(dim: str, misfits: FloatArray, failed: BoolArray, absent: BoolAr
 def _numbers(statistics: list[Statistics]) -> dict[str, np.ndarray]:
     """What was learned at the first step or only at the last, and the most iterations of any."""
     numbers = stacked([{**statistics[-1], **statistics[0]} if statistics else {}], ())
-    iterations = (int(one.get("solver_iterations", 0)) for one in statistics)
+    iterations = (int(step.get("solver_iterations", 0)) for step in statistics)
     numbers["solver_iterations"][...] = max(iterations, default=0)
-    return {key: one for key, one in numbers.items() if not re.match(_OF_ONE_STEP, key)}
+    return {key: value for key, value in numbers.items() if not re.match(_OF_ONE_STEP, key)}
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Match:
     """The members, and their (observation, member) responses. Those of failed members are NaN."""
 
     state: xr.Dataset
@@ -116,7 +118,7 @@ class _Match:
         _warn_of_whole_numbers(layout)
         size = layout.dataset.sizes[layout.member_dim]
         self._absent = ~np.isin(np.arange(size), self._first.members)
-        self._refines = Part.FURTHER_STEPS in setup.traits.supplies
+        self._refines = Supply.FURTHER_STEPS in setup.traits.supplies
         if plan.stops_early and not self._refines:
             raise InputError(
                 "steps='auto' needs the default method, since the others must know each step's "
@@ -151,7 +153,7 @@ class _Match:
         same = identity(self._setup, outlier_threshold=self._threshold)
         return checkpoint.resume(same | {"steps": self._plan.weights, "seed": self._seed}) or saved
 
-    def _run(self, number: int, state: xr.Dataset, failed: BoolArray, bar: Any) -> _Run:
+    def _run(self, number: int, state: xr.Dataset, failed: BoolArray, bar: Any) -> _Match:
         """Of the forward model, or as it was saved."""
         setup, saved, layout = self._setup, self._saved, self._setup.layout
         is_new = number == len(saved.finished)
@@ -185,7 +187,7 @@ class _Match:
             self._conflicts = predicted.rows[match_report.in_conflict(predicted, threshold)]
         if self._threshold:
             predicted = predicted.without(np.isin(predicted.rows, self._conflicts), Status.OUTLIER)
-        return _Run(state, responses, failed, ensemble, predicted)
+        return _Match(state, responses, failed, ensemble, predicted)
 
     def _with_failures(self, failed: BoolArray, responses: FloatArray, number: int) -> BoolArray:
         setup = self._setup
@@ -224,7 +226,7 @@ class _Match:
         )
         return match_report.known_mean(squares[predicted.rows], axis=0)
 
-    def _stepped(self, number: int, run: _Run) -> xr.Dataset:
+    def _stepped(self, number: int, run: _Match) -> xr.Dataset:
         setup, rng = self._setup, stream(self._seed, MATCH, number)
         weight = self._plan.weight(number)
         update = step(setup, run.ensemble, run.predicted, self._carry, rng, weight=weight)
@@ -237,7 +239,7 @@ class _Match:
             self._statistics.append(update.statistics)
         return with_members(run.state, arrays)
 
-    def _without_harm(self, last: _Run, before: _Run) -> tuple[xr.Dataset, FloatArray]:
+    def _without_harm(self, last: _Match, before: _Match) -> tuple[xr.Dataset, FloatArray]:
         """The members and their responses, with the last step taken back where it did harm."""
         layout, predicted, members = self._setup.layout, last.predicted, last.ensemble.members
         residuals = predicted.anomalies - predicted.innovation[:, None]

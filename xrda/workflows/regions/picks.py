@@ -10,7 +10,7 @@ from dask._task_spec import TaskRef
 from xrda.arrays import FloatArray, IntArray
 from xrda.grid.atlas import Atlas
 from xrda.grid.layout import Layout
-from xrda.workflows.regions.stages import Stage
+from xrda.workflows.regions.stages import GraphStage
 
 
 class Wanted(NamedTuple):
@@ -31,11 +31,15 @@ Selection = Mapping[str, Wanted]
 
 def of_cells(atlas: Atlas, cells: IntArray) -> Selection:
     parts = atlas.split(cells)
-    return {name: Wanted(atlas.pages[name].cells.start, own) for name, _, own in parts if len(own)}
+    return {
+        name: Wanted(atlas.pages[name].cells.start, within)
+        for name, _, within in parts
+        if len(within)
+    }
 
 
 def of_columns(atlas: Atlas, columns: Mapping[str, IntArray]) -> Selection:
-    pages = {name: atlas.pages[name] for name, own in columns.items() if len(own)}
+    pages = {name: atlas.pages[name] for name, chosen in columns.items() if len(chosen)}
     return {
         name: Wanted(page.cells.start, columns[name], page.layers, len(page.columns))
         for name, page in pages.items()
@@ -53,8 +57,8 @@ class Held(NamedTuple):
     def among(cls, numbers: IntArray, *parts: "Held") -> "Held":
         values = np.empty_like(parts[0].values, shape=(len(numbers), parts[0].values.shape[1]))
         for part in parts:
-            _, mine, theirs = np.intersect1d(numbers, part.numbers, True, True)
-            values[mine] = part.values[theirs]
+            _, ours, theirs = np.intersect1d(numbers, part.numbers, True, True)
+            values[ours] = part.values[theirs]
         return cls(numbers, values)
 
     def arrays(self, excerpt: Layout) -> dict[str, np.ndarray]:
@@ -66,25 +70,28 @@ def _pick(block: Any, wanted: Wanted, shape: tuple[int, ...], corner: tuple[int,
     block = np.asarray(block)
     if not shape:
         return slice(None), block[None]
-    index = [one - at for one, at in zip(np.unravel_index(wanted.own, shape), corner, strict=True)]
+    index = [
+        along - offset
+        for along, offset in zip(np.unravel_index(wanted.own, shape), corner, strict=True)
+    ]
     inside = np.all([(k >= 0) & (k < n) for k, n in zip(index, block.shape, strict=False)], axis=0)
     rows = slice(None) if inside.all() else np.flatnonzero(inside).astype(np.int32)
-    return rows, block[tuple(one[rows] for one in index)]
+    return rows, block[tuple(along[rows] for along in index)]
 
 
-def _gather(size: int, dtype: Any, places: list[tuple[int, slice]], *given: Any) -> Held:
-    """``given`` are each field's `Wanted`, and then the picks, whose ``places`` are their field
+def _gather(size: int, dtype: Any, places: list[tuple[int, slice]], *inputs: Any) -> Held:
+    """``inputs`` are each field's `Wanted`, and then the picks, whose ``places`` are their field
     and their members."""
-    fields, picks = given[: len(given) - len(places)], given[len(given) - len(places) :]
-    numbers = [one.start + one.own for one in fields]
+    fields, picks = inputs[: len(inputs) - len(places)], inputs[len(inputs) - len(places) :]
+    numbers = [wanted.start + wanted.own for wanted in fields]
     starts = np.cumsum([0, *map(len, numbers)])
     values = np.empty((starts[-1], size), dtype)
-    for (field, members), (rows, found) in zip(places, picks, strict=True):
-        values[starts[field] : starts[field + 1]][rows, members] = found
+    for (field, members), (rows, picked) in zip(places, picks, strict=True):
+        values[starts[field] : starts[field + 1]][rows, members] = picked
     return Held(np.concatenate([np.empty(0, int), *numbers]), values)
 
 
-def gather(stage: Stage, arrays: Mapping[str, Any], selection: Selection) -> TaskRef:
+def gather(stage: GraphStage, arrays: Mapping[str, Any], selection: Selection) -> TaskRef:
     """A task for the `Held` members. ``arrays`` are (*field.dims, member)."""
     fields, places, picks = [], [], []
     for field, (name, wanted) in enumerate(selection.items()):
@@ -94,16 +101,16 @@ def gather(stage: Stage, arrays: Mapping[str, Any], selection: Selection) -> Tas
         touched = [0]
         if shape:
             index = zip(starts, np.unravel_index(wanted.own, shape), strict=True)
-            blocks = tuple(np.searchsorted(one, at, "right") - 1 for one, at in index)
+            blocks = tuple(np.searchsorted(edges, along, "right") - 1 for edges, along in index)
             touched = np.flatnonzero(
                 np.bincount(np.ravel_multi_index(blocks, array.numblocks[:-1]))
             ).tolist()
         for block, part in product(touched, range(array.numblocks[-1])):
-            at = tuple(map(int, np.unravel_index(block, array.numblocks[:-1])))
-            corner = tuple(int(one[k]) for one, k in zip(starts, at, strict=True))
-            chunk = stage.chunk(array, (*at, part))
+            position = tuple(map(int, np.unravel_index(block, array.numblocks[:-1])))
+            corner = tuple(int(edges[k]) for edges, k in zip(starts, position, strict=True))
+            chunk = stage.chunk(array, (*position, part))
             picks.append(stage.task(_pick, chunk, fields[-1], shape, corner))
             places.append((field, slice(*members[part : part + 2].tolist())))
     size = next(iter(arrays.values())).shape[-1]
-    dtype = np.result_type(*(one.dtype for one in arrays.values()))
+    dtype = np.result_type(*(members.dtype for members in arrays.values()))
     return stage.task(_gather, size, dtype, places, *fields, *picks)

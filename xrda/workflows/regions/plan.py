@@ -87,14 +87,14 @@ class Share(NamedTuple):
     owners: list[int]
 
 
-class Plan:
+class RegionPlan:
     """For the entries ``offered`` to one analysis."""
 
     def __init__(self, network: Network, offered: IntArray) -> None:
         self.network, self._offered, layout = network, offered, network.layout
         self.atlas, self._rows = layout.atlas, offered[network.usable(offered)]
         self._grids = {
-            k: one.columns for k, one in self.atlas.pages.items() if one.columns is not None
+            k: page.columns for k, page in self.atlas.pages.items() if page.columns is not None
         }
         widest = max(self._grids.values(), key=len)
         self._columns = widest[np.isfinite(widest).all(axis=1)]
@@ -123,44 +123,54 @@ class Plan:
     @cached_property
     def _extents(self) -> tuple[FloatArray, FloatArray]:
         """Of each region's observations."""
-        parts = [self._seen[at] for at in self._own]
-        first = np.array([one.min(axis=0, initial=np.inf) for one in parts])
-        return first, np.array([one.max(axis=0, initial=-np.inf) for one in parts])
+        parts = [self._seen[entries] for entries in self._own]
+        first = np.array([part.min(axis=0, initial=np.inf) for part in parts])
+        return first, np.array([part.max(axis=0, initial=-np.inf) for part in parts])
 
     def share(self, number: int) -> Share:
         """Its own entries, and the nearest others that there is room for."""
         region, (first, last) = self.regions[number], self._extents
         gaps = np.maximum(np.maximum(region.first - last, first - region.last), 0.0)
-        gaps, own = np.linalg.norm(gaps, axis=1), self._own[number]
-        at, distance, owner, reach = own, np.zeros(len(own)), np.full(len(own), number), np.inf
-        most = max(3 * self._load[own].sum(), _LEAST_LOAD)
+        gaps, owned = np.linalg.norm(gaps, axis=1), self._own[number]
+        entries, distance, owner, reach = (
+            owned,
+            np.zeros(len(owned)),
+            np.full(len(owned), number),
+            np.inf,
+        )
+        most = max(3 * self._load[owned].sum(), _LEAST_LOAD)
         for other in np.argsort(gaps).tolist():
             if gaps[other] >= reach:
                 break
             if other != number:
                 more = self._own[other]
                 away = region.distance(self._seen[more]).astype(np.float32)
-                at, distance = np.append(at, more), np.append(distance, away)
+                entries, distance = np.append(entries, more), np.append(distance, away)
                 owner, order = np.append(owner, [other] * len(more)), np.argsort(distance)
-                room = np.searchsorted(np.cumsum(self._load[at[order]]), most, "right")
-                reach = distance[order[room]] if room < len(at) else np.inf
+                room = np.searchsorted(np.cumsum(self._load[entries[order]]), most, "right")
+                reach = distance[order[room]] if room < len(entries) else np.inf
         kept = (distance < reach) | (owner == number)
         return Share(
-            self.own(number), self._rows[np.sort(at[kept])], np.unique(owner[kept]).tolist()
+            self.own(number), self._rows[np.sort(entries[kept])], np.unique(owner[kept]).tolist()
         )
 
     @cached_property
     def _trees(self) -> Mapping[int, tuple[Any, IntArray]]:
         """For each grid: a tree of its columns that have positions, and which those are."""
-        grids = {id(one): one for one in self._grids.values()}
-        known = {key: np.flatnonzero(np.isfinite(one).all(axis=1)) for key, one in grids.items()}
+        grids = {id(grid): grid for grid in self._grids.values()}
+        known = {key: np.flatnonzero(np.isfinite(grid).all(axis=1)) for key, grid in grids.items()}
         return {
-            key: (cKDTree(grids[key][at], 64, False, False, False), at) for key, at in known.items()
+            key: (cKDTree(grids[key][columns], 64, False, False, False), columns)
+            for key, columns in known.items()
         }
 
     def _on_each_grid(self, choose: Any) -> Selection:
-        found = {key: np.unique(at[choose(tree)]) for key, (tree, at) in self._trees.items()}
-        return of_columns(self.atlas, {name: found[id(one)] for name, one in self._grids.items()})
+        chosen = {
+            key: np.unique(columns[choose(tree)]) for key, (tree, columns) in self._trees.items()
+        }
+        return of_columns(
+            self.atlas, {name: chosen[id(grid)] for name, grid in self._grids.items()}
+        )
 
     def columns(self, number: int) -> Selection:
         """Those at which a region has any weight."""
@@ -186,8 +196,8 @@ class Plan:
     def surveyed(self) -> IntArray:
         """Some entries of each variable, from all over the grid."""
         load, variables = np.maximum(self._load, 8), self.network.table.variable[self._rows]
-        found = [
-            at[thinned(self._seen[at], load[at], 8 * _SURVEYED)]
-            for at in groups(variables).values()
+        samples = [
+            entries[thinned(self._seen[entries], load[entries], 8 * _SURVEYED)]
+            for entries in groups(variables).values()
         ]
-        return self._rows[np.sort(np.concatenate([np.empty(0, int), *found]))]
+        return self._rows[np.sort(np.concatenate([np.empty(0, int), *samples]))]

@@ -31,9 +31,9 @@ from xrda.workflows.calibrating.error_kinds import learning_request
 from xrda.workflows.lazy.task_graph import lazy_result, summarise
 from xrda.workflows.regions import solving
 from xrda.workflows.regions.picks import gather, of_cells
-from xrda.workflows.regions.plan import Plan
+from xrda.workflows.regions.plan import RegionPlan
 from xrda.workflows.regions.solving import Findings
-from xrda.workflows.regions.stages import Stage, uncopied
+from xrda.workflows.regions.stages import GraphStage, uncopied
 from xrda.workflows.regions.survey import Survey, extremes, surveyed
 from xrda.workflows.regions.updating import as_stored, updated
 
@@ -41,15 +41,15 @@ from xrda.workflows.regions.updating import as_stored, updated
 def views(layout: Layout, batch: Batch) -> dict[str, Any]:
     """One analysis of each variable, as a (*field.dims, member) dask array."""
     data = {name: layout.dataset.variables[name].data for name in layout.fields}
-    return {name: uncopied(layout.view(name, one, batch)) for name, one in data.items()}
+    return {name: uncopied(layout.view(name, array, batch)) for name, array in data.items()}
 
 
 class Opening(NamedTuple):
     """The first stage of one analysis. ``part`` is for the surveyed entries ``rows``."""
 
-    plan: Plan
+    plan: RegionPlan
     arrays: dict[str, Any]
-    stage: Stage
+    stage: GraphStage
     rows: IntArray
     part: TaskRef
     coarse: TaskRef
@@ -60,12 +60,12 @@ class Opening(NamedTuple):
 def opening(setup: Setup, batch: Batch, seed: tuple[int, ...] = ()) -> Opening:
     layout, offered = setup.layout.at(batch), setup.assignment.rows(batch)
     plan, arrays, stage = (
-        Plan(setup.network.moved(layout, offered), offered),
+        RegionPlan(setup.network.moved(layout, offered), offered),
         views(layout, batch),
-        Stage(),
+        GraphStage(),
     )
     part = stage.data(setup.part(rows := plan.surveyed(), plan.network))
-    coarse, read = (gather(stage, arrays, one) for one in (plan.coarse(), plan.read_by(rows)))
+    coarse, read = (gather(stage, arrays, wanted) for wanted in (plan.coarse(), plan.read_by(rows)))
     ends = extremes(stage, {name: arrays[name] for name in {*setup.transforms, *layout.bounds}})
     kinds = (
         learning_request(layout, setup.table, setup.request)[1] if setup.calibrates_itself else None
@@ -95,20 +95,22 @@ def surveyed_part(setup: Setup, batch: Batch) -> tuple[Setup, Ensemble, IntArray
     return part, ensemble, start.rows, survey.ensemble(coarse)
 
 
-def _after(stage: Stage, earlier: TaskRef, arrays: Mapping[str, Any]) -> dict[str, Any]:
+def _after(stage: GraphStage, earlier: TaskRef, arrays: Mapping[str, Any]) -> dict[str, Any]:
     """Unless the chunks wait for what their tasks need, workers read them all first."""
-    return {name: waiting_for(stage.delayed(earlier), one) for name, one in arrays.items()}
+    return {name: waiting_for(stage.delayed(earlier), array) for name, array in arrays.items()}
 
 
-def _unplaced(layout: Layout, stage: Stage, arrays: Mapping[str, Any]) -> TaskRef:
+def _unplaced(layout: Layout, stage: GraphStage, arrays: Mapping[str, Any]) -> TaskRef:
     """A task for the global parameters' members."""
     cells = [np.r_[layout.cells[k]] for k, field in layout.fields.items() if not field.horizontal]
     return gather(stage, arrays, of_cells(layout.atlas, np.concatenate([np.empty(0, int), *cells])))
 
 
-def _solved(setup: Setup, start: Opening, arrays: Mapping[str, Any]) -> tuple[Stage, list[TaskRef]]:
+def _solved(
+    setup: Setup, start: Opening, arrays: Mapping[str, Any]
+) -> tuple[GraphStage, list[TaskRef]]:
     """A task for each region, or none if there is nothing to use."""
-    plan, stage = start.plan, Stage(start.stage)
+    plan, stage = start.plan, GraphStage(start.stage)
     numbers = range(len(plan.regions))
     read = {
         k: gather(stage, arrays, plan.read_by(plan.own(k))) for k in numbers if len(plan.own(k))
@@ -138,7 +140,7 @@ def _parameters(layout: Layout, start: Opening) -> dict[str, Any]:
     names = [name for name, field in layout.fields.items() if not field.horizontal]
     if not names:
         return {}
-    stage, arrays = Stage(start.stage), {}
+    stage, arrays = GraphStage(start.stage), {}
     unplaced = _unplaced(layout, stage, start.arrays)
     result = stage.delayed(
         stage.task(solving.parameters, start.survey, start.part, unplaced, start.read)
@@ -168,8 +170,8 @@ def _outcome(whole: Setup, survey: Survey, patchy: int, placed: Any, *regions: F
 
 
 def _one_analysis(
-    setup: Setup, batch: Batch, seed: tuple[int, ...], common: Stage, whole: TaskRef
-) -> tuple[dict[str, Any], Stage, TaskRef]:
+    setup: Setup, batch: Batch, seed: tuple[int, ...], common: GraphStage, whole: TaskRef
+) -> tuple[dict[str, Any], GraphStage, TaskRef]:
     """The members with their diagnostics, and the task for the `Outcome`."""
     start = opening(setup, batch, seed)
     plan, layout = start.plan, start.plan.network.layout
@@ -178,9 +180,9 @@ def _one_analysis(
     updates = [first.task(operator.getitem, task, 0) for task in solved]
     findings = [first.task(operator.getitem, task, 1) for task in solved]
     regions = list(zip_longest(plan.regions, updates))
-    gridded, patchy = updated(second := Stage(first), layout, arrays, start.survey, regions)
+    gridded, patchy = updated(second := GraphStage(first), layout, arrays, start.survey, regions)
     gridded |= _parameters(layout, start)
-    last, reports = Stage(second, common), []
+    last, reports = GraphStage(second, common), []
     members = {name: gridded[name] for name in layout.fields}
     for number, of_region in enumerate(findings):
         if len(plan.own(number)):
@@ -197,14 +199,14 @@ def _summarised(whole: Setup, *outcomes: Outcome) -> dict[Any, Any]:
 
 def assimilate_by_regions(setup: Setup, seed: int) -> xr.Dataset:
     """Lazy if the members are chunked."""
-    layout, common, before = setup.layout, Stage(), analyses_before(setup.layout.dataset.attrs)
+    layout, common, before = setup.layout, GraphStage(), analyses_before(setup.layout.dataset.attrs)
     every = setup.part(np.arange(len(setup.table)), setup.network, placed=False)
     whole = common.data(every.on(Outline(layout)))
     analyses = []
     for number, batch in enumerate(layout.batches()):
-        own = stream(seed, ASSIMILATE, number, before).integers(2**32, size=2).tolist()
-        analyses.append(_one_analysis(setup, batch, tuple(own), common, whole))
+        batch_seed = stream(seed, ASSIMILATE, number, before).integers(2**32, size=2).tolist()
+        analyses.append(_one_analysis(setup, batch, tuple(batch_seed), common, whole))
     parts, stages, outcomes = zip(*analyses, strict=True)
-    results = (last := Stage(*stages)).delayed(last.task(_summarised, whole, *outcomes))
+    results = (last := GraphStage(*stages)).delayed(last.task(_summarised, whole, *outcomes))
     result = lazy_result(setup, seed, list(parts), results)
     return result if layout.chunked else computed(result)[0]

@@ -11,12 +11,12 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 
-class Stage:
+class GraphStage:
     """Tasks that read some collections, and the ``earlier`` stages."""
 
-    def __init__(self, *earlier: "Stage") -> None:
+    def __init__(self, *earlier: "GraphStage") -> None:
         self._token, self._tasks = uuid4().hex, dict[Any, Any]()
-        self._inputs: dict[str, Any] = {one._token: one.delayed() for one in earlier}
+        self._inputs: dict[str, Any] = {stage._token: stage.delayed() for stage in earlier}
 
     def _key(self, label: str) -> tuple[str, int]:
         return f"xrda-{label.strip('_').replace('_', '-')}-{self._token}", len(self._tasks)
@@ -36,11 +36,11 @@ class Stage:
         self._inputs[array.name] = array
         return TaskRef((array.name, *index))
 
-    def delayed(self, one: TaskRef | None = None) -> Delayed:
+    def delayed(self, task: TaskRef | None = None) -> Delayed:
         """Once this is called, no task may be added."""
         name = f"xrda-stage-{self._token}"
         graph = HighLevelGraph.from_collections(name, self._tasks, list(self._inputs.values()))
-        return Delayed(one.key if one else next(iter(self._tasks)), graph, layer=name)
+        return Delayed(task.key if task else next(iter(self._tasks)), graph, layer=name)
 
     def array(
         self, blocks: Mapping[tuple[int, ...], TaskRef], entry: str, chunks: Any, dtype: Any
@@ -48,9 +48,10 @@ class Stage:
         """The array whose chunks are one ``entry`` of the dicts that some tasks give."""
         name = f"xrda-block-{uuid4().hex}"
         keys: dict[Any, TaskRef] = {
-            (name, *at, *[0] * (len(chunks) - len(at))): one for at, one in blocks.items()
+            (name, *position, *[0] * (len(chunks) - len(position))): block
+            for position, block in blocks.items()
         }
-        layer = {key: Task(key, dict.get, one, entry) for key, one in keys.items()}
+        layer = {key: Task(key, dict.get, block, entry) for key, block in keys.items()}
         earlier: Any = self.delayed()
         graph = HighLevelGraph.from_collections(name, layer, [earlier])
         return dask.array.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))

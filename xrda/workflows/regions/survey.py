@@ -33,7 +33,7 @@ from xrda.workflows.assimilate import (
 from xrda.workflows.calibrating.estimates import Estimates, Wishes
 from xrda.workflows.calibrating.innovations import Analysis, Collector
 from xrda.workflows.regions.picks import Held
-from xrda.workflows.regions.stages import Stage
+from xrda.workflows.regions.stages import GraphStage
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,9 @@ class Survey:
         return self.ensemble_of(excerpt, held.arrays(excerpt))
 
     def ensemble_of(self, excerpt: Outline, arrays: Mapping[str, np.ndarray]) -> Ensemble:
-        transforms = {name: one for name, one in self.transforms.items() if name in excerpt.fields}
+        transforms = {
+            name: transform for name, transform in self.transforms.items() if name in excerpt.fields
+        }
         maps = {name: self.maps[name] for name in transforms}
         return Ensemble(excerpt, arrays, {}, self.woken, transforms, maps, self.unused)
 
@@ -124,16 +126,22 @@ def _extremes(block: Any) -> tuple[float, float]:
     return values.min(initial=np.inf), values.max(initial=-np.inf)
 
 
-def _by_name(names: list[str], *found: tuple[float, float]) -> dict[str, FloatArray]:
-    ends, owners = np.array(found, dtype=float).reshape(-1, 2), np.array(names)
+def _by_name(names: list[str], *extremes: tuple[float, float]) -> dict[str, FloatArray]:
+    ends, owners = np.array(extremes, dtype=float).reshape(-1, 2), np.array(names)
     return {k: np.array([ends[owners == k, 0].min(), ends[owners == k, 1].max()]) for k in {*names}}
 
 
-def extremes(stage: Stage, arrays: Mapping[str, Any]) -> TaskRef:
+def extremes(stage: GraphStage, arrays: Mapping[str, Any]) -> TaskRef:
     """A task for each array's least and greatest value, which a sample would miss."""
-    chunks = [(name, at) for name, one in arrays.items() for at in np.ndindex(one.numblocks)]
-    found = [stage.task(_extremes, stage.chunk(arrays[name], at)) for name, at in chunks]
-    return stage.task(_by_name, [name for name, _ in chunks], *found)
+    chunks = [
+        (name, position)
+        for name, array in arrays.items()
+        for position in np.ndindex(array.numblocks)
+    ]
+    of_chunks = [
+        stage.task(_extremes, stage.chunk(arrays[name], position)) for name, position in chunks
+    ]
+    return stage.task(_by_name, [name for name, _ in chunks], *of_chunks)
 
 
 def _fitted(transform: Transform, name: str, values: FloatArray, ends: FloatArray) -> Map:
@@ -199,12 +207,12 @@ def surveyed(
     sample = survey.ensemble(coarse)
     maps = {
         name: _fitted(
-            one,
+            transform,
             name,
             sample.values(name) if name in sample.layout.cells else ends[name],
             ends[name],
         )
-        for name, one in part.transforms.items()
+        for name, transform in part.transforms.items()
     }
     survey = replace(survey, transforms=part.transforms, maps=maps)
     if (
@@ -224,8 +232,11 @@ def surveyed(
         for name in (
             () if calibration.applied else {*calibration.with_model_error} & {*sample.layout.cells}
         ):
-            one = calibration.variables[name]
-            errors[name] = one, beyond_area(one, sample.layout.sites[sample.layout.cells[name]])
+            calibrated = calibration.variables[name]
+            errors[name] = (
+                calibrated,
+                beyond_area(calibrated, sample.layout.sites[sample.layout.cells[name]]),
+            )
     limits = {name: kept(outline.bounds[name], ends[name]) for name in outline.bounds}
     bounds = {name: ends for name, ends in limits.items() if ends and name not in outline.angles}
     # Said here, since the members may be computed without their diagnostics.

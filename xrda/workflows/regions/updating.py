@@ -16,7 +16,7 @@ from xrda.state.tasks import task_bytes
 from xrda.storage.results import ON_GRID, Gridded
 from xrda.workflows.lazy.blocks import regrouped
 from xrda.workflows.regions.picks import Held, of_columns
-from xrda.workflows.regions.stages import Stage
+from xrda.workflows.regions.stages import GraphStage
 from xrda.workflows.regions.survey import Survey
 
 PATCHY = ""  # among a block's results, the count of cells that only some members lack
@@ -47,38 +47,40 @@ def _update_block(
     names: list[str],
     place: tuple[tuple[int, ...], list[range]],
     regions: Mapping[int, Region],
-    *given: Any,
+    *inputs: Any,
 ) -> dict[str, Any]:
-    """``given`` are the regions' updates, and then a (*field.dims, member) block for each name."""
-    blocks = dict(zip(names, map(np.asarray, given[len(regions) :]), strict=True))
+    """``inputs`` are the regions' updates, and then a (*field.dims, member) block for each name."""
+    blocks = dict(zip(names, map(np.asarray, inputs[len(regions) :]), strict=True))
     wanted = of_columns(survey.outline.atlas, dict.fromkeys(names, _columns(*place)))
     excerpt = survey.outline.excerpt(
-        np.concatenate([one.start + one.own for one in wanted.values()])
+        np.concatenate([cells.start + cells.own for cells in wanted.values()])
     )
-    arrays = {name: one.reshape(-1, one.shape[-1]) for name, one in blocks.items()}
+    arrays = {name: array.reshape(-1, array.shape[-1]) for name, array in blocks.items()}
     ensemble = Ensemble(excerpt, arrays, {}, True, failed=survey.unused)
     ensemble.bounds = survey.limits(ensemble)
-    updates = given[: len(regions)]
+    updates = inputs[: len(regions)]
     increments = (
         _faded(ensemble, regions, updates) if any(updates) and ensemble.active.any() else None
     )
     (gridded := Gridded(excerpt, arrays)).add(ensemble, increments)
-    found: dict[str, Any] = {PATCHY: ensemble.patchy}
+    outputs: dict[str, Any] = {PATCHY: ensemble.patchy}
     flat = gridded.arrays()
     for name, block in blocks.items():
-        found[name] = flat[name].reshape(block.shape)
+        outputs[name] = flat[name].reshape(block.shape)
         for key in (f"{name}_{kind}" for kind in ON_GRID):
-            found[key] = flat[key].reshape(block.shape[:-1])
-    return found
+            outputs[key] = flat[key].reshape(block.shape[:-1])
+    return outputs
 
 
 def _block_chunks(arrays: list[Any], axes: int) -> list[tuple[int, ...]]:
     """Along the horizontal dimensions, so that a block of all these arrays is half a task."""
     sizes = arrays[0].shape[-1 - axes : -1]
-    room = task_bytes() / 16 * np.prod(sizes) / sum(one.size for one in arrays)
+    room = task_bytes() / 16 * np.prod(sizes) / sum(array.size for array in arrays)
     chunks = []
-    for left, own in zip(range(axes, 0, -1), arrays[0].chunks[-1 - axes : -1], strict=True):
-        chunks.append(regrouped(own, max(int(room ** (1 / left) * (1.3 if left > 1 else 1.1)), 1)))
+    for left, stored in zip(range(axes, 0, -1), arrays[0].chunks[-1 - axes : -1], strict=True):
+        chunks.append(
+            regrouped(stored, max(int(room ** (1 / left) * (1.3 if left > 1 else 1.1)), 1))
+        )
         room /= max(chunks[-1])
     return chunks
 
@@ -88,7 +90,7 @@ def _total(*counts: int) -> int:
 
 
 def updated(
-    stage: Stage,
+    stage: GraphStage,
     layout: Layout,
     arrays: Mapping[str, Any],
     survey: TaskRef,
@@ -105,30 +107,39 @@ def updated(
         chunks = _block_chunks([arrays[name] for name in names], len(dims))
         whole = {k: (-1,) * (arrays[k].ndim - 1 - len(dims)) for k in names}
         parts = {k: arrays[k].rechunk((*whole[k], *chunks, -1)) for k in names}
-        shape, edges = tuple(map(sum, chunks)), [np.cumsum([0, *one]).tolist() for one in chunks]
+        shape, edges = (
+            tuple(map(sum, chunks)),
+            [np.cumsum([0, *lengths]).tolist() for lengths in chunks],
+        )
         positions, blocks = layout.atlas.pages[names[0]].columns, {}
         assert positions is not None
-        for at in np.ndindex(*map(len, chunks)):
-            ranges = [range(*one[k : k + 2]) for one, k in zip(edges, at, strict=True)]
-            own = positions[_columns(shape, ranges)]
-            first, last = np.fmin.reduce(own), np.fmax.reduce(own)
+        for position in np.ndindex(*map(len, chunks)):
+            ranges = [range(*bounds[k : k + 2]) for bounds, k in zip(edges, position, strict=True)]
+            places = positions[_columns(shape, ranges)]
+            first, last = np.fmin.reduce(places), np.fmax.reduce(places)
             near = {
                 k: region for k, (region, _) in enumerate(solved) if region.touches(first, last)
             }
-            given = [solved[k][1] for k in near]
-            given += [stage.chunk(parts[k], (*[0] * len(whole[k]), *at, 0)) for k in names]
-            blocks[at] = stage.task(_update_block, survey, names, (shape, ranges), near, *given)
-            counts.append(stage.task(dict.get, blocks[at], PATCHY))
+            inputs = [solved[k][1] for k in near]
+            inputs += [stage.chunk(parts[k], (*[0] * len(whole[k]), *position, 0)) for k in names]
+            blocks[position] = stage.task(
+                _update_block, survey, names, (shape, ranges), near, *inputs
+            )
+            counts.append(stage.task(dict.get, blocks[position], PATCHY))
         made += [
-            (k, parts[k], {(*[0] * len(whole[k]), *at): one for at, one in blocks.items()})
+            (
+                k,
+                parts[k],
+                {(*[0] * len(whole[k]), *position): block for position, block in blocks.items()},
+            )
             for k in names
         ]
-    patchy, found = stage.task(_total, *counts), {}
+    patchy, outputs = stage.task(_total, *counts), {}
     for name, part, blocks in made:
-        found[name] = stage.array(blocks, name, part.chunks, part.dtype)
+        outputs[name] = stage.array(blocks, name, part.chunks, part.dtype)
         for key in (f"{name}_{kind}" for kind in ON_GRID):
-            found[key] = stage.array(blocks, key, part.chunks[:-1], part.dtype)
-    return found, patchy
+            outputs[key] = stage.array(blocks, key, part.chunks[:-1], part.dtype)
+    return outputs, patchy
 
 
 def as_stored(layout: Layout, name: str, values: Any) -> Any:

@@ -44,9 +44,9 @@ def _netcdf(path: Path) -> xr.Dataset | xr.DataTree:
     finally:
         for group in groups.values():
             group.close()
-    for one in (one for group in loaded.values() for one in group.variables.values()):
-        if one.dtype.kind in "OUT":  # ERDDAP marks text that the library has decoded already
-            one.attrs.pop("_Encoding", None)
+    for variable in (stored for group in loaded.values() for stored in group.variables.values()):
+        if variable.dtype.kind in "OUT":  # ERDDAP marks text that the library has decoded already
+            variable.attrs.pop("_Encoding", None)
     decoded = {name: xr.decode_cf(group) for name, group in loaded.items()}
     return decoded["/"] if len(decoded) == 1 else xr.DataTree.from_dict(decoded)
 
@@ -104,7 +104,7 @@ def _plain_content(path: Path, label: str) -> Content:
 def contents(path: Path) -> Iterator[tuple[str, Content]]:
     """What a file holds, with a label for each part. Text is left as bytes."""
     start = _start(path)
-    opener = next((one for mark, one in _COMPRESSED.items() if start.startswith(mark)), None)
+    opener = next((reader for mark, reader in _COMPRESSED.items() if start.startswith(mark)), None)
     try:
         if opener:
             yield from _unpacked(opener(path), path.name)

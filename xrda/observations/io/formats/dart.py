@@ -36,13 +36,13 @@ def _flags(name: str, codes: np.ndarray) -> dict[str, Any]:
 
 
 def _record(lines: list[str], copy: int, copies: int, checks: int, types: dict[int, str]) -> Any:
-    at, kind = lines.index("obdef"), lines.index("kind")
-    place = [float(word) for word in " ".join(lines[at + 2 : kind]).split()]
+    definition, kind = lines.index("obdef"), lines.index("kind")
+    place = [float(word) for word in " ".join(lines[definition + 2 : kind]).split()]
     seconds, days = map(int, lines[-2].split())
     name = types.get(int(lines[kind + 1]), f"identity {lines[kind + 1]}")
     row = {"variable": name, "value": float(lines[copy]), "error": float(lines[-1]) ** 0.5}
     row["time"] = (days - _DAYS_BEFORE_1970) * 86400 + seconds
-    if lines[at + 1] == "loc3d":
+    if lines[definition + 1] == "loc3d":
         row["longitude"], row["latitude"] = np.rad2deg(place[:2])
         if vertical := _VERTICALS.get(int(place[3])):
             deep = vertical == "altitude" and re.fullmatch(_OCEAN, name)
@@ -61,10 +61,10 @@ def _read(text: str) -> xr.Dataset:
     if len(records) != (stated := int(re.findall(r"\d+", lines[4 + count])[0])):
         raise ValueError(f"it has {len(records)} of its {stated} observations")
     names = lines[5 + count : 5 + count + copies + checks]
-    copy = [at for at, name in enumerate(names[:copies]) if "observation" in name.lower()][0]  # noqa: RUF015
+    copy = [place for place, name in enumerate(names[:copies]) if "observation" in name.lower()][0]  # noqa: RUF015
     parsed = [
-        _record([line.strip() for line in one.strip().splitlines()], copy, copies, checks, types)
-        for one in records
+        _record([line.strip() for line in record.strip().splitlines()], copy, copies, checks, types)
+        for record in records
     ]
     dataset = xr.Dataset()
     for key in dict.fromkeys(key for row, _ in parsed for key in row):
@@ -73,7 +73,9 @@ def _read(text: str) -> xr.Dataset:
         dataset[key] = "obs", values, {"units": _UNITS[key]} if key in _UNITS else {}
     if not parsed:
         return dataset
-    for name, codes in zip(names[copies:], np.array([one for _, one in parsed]).T, strict=True):
+    for name, codes in zip(
+        names[copies:], np.array([quality for _, quality in parsed]).T, strict=True
+    ):
         dataset[name] = "obs", codes, _flags(name, codes)
     dataset["value"].attrs["ancillary_variables"] = names[copies:]
     dataset["time"].attrs["units"] = "seconds since 1970-01-01"

@@ -58,18 +58,18 @@ def _preferred(raw: Column, adjusted: Column, witness: Column, mode: Column | No
 
 def _adjusted(sheet: Sheet) -> None:
     """Argo's rule: the adjusted values count in the data modes A and D."""
-    names = {one.name: one for one in sheet.every}
-    for one in (one for one in names.values() if is_adjusted(one.name, names)):
-        stem, ending = re.split(r"(?i)_adjusted", one.name, maxsplit=1)
+    names = {column.name: column for column in sheet.every}
+    for adjusted in (column for column in names.values() if is_adjusted(column.name, names)):
+        stem, ending = re.split(r"(?i)_adjusted", adjusted.name, maxsplit=1)
         witness = sheet.named(f"{stem}_adjusted")
-        if witness is None or witness.renamed or one.renamed:
+        if witness is None or witness.renamed or adjusted.renamed:
             continue
-        sheet.roles[one.name] = "unused"
+        sheet.roles[adjusted.name] = "unused"
         if ending.lower() != "_error" and (raw := sheet.named(stem + ending)):
             modes = (sheet.named(key) for key in (f"{stem}_data_mode", f"{stem}_dm", "data_mode"))
             mode = next(filter(None, modes), None)
-            sheet.put(replace(raw, load=partial(_preferred, raw, one, witness, mode)))
-            sheet.roles[one.name] = f"in place of {raw.name}, where it is adjusted"
+            sheet.put(replace(raw, load=partial(_preferred, raw, adjusted, witness, mode)))
+            sheet.roles[adjusted.name] = f"in place of {raw.name}, where it is adjusted"
             sheet.roles |= {mode.name: "says where values are adjusted"} if mode else {}
 
 
@@ -118,25 +118,29 @@ def _full_years(column: Column, where: str) -> pd.Series:
 def _short_dates(sheet: Sheet) -> None:
     """As NDBC writes them. The first ``mm`` is the month, and one after the hour is the minute."""
     parts: dict[str, Column] = {}
-    for one in sheet.every:
-        part = _SHORT_PARTS.get(one.meaning, one.meaning)
+    for column in sheet.every:
+        part = _SHORT_PARTS.get(column.meaning, column.meaning)
         part = ("minute" if "month" in parts else "month") if part == "mm" else part
         follows = part not in ("minute", "second") or "hour" in parts
-        if follows and (part not in parts or part == one.meaning):
-            parts[part] = one
+        if follows and (part not in parts or part == column.meaning):
+            parts[part] = column
     if not ({"year", "month"} <= parts.keys() or "date" in parts):
         return
     for part in {*_SHORT_PARTS.values()} & parts.keys():
-        one = parts[part]
-        load = partial(_full_years, one, sheet.where(one)) if one.meaning == "yy" else one.load
-        renamed = replace(one, alias=part, load=load)
-        sheet.every = [renamed if other is one else other for other in sheet.every]
+        column = parts[part]
+        load = (
+            partial(_full_years, column, sheet.where(column))
+            if column.meaning == "yy"
+            else column.load
+        )
+        renamed = replace(column, alias=part, load=load)
+        sheet.every = [renamed if other is column else other for other in sheet.every]
 
 
 def translate(sheet: Sheet) -> None:
     sheet.roles |= {c.name: c.attrs["xrda_role"] for c in sheet.every if "xrda_role" in c.attrs}
     for dialect in (apply_conventions, _adjusted, _packed_flags, _packed_clocks, _short_dates):
         dialect(sheet)
-    for one in sheet.every:
-        if one.renamed:
-            sheet.roles.pop(one.name, None)
+    for column in sheet.every:
+        if column.renamed:
+            sheet.roles.pop(column.name, None)

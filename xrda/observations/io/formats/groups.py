@@ -10,28 +10,28 @@ _WORST_ACCEPTED = {"PreQC": 3, "QualityMarker": 3, "EffectiveQC": 0}
 
 def _ioda(tree: xr.DataTree) -> xr.Dataset:
     """JEDI's layout: a group for each kind of thing that is known about the values."""
-    found = {str(name): one for name, one in tree.to_dataset().variables.items()}
+    variables = {str(name): variable for name, variable in tree.to_dataset().variables.items()}
     for node in list(tree.subtree)[1:]:
-        for key, one in node.to_dataset(inherit=False).variables.items():
-            one = one.to_base_variable().copy(deep=False)
+        for key, contents in node.to_dataset(inherit=False).variables.items():
+            contents = contents.to_base_variable().copy(deep=False)
             name = str(key) if node.name in ("MetaData", "ObsValue") else f"{node.name}/{key}"
             if node.name == "ObsValue":
                 others = ("ObsError", *_WORST_ACCEPTED)
-                one.attrs["ancillary_variables"] = [f"{group}/{key}" for group in others]
+                contents.attrs["ancillary_variables"] = [f"{group}/{key}" for group in others]
             elif node.name == "ObsError":
-                one.attrs["standard_name"] = f"{key} standard_error"
+                contents.attrs["standard_name"] = f"{key} standard_error"
             elif node.name in _WORST_ACCEPTED:
-                codes = np.unique(one.values[one.notnull().values])
+                codes = np.unique(contents.values[contents.notnull().values])
                 words = np.where(
                     (codes >= 0) & (codes <= _WORST_ACCEPTED[node.name]), "good", "bad"
                 )
-                one.attrs |= {"flag_values": codes, "flag_meanings": " ".join(words)}
+                contents.attrs |= {"flag_values": codes, "flag_meanings": " ".join(words)}
             elif name == "height":
-                one.attrs.setdefault("standard_name", "altitude")  # it is from sea level
+                contents.attrs.setdefault("standard_name", "altitude")  # it is from sea level
             elif node.name != "MetaData":
-                one.attrs["xrda_role"] = "unused: another system's diagnostic"
-            found[name] = one
-    return xr.Dataset(found)
+                contents.attrs["xrda_role"] = "unused: another system's diagnostic"
+            variables[name] = contents
+    return xr.Dataset(variables)
 
 
 def flattened(tree: xr.DataTree) -> Iterator[tuple[str, xr.Dataset]]:

@@ -21,9 +21,9 @@ def _link(name: Hashable, variable: xr.Variable, dataset: xr.Dataset) -> _Link |
     if child not in dataset.dims and parent not in dataset.dims:
         return None
     numbers = np.ravel(variable.fillna(-1).values).astype(int)
-    own = variable.dims[0] if variable.ndim else None  # a lone station may have no dimension
-    if parent in dataset.dims and own and numbers.max(initial=-1) < dataset.sizes[parent]:
-        return _Link(parent, own, np.maximum(numbers, -1))
+    its_dim = variable.dims[0] if variable.ndim else None  # a lone station may have no dimension
+    if parent in dataset.dims and its_dim and numbers.max(initial=-1) < dataset.sizes[parent]:
+        return _Link(parent, its_dim, np.maximum(numbers, -1))
     index = np.arange(len(numbers)).repeat(np.maximum(numbers, 0) * (child in dataset.dims))
     if child not in dataset.dims or len(index) > dataset.sizes[child]:
         raise InputError(
@@ -31,7 +31,7 @@ def _link(name: Hashable, variable: xr.Variable, dataset: xr.Dataset) -> _Link |
             "be sliced with isel or sel: pass it whole."
         )
     spare = dataset.sizes[child] - len(index)
-    return _Link(own, child, np.pad(index, (0, spare), constant_values=-1))
+    return _Link(its_dim, child, np.pad(index, (0, spare), constant_values=-1))
 
 
 def _moved_to(dataset: xr.Dataset, link: _Link, longest: _Link) -> xr.Dataset:
@@ -60,7 +60,11 @@ def _blanked(
 
 
 def unravelled(dataset: xr.Dataset) -> xr.Dataset:
-    links = {k: link for k, one in dataset.variables.items() if (link := _link(k, one, dataset))}
+    links = {
+        k: link
+        for k, variable in dataset.variables.items()
+        if (link := _link(k, variable, dataset))
+    }
     dataset, children = dataset.drop_vars(list(links)), {link.child for link in links.values()}
     # The World Ocean Database has a dimension of samples for each variable.
     for name, link in list(links.items()):
@@ -72,7 +76,9 @@ def unravelled(dataset: xr.Dataset) -> xr.Dataset:
     for parent, child, index in sorted(links.values(), key=lambda link: link.parent in children):
         if parent not in dataset.dims:  # nothing is stored along it
             continue
-        own = [name for name, one in dataset.variables.items() if parent in one.dims]
+        of_parent = [
+            name for name, variable in dataset.variables.items() if parent in variable.dims
+        ]
         dataset = dataset.isel({parent: xr.Variable([child], np.maximum(index, 0))})
-        dataset = _blanked(dataset, own, child, index >= 0)
+        dataset = _blanked(dataset, of_parent, child, index >= 0)
     return dataset
