@@ -58,9 +58,11 @@ def warn(message: str) -> None:
     if (messages := _gathered.get()) is not None:
         messages.append(message)
         return
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, XrdaWarning, stacklevel=level)
 
 

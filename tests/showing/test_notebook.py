@@ -86,7 +86,7 @@ def public():
             yield name, (thing := getattr(module, name))
             classes |= {name: thing} if inspect.isclass(thing) else {}
     for owner, kind in classes.items():
-        for name, thing in vars(kind).items():
+        for name, thing in inspect.getmembers(kind) if owner == "da" else vars(kind).items():
             # A function that is only an option's default has another name than that option.
             if inspect.isfunction(thing) and thing.__name__ == name and not name.startswith("_"):
                 yield f"{owner}.{name}", thing

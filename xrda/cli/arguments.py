@@ -230,7 +230,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 def parsed(arguments: Sequence[str]) -> argparse.Namespace:
     """For match and cycle, all that follows two dashes is the ``program``."""
-    arguments, program = list(arguments), []
+    arguments = list(arguments)
+    program = []
     if arguments[:1] in (["match"], ["cycle"]) and "--" in arguments:
         dashes = arguments.index("--")
         arguments, program = arguments[:dashes], arguments[dashes + 1 :]

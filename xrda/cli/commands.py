@@ -157,7 +157,8 @@ def _analyse(options: Namespace, run: Runner) -> None:
             print(f"[{time.perf_counter() - start:5.1f} s] {text}", file=sys.stderr, flush=True)
 
     stage(f"Reading {len(options.ensemble)} file(s)")
-    prior, obs = opened(options), sources(options, options.obs)
+    prior = opened(options)
+    obs = sources(options, options.obs)
     single = is_single(prior) and (options.calibrate or options.static or Calibration.of(prior))
     layout = layout_of(without_diagnostics(as_members(prior) if single else prior))
     labels = [0] if single else prior[layout.member_dim].values.tolist()

@@ -31,7 +31,8 @@ def _regions(dataset: xr.Dataset, most: int) -> dict[Hashable, int]:
     largest = max(dataset.data_vars.values(), key=lambda variable: variable.nbytes, default=None)
     if largest is None or largest.nbytes <= most:
         return {}
-    dims, stored = largest.dims[-2:], largest.encoding.get("preferred_chunks", {})
+    dims = largest.dims[-2:]
+    stored = largest.encoding.get("preferred_chunks", {})
     share = (most / largest.nbytes) ** (1 / len(dims))
     wanted = {dim: (int(share * largest.sizes[dim]), stored.get(dim, 1)) for dim in dims}
     return {dim: max(size // step, 1) * step for dim, (size, step) in wanted.items()}
@@ -67,7 +68,8 @@ def _varying(parts: Mapping[Path, xr.Dataset], dim: str) -> list[Hashable]:
             raise InputError(
                 f"{lacking} lacks {name!r}, which {having} has. Members must be alike."
             )
-    support, varying = supporting_variables(first), []
+    support = supporting_variables(first)
+    varying = []
     for name, variable in first.variables.items():
         for path, part in others:
             ours, theirs = (stated(v.attrs.get("units")) for v in (variable, part.variables[name]))
@@ -200,7 +202,8 @@ def targets(output: Path, labels: Sequence[object]) -> list[Path]:
 def check_targets(paths: Sequence[Path], inputs: Sequence[Path]) -> None:
     for path in paths:
         for source in (input_path for input_path in inputs if input_path.exists()):
-            target, input_place = path.resolve(), source.resolve()
+            target = path.resolve()
+            input_place = source.resolve()
             nested = target.is_relative_to(input_place) or input_place.is_relative_to(target)
             if nested or (path.exists() and path.samefile(source)):
                 raise InputError(
@@ -231,7 +234,8 @@ def write_all(
     ``run`` computes what is lazy.
     """
     with ExitStack() as stack:
-        drafts, folders = {}, dict[Path, Path]()
+        drafts = {}
+        folders = dict[Path, Path]()
         for path in results:
             parent = path.absolute().parent
             if parent not in folders:

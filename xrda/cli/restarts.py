@@ -22,10 +22,12 @@ def applies(inputs: Sequence[Path], outputs: Sequence[Path]) -> bool:
 
 def _packed(values: np.ndarray, stored: Any, where: str) -> np.ndarray:
     """As the file holds them, and refused if they would read back as something else."""
-    attrs, kind = {key: stored.getncattr(key) for key in stored.ncattrs()}, stored.dtype
+    attrs = {key: stored.getncattr(key) for key in stored.ncattrs()}
+    kind = stored.dtype
     if str(attrs.get("_Unsigned")).lower() == "true":
         kind = np.dtype(kind.str.replace("i", "u"))
-    scale, offset = float(attrs.get("scale_factor", 1)), float(attrs.get("add_offset", 0))
+    scale = float(attrs.get("scale_factor", 1))
+    offset = float(attrs.get("add_offset", 0))
     numbers = (values.astype(float) - offset) / scale
     numbers = numbers if kind.kind == "f" else np.rint(numbers)
     limits: Any = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)

@@ -47,7 +47,8 @@ def _finish(result: xr.Dataset, output: Path, *lines: str) -> None:
 
 
 def match(options: Namespace) -> None:
-    program, shared = _program(options), _shared_options(options)
+    program = _program(options)
+    shared = _shared_options(options)
     result = opened(options).da.history_match(
         program, sources(options, options.obs), steps=options.steps, **shared
     )
@@ -56,7 +57,8 @@ def match(options: Namespace) -> None:
 
 
 def cycle(options: Namespace) -> None:
-    program, shared = _program(options), _shared_options(options)
+    program = _program(options)
+    shared = _shared_options(options)
     if isinstance(times := times_of(options.times), str):
         raise InputError("--times needs the analyses' times, with commas between them.")
     result = opened(options).da.cycle(

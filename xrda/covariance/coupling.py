@@ -38,7 +38,8 @@ def pooled_correlation(vectors: Rows, points: FloatArray, component: IntArray) -
 
     Each entry is shrunk by its own sampling error, so that unrelated fields stay unrelated.
     """
-    members, size = groups(component), vectors.shape[1]
+    members = groups(component)
+    size = vectors.shape[1]
     matrix = np.eye(int(component.max()) + 1)
     if len(members) == 1 or size < 3:
         return matrix
@@ -49,7 +50,8 @@ def pooled_correlation(vectors: Rows, points: FloatArray, component: IntArray) -
         first = members[small][fields[small].order[:_POOLED_CELLS]]
         second = members[large][fields[large].order[fields[large].nearest(points[first])]]
         shares = np.mean(vectors[first] * vectors[second], axis=0)  # one for each member
-        pooled, noise = shares.sum(), size * shares.var(ddof=1)
+        pooled = shares.sum()
+        noise = size * shares.var(ddof=1)
         if pooled**2 > 4 * noise:
             matrix[small, large] = matrix[large, small] = pooled - noise * (1 - pooled**2) / pooled
     values, basis = np.linalg.eigh(matrix)
@@ -82,7 +84,8 @@ def split_off_parameters(
     coefficients on its columns, and what is left of the located entries' anomalies.
     """
     size = anomalies.shape[1]
-    parameters, fields = anomalies[~located], anomalies[located]
+    parameters = anomalies[~located]
+    fields = anomalies[located]
     standard = unit_rows(parameters)[0]
     _, strength, modes = np.linalg.svd(standard, full_matrices=False)
     modes = modes[strength > 1e-8 * strength[0]]

@@ -60,8 +60,12 @@ class SparseFactor(Covariance):
         scale: FloatArray,
         local_entries: Callable[[sparse.csr_array], LocalEntries],
     ) -> None:
-        self._parents, self._weights, self._variance = parents, weights, variance
-        self._rows, self._scale, self._local_entries = rows, scale, local_entries
+        self._parents = parents
+        self._weights = weights
+        self._variance = variance
+        self._rows = rows
+        self._scale = scale
+        self._local_entries = local_entries
         self.size = len(rows)
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
@@ -95,7 +99,8 @@ class SparseFactor(Covariance):
     def restrict(self, cells: IntArray) -> "SparseFactor":
         # Rows that are no ancestor of these cells have no bearing on them.
         kept, renumber = ancestry(self._parents, self._rows[cells])
-        select, local_entries = selection(cells, self.size), self._local_entries
+        select = selection(cells, self.size)
+        local_entries = self._local_entries
         return SparseFactor(
             renumber[self._parents[kept]],
             self._weights[kept],
@@ -142,10 +147,12 @@ class ApproximateInverse:
 
     def __init__(self, graph: Graph, local_entries: LocalEntries) -> None:
         weights, self.variance = fit_rows(graph, lambda rows: local_entries(graph.families(rows)))
-        self._graph, self._weights = graph, weights
+        self._graph = graph
+        self._weights = weights
 
     def __call__(self, block: FloatArray) -> FloatArray:
-        (order, parents) = (self._graph.order, self._graph.parents)
+        order = self._graph.order
+        parents = self._graph.parents
         result = np.empty_like(block)
         if block.shape[1] == 1:
             total = np.zeros(len(block))
@@ -157,7 +164,8 @@ class ApproximateInverse:
             panel = new_panel(len(block))
             out = new_panel(len(block))
             width = part.stop - part.start
-            panel[:, :width], panel[:, width:] = block[order, part], 0.0
+            panel[:, :width] = block[order, part]
+            panel[:, width:] = 0.0
             multiply_twice(parents, self._weights, 1 / self.variance, panel, out)
             result[order, part] = out[:, :width]
 
@@ -165,7 +173,8 @@ class ApproximateInverse:
         return result
 
     def diagonal(self) -> FloatArray:
-        parents, precision = self._graph.parents, 1 / self.variance
+        parents = self._graph.parents
+        precision = 1 / self.variance
         parts = (self._weights**2 * precision[:, None])[parents >= 0]
         total = precision + np.bincount(parents[parents >= 0], parts, len(precision))
         return total[inverse(self._graph.order)]
@@ -174,6 +183,7 @@ class ApproximateInverse:
         """``(I + diag(scale) U)^-1 block``, where ``U'U`` is this precision."""
         order = self._graph.order
         ratio = (scale[order] / np.sqrt(self.variance))[:, None]
-        work, weights = block[order], self._weights * ratio / (1 + ratio)
+        work = block[order]
+        weights = self._weights * ratio / (1 + ratio)
         solve_down(self._graph.parents, weights, 1 / (1 + ratio[:, 0]), work)
         return work[inverse(order)]

@@ -141,7 +141,10 @@ def fit_map(
         "tic": 2 * (takeuchi - likelihood),
     }
     return TriangularMap(
-        whitener, inverse(pattern.order), shrunk.scale, shrunk.local_entries
+        whitener=whitener,
+        rows=inverse(pattern.order),
+        scale=shrunk.scale,
+        stand_in=shrunk.local_entries,
     ), criteria
 
 
@@ -160,7 +163,8 @@ def held_out_likelihood(
         for learn, held in folds(members):
             centred = vectors - vectors[..., learn].mean(axis=2, keepdims=True)
             centred /= np.maximum(np.linalg.norm(centred[..., learn], axis=2, keepdims=True), 0.1)
-            sample, unseen = centred[..., learn] @ centred[..., learn].mT, centred[..., held]
+            sample = centred[..., learn] @ centred[..., learn].mT
+            unseen = centred[..., held]
             fold_scores = np.empty((len(shares), len(held)))
             for share_scores, share in zip(fold_scores, shares, strict=True):
                 whiteners = _whiteners(sample, target, share)

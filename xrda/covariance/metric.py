@@ -51,7 +51,8 @@ def into_ranges(model: CovarianceModel, sites: Sites) -> FloatArray:
     """The matrix that takes rows of (horizontal, axes) coordinates into the model's ranges."""
     if model.range is None:
         raise InputError(f"{model!r} has no range. Give one: {type(model).__name__}(range=...).")
-    flat, extra = sites.horizontal.shape[1], sites.axes.shape[1]
+    flat = sites.horizontal.shape[1]
+    extra = sites.axes.shape[1]
     matrix = np.zeros((flat + extra,) * 2)
     matrix[:flat, :flat] = _squeeze(model, sites) / model.range
     for axis, name in enumerate(AXIS_RANGES[:extra]):
@@ -74,7 +75,8 @@ def stretch_of(models: Iterable[CovarianceModel], axes: int) -> FloatArray:
 
     It is rounded, so that noise in the last digits of a fit cannot change who neighbours whom.
     """
-    models, stretch = list(models), np.zeros(axes)
+    models = list(models)
+    stretch = np.zeros(axes)
     for axis, name in enumerate(AXIS_RANGES[:axes]):
         ratios = [model.range / getattr(model, name) for model in models if getattr(model, name)]
         if ratios:

@@ -80,7 +80,8 @@ def pair_products(values: FloatArray, families: IntArray) -> FloatArray:
 def _matrix_entries(matrix: FloatArray | sparse.csr_array) -> LocalEntries:
     def entries(families: IntArray) -> FloatArray:
         rows, columns = pairs(families.shape[1])
-        first, second = families.T[rows], families.T[columns]
+        first = families.T[rows]
+        second = families.T[columns]
         values = matrix[first.ravel(), second.ravel()].reshape(first.shape)
         return np.ascontiguousarray(values * ((first >= 0) & (second >= 0)))
 
@@ -89,7 +90,8 @@ def _matrix_entries(matrix: FloatArray | sparse.csr_array) -> LocalEntries:
 
 class Diagonal(Covariance):
     def __init__(self, variance: FloatArray) -> None:
-        self.variance, self.size = variance, len(variance)
+        self.variance = variance
+        self.size = len(variance)
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
         product = np.zeros((self.size, block.shape[1]))
@@ -119,7 +121,8 @@ class Diagonal(Covariance):
 
 class Dense(Covariance):
     def __init__(self, matrix: FloatArray) -> None:
-        self.matrix, self.size = matrix, len(matrix)
+        self.matrix = matrix
+        self.size = len(matrix)
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
         padded = np.zeros((self.size, block.shape[1]))
@@ -154,7 +157,8 @@ class LowRank(Covariance):
     """``root @ root.T``."""
 
     def __init__(self, root: FloatArray) -> None:
-        self.root, self.size = root, len(root)
+        self.root = root
+        self.size = len(root)
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
         return self.root @ (self.root[cells].T @ block)
@@ -182,7 +186,9 @@ class Mapped(Covariance):
         if read.size < inner.size:
             matrix = matrix[:, read]
             inner = inner.restrict(read) if read.size else ZERO
-        self._matrix, self._inner, self.size = matrix, inner, matrix.shape[0]
+        self._matrix = matrix
+        self._inner = inner
+        self.size = matrix.shape[0]
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
         return self._matrix @ cross_product(self._inner, self._matrix[cells], block)
@@ -206,7 +212,8 @@ class Mapped(Covariance):
 
 class Sum(Covariance):
     def __init__(self, terms: Sequence[Covariance]) -> None:
-        self.terms, self.size = terms, terms[0].size
+        self.terms = terms
+        self.size = terms[0].size
 
     def _total(self, part: Callable[[Covariance], FloatArray]) -> FloatArray:
         total = part(self.terms[0])

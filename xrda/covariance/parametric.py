@@ -28,7 +28,8 @@ def parametric(
             scale[cells] = np.sqrt(variance)
     points = sites.points(stretch_of(models.values(), sites.axes.shape[1]))
     values, basis = np.linalg.eigh(pooled_correlation(vectors, points, sites.component))
-    root, terms = (basis * np.sqrt(values)) @ basis.T, []
+    root = (basis * np.sqrt(values)) @ basis.T
+    terms = []
     for component, of_component in groups(sites.component).items():
         loading = root[sites.component, component]
         cells = np.flatnonzero(np.abs(loading) > 1e-12)

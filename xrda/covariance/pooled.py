@@ -180,10 +180,8 @@ class Pooled(Covariance):
         unit = np.abs(block).max() or 1.0
         nodes = np.zeros((*shape, self.loadings.shape[1], block.shape[1]), self.lags.table.dtype)
         exchange(self.places[cells], self.layer[cells], self.loadings, block / unit, nodes, False)
-        spectrum, waves = (
-            self.lags.spectrum(shape),
-            fft.rfft2(nodes, axes=(0, 1), workers=workers(nodes)),
-        )
+        spectrum = self.lags.spectrum(shape)
+        waves = fft.rfft2(nodes, axes=(0, 1), workers=workers(nodes))
         if nodes.shape[2] == 1:
             waves *= spectrum
         else:
@@ -197,16 +195,20 @@ class Pooled(Covariance):
 
     def restrict(self, cells: IntArray) -> Self:
         """Where the cells lie in fewer layers than there are modes, those become the modes."""
-        lags, loadings, layer = self.lags, self.loadings, self.layer[cells]
+        lags = self.lags
+        loadings = self.loadings
+        layer = self.layer[cells]
         if len(used := np.flatnonzero(np.bincount(layer))) < loadings.shape[1]:
             used_loadings = loadings[used].astype(lags.table.dtype)
             lags = Lags(used_loadings @ lags.table @ used_loadings.T, lags.along, lags.periods)
-            loadings, layer = np.eye(len(used)), np.searchsorted(used, layer)
+            loadings = np.eye(len(used))
+            layer = np.searchsorted(used, layer)
         return type(self)(lags, loadings, self.places[cells], layer, self.scale[cells])
 
     def between(self, operator: sparse.csr_array) -> FloatArray:
         """From the table itself, where few nodes are read."""
-        periods, modes = self.lags.periods, self.loadings.shape[1]
+        periods = self.lags.periods
+        modes = self.loadings.shape[1]
         corners = np.floor(self.places)[:, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]
         weights = np.prod(1 - np.abs(corners - self.places[:, None]), axis=2)
         cell, corner = np.nonzero(weights)
@@ -226,7 +228,8 @@ class Pooled(Covariance):
 
     def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
         """As if each observation stood at the node nearest to its heaviest cell."""
-        periods, entries = self.lags.periods, operator.tocoo()
+        periods = self.lags.periods
+        entries = operator.tocoo()
         rows, cells = entries.coords
         reads = entries.data * self.scale[cells], (rows, self.layer[cells])
         loadings = sparse.csr_array(reads, (operator.shape[0], len(self.loadings))) @ self.loadings

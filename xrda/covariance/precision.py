@@ -18,7 +18,9 @@ class KnownPrecision(Covariance):
         onto_cells: sparse.csr_array,
         stand_in: Callable[[sparse.csr_array], LocalEntries],
     ) -> None:
-        self._solve, self._onto, self._stand_in = solve, onto_cells, stand_in
+        self._solve = solve
+        self._onto = onto_cells
+        self._stand_in = stand_in
         self.size = onto_cells.shape[0]
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:

@@ -91,7 +91,8 @@ class Target:
         return {key: in_ranges(self.sites, matrix) for key, (matrix, _) in self.shapes.items()}
 
     def _spatial(self, variable: int, families: IntArray) -> FloatArray:
-        table, points = self.shapes[variable][1], self._points[variable]
+        table = self.shapes[variable][1]
+        points = self._points[variable]
         return family_correlations(table, points, families, self.blur.get(variable))
 
 
@@ -161,7 +162,12 @@ class Shrunk:
                 fit_rows(graph, partial(entries, held), batch, fitted)
         # The factor keeps this for its local entries, so it is a copy without the cached arrays.
         scale = self.scale if weight == 1 else self.scale * np.sqrt(weight)
-        weighted = Shrunk(replace(self.vectors), scale, replace(self.target), self.shrinkage)
+        weighted = Shrunk(
+            vectors=replace(self.vectors),
+            scale=scale,
+            target=replace(self.target),
+            shrinkage=self.shrinkage,
+        )
         return SparseFactor(graph.parents, *fitted, rows, weighted.scale, weighted.local_entries)
 
     def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
@@ -169,7 +175,9 @@ class Shrunk:
         scale = abs(scaled).sum(axis=1)
         sites = (target := self.target.seen_by(scaled)).sites
         vectors = product(scaled, self.vectors) / np.where(scale > 0, scale, 1.0)[:, None]
-        seen = Shrunk(as_rows(vectors), scale, target, self.shrinkage)
+        seen = Shrunk(
+            vectors=as_rows(vectors), scale=scale, target=target, shrinkage=self.shrinkage
+        )
 
         def entries(families: IntArray) -> FloatArray:
             share = self.shrinkage[sites.variable[families[:, -1]]]
@@ -182,7 +190,8 @@ def cross_validated_shrinkage(every: Matrix, target: Target, families: IntArray)
     """The target's share under which held-out members are best predicted from their parents."""
     if every.shape[1] < FEWEST_TO_VALIDATE or families.shape[1] == 1:
         return 1.0
-    parametric, width = target(families), families.shape[1]
+    parametric = target(families)
+    width = families.shape[1]
     cells, families = renumbered(families)
     vectors = every[cells]
     # Each row's errors count relative to the target's, so that every scale has its say.

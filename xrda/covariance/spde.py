@@ -50,10 +50,12 @@ class _SpdeMesh:
             )
         places = Tree(sites.horizontal).places()
         _, self.first, self.place = np.unique(places, return_index=True, return_inverse=True)
-        self.points, self._extent = sites.horizontal[self.first], sites.extent
+        self.points = sites.horizontal[self.first]
+        self._extent = sites.extent
         self.mass, self.stiffness, self.dimension = laplacian(self.points, sites.surface)
         self.smoothness = 2 - self.dimension / 2
-        self._anomalies, self._given = anomalies, basis
+        self._anomalies = anomalies
+        self._given = basis
 
     @cached_property
     def basis(self) -> FloatArray:
@@ -81,7 +83,8 @@ class _SpdeLikelihood:
     def __init__(self, anomalies: FloatArray, sites: Sites, template: Spde) -> None:
         self.mesh = _SpdeMesh(anomalies, sites, template.basis)
         self._template = template
-        self._freedom, self._extent = anomalies.shape[1] - 1, sites.extent
+        self._freedom = anomalies.shape[1] - 1
+        self._extent = sites.extent
         scaled = unit_rows(anomalies)[0] if template.local else anomalies / np.sqrt(self._freedom)
         self._vectors = scaled[self.mesh.first]
         self._terms = cache(self._factorise)
@@ -90,13 +93,15 @@ class _SpdeLikelihood:
         """Any ``contrast`` keeps kappa positive wherever the basis function goes."""
         modulation = 0.0
         if contrast:
-            high, low = max(self.mesh.basis.max(), 0.0), min(self.mesh.basis.min(), 0.0)
+            high = max(self.mesh.basis.max(), 0.0)
+            low = min(self.mesh.basis.min(), 0.0)
             modulation = np.expm1(contrast) / ((high - np.exp(contrast) * low) or 1.0)
         numbers = np.exp(log_variance), self._extent * np.exp(log_range), modulation
         return replace(self._template, variance=numbers[0], range=numbers[1], modulation=numbers[2])
 
     def _factorise(self, *shape: float) -> tuple[float, float]:
-        model, mass = self.model(0.0, *shape), self.mesh.mass
+        model = self.model(0.0, *shape)
+        mass = self.mesh.mass
         operator, noise = self.mesh.operator(model.range, model.modulation)
         misfit = np.sum((operator @ self._vectors) ** 2 / mass[:, None]) / noise
         return np.log(noise * mass).sum() - 2 * cholesky(operator).log_determinant, misfit
@@ -163,7 +168,8 @@ class Precision(NamedTuple):
 
 
 def spde_precision(anomalies: FloatArray, sites: Sites, models: Mapping[int, Spde]) -> Precision:
-    blocks, points = [], list[FloatArray]()
+    blocks = []
+    points = list[FloatArray]()
     node = np.empty(len(sites), dtype=int)
     scale = np.empty(len(sites))
     for variable, cells in groups(sites.variable).items():
@@ -177,4 +183,9 @@ def spde_precision(anomalies: FloatArray, sites: Sites, models: Mapping[int, Spd
         points.append(mesh.points / model.range)
     table = table_of(Matern(1.0, smoothness=mesh.smoothness))
     onto_cells = sparse.csr_array((scale, (np.arange(len(sites)), node)))
-    return Precision(sparse.block_diag(blocks, "csr"), onto_cells, np.concatenate(points), table)
+    return Precision(
+        matrix=sparse.block_diag(blocks, "csr"),
+        onto_cells=onto_cells,
+        points=np.concatenate(points),
+        table=table,
+    )

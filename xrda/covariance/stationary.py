@@ -55,7 +55,8 @@ def blurred(points: FloatArray, operator: sparse.csr_array) -> tuple[FloatArray,
 def local_entries_of(
     table: FloatArray, points: FloatArray, operator: sparse.csr_array
 ) -> LocalEntries:
-    scale, (seen, widths) = abs(operator).sum(axis=1), blurred(points, operator)
+    scale = abs(operator).sum(axis=1)
+    (seen, widths) = blurred(points, operator)
     blur = widths if widths.max(initial=0.0) > 1e-14 else None
     return lambda families: (
         family_correlations(table, seen, families, blur) * pair_products(scale, families)
@@ -171,7 +172,8 @@ class Circulant(Direct):
 def stationary(model: CovarianceModel, sites: Sites, observed: int | None = None) -> Covariance:
     """The model's correlation among ``sites``, about ``observed`` of which will be read."""
     matrix = into_ranges(model, sites)
-    table, points = table_of(model), in_ranges(sites, matrix)
+    table = table_of(model)
+    points = in_ranges(sites, matrix)
     _, first, place = np.unique(Tree(points).places(), return_index=True, return_inverse=True)
     # Sorting by place makes cells at one place one variable, and draws independent of layout.
     sites = sites[first]

@@ -68,7 +68,9 @@ class Tapered(Covariance):
 
     def __init__(self, anomalies: Matrix, sites: Sites, is_wendland: bool = False) -> None:
         self._is_wendland = is_wendland
-        self._anomalies, self._sites, self.size = anomalies, sites, len(anomalies)
+        self._anomalies = anomalies
+        self._sites = sites
+        self.size = len(anomalies)
 
     def columns(self, cells: IntArray, block: FloatArray) -> FloatArray:
         return self.restrict(cells)._onto(self._sites, self._anomalies[:], block)
@@ -79,7 +81,8 @@ class Tapered(Covariance):
 
     def apply(self, block: FloatArray) -> FloatArray:
         """Cells at one place, such as those of a profile, are summed before they are tapered."""
-        (place, first), members = self._places, self._anomalies[:]
+        (place, first) = self._places
+        members = self._anomalies[:]
         if self.size**2 <= len(first) ** 2 * block.shape[1]:
             return super().apply(block)
         taper = Tapered(np.full((len(first), 2), 0.5**0.5), self._sites[first], self._is_wendland)
@@ -91,7 +94,8 @@ class Tapered(Covariance):
         return products / (members.shape[1] - 1)
 
     def by_rows(self, cells: IntArray, block: FloatArray) -> ByRows:
-        sources, sites = self.restrict(cells), self._sites
+        sources = self.restrict(cells)
+        sites = self._sites
         return lambda wanted, anomalies: sources._onto(sites[wanted], anomalies, block)
 
     def _onto(self, sites: Sites, anomalies: FloatArray, block: FloatArray) -> FloatArray:

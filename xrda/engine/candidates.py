@@ -27,8 +27,10 @@ class Candidates:
     """The pooled covariance and the local filters. Every cell must have a position."""
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
-        self._problem, self._tolerance = problem, tolerance
-        self._anomalies, self._poolings = as_rows(problem.anomalies), Cache[Pooling]()
+        self._problem = problem
+        self._tolerance = tolerance
+        self._anomalies = as_rows(problem.anomalies)
+        self._poolings = Cache[Pooling]()
 
     @cached_property
     def layers(self) -> Layers:
@@ -49,7 +51,8 @@ class Candidates:
 
     def pooling(self, group: IntArray, window: float) -> Pooling:
         def learn() -> Pooling:
-            sites, fine = self._problem.sites, self._tolerance < 1e-6
+            sites = self._problem.sites
+            fine = self._tolerance < 1e-6
             return Pooling.of(self._anomalies, sites, self.layers, group, window, fine)
 
         return self._poolings.get(window, learn)
@@ -64,7 +67,8 @@ class Candidates:
 
     def pooled(self, weights: Weights, perturbed: bool) -> CovariancePart:
         """With ``perturbed`` observations it updates the anomalies too."""
-        problem, group = self._problem, np.array(weights.group)
+        problem = self._problem
+        group = np.array(weights.group)
 
         def learn() -> Covariance:
             return next(self.pooling(group, weights.window).covariances([np.empty(0, int)], EVERY))

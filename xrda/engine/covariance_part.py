@@ -109,7 +109,8 @@ def _weighted(
     cells: Cells,
     anomalies: FloatArray,
 ) -> FloatArray:
-    increments, variable = whole(cells, anomalies), variable[cells]
+    increments = whole(cells, anomalies)
+    variable = variable[cells]
     shifts = increments.mean(axis=1, keepdims=True, dtype=np.float64)
     increments *= spread_shares[variable, None]
     increments += (mean_shares - spread_shares)[variable, None] * shifts

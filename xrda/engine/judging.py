@@ -18,7 +18,8 @@ from xrda.kalman.shared_transforms import Reach
 from xrda.learning.blend.choice import LOCAL, POOLED, SPARSE, Weights
 from xrda.learning.blend.trial import usable_error
 
-_RADIUS_STEP, _SHARE_STEP = 2**0.5, 0.25
+_RADIUS_STEP = 2**0.5
+_SHARE_STEP = 0.25
 # The rivals of the present weights: a factor on the radius, and a gain in the local filters' share.
 _RIVALS = ((_RADIUS_STEP, 0.0), (1 / _RADIUS_STEP, 0.0), (1.0, _SHARE_STEP), (1.0, -_SHARE_STEP))
 _SIGNIFICANT = 2.0  # standard errors; so it takes at least four analyses to change anything
@@ -75,10 +76,13 @@ def rivals_gains(problem: Problem, weights: Weights, others: LeftOut) -> FloatAr
         return None
     layers = problem.once("layers", None, lambda: Layers.of(problem.sites))
     radius, depth = weights.reaches[0]
-    error, innovation = usable_error(problem), problem.innovation[:, None]
+    error = usable_error(problem)
+    innovation = problem.innovation[:, None]
 
     def left_out(factor: float) -> FloatArray:
-        reach = Reach(layers.levels, np.array(weights.group), factor * radius, depth)
+        reach = Reach(
+            levels=layers.levels, group=np.array(weights.group), radius=factor * radius, depth=depth
+        )
         points = reach.points(problem.obs_sites)
         return local_left_out(points, problem.predicted, innovation, error).residual[:, 0]
 

@@ -19,7 +19,8 @@ from xrda.learning.estimator import Estimator, Tuning
 
 def with_links(solution: Solution, plan: BlendPlan, estimator: Estimator) -> Solution:
     """The ``solution`` of the ``plan``, with further shifts for cells that have no model error."""
-    problem, leader = plan.problem, plan.blend.leader
+    problem = plan.problem
+    leader = plan.blend.leader
     model_error = problem.model_error
     if model_error is None or plan.weights is None or not problem.sites.located.all():
         return solution

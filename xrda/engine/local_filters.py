@@ -67,7 +67,10 @@ class LocalFilters:
     @classmethod
     def of(cls, layers: Layers, weights: Weights, tolerance: float) -> Self:
         group = np.array(weights.group)
-        reaches = [Reach(layers.levels, group, radius, depth) for radius, depth in weights.reaches]
+        reaches = [
+            Reach(levels=layers.levels, group=group, radius=radius, depth=depth)
+            for radius, depth in weights.reaches
+        ]
         return cls(chart=layers.chart, reaches=reaches, weights=weights, tolerance=tolerance)
 
     @property
@@ -88,7 +91,8 @@ class LocalFilters:
         return self.seen(problem.obs_sites, rows)
 
     def solve(self, problem: Problem, departures: FloatArray | None) -> Solution:
-        innovation, sites = problem.innovation[:, None], problem.sites
+        innovation = problem.innovation[:, None]
+        sites = problem.sites
         size = problem.predicted.shape[1]
         if self.perturbed:
             assert departures is not None
@@ -117,7 +121,8 @@ class LocalFilters:
         self, seen: Sequence[Seen], sites: Sites, anomalies: FloatArray, dtype: Any = float
     ) -> FloatArray:
         """The square-root update of the cells at ``sites``."""
-        changes, shifts = np.zeros(anomalies.shape, dtype), np.zeros(len(sites))
+        changes = np.zeros(anomalies.shape, dtype)
+        shifts = np.zeros(len(sites))
         for number, reach in enumerate(self.reaches):
             unweighted = np.zeros(len(sites))
             for nodes in reach.shares(self.chart, sites):

@@ -34,7 +34,8 @@ def smoothed(
     def increments(cells: Cells, forecast: FloatArray) -> FloatArray:
         unsmoothed = solution.increments(cells, forecast)
         after = forecast + unsmoothed - unsmoothed.mean(axis=1, keepdims=True)
-        actual, implied = row_variance(after), analysis_variance(problem, covariance, stretch)
+        actual = row_variance(after)
+        implied = analysis_variance(problem, covariance, stretch)
         wanted = actual + np.nan_to_num(implied - actual) * np.minimum(share / _DOMINATES, 1.0)
         return unsmoothed + (with_variance(after, wanted) - after)
 
@@ -68,4 +69,10 @@ def without_spread(problem: Problem, rng: np.random.Generator) -> tuple[Problem,
         return response.shifts + np.outer(half, [-1.0, 1.0])
 
     shared = None if problem.memory is None else gain
-    return problem, Solution(increments, statistics, None, response.left_out, shared)
+    return problem, Solution(
+        increments=increments,
+        statistics=statistics,
+        mixing=None,
+        left_out=response.left_out,
+        gain=shared,
+    )

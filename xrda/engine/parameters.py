@@ -33,12 +33,14 @@ class Split:
         located = problem.sites.located
         if located.all():
             return cls(problem=problem, fields=Fields.of(problem), remainder=problem)
-        anomalies, draws = problem.anomalies, problem.draws
+        anomalies = problem.anomalies
+        draws = problem.draws
         if draws is not None:
             # A parameter's model error is known by its draws. A trace of a cell's keeps that cell
             # in the remainder, even if the parameters explain all of its spread.
             moved = draws * np.where(located, TRACE, 1.0)[:, None]
-            anomalies, draws = anomalies + moved, draws - moved
+            anomalies = anomalies + moved
+            draws = draws - moved
         fields = Fields.of(replace(problem, anomalies=anomalies))
         cells = np.asarray(fields.cells)
         remainder = replace(
@@ -98,7 +100,8 @@ class _Coefficients:
         """With what each observation tells of the parameters left out too."""
         if remainder is None or self.response.left_out is None:
             return None
-        unexplained, total = self.response.left_out.residual, remainder.variance + self.error**2
+        unexplained = self.response.left_out.residual
+        total = remainder.variance + self.error**2
         leverage = row_products(unexplained @ self.power(1), unexplained) / total
         kept = np.clip(1 - leverage, 1e-9, 1.0)
         return LeftOut(
@@ -123,7 +126,8 @@ class _Coefficients:
 
     def gain(self, inner: Callable[[FloatArray], Response]) -> Callable[[FloatArray], Response]:
         def respond(innovations: FloatArray) -> Response:
-            response, mean = inner(innovations), self.mean(innovations)
+            response = inner(innovations)
+            mean = self.mean(innovations)
             return Response(
                 shifts=self.increments(response.shifts, 0 * mean, mean),
                 misfits=response.misfits - self.explained(innovations),
@@ -135,12 +139,14 @@ class _Coefficients:
 
 def with_parameters(split: Split, blend: Blend, departures: FloatArray | None) -> Solution:
     """The update of all entries, by a ``blend`` and ``departures`` that are the remainder's."""
-    problem, fields = split.problem, split.fields
+    problem = split.problem
+    fields = split.fields
     solution = blend.solve(split.remainder, departures)
     if fields.parameters is None:
         return solution
     assert solution.gain is not None and fields.coefficients is not None
-    seen, innovation = problem.operator @ fields.parameters.root, problem.innovation[:, None]
+    seen = problem.operator @ fields.parameters.root
+    innovation = problem.innovation[:, None]
     coefficients = _Coefficients(
         root=fields.parameters.root,
         cells=np.asarray(fields.cells),

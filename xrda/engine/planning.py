@@ -52,7 +52,8 @@ class Brief:
 
 def obstacle(problem: Problem) -> str | None:
     """Why no trial can be played, if so."""
-    sites, located = problem.sites, problem.sites.located
+    sites = problem.sites
+    located = problem.sites.located
     if problem.anomalies.shape[1] < FEWEST_TO_VALIDATE:
         return f"there are fewer than {FEWEST_TO_VALIDATE} members"
     if not (located.any() and (sites if located.all() else sites[located]).extent):
@@ -81,7 +82,8 @@ class BlendPlan:
         return Weights(*self.tuning.blend) if self.tuning.blend else None
 
     def solve(self, rng: np.random.Generator) -> Solution:
-        weights, square_root = self.weights, self.brief.square_root
+        weights = self.weights
+        square_root = self.brief.square_root
         factor_moves_members = weights is None or weights.factor_share > 0
         perturbs = factor_moves_members if square_root is None else not square_root
         problem = self.split.remainder if self.split else self.problem
@@ -92,7 +94,8 @@ class BlendPlan:
 
     def judged(self, solution: Solution) -> Tuning:
         """The tuning for the next analysis, with what this one's innovations say of the weights."""
-        weights, brief = self.weights, self.brief
+        weights = self.weights
+        brief = self.brief
         if not (brief.lasting and weights and self.split and solution.left_out):
             return self.tuning
         if brief.across_time or brief.hybrid is not None:
@@ -125,8 +128,11 @@ def _factor_alone(problem: Problem, fitted: Fitted, tuning: Tuning, brief: Brief
 
 class _Planner:
     def __init__(self, split: Split, estimator: Estimator, tuning: Tuning, brief: Brief) -> None:
-        self._split, self._problem = split, split.remainder
-        self._estimator, self._tuning, self._brief = estimator, tuning, brief
+        self._split = split
+        self._problem = split.remainder
+        self._estimator = estimator
+        self._tuning = tuning
+        self._brief = brief
         self._candidates = Candidates(self._problem, brief.tolerance)
 
     @cached_property
@@ -176,7 +182,8 @@ class _Planner:
     @cached_property
     def _is_one_field(self) -> bool:
         """Whether it is one flat field in one analysis, for which the factor is tuned alone."""
-        sites, brief = self._problem.sites, self._brief
+        sites = self._problem.sites
+        brief = self._brief
         return not (
             np.ptp(sites.component) or sites.axes.any() or brief.lasting or brief.across_time
         )
@@ -237,7 +244,9 @@ class _Planner:
         return self._draft.alone() if weights.factor_share else self._draft.beside_others()
 
     def _assembled(self, weights: Weights, fresh: bool) -> BlendPlan:
-        brief, tuning, shares = self._brief, self._tuning, np.array(weights.shares)
+        brief = self._brief
+        tuning = self._tuning
+        shares = np.array(weights.shares)
         perturbed = brief.square_root is False
         covariances = []
         if shares[:, SPARSE].any():
@@ -247,7 +256,14 @@ class _Planner:
             mean_shares = shares[:, SPARSE]
             fixed_shares = np.full(len(shares), weights.factor_share)
             spread_shares = mean_shares if perturbed else fixed_shares
-            covariances.append(CovariancePart(fitted, brief.tolerance, mean_shares, spread_shares))
+            covariances.append(
+                CovariancePart(
+                    fitted=fitted,
+                    tolerance=brief.tolerance,
+                    mean_shares=mean_shares,
+                    spread_shares=spread_shares,
+                )
+            )
         if shares[:, POOLED].any() or not covariances:
             covariances.append(self._candidates.pooled(weights, perturbed))
         applied = weights if brief.widens else weights._replace(widening=[0.0] * len(shares))

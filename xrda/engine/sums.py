@@ -24,7 +24,8 @@ _ROUNDS = 200
 
 def _by_size(label: IntArray, rows: IntArray, most: int) -> Iterator[IntArray]:
     """The rows of each label, as one (place, entry) array for each size from 2 to ``most``."""
-    order, counts = np.argsort(label, kind="stable"), np.bincount(label)
+    order = np.argsort(label, kind="stable")
+    counts = np.bincount(label)
     starts = np.cumsum(counts) - counts
     for size, places in groups(counts).items():
         if 2 <= size <= most:
@@ -85,7 +86,8 @@ class Sums:
         """``observed`` is by variable."""
         if not any_relation(anomalies, sites):
             return cls([])
-        gives, spread = np.where(observed, _OBSERVED_GIVES, 1.0), row_spread(anomalies)
+        gives = np.where(observed, _OBSERVED_GIVES, 1.0)
+        spread = row_spread(anomalies)
         projections: list[tuple[IntArray, FloatArray]] = []
         for block, null in _relations(anomalies, sites):
             yielding = gives[sites.variable[block], None] * null
@@ -116,5 +118,7 @@ class Sums:
                 outside = excess > 1e-9 * np.abs(before).max(axis=(1, 2))
                 if not outside.any():
                     break
-                block, mending, clipped = block[outside], mending[outside], clipped[outside]
+                block = block[outside]
+                mending = mending[outside]
+                clipped = clipped[outside]
                 increments[block] = clipped - mending @ clipped

@@ -173,7 +173,8 @@ class ExternalProgram:
         self, members: Mapping[int, xr.Dataset], forecast: Mapping[int, tuple[Any, ...]] | None
     ) -> Iterator[Jobs]:
         template = self._template(members, bool(forecast))
-        run, command = self._new_run(), self._command(template)
+        run = self._new_run()
+        command = self._command(template)
         jobs = {
             place: partial(
                 self._run,

@@ -51,7 +51,8 @@ class Template:
             raise InputError(
                 f"The runs' folder {runs} lies in the template. Give it another place."
             )
-        self.folder, self.used = folder, set[str]()
+        self.folder = folder
+        self.used = set[str]()
         self._texts: dict[Path, bytes] = {}
         for path in filter(Path.is_file, sorted(folder.rglob("*"))):
             text = path.read_bytes()

@@ -47,7 +47,8 @@ def reach(levels: FloatArray, ends: FloatArray, beyond: float) -> FloatArray:
     They go to the known ``ends``, such as the ground, if those are within one spacing. Otherwise
     they go ``beyond`` their centres by that share of a spacing.
     """
-    ordered, rows = np.sort(levels, axis=1), np.arange(len(levels))
+    ordered = np.sort(levels, axis=1)
+    rows = np.arange(len(levels))
     last = np.maximum(np.isfinite(ordered).sum(axis=1) - 1, 0)
     outer = np.column_stack([ordered[:, 0], ordered[rows, last]])
     inner = np.column_stack([ordered[rows, np.minimum(1, last)], ordered[rows, last - (last > 0)]])
@@ -67,7 +68,8 @@ def between_levels(
     its weight, and the point is outside if that column is its nearest.
     """
     shape = (*columns.cells.shape, 2)
-    brackets, weights = np.zeros(shape, np.int64), np.zeros(shape)
+    brackets = np.zeros(shape, np.int64)
+    weights = np.zeros(shape)
     cells = np.ascontiguousarray(columns.cells, np.int64)
 
     def search(chunk: slice) -> None:

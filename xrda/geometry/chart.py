@@ -41,7 +41,8 @@ class Projection:
 
     def cartesian(self, flat: FloatArray) -> FloatArray:
         if self.frame is not None:
-            north, east = flat[:, 0] / EARTH_RADIUS, flat[:, 1] / self.radii[1]
+            north = flat[:, 0] / EARTH_RADIUS
+            east = flat[:, 1] / self.radii[1]
             parts = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
             return EARTH_RADIUS * np.column_stack(parts) @ self.frame
         axes = zip(flat.T, self.periods, self.radii, strict=False)
@@ -65,7 +66,8 @@ class FlatGrid:
         They reach far enough to take in ``every`` position too.
         """
         projection = _projection(columns, surface)
-        flat, periods = projection.flat(columns), projection.periods
+        flat = projection.flat(columns)
+        periods = projection.periods
         lines = [_distinct(axis, period) for axis, period in zip(flat.T, periods, strict=True)]
         spans = np.array([np.ptp(line) for line in lines])
         if len(lines[0]) * len(lines[1]) <= _MOST_PADDING * len(columns):
@@ -79,7 +81,13 @@ class FlatGrid:
         counts = np.maximum(np.rint(lengths / steps + 1e-3), 1)
         steps = np.where(lengths > 0, lengths / counts, steps)
         origin = np.array([line[0] for line in lines])
-        chart = cls(projection, origin, steps, lengths / steps, (bool(closed[0]), bool(closed[1])))
+        chart = cls(
+            projection=projection,
+            origin=origin,
+            steps=steps,
+            sizes=lengths / steps,
+            closed=(bool(closed[0]), bool(closed[1])),
+        )
         return chart.covering(every)
 
     def covering(self, positions: FloatArray) -> Self:
@@ -150,7 +158,8 @@ def _projection(columns: FloatArray, surface: str) -> Projection:
 
 def _on_sphere(columns: FloatArray) -> Projection:
     """Latitude and longitude, about a turned pole if the grid is regional and not along them."""
-    frame, centre = np.eye(3), columns.mean(axis=0)
+    frame = np.eye(3)
+    centre = columns.mean(axis=0)
     north, east = Projection((0.0, 1.0), frame).flat(columns).T
     nodes = len(_distinct(north, 0.0)) * len(_distinct(east, 2 * np.pi))
     if nodes > _MOST_PADDING * len(columns) and np.linalg.norm(centre) > 0.3 * EARTH_RADIUS:

@@ -19,14 +19,18 @@ def centres(nodes: FloatArray, faces: IntArray) -> FloatArray:
 def in_faces(nodes: FloatArray, faces: IntArray, points: FloatArray) -> tuple[Stencil, IntArray]:
     """Linear weights on the corners of each point's face, and that face."""
     fans = [faces[:, [0, corner, corner + 1]] for corner in range(1, faces.shape[1] - 1)]
-    triangles, owners = np.concatenate(fans), np.tile(np.arange(len(faces)), len(fans))
+    triangles = np.concatenate(fans)
+    owners = np.tile(np.arange(len(faces)), len(fans))
     whole = (triangles >= 0).all(axis=1) & np.isfinite(nodes[triangles]).all(axis=(1, 2))
-    triangles, owners = triangles[whole], owners[whole]
+    triangles = triangles[whole]
+    owners = owners[whole]
     middles = nodes[triangles].mean(axis=1)
     radius = np.linalg.norm(nodes[triangles] - middles[:, None], axis=2).max()
-    tree, count = cKDTree(middles, balanced_tree=False), len(points)
+    tree = cKDTree(middles, balanced_tree=False)
+    count = len(points)
     stencil = Stencil(np.zeros((count, 3), int), np.zeros((count, 3)), np.zeros(count, bool))
-    face, known = np.full(count, -1), np.flatnonzero(np.isfinite(points).all(axis=1))
+    face = np.full(count, -1)
+    known = np.flatnonzero(np.isfinite(points).all(axis=1))
 
     def locate(part: slice) -> None:
         pending = known[part]
@@ -34,7 +38,8 @@ def in_faces(nodes: FloatArray, faces: IntArray, points: FloatArray) -> tuple[St
             distance, near = tree.query(points[pending], ranks)
             # No triangle that is farther than the largest one is wide can hold the point.
             close = distance[:, 0] <= 1.1 * radius
-            pending, near = pending[close], np.minimum(near[close], len(triangles) - 1)
+            pending = pending[close]
+            near = np.minimum(near[close], len(triangles) - 1)
             if not len(pending):
                 return
             corners = nodes[triangles[near]].reshape(len(pending), -1, nodes.shape[1])
@@ -45,15 +50,14 @@ def in_faces(nodes: FloatArray, faces: IntArray, points: FloatArray) -> tuple[St
             lowest = np.nan_to_num(weights.min(axis=2), nan=-1.0)
             best = np.arange(len(pending)), lowest.argmax(axis=1)
             hit = lowest[best] >= -_SLACK
-            chosen, located = np.maximum(weights[best][hit], 0.0), pending[hit]
+            chosen = np.maximum(weights[best][hit], 0.0)
+            located = pending[hit]
             stencil.cells[located], face[located] = (
                 triangles[near[best][hit]],
                 owners[near[best][hit]],
             )
-            stencil.weights[located], stencil.inside[located] = (
-                chosen / chosen.sum(axis=1)[:, None],
-                True,
-            )
+            stencil.weights[located] = chosen / chosen.sum(axis=1)[:, None]
+            stencil.inside[located] = True
             pending = pending[~hit]
 
     over_slices(locate, len(known), 10_000)

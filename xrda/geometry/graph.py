@@ -46,7 +46,8 @@ class Ordering:
         self, points: FloatArray, ties: FloatArray | None = None, upright: FloatArray | None = None
     ) -> None:
         """Turned ``points`` have the neighbours of the ``upright`` ones, which may be a lattice."""
-        self._points, self._tree = points, Tree(points, ties)
+        self._points = points
+        self._tree = Tree(points, ties)
         self._upright = points if upright is None else upright
         self.order = self._tree.coarse_to_fine()
         self._ranks = inverse(self.order)
@@ -56,7 +57,9 @@ class Ordering:
         """The nearest earlier rows."""
         earlier: IntArray = np.empty((len(rows), count), np.int32)
         left = np.ones(len(rows), dtype=bool)
-        size, tree, ranks = len(self.order), self._tree, self._ranks
+        size = len(self.order)
+        tree = self._tree
+        ranks = self._ranks
         plane = self._points.shape[1] == 2 and len(rows) > _MANY and self.distinct == size
         if plane and count and (lattice := find_lattice(self._upright)) and min(lattice.shape) > 1:
             earlier, complete = nearest_earlier(lattice, self.order, rows, count)
@@ -68,7 +71,8 @@ class Ordering:
                 earlier[searched] = tree.nearest(
                     self._points[self.order[rows[searched]]], count, ranks, rows[searched]
                 )
-            left[searched], size = False, fewer
+            left[searched] = False
+            size = fewer
             if left.any():
                 tree = Tree(self._points[self.order[:size]], within=tree)
                 ranks = np.arange(size)
@@ -112,8 +116,10 @@ def nearest_graph(
     a separable covariance calls for. With ``ties``, cells at one place follow that of least tie.
     Each ``turn`` orders the cells differently.
     """
-    upright, points = points, _turned(points, turn)
-    members, links = groups(component), links or {}
+    upright = points
+    points = _turned(points, turn)
+    members = groups(component)
+    links = links or {}
     neighbors = min(neighbors, max(len(cells) for cells in members.values()) - 1)
     widths = [neighbors + 1, neighbors // 2 + 1][: max(map(len, links.values()), default=0)]
     order = np.empty(len(points), dtype=np.int32)

@@ -93,17 +93,22 @@ def cross(first: FloatArray, second: FloatArray) -> FloatArray:
 
 def _bilinear(corners: FloatArray) -> tuple[FloatArray, BoolArray]:
     """Weights that put the origin in each quadrilateral (00, 01, 10, 11), by Newton's method."""
-    base, across, down = corners[:, 0], corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+    base = corners[:, 0]
+    across = corners[:, 1] - corners[:, 0]
+    down = corners[:, 2] - corners[:, 0]
     twist = corners[:, 3] - base - across - down
     u, v = np.full((2, len(corners)), 0.5)
     for _ in range(7):
         miss = base + u * across + v * down + u * v * twist
-        along_u, along_v = across + v * twist, down + u * twist
+        along_u = across + v * twist
+        along_v = down + u * twist
         area = cross(along_u, along_v)
-        u, v = u - cross(miss, along_v) / area, v - cross(along_u, miss) / area
+        u = u - cross(miss, along_v) / area
+        v = v - cross(along_u, miss) / area
     settled = np.abs(miss) <= _SLACK * (np.abs(across) + np.abs(down))
     inside = settled & (np.maximum(np.abs(u - 0.5), np.abs(v - 0.5)) <= 0.5 + _SLACK)
-    u, v = np.clip(u, 0, 1), np.clip(v, 0, 1)
+    u = np.clip(u, 0, 1)
+    v = np.clip(v, 0, 1)
     return np.column_stack([(1 - u) * (1 - v), u * (1 - v), (1 - u) * v, u * v]), inside
 
 
@@ -136,7 +141,8 @@ class _CellSearch:
         hit = distance <= _SLACK * np.nan_to_num(gaps[back, 0], posinf=0.0)
         shape = len(points), corners
         stencil = Stencil(np.zeros(shape, int), np.zeros(shape), np.zeros(len(points), bool))
-        stencil.cells[known[hit], 0], stencil.weights[known[hit], 0] = self.index[nearest[hit]], 1
+        stencil.cells[known[hit], 0] = self.index[nearest[hit]]
+        stencil.weights[known[hit], 0] = 1
         stencil.inside[known[hit]] = True
         return stencil, known[~hit & (distance <= gaps[back, 1])]
 
@@ -169,7 +175,8 @@ def on_quadrilaterals(grid: FloatArray, points: FloatArray) -> Stencil:
             near = cells.near(points[pending], rank + 1)[:, -1]
             for up, left in product((0, 1), repeat=2):
                 located = attempt(pending, near, up, left)
-                pending, near = pending[~located], near[~located]
+                pending = pending[~located]
+                near = near[~located]
 
     over_slices(locate, len(candidates), 20_000)
     return stencil
@@ -194,7 +201,8 @@ def on_triangles(positions: FloatArray, points: FloatArray) -> Stencil:
                 seen_from(points[pending], positions[near])
             )
         stencil.cells[pending[inside]] = np.take_along_axis(near, corners, axis=1)[inside]
-        stencil.weights[pending[inside]], stencil.inside[pending[inside]] = weights[inside], True
+        stencil.weights[pending[inside]] = weights[inside]
+        stencil.inside[pending[inside]] = True
         proven[pending] = inside & certain
 
     for count in (7, 12, 28) if cells.tree.n >= 3 else ():
@@ -232,20 +240,21 @@ def nearest_cells(positions: FloatArray, points: FloatArray, inside: BoolArray) 
 
 def on_tiles(grid: FloatArray, points: FloatArray) -> Stencil:
     """On a (tile, row, column, coordinate) grid: bilinear within a tile, linear between two."""
-    count, size = len(points), grid.shape[1] * grid.shape[2]
+    count = len(points)
+    size = grid.shape[1] * grid.shape[2]
     stencil = Stencil(np.zeros((count, 4), int), np.zeros((count, 4)), np.zeros(count, bool))
     for number, tile in enumerate([*grid, None]):
         pending = np.flatnonzero(~stencil.inside)
         if tile is None:
-            on_tile, number = on_triangles(grid.reshape(-1, grid.shape[-1]), points[pending]), 0
+            on_tile = on_triangles(grid.reshape(-1, grid.shape[-1]), points[pending])
+            number = 0
         else:
             on_tile = on_quadrilaterals(tile, points[pending])
-        located, corners = pending[on_tile.inside], on_tile.cells.shape[1]
+        located = pending[on_tile.inside]
+        corners = on_tile.cells.shape[1]
         stencil.cells[located, :corners] = on_tile.cells[on_tile.inside] + number * size
-        stencil.weights[located, :corners], stencil.inside[located] = (
-            on_tile.weights[on_tile.inside],
-            True,
-        )
+        stencil.weights[located, :corners] = on_tile.weights[on_tile.inside]
+        stencil.inside[located] = True
     return stencil
 
 
@@ -257,7 +266,8 @@ def over_repeats(stencil: Stencil, positions: FloatArray, shares: FloatArray | N
     if counts.max() == 1:
         return stencil
     shares = np.ones(len(key)) if shares is None else np.nan_to_num(shares).clip(0.0) + 1e-300
-    order, places_read = np.argsort(place, kind="stable"), place[stencil.cells][..., None]
+    order = np.argsort(place, kind="stable")
+    places_read = place[stencil.cells][..., None]
     rank = np.arange(counts[places_read].max(initial=1))
     cells = order[
         (np.cumsum(counts) - counts)[places_read] + np.minimum(rank, counts[places_read] - 1)

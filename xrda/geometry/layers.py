@@ -34,7 +34,12 @@ class Layers:
         columns = sites.horizontal[key == counts.argmax()]
         chart = FlatGrid.of(columns, sites.horizontal, sites.surface)
         return cls(
-            chart, levels, layer, sites.component[example], sites.variable[example], key[example]
+            chart=chart,
+            levels=levels,
+            layer=layer,
+            component=sites.component[example],
+            variable=sites.variable[example],
+            keys=key[example],
         )
 
     def containing(self, sites: Sites) -> IntArray:

@@ -77,7 +77,9 @@ def laplacian(points: FloatArray, surface: str) -> tuple[FloatArray, sparse.csr_
     links = sparse.coo_array((weights, tuple(edges.T)), shape=(len(points),) * 2).tocsr()
     links = (links + links.T).tocoo()
     keep = links.data > 1e-9 * np.median(np.abs(links.data))
-    rows, columns, weights = links.row[keep], links.col[keep], links.data[keep]
+    rows = links.row[keep]
+    columns = links.col[keep]
+    weights = links.data[keep]
     squares = np.sum((points[rows] - points[columns]) ** 2, axis=1)
     mass = np.bincount(rows, weights * squares, len(points)) / (2 * dimension)
     mass[mass == 0] = np.median(mass[mass > 0])

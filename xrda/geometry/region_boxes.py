@@ -54,22 +54,27 @@ def regions_of(
     pending = [(-endless, endless, columns, np.arange(len(seen)))]
     while pending:
         low, high, inside, rows = pending.pop()
-        first, last = inside.min(axis=0), inside.max(axis=0)
-        sides, needs = last - first, (len(inside) / most_columns, load[rows].sum() / most_load)
-        axis, parts, cut = int(np.argmax(sides.astype(np.float32))), int(np.ceil(max(needs))), None
+        first = inside.min(axis=0)
+        last = inside.max(axis=0)
+        sides = last - first
+        needs = (len(inside) / most_columns, load[rows].sum() / most_load)
+        axis = int(np.argmax(sides.astype(np.float32)))
+        parts = int(np.ceil(max(needs)))
+        cut = None
         if parts > 1:
             by_columns = inside[:, axis], np.ones(len(inside))
             heavy = by_columns if needs[0] >= needs[1] else (seen[rows, axis], load[rows])
             cut = _cut(inside[:, axis], heavy[0], heavy[1], parts // 2 / parts)
         if cut is None:
             width = np.sort(sides)[-2] or sides.max() or 1.0
-            yield Region(low, high, first, last, _FADE * float(width)), rows
+            yield (
+                Region(low=low, high=high, first=first, last=last, margin=_FADE * float(width)),
+                rows,
+            )
             continue
-        here, below, lower = (
-            np.arange(len(low)) == axis,
-            inside[:, axis] < cut,
-            seen[rows, axis] < cut,
-        )
+        here = np.arange(len(low)) == axis
+        below = inside[:, axis] < cut
+        lower = seen[rows, axis] < cut
         pending.append((np.where(here, cut, low), high, inside[~below], rows[~lower]))
         pending.append((low, np.where(here, cut, high), inside[below], rows[lower]))
 
@@ -97,7 +102,8 @@ def thinned(seen: FloatArray, load: IntArray, most: int) -> IntArray:
     if load.sum() <= most:
         return np.arange(len(seen))
     places, place = np.unique(seen.astype(np.float32), axis=0, return_inverse=True)
-    loads, kept = np.bincount(place.ravel(), load), np.zeros(len(places), dtype=bool)
+    loads = np.bincount(place.ravel(), load)
+    kept = np.zeros(len(places), dtype=bool)
 
     def keep(order: IntArray, budget: float) -> None:
         kept[order[: np.searchsorted(np.cumsum(loads[order]), budget) + 1]] = True

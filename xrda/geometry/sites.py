@@ -47,7 +47,13 @@ class Sites:
     def of(cls, horizontal: FloatArray, surface: str = "plane") -> Self:
         """The sites of one field without levels."""
         zeros = np.zeros(len(horizontal), dtype=np.int32)
-        return cls(horizontal, np.empty((len(horizontal), 0)), zeros, zeros, surface)
+        return cls(
+            horizontal=horizontal,
+            axes=np.empty((len(horizontal), 0)),
+            variable=zeros,
+            component=zeros,
+            surface=surface,
+        )
 
     def __len__(self) -> int:
         return len(self.horizontal)
@@ -108,6 +114,7 @@ class Sites:
             if len(rows) == count:
                 break
             best = key == np.maximum.reduceat(key, np.searchsorted(rows, np.arange(count)))[rows]
-            rows, cells = rows[best], cells[best]
+            rows = rows[best]
+            cells = cells[best]
             key = np.arange(len(cells) * 1.0) if column is None else np.nan_to_num(column[cells])
         return cells

@@ -17,7 +17,8 @@ def smoothed(points: FloatArray, values: FloatArray, wanted: FloatArray) -> Floa
     places, index = np.unique(np.round(points, 6), axis=0, return_inverse=True)
     counts = np.bincount(index := index.ravel())
     values = np.column_stack([np.bincount(index, column) / counts for column in values.T])
-    tree, averages = cKDTree(places), np.full((len(wanted), values.shape[1]), np.nan)
+    tree = cKDTree(places)
+    averages = np.full((len(wanted), values.shape[1]), np.nan)
     reach = float(np.linalg.norm(np.ptp(places, axis=0))) / 4 or np.inf
     near = np.isfinite(tree.query(wanted, distance_upper_bound=reach, eps=0.1)[0])
     distance, nearest = tree.query(wanted[near], range(1, min(_NEIGHBORS, len(places)) + 1))
@@ -70,7 +71,8 @@ def relief(points: FloatArray, heights: FloatArray) -> FloatArray:
 def covering_points(points: FloatArray, count: int = 100) -> FloatArray:
     """Some of the points, each as far as can be from those before."""
     points = np.unique(points, axis=0)
-    chosen, distance = [0], np.full(len(points), np.inf)
+    chosen = [0]
+    distance = np.full(len(points), np.inf)
     for _ in range(min(count, len(points)) - 1):
         distance = np.minimum(distance, np.sum((points - points[chosen[-1]]) ** 2, axis=1))
         chosen.append(int(distance.argmax()))

@@ -259,7 +259,9 @@ class Tree:
             if within
             else _STEPS / (max(np.ptp(column) for column in points.T) or 1.0)
         )
-        size, capacity, used = len(points), len(points) // 3 + 8, -1
+        size = len(points)
+        capacity = len(points) // 3 + 8
+        used = -1
         while used < 0:
             snapped = self.snap(points)
             self.index = np.arange(size, dtype=np.int32)  # the point stored at each place

@@ -55,14 +55,21 @@ class Atlas:
         self.surface = next(iter(grids)).surface if grids else "plane"
         self._width = max((grid_points.shape[1] for grid_points in grids.values()), default=1)
         self.pages: dict[str, Page] = {}
-        timed, levels, first = any(field.time for field in fields), on_one_scale(fields), 0
+        timed = any(field.time for field in fields)
+        levels = on_one_scale(fields)
+        first = 0
         for field in fields:
             axes = [levels.get(field.name, xr.Variable((), 0.0))] * bool(levels or timed)
             axes += [_days(field, fields, clock)] if timed and clock else []
             count = int(np.prod([*map(len, field.labels.values())]))
             columns = grids[field.horizontal] if field.horizontal else None
-            contents = cells[field.name], field.ordered_sizes, columns, axes
-            self.pages[field.name] = Page(*contents, range(first, first := first + count))
+            self.pages[field.name] = Page(
+                cells=cells[field.name],
+                sizes=field.ordered_sizes,
+                columns=columns,
+                axes=axes,
+                components=range(first, first := first + count),
+            )
 
     def split(self, cells: IntArray) -> Iterator[tuple[str, slice, IntArray]]:
         """For sorted ``cells``: each field's part of them, and their numbers within that field."""
@@ -77,7 +84,8 @@ class Atlas:
         """Those of some sorted cells, or of all."""
         last = [*self.pages.values()][-1]
         size = last.cells.stop if cells is None else len(cells)
-        horizontal, axes = np.full((size, self._width), np.nan), np.zeros((size, len(last.axes)))
+        horizontal = np.full((size, self._width), np.nan)
+        axes = np.zeros((size, len(last.axes)))
         variable, component = np.empty((2, size), dtype=np.int32)
         whole = ((name, page.cells, None) for name, page in self.pages.items())
         for number, (name, part, numbers) in enumerate(
@@ -97,4 +105,10 @@ class Atlas:
                 horizontal[part] = page.columns[numbers % len(page.columns)]
             for axis, values in enumerate(page.axes):
                 axes[part, axis] = at_cells(values, page.sizes, numbers)
-        return Sites(horizontal, axes, variable, component, self.surface)
+        return Sites(
+            horizontal=horizontal,
+            axes=axes,
+            variable=variable,
+            component=component,
+            surface=self.surface,
+        )

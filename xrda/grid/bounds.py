@@ -45,7 +45,8 @@ class Bounds(NamedTuple):
 
 
 def _by_standard_name(attrs: Mapping[Any, Any]) -> Bounds:
-    name, units = str(attrs.get("standard_name", "")), str(attrs.get("units", "")).strip()
+    name = str(attrs.get("standard_name", ""))
+    units = str(attrs.get("units", "")).strip()
     if re.fullmatch(_SIGNED, name) or re.fullmatch(_NOT_AMOUNTS, name):
         return Bounds()
     if re.fullmatch(_FRACTIONS, name):
@@ -60,7 +61,8 @@ def bounds_of(dataset: xr.Dataset, names: list[str], configured: Any) -> dict[st
         variable = dataset.variables[name]
         if name in (configured or {}):
             lower, upper = configured[name]
-            lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+            lower = -np.inf if lower is None else lower
+            upper = np.inf if upper is None else upper
             options = [Bounds(lower, upper, stated=True)]
         else:
             lower, upper = map(float, variable.attrs.get(KEPT_RANGE, (-np.inf, np.inf)))
@@ -75,7 +77,8 @@ def bounds_of(dataset: xr.Dataset, names: list[str], configured: Any) -> dict[st
 
 def kept(candidates: list[Bounds], values: np.ndarray) -> Bounds | None:
     """The narrowest limits that hold for these values, which may be NaN."""
-    least, most = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
+    least = np.fmin.reduce(values, None)
+    most = np.fmax.reduce(values, None)
     slack = 2e-7 * max(abs(least), abs(most))  # single precision
     holding = [
         ends for ends in candidates if ends.stated or ends.keeps(least + slack, most - slack)

@@ -110,7 +110,8 @@ class Schedule:
         valid, first = np.unique(self.times.values.ravel(), return_index=True)
         valid, first = valid[np.isfinite(valid)], first[np.isfinite(valid)]
         if window is None and self.bounds is not None:
-            low, high = self.bounds[first].min(axis=1), self.bounds[first].max(axis=1)
+            low = self.bounds[first].min(axis=1)
+            high = self.bounds[first].max(axis=1)
         else:
             if window is not None:
                 reach = self.clock.span(window)
@@ -118,7 +119,8 @@ class Schedule:
                 reach = np.diff(valid).min() / 2
             else:
                 reach = 0.0 if self.clock.kind == "number" else _SINGLE_TIME_WINDOW
-            low, high = valid - reach, valid + reach
+            low = valid - reach
+            high = valid + reach
         slack = 1e-7 * np.abs(valid).max() if self.clock.kind == "number" else 1e-6
         after: IntArray = np.searchsorted(valid, times)
         sides = np.clip([after - 1, after], 0, len(valid) - 1)
@@ -175,8 +177,14 @@ def find_schedule(
         variable = variable + leads[0] if leads and variable.dtype.kind == "M" else variable
     if not set(variable.dims) <= set(batch_dims) or variable.isnull().all():
         return None
-    clock, bounds = Clock.of(variable.values), bounds_of(dataset, variable)
-    return Schedule(name, clock, xr.Variable(variable.dims, clock.numbers(variable.values)), bounds)
+    clock = Clock.of(variable.values)
+    bounds = bounds_of(dataset, variable)
+    return Schedule(
+        name=name,
+        clock=clock,
+        times=xr.Variable(variable.dims, clock.numbers(variable.values)),
+        bounds=bounds,
+    )
 
 
 def bounds_of(dataset: xr.Dataset, time: xr.Variable) -> FloatArray | None:

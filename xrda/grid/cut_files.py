@@ -38,7 +38,8 @@ def _promised_size(file: BinaryIO, version: int) -> int:
         skip(number())
         lengths.append(number())
     skip_attributes()
-    ends, slabs = [0], []
+    ends = [0]
+    slabs = []
     for _ in entries():
         skip(number())
         shape = [lengths[number()] for _ in range(number())]
@@ -100,9 +101,11 @@ def _unwritten(path: Path, changed: int) -> str | None:
         if unknown.any().compute(scheduler="synchronous"):
             return "obs_prior_mean"
     for name in (k for k in map(str, result.data_vars) if f"{k}_spread" in result):
-        members, spread = result[name], result[f"{name}_spread"]
+        members = result[name]
+        spread = result[f"{name}_spread"]
         if {name, f"{name}_spread"} & gaps and len(dims := {*members.dims} - {*spread.dims}) == 1:
-            present, grid = members.notnull(), spread.dims
+            present = members.notnull()
+            grid = spread.dims
             whole = (present | ~present.any(grid)).all(dims) & present.any(dims)
             holes = (
                 spread.notnull() & ~whole

@@ -40,7 +40,8 @@ def _misplaced(field: Field, layout: Layout, chosen: str) -> None:
 
 @as_one_warning()
 def warn_of_doubts(layout: Layout) -> None:
-    chosen, fields = layout.coordinates.chosen, layout.fields.values()
+    chosen = layout.coordinates.chosen
+    fields = layout.fields.values()
     axes = [field.vertical for field in fields if field.vertical]
     for doubt in dict.fromkeys(doubt for axis in axes for doubt in axis.doubts):
         warn(doubt)

@@ -21,7 +21,8 @@ def _decoded(limits: np.ndarray, variable: xr.Variable, lenient: bool) -> list[f
     """Limits of the packed type are packed. Some files give them unpacked, as floats."""
     encoding = variable.encoding
     stored = np.dtype(encoding.get("dtype", variable.dtype))
-    scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
+    scale = float(encoding.get("scale_factor", 1))
+    offset = float(encoding.get("add_offset", 0))
     if limits.dtype.kind == "i" and str(encoding.get("_Unsigned")).lower() == "true":
         limits = limits.astype(stored).view(stored.str.replace("i", "u"))
     slack = abs(scale) / 2 if stored.kind != "f" else 0.0
@@ -37,7 +38,8 @@ def _decoded(limits: np.ndarray, variable: xr.Variable, lenient: bool) -> list[f
 
 def _limits(variable: xr.Variable, lenient: bool = True) -> tuple[float, float]:
     """If ``lenient``, with room for rounding."""
-    low, high = -np.inf, np.inf
+    low = -np.inf
+    high = np.inf
     rising = variable.encoding.get("scale_factor", 1) > 0
     for key in (key for key in RANGES if key in variable.attrs):
         attribute = variable.attrs[key]
@@ -81,7 +83,8 @@ def within_range(
     """
     if variable.dtype.kind not in "fiu" or not set(RANGES) & set(variable.attrs):
         return variable
-    (low, high), masked = _limits(variable), without_range(variable.to_base_variable())
+    (low, high) = _limits(variable)
+    masked = without_range(variable.to_base_variable())
     outside = (masked < low) | (masked > high)
     part = {sample: 0} if sample in variable.dims else {}
     if fixed and part:
@@ -147,7 +150,8 @@ def writable(dataset: xr.Dataset, member_dim: str) -> xr.Dataset:
             and not _fits_its_packing(variable)
         ):
             plain = unpacked(variable)
-            variable.attrs, variable.encoding = plain.attrs, plain.encoding
+            variable.attrs = plain.attrs
+            variable.encoding = plain.encoding
         fill, missing = (variable.encoding.get(key) for key in ("_FillValue", "missing_value"))
         if missing is not None and (np.size(missing) > 1 or fill not in (None, missing)):
             variable.encoding = {k: v for k, v in variable.encoding.items() if k != "missing_value"}

@@ -97,13 +97,16 @@ class GridFinder:
     """Finds each variable's coordinates among those of a Dataset."""
 
     def __init__(self, lookup: Lookup, state: list[str], settings: Mapping[str, Any]) -> None:
-        self._lookup, self._dataset, self._mask = lookup, lookup.dataset, settings.get("mask")
+        self._lookup = lookup
+        self._dataset = lookup.dataset
+        self._mask = settings.get("mask")
         chosen = settings.get("coords", {})
         self.coordinates = Coordinates(lookup, state, {} if isinstance(chosen, list) else chosen)
         self._grids = HorizontalFinder(lookup, self.coordinates, state, settings)
 
     def _ground(self, name: str, grid: Horizontal | None, carry: Carry) -> Ground | None:
-        lookup, variables = self._lookup, self._dataset.variables
+        lookup = self._lookup
+        variables = self._dataset.variables
 
         def fits(key: Any) -> bool:
             dims = [dim for dim in lookup.dims(key) if self._dataset.sizes[dim] > 1]
@@ -130,7 +133,8 @@ class GridFinder:
 
     def _level_coordinate(self, name: str, left: set[str]) -> tuple[str, str] | None:
         """Its name and its dimension. One of any shape serves where there is no plain one."""
-        coordinates, dims = self.coordinates, self._lookup.dims
+        coordinates = self.coordinates
+        dims = self._lookup.dims
         chosen = coordinates.named("vertical", name)
         plain = coordinates.pick("vertical", name, left, widest=1)
         shaped = [key for key in coordinates.found.get("vertical", []) if len(dims(key)) > 1]
@@ -141,11 +145,14 @@ class GridFinder:
         return None
 
     def field(self, name: str, located: bool = True) -> Field:
-        variable, lookup = self._dataset.variables[name], self._lookup
+        variable = self._dataset.variables[name]
+        lookup = self._lookup
         sizes = {dim: variable.sizes[dim] for dim in lookup.dims(name)}
         located &= self.coordinates.chosen.get(f"variable:{name}") != {}
         grid = self._grids.horizontal(name, set(sizes)) if located else None
-        left, time, vertical = set(sizes) - set(grid.dims if grid else ()), None, None
+        left = set(sizes) - set(grid.dims if grid else ())
+        time = None
+        vertical = None
         if key := self.coordinates.pick("time", name, left, widest=1):
             coordinate = lookup.coordinate(key)
             if coordinate.ndim and coordinate.dtype.kind not in "SU":
@@ -167,4 +174,14 @@ class GridFinder:
         labels = {dim: self._dataset[dim].values for dim in sorted(left)}
         level_dim = vertical.dim if vertical else None
         masks = tuple(masks_of(name, grid.dims if grid else (), level_dim, lookup, self._mask))
-        return Field(name, variable.attrs, sizes, labels, time, vertical, grid, masks, ground)
+        return Field(
+            name=name,
+            attrs=variable.attrs,
+            sizes=sizes,
+            labels=labels,
+            time=time,
+            vertical=vertical,
+            horizontal=grid,
+            masks=masks,
+            ground=ground,
+        )

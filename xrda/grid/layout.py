@@ -70,7 +70,9 @@ class Layout:
         self.ranged = [name for name in names if set(RANGES) & set(dataset.variables[name].attrs)]
         dataset = with_text_times(with_ranges_applied(dataset, names, self.member_dim))
         self.bounds = bounds_of(dataset, names, settings.get("bounds"))
-        self.dataset, self.joint, self._read = dataset, joint, read
+        self.dataset = dataset
+        self.joint = joint
+        self._read = read
         self.batch_dims = _batch_dims(dataset, names, self.member_dim, settings, bool(joint))
         self._find_fields(names, dict.fromkeys(self.batch_dims, 0))
         self.column_dims: tuple[str, ...] = ()
@@ -90,7 +92,8 @@ class Layout:
         }
 
     def _find_fields(self, names: list[str], batch: Batch) -> None:
-        self._lookup, self._batch = Lookup(self.dataset, self.member_dim, batch, self._read), batch
+        self._lookup = Lookup(self.dataset, self.member_dim, batch, self._read)
+        self._batch = batch
         finder = GridFinder(self._lookup, names, self.settings)
         fields = [finder.field(name) for name in names]
         # A variable on fewer horizontal axes than the rest, such as a zonal mean, has no one place.
@@ -102,7 +105,8 @@ class Layout:
         self.coordinates = finder.coordinates
 
     def _gather_columns(self) -> None:
-        dataset, fields = self.dataset, self.fields.values()
+        dataset = self.dataset
+        fields = self.fields.values()
         dims = [dim for dim in self.batch_dims if role_of(dim, dataset[dim].variable) != "time"]
         gridded = any(field.horizontal and field.size > _LONGEST_COLUMN for field in fields)
         timed = any(
@@ -167,7 +171,8 @@ class Layout:
     def jointly(self) -> "Layout":
         """With the times of its schedule in one analysis."""
         assert self.schedule is not None
-        name, time = self.schedule.name, self.dataset[self.schedule.name]
+        name = self.schedule.name
+        time = self.dataset[self.schedule.name]
         if time.ndim != 1 or not np.allclose(
             self.schedule.clock.numbers(time.values), self.schedule.times, 0
         ):
@@ -184,7 +189,8 @@ class Layout:
 
     def describes(self, state: xr.Dataset) -> bool:
         """Whether a later state has the same positions, levels and masks."""
-        ours, theirs = self.dataset.variables, state.variables
+        ours = self.dataset.variables
+        theirs = state.variables
         return all(name in theirs and ours[name].equals(theirs[name]) for name in self.supports)
 
     @cached_property
@@ -266,7 +272,8 @@ class Layout:
         """The cells in the order of the Dataset's variables, each flattened as it is stored."""
         parts = []
         for name in (str(name) for name in self.dataset.data_vars if name in self.fields):
-            field, cells = self.fields[name], self.cells[name]
+            field = self.fields[name]
+            cells = self.cells[name]
             numbers = np.arange(cells.start, cells.stop).reshape(field.shape)
             parts.append(numbers.transpose([field.dims.index(dim) for dim in field.sizes]).ravel())
         return np.concatenate(parts)
@@ -357,8 +364,10 @@ def _state_variables(
     dataset: xr.Dataset, member_dim: str, settings: Mapping[str, Any]
 ) -> list[str]:
     """Sorted by name, so that the order of variables in a file changes nothing."""
-    supporting, names = supporting_variables(dataset) | coefficients(dataset), []
-    masks, chosen = settings.get("mask", {}), settings.get("variables")
+    supporting = supporting_variables(dataset) | coefficients(dataset)
+    names = []
+    masks = settings.get("mask", {})
+    chosen = settings.get("variables")
     supporting |= {masks} if isinstance(masks, str) else set(masks.values())
     for name, variable in dataset.data_vars.variables.items():
         if name in supporting or (member_dim and member_dim not in variable.dims):

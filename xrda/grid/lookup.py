@@ -29,7 +29,10 @@ class Lookup:
     def __init__(
         self, dataset: xr.Dataset, member_dim: str, batch: Mapping[str, int], read: Reader | None
     ) -> None:
-        self.dataset, self._member_dim, self._batch, self._read = dataset, member_dim, batch, read
+        self.dataset = dataset
+        self._member_dim = member_dim
+        self._batch = batch
+        self._read = read
         self.outer = (member_dim, *batch)
         self.used: set[str] = set()
         self.moves = False
@@ -102,7 +105,8 @@ class Lookup:
     def mean(self, name: str) -> xr.Variable:
         if name not in self._held:
             variable = self._of_batch(self.dataset[name].variable.to_base_variable())
-            attrs, variable = variable.attrs, variable.where(abs(variable * 1.0) < 1e19)
+            attrs = variable.attrs
+            variable = variable.where(abs(variable * 1.0) < 1e19)
             if self._member_dim in variable.dims:
                 count = variable.notnull().sum(self._member_dim)
                 variable = variable.sum(self._member_dim, dtype=float) / count.where(count > 0)
@@ -114,7 +118,8 @@ class Lookup:
 
 class Term:
     def __init__(self, lookup: Lookup, name: str) -> None:
-        self._lookup, self.name = lookup, name
+        self._lookup = lookup
+        self.name = name
 
     def __call__(self) -> xr.Variable:
         return self._lookup.mean(self.name)

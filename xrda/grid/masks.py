@@ -75,7 +75,8 @@ def masks_of(
     name: str, dims: tuple[str, ...], level_dim: str | None, lookup: Lookup, chosen: Any
 ) -> Iterator[Mask]:
     """``dims`` are the field's horizontal ones, and ``chosen`` is what was configured."""
-    dataset, field_dims = lookup.dataset, set(lookup.dims(name))
+    dataset = lookup.dataset
+    field_dims = set(lookup.dims(name))
     if configured := chosen.get(name) if isinstance(chosen, Mapping) else chosen:
         if set(lookup.dims(configured)) <= field_dims:
             yield Mask(configured, lookup.term(configured))
@@ -99,7 +100,10 @@ def masks_of(
             if whole - count in (0, 1) and (lookup.unread([key]) or variable.max() <= count + 1):
                 spare = _COUNTS[key] * (level_dim != "nz")
                 yield Mask(
-                    key, lookup.term(key), True, xr.Variable(level_dim, np.arange(count) + spare)
+                    name=key,
+                    values=lookup.term(key),
+                    certain=True,
+                    levels=xr.Variable(level_dim, np.arange(count) + spare),
                 )
         elif re.fullmatch(OCEAN_MASKS, key):
             yield Mask(key, lookup.term(key))

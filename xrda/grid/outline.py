@@ -36,11 +36,16 @@ class Outline(Layout):
         labels = {name: layout.dataset.get_index(name) for name in (dim, *layout.batch_dims)}
         self.dataset = xr.Dataset(coords=labels, attrs=layout.dataset.attrs)
         self.fields = {name: _bare(field) for name, field in layout.fields.items()}
-        self.cells, self.size, self.ranged = layout.cells, layout.size, layout.ranged
+        self.cells = layout.cells
+        self.size = layout.size
+        self.ranged = layout.ranged
         self.bounds = layout.bounds
         self.dims = dict.fromkeys(self.fields, ("", dim))
-        self.batch_dims, self.column_dims = layout.batch_dims, ()
-        self.angles, self.atlas, self.clock = layout.angles, layout.atlas, layout.clock
+        self.batch_dims = layout.batch_dims
+        self.column_dims = ()
+        self.angles = layout.angles
+        self.atlas = layout.atlas
+        self.clock = layout.clock
         self._grounds = {name: layout.ground_of(name) for name in self.fields}
         self._masks = [
             (name, mask.alive(), mask.certain)
@@ -51,7 +56,8 @@ class Outline(Layout):
     def excerpt(self, numbers: IntArray) -> Self:
         """The layout of these sorted cells. Fields that have none of them are left out."""
         part = copy(self)
-        part.numbers, part.size = numbers, len(numbers)
+        part.numbers = numbers
+        part.size = len(numbers)
         part.cells = {name: span for name, span, within in self.atlas.split(numbers) if len(within)}
         part.fields = {name: self.fields[name] for name in part.cells}
         return part
@@ -62,7 +68,8 @@ class Outline(Layout):
         ``constant`` is as for `dead`, at the sample's cells.
         """
         whole = copy(self)
-        whole.partial, whole._masks = True, []
+        whole.partial = True
+        whole._masks = []
         for name, alive, certain in self._masks:
             side: bool | None = False
             if not certain:

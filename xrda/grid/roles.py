@@ -84,7 +84,8 @@ def is_position(name: Hashable, dataset: xr.Dataset) -> bool:
     Its name alone does not say so, as ``long_wave`` shows. The other of the pair must be there too,
     and its attributes must not name another quantity.
     """
-    attrs, pair = dataset.variables[name].attrs, {"latitude", "longitude"}
+    attrs = dataset.variables[name].attrs
+    pair = {"latitude", "longitude"}
     if role_by_attributes(attrs) in pair:
         return True
     angle = re.match(r"(deg|°|g?rad|gon|none$|$)", str(attrs.get("units", "")).lower())

@@ -140,7 +140,9 @@ def conversion(
     if len(both) == 1 or salinity:
         return 1.0, 0.0
     try:
-        (times, unit), (per, goal), quantity = _split(source), _split(target), _registry().Quantity
+        (times, unit) = _split(source)
+        (per, goal) = _split(target)
+        quantity = _registry().Quantity
         zero, unity = (quantity(value * times, unit).to(goal).magnitude / per for value in (0, 1))
     except Exception as error:  # pint's parser raises many kinds
         raise InputError(

@@ -86,7 +86,12 @@ def vectors_of(fields: Mapping[str, Field], dataset: xr.Dataset) -> Iterator[Vec
                 if others:
                     other = max(others, key=lambda key: _alike(key, name))
                     kinds = (_quantity(match.expand(quantity)),)
-                    yield Vector(name, other, kinds, along_grid or _says_so(field))
+                    yield Vector(
+                        first=name,
+                        second=other,
+                        quantities=kinds,
+                        along_grid=along_grid or _says_so(field),
+                    )
                     break
         else:
             if pair := _named_pair(name, gridded, dataset):

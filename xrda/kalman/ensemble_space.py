@@ -16,7 +16,8 @@ class EnsembleSpace:
 
     def __init__(self, problem: Problem, tolerance: float = _NOISE_TOLERANCE) -> None:
         count, size = problem.predicted.shape
-        self._innovation, self._root = problem.innovation[:, None], np.sqrt(size - 1)
+        self._innovation = problem.innovation[:, None]
+        self._root = np.sqrt(size - 1)
         # With fewer observations than members, no member-by-member matrix is formed.
         basis = np.linalg.qr(problem.predicted.T)[0] if count < size else np.eye(size)
         seen = problem.predicted @ basis / self._root
@@ -36,7 +37,8 @@ class EnsembleSpace:
             np.sum(strength / (1 + strength)),
             iterations,
         )
-        self._inverse, self._tolerance = inverse, tolerance
+        self._inverse = inverse
+        self._tolerance = tolerance
         self._anomalies = None if problem.memory is None else problem.anomalies
         self._noise = problem.error**2 if isinstance(problem.noise, Diagonal) else None
         self.left_out = self._left_out(self._solved(self._innovation, solved[:, :1]))

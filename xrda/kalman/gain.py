@@ -58,7 +58,8 @@ class Inverse:
     def __init__(
         self, covariance: Covariance, places: Callable[[], Sites], stretch: FloatArray | None = None
     ) -> None:
-        self._covariance, self._exact = covariance, True
+        self._covariance = covariance
+        self._exact = True
         if isinstance(covariance, Diagonal):
             variance = covariance.variance
             self.approximate = lambda right: right / variance[:, None]
@@ -70,7 +71,8 @@ class Inverse:
                 sparse.eye_array(covariance.size, format="csr")
             )
             self._factor = ApproximateInverse(observation_graph(places(), stretch), local_entries)
-            self.approximate, self._exact = self._factor, False
+            self.approximate = self._factor
+            self._exact = False
             self.log_determinant = float(np.log(self._factor.variance).sum())
 
     def _factorise(self) -> None:
@@ -81,7 +83,8 @@ class Inverse:
                 "errors far below the ensemble's spread cause this: check their units, raise "
                 "them, or merge close observations with superob=."
             )
-        self._root, self._exact = root, True
+        self._root = root
+        self._exact = True
         self.approximate = lambda right: scipy.linalg.cho_solve((root, True), right)
         self.log_determinant = float(np.log(np.diag(root) ** 2).sum())
 
@@ -91,7 +94,8 @@ class Inverse:
         """The solution, and the iterations taken."""
         if self._exact:
             return self.approximate(right), 0
-        system, size = (self._covariance.apply, precondition or self.approximate), len(right)
+        system = (self._covariance.apply, precondition or self.approximate)
+        size = len(right)
         if size > _DIRECT_IF_STALLED:
             return conjugate_gradients(*system, right, tolerance=tolerance)
         # Iterating is given up once it has cost about twice as much as the direct solve.
@@ -134,7 +138,8 @@ class Inverse:
 
     def statistics(self, problem: Problem, solved: FloatArray, iterations: int) -> dict[str, float]:
         """Those of the innovation, given its ``solved`` form."""
-        count, noise = problem.noise.size, problem.misfit
+        count = problem.noise.size
+        noise = problem.misfit
         if self._exact and count <= DIRECT_UP_TO:
             unexplained = np.sum(self._matrix * noise.dense())
         else:
@@ -206,7 +211,9 @@ class Gain:
     ) -> None:
         if problem.model_error not in (None, covariance):
             covariance = Sum([covariance, problem.model_error])
-        self._problem, self.covariance, self._tolerance = problem, covariance, tolerance
+        self._problem = problem
+        self.covariance = covariance
+        self._tolerance = tolerance
         total = Sum([_at_observations(problem, covariance), problem.misfit])
         self._inverse = Inverse(total, lambda: places or problem.obs_sites, stretch)
 
@@ -218,10 +225,12 @@ class Gain:
 
         With none, the anomalies get a square-root update.
         """
-        problem, inverse = self._problem, self._inverse
+        problem = self._problem
+        inverse = self._inverse
         by_member = -inverse.reduced(problem) if departures is None else departures
         solution, iterations = self._solve(np.column_stack([problem.innovation, by_member]))
-        shared, by_member = solution[:, :1], solution[:, 1:]
+        shared = solution[:, :1]
+        by_member = solution[:, 1:]
         statistics = inverse.statistics(problem, shared[:, 0], iterations)
         weights = shared + by_member - by_member.mean(axis=1, keepdims=True)
         return weights, statistics, inverse.left_out(problem, shared)
@@ -229,14 +238,20 @@ class Gain:
     def _response(self, innovations: FloatArray, solved: FloatArray) -> Response:
         shifts = cross_product(self.covariance, self._problem.operator, solved)
         left_out = self._inverse.left_out(self._problem, solved)
-        return Response(shifts, np.sum(innovations * solved, axis=0), left_out, solved)
+        return Response(
+            shifts=shifts,
+            misfits=np.sum(innovations * solved, axis=0),
+            left_out=left_out,
+            solved=solved,
+        )
 
     def __call__(self, innovations: FloatArray) -> Response:
         return self._response(innovations, self._solve(innovations)[0])
 
     def weights_of_the_mean(self) -> tuple[FloatArray, Statistics, LeftOut]:
         """As `weights`, for the innovation alone."""
-        problem, inverse = self._problem, self._inverse
+        problem = self._problem
+        inverse = self._inverse
         solved, iterations = self._solve(problem.innovation[:, None])
         statistics = inverse.statistics(problem, solved[:, 0], iterations)
         return solved, statistics, inverse.left_out(problem, solved)
@@ -248,7 +263,9 @@ class Gain:
         return self._response(innovation, solved), statistics
 
     def solution(self, departures: FloatArray | None) -> Solution:
-        problem, covariance, operator = self._problem, self.covariance, self._problem.operator
+        problem = self._problem
+        covariance = self.covariance
+        operator = self._problem.operator
         weights, statistics, left_out = self.weights(departures)
         rest = statistics, None, left_out, None if problem.memory is None else self
         if isinstance(problem.anomalies, Rows):

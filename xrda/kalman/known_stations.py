@@ -3,19 +3,20 @@
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from xrda.arrays import FloatArray
+from xrda.arrays import FloatArray, IntArray
 from xrda.covariance.operators import Covariance, Mapped
 
 _MOST_STATIONS = 1500  # beyond these, the matrix would take more memory than it is worth
 
 
-def _fingerprints(operator: sparse.csr_array) -> pd.Index:
-    """Equal for rows with the same weights."""
+def _rows_in(stations: sparse.csr_array, operator: sparse.csr_array) -> IntArray:
+    """For each row of the operator, the station with the same weights, or -1."""
     angles = np.arange(operator.shape[1]) * 12.9898 + 1.0
-    return pd.Index(operator @ np.sin(angles) + 1j * (operator @ np.cos(angles * 1.618)))
+    probe = np.sin(angles) + 1j * np.cos(angles * 1.618)
+    numbers = {fingerprint: row for row, fingerprint in enumerate((stations @ probe).tolist())}
+    return np.array([numbers.get(fingerprint, -1) for fingerprint in (operator @ probe).tolist()])
 
 
 class KnownStations:
@@ -27,13 +28,13 @@ class KnownStations:
 
     def among(self, covariance: Covariance, operator: sparse.csr_array) -> FloatArray:
         stations, matrix = self._known.get(covariance, (operator[:0], np.empty((0, 0))))
-        wanted = _fingerprints(operator)
-        new = ~wanted.isin(_fingerprints(stations)) & ~wanted.duplicated()
-        if new.any():
-            stations = sparse.vstack([stations, operator[np.flatnonzero(new)]], format="csr")
+        rows = _rows_in(stations, operator)
+        if len(new := np.flatnonzero(rows < 0)):
+            rows[new] = stations.shape[0] + np.arange(len(new))
+            stations = sparse.vstack([stations, operator[new]], format="csr")
             if stations.shape[0] > _MOST_STATIONS:
-                stations = operator[np.flatnonzero(~wanted.duplicated())]
+                stations = operator
+                rows = np.arange(len(rows))
             matrix = Mapped(stations, covariance).dense()
             self._known[covariance] = stations, matrix
-        rows = _fingerprints(stations).get_indexer(wanted)
         return matrix[np.ix_(rows, rows)]

@@ -57,7 +57,8 @@ def _analyse(
 def _seen(
     points: FloatArray, predicted: FloatArray, innovations: FloatArray, error: FloatArray
 ) -> Seen:
-    size, rows = predicted.shape[1], scaled_rows(predicted, innovations, error)
+    size = predicted.shape[1]
+    rows = scaled_rows(predicted, innovations, error)
     if row_products(rows[:, :size], rows[:, :size]).max() > _SHARPEST**2:
         raise InputError(
             f"Some observation errors are over {_SHARPEST:g} times smaller than the spread, which "
@@ -70,7 +71,8 @@ def _changes(
     seen: Seen, points: FloatArray, anomalies: FloatArray, dtype: type
 ) -> tuple[FloatArray, FloatArray]:
     """Cells at one point share its observations, and where they are many its transform too."""
-    shares, anomalies = Shares.exact(points), np.ascontiguousarray(anomalies)
+    shares = Shares.exact(points)
+    anomalies = np.ascontiguousarray(anomalies)
     shifts = np.zeros((len(points), seen.rows.shape[1] - anomalies.shape[1]))
     changes: FloatArray = np.zeros(anomalies.shape, dtype)
     if shifts.shape[1] == 1 and len(points) >= _WORTH_A_TRANSFORM * len(shares.points):
@@ -116,11 +118,14 @@ def _along_columns(
 
     The copies' tapers add up to one, so that it counts in full at every level that it reads.
     """
-    reads, sites, count = problem.operator.tocoo().coords, problem.sites, len(places)
+    reads = problem.operator.tocoo().coords
+    sites = problem.sites
+    count = len(places)
     if not sites.axes.shape[1] or len(radii) < 2 or radii[1] == np.inf:
         return EVERY, places, problem.error
     height = sites.axes[reads[1], 0] / radii[1]
-    low, high = np.full(count, np.inf), np.full(count, -np.inf)
+    low = np.full(count, np.inf)
+    high = np.full(count, -np.inf)
     np.minimum.at(low, reads[0], height)
     np.maximum.at(high, reads[0], height)
     # Interpolation between two levels reads none in between.
@@ -128,7 +133,9 @@ def _along_columns(
     is_deep = np.bincount(reads[0], inside > _BETWEEN * (high - low)[reads[0]], count) > 0
     if not is_deep.any():
         return EVERY, places, problem.error
-    column, counts, total = sites.horizontal.shape[1], np.ones(count, dtype=int), np.ones(count)
+    column = sites.horizontal.shape[1]
+    counts = np.ones(count, dtype=int)
+    total = np.ones(count)
     heights = list(places[:, column, None])
     for row in np.flatnonzero(is_deep):
         counts[row] = min(np.ceil((high[row] - low[row]) / _COPY_GAP) + 1, _MOST_COPIES)
@@ -144,7 +151,8 @@ def local_solution(problem: Problem, radii: FloatArray) -> Solution:
     """Global parameters see every observation, and observations of them count everywhere."""
     if not problem.obs_sites.located.any():
         return EnsembleSpace(problem).transform()
-    sites, located = problem.sites, problem.sites.located
+    sites = problem.sites
+    located = problem.sites.located
     places = in_radii(problem.obs_sites, *radii).points()
     copied, copies, error = _along_columns(problem, places, radii)
     seen = _seen(copies, problem.predicted[copied], problem.innovation[copied, None], error)
@@ -170,12 +178,14 @@ def local_solution(problem: Problem, radii: FloatArray) -> Solution:
 
     def gain(innovations: FloatArray) -> Response:
         every = _seen(copies, problem.predicted[copied], innovations[copied], error)
-        shifts, points = np.zeros((len(sites), innovations.shape[1])), in_radii(sites, *radii)
+        shifts = np.zeros((len(sites), innovations.shape[1]))
+        points = in_radii(sites, *radii)
         add_shifts(every, Shares.exact(points.points()), problem.anomalies, shifts)
         misfits = np.sum(innovations * inverse.solve(innovations, _ROUGH)[0], axis=0)
         return Response(shifts, misfits, left_out(innovations))
 
-    inverse, innovation = _tapered(problem, radii), problem.innovation[:, None]
+    inverse = _tapered(problem, radii)
+    innovation = problem.innovation[:, None]
     statistics = inverse.statistics(problem, inverse.solve(innovation, _ROUGH)[0][:, 0], 0)
     statistics["letkf_localization"] = radii[0]
     statistics |= {"letkf_vertical_localization": radii[1]} if sites.axes.shape[1] else {}

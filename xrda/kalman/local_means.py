@@ -69,9 +69,12 @@ def local_left_out(
     points: FloatArray, predicted: FloatArray, innovations: FloatArray, error: FloatArray
 ) -> LeftOut:
     """Under the transform at each observation's own place. ``points`` are in radii."""
-    size, rows = predicted.shape[1], scaled_rows(predicted, innovations, error)
-    seen, observed = Seen.of(points, rows), np.ascontiguousarray(rows[:, :size])
-    out, points = np.empty((len(rows), 1 + innovations.shape[1])), np.ascontiguousarray(points)
+    size = predicted.shape[1]
+    rows = scaled_rows(predicted, innovations, error)
+    seen = Seen.of(points, rows)
+    observed = np.ascontiguousarray(rows[:, :size])
+    out = np.empty((len(rows), 1 + innovations.shape[1]))
+    points = np.ascontiguousarray(points)
 
     def some(chunk: slice) -> None:
         _at_themselves(seen, points[chunk], observed[chunk], scratch_stack(), out[chunk])

@@ -136,7 +136,14 @@ class Problem:
     def unobserved(cls, anomalies: FloatArray, sites: Sites) -> Self:
         """A problem from which only the covariance is wanted."""
         none = np.empty(0)
-        return cls(anomalies, sites, sparse.csr_array((0, len(sites))), none, Diagonal(none), none)
+        return cls(
+            anomalies=anomalies,
+            sites=sites,
+            operator=sparse.csr_array((0, len(sites))),
+            innovation=none,
+            noise=Diagonal(none),
+            error=none,
+        )
 
     def once(self, name: str, key: object, learn: Callable[[], Value]) -> Value:
         """What ``learn`` gives, or gave for these members on an earlier date."""
@@ -184,7 +191,8 @@ class Problem:
     def _joint(self) -> Self:
         if self.past is None:
             return self.sampled()
-        sites, operator = self.sites.joined(self.past.sites), self.operator.copy()
+        sites = self.sites.joined(self.past.sites)
+        operator = self.operator.copy()
         operator.resize((operator.shape[0], len(sites)))
         anomalies = np.concatenate([self.forecast, self.past.anomalies])
         return replace(

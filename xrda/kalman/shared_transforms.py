@@ -234,7 +234,8 @@ class Reach:
             ]
         ).clip(0.0)
         shape = np.array([int(axis.max()) + 2 for axis in places.T])
-        nodes, weights = np.empty(len(sites), dtype=np.int64), np.empty(len(sites))
+        nodes = np.empty(len(sites), dtype=np.int64)
+        weights = np.empty(len(sites))
         for parity in product(*(range(1 + bool(axis.any())) for axis in places.T)):
             _corners(places, np.array(parity), shape, nodes, weights)
             used, starts, cells = by_label(nodes, int(shape.prod()))
@@ -244,4 +245,6 @@ class Reach:
                 indices[:, 2:-1] / density,
                 indices[:, -1],
             ]
-            yield Shares(np.column_stack(points), starts, cells, weights)
+            yield Shares(
+                points=np.column_stack(points), starts=starts, cells=cells, weights=weights
+            )

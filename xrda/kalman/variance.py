@@ -27,7 +27,9 @@ def analysis_variance(
 
     It is NaN for global parameters.
     """
-    sites, seen, count = problem.sites, problem.obs_sites, len(problem.error)
+    sites = problem.sites
+    seen = problem.obs_sites
+    count = len(problem.error)
     stretch = even_stretch(sites[sites.located]) if stretch is None else stretch
     both = sparse.vstack([problem.operator, selection(np.arange(len(sites)), len(sites))], "csr")
     entries = covariance.local_entries(both)

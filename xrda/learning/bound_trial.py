@@ -25,7 +25,8 @@ def _analysis(
 ) -> FloatArray:
     """At the targets. ``members`` and ``points`` are of those, and then of the observations."""
     at_targets, seen = members if fitted is None else map(fitted.forward, members)
-    mean, predicted = at_targets.mean(axis=1, keepdims=True), seen.mean(axis=1)
+    mean = at_targets.mean(axis=1, keepdims=True)
+    predicted = seen.mean(axis=1)
     innovation = observed - predicted
     spread = np.where(np.ptp(seen, axis=1) > 0, seen.std(axis=1, ddof=1), 0.0)
     if fitted:
@@ -55,12 +56,16 @@ def best_map(
     A local filter plays on a patch of the network. No observed value is read.
     """
     order = np.lexsort((error, *points[observed_cells].T))  # so that no order of storage counts
-    observed_cells, error = observed_cells[order], error[order]
+    observed_cells = observed_cells[order]
+    error = error[order]
     places = points[observed_cells]
     away = np.linalg.norm(places - np.median(places, axis=0), axis=1).astype(np.float32)
     patch = np.argsort(away, kind="stable")[:_OBSERVATIONS]
-    observed_cells, error, places = observed_cells[patch], error[patch], places[patch]
-    tree, distinct = cKDTree(places), np.unique(places, axis=0)
+    observed_cells = observed_cells[patch]
+    error = error[patch]
+    places = places[patch]
+    tree = cKDTree(places)
+    distinct = np.unique(places, axis=0)
     nearest = cKDTree(distinct).query(distinct, [min(_NEIGHBOURS + 1, len(distinct))])[0]
     radius = 1.5 * float(np.median(nearest)) or float(np.ptp(points, axis=0).max()) / 3 or 1.0
     covered = np.flatnonzero(tree.query(points, distance_upper_bound=radius / 3)[0] < np.inf)
@@ -68,8 +73,10 @@ def best_map(
     # The draws are part of the rule, so they do not follow the user's seed.
     rng = np.random.default_rng(0)
     targets = rng.permutation(covered)[:_TARGETS]
-    at_targets, seen = values[targets, :_MEMBERS], values[observed_cells, :_MEMBERS]
-    in_radii, totals = (points[targets] / radius, places / radius), np.zeros(len(maps) + 1)
+    at_targets = values[targets, :_MEMBERS]
+    seen = values[observed_cells, :_MEMBERS]
+    in_radii = (points[targets] / radius, places / radius)
+    totals = np.zeros(len(maps) + 1)
     for truth in np.unique(np.linspace(0, seen.shape[1] - 1, _TRUTHS).round().astype(int)):
         members = np.delete(at_targets, truth, axis=1), np.delete(seen, truth, axis=1)
         observed = rng.normal(seen[:, truth], error)

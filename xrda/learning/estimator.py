@@ -111,7 +111,13 @@ class Fields:
         )
         left = row_spread(rest) > 1e-7 * row_spread(problem.anomalies[located])
         cells = np.flatnonzero(located)[left]
-        return cls(rest[left], problem.sites[cells], cells, LowRank(root), coefficients)
+        return cls(
+            anomalies=rest[left],
+            sites=problem.sites[cells],
+            cells=cells,
+            parameters=LowRank(root),
+            coefficients=coefficients,
+        )
 
     def completed(self, covariance: Covariance | None) -> Covariance:
         """The whole state's covariance, given that of these entries if there are any."""

@@ -49,11 +49,13 @@ class Evidence:
         sources: int,
         families: int = FAMILIES,
     ) -> None:
-        operator, sites = problem.operator[rows], problem.obs_sites[rows]
+        operator = problem.operator[rows]
+        sites = problem.obs_sites[rows]
         source = source[rows]
         of_source = source[:, None] == np.arange(1, sources)
         self.known = np.column_stack([problem.innovation[rows], drift[rows], of_source])
-        noise, reach = problem.noise.restrict(rows), operator.sum(axis=1)
+        noise = problem.noise.restrict(rows)
+        reach = operator.sum(axis=1)
         unexplained = problem.unexplained and problem.unexplained.restrict(rows)
         self._families: IntArray | None = None
         self._spread: FloatArray | float = 0.0
@@ -76,7 +78,8 @@ class Evidence:
             present = (first >= 0) & (second >= 0)
         self._spread = self._spread + missed
         self._pair = source[first] * sources + source[second] if sources > 1 else None
-        self._shared, read = reach[first] * reach[second] * present, cells_read(operator)
+        self._shared = reach[first] * reach[second] * present
+        read = cells_read(operator)
 
         def squares(points: FloatArray) -> FloatArray:
             centres, blur = blurred(np.nan_to_num(points), operator[:, read])
@@ -98,9 +101,11 @@ class Evidence:
         ranges = values["model_error_range"], values.get("model_error_vertical_range", np.inf)
         correlation = self._correlations.get(ranges, lambda: self._correlation(*ranges))
         total = np.multiply(correlation, values["model_error"] ** 2, order="C")
-        noise, noise_weight = self._noise, obs_scales[0] ** 2
+        noise = self._noise
+        noise_weight = obs_scales[0] ** 2
         if self._pair is not None:
-            noise, noise_weight = noise * np.outer(obs_scales, obs_scales).ravel()[self._pair], 1.0
+            noise = noise * np.outer(obs_scales, obs_scales).ravel()[self._pair]
+            noise_weight = 1.0
         parts = self._shared, self._spread, noise
         weights = values["model_bias"] ** 2, values["inflation"], noise_weight
         for part, weight in zip(parts, weights, strict=True):
@@ -138,13 +143,12 @@ class Evidence:
         self, values: Mapping[str, float], obs_scales: FloatArray, slopes: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """What the others leave unexplained of each innovation, and the size expected of that."""
-        departure, total = (
-            self.known @ np.append(1.0, -slopes),
-            self._covariance(values, obs_scales),
-        )
+        departure = self.known @ np.append(1.0, -slopes)
+        total = self._covariance(values, obs_scales)
         if self._families is None:
             precision = np.linalg.pinv(total, hermitian=True)
-            solved, diagonal = precision @ departure, np.diag(precision)
+            solved = precision @ departure
+            diagonal = np.diag(precision)
         else:
             weights, variance = regress(total, self._families.shape[1])
             rows: Any = np.vstack([-weights, np.ones(len(variance))]) / np.sqrt(variance)

@@ -28,7 +28,8 @@ def widening_of(before: FloatArray, after: FloatArray) -> FloatArray:
     A gain learned from the members fits them better than it fits the truth. Adding some of this
     makes up for that where the update acted, and nowhere else.
     """
-    prior, posterior = row_variance(before), row_variance(after)
+    prior = row_variance(before)
+    posterior = row_variance(after)
     return after * (np.maximum(prior - posterior, 0.0) / np.where(prior > 0, prior, 1.0))[:, None]
 
 
@@ -56,7 +57,8 @@ def factor_scores(
         solved = scipy.linalg.cho_solve(scipy.linalg.cho_factor(total), right)
         changes = covariance.columns(observed, solved)[targets]
         means, shifts = np.split(changes, [fold.truths.shape[1]], axis=1)
-        after, truths = prior + shifts, fold.truths[count:] - means
+        after = prior + shifts
+        truths = fold.truths[count:] - means
         wider = widening_of(prior, after)
         scores = [mean_crps(after + by * wider, truths) @ plan.weights for by in WIDENINGS]
         return np.array(scores) * truths.shape[1]
@@ -87,23 +89,22 @@ class FactorStage:
     ) -> None:
         rows = inverse(graph.order)[cells]
         kept, renumber = ancestry(graph.parents, rows)
-        self._rows, self._parents = renumber[rows], renumber[graph.parents[kept]]
+        self._rows = renumber[rows]
+        self._parents = renumber[graph.parents[kept]]
         # In the cells' own order, successive families share members that are in the cache.
         visits = np.argsort(graph.order[kept])
         self._members = anomalies[graph.order[kept[visits]]]
         local = Graph(inverse(visits), self._parents, graph.repeated[kept])
-        self._cells, self._weight, self._local_entries = (
-            local.order[self._rows],
-            weight,
-            candidates[0].local_entries,
-        )
+        self._cells = local.order[self._rows]
+        self._weight = weight
+        self._local_entries = candidates[0].local_entries
         step = max(100_000 // (self._parents.shape[1] + 1) ** 2, 8)
         self._parts = [
             _RowBatch(
-                rows,
-                local.families(rows),
-                candidates[0].target(graph.families(kept[rows])),
-                [shrunk.weights(graph, kept[rows]) for shrunk in candidates],
+                rows=rows,
+                families=local.families(rows),
+                target=candidates[0].target(graph.families(kept[rows])),
+                shares=[shrunk.weights(graph, kept[rows]) for shrunk in candidates],
             )
             for rows in np.split(visits, range(step, len(visits), step))
         ]

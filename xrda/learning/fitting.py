@@ -103,7 +103,8 @@ def _score(
         moved = [_decode(model, names, point + STEP * axis) for axis in np.eye(len(names))]
         gradient, information = derivatives(moved)
         free = ~np.where(gradient > 0, point <= bounds[0], point >= bounds[1])
-        damping, improved = 1e-9, False
+        damping = 1e-9
+        improved = False
         while not improved and damping < 1e12:
             # Damping shortens the step most where the data say least.
             step = np.zeros(len(names))
@@ -120,7 +121,8 @@ def _score(
             damping *= 4
         if not improved:
             break
-        point, (value, derivatives) = trial, outcome
+        point = trial
+        (value, derivatives) = outcome
     return point, value, information
 
 
@@ -152,9 +154,13 @@ def _longest_first(model: CovarianceModel, names: Sequence[str]) -> CovarianceMo
     """The same ellipse, described by its major axis and an angle from 0 to 180."""
     if "angle" not in names:
         return model
-    length, ratio, angle = model.range or 1.0, model.anisotropy or 1.0, model.angle or 0.0
+    length = model.range or 1.0
+    ratio = model.anisotropy or 1.0
+    angle = model.angle or 0.0
     if ratio < 1 and {"range", "anisotropy"} <= set(names):
-        length, ratio, angle = length / ratio, 1 / ratio, angle + 90
+        length = length / ratio
+        ratio = 1 / ratio
+        angle = angle + 90
     return replace(model, range=length, anisotropy=ratio, angle=angle % 180)
 
 
@@ -173,7 +179,7 @@ def fit_model(
     The inner products of the rows of ``vectors`` are the sample covariances, or correlations.
     """
     if not names:
-        return Fit(model, {}, np.nan, [])
+        return Fit(model=model, standard_errors={}, log_likelihood=np.nan, at_bound=[])
     variance = float(vectors.squares.mean()) if "variance" in names else 1.0
     spaces = [_search_space(name, sites, variance) for name in names]
     low, high = (_encode(names, side) for side in [*zip(*spaces, strict=True)][:2])
@@ -202,10 +208,10 @@ def fit_model(
     bounded = (point >= high) | ((point <= low) & (np.array(names, dtype=str) != "nugget"))
     bounded |= (errors > 3) & np.array([name.endswith("range") for name in names])
     return Fit(
-        fitted,
-        dict(zip(names, (errors * slopes).tolist(), strict=True)),
-        -freedom * value,
-        [name for name, hit in zip(names, bounded, strict=True) if hit],
+        model=fitted,
+        standard_errors=dict(zip(names, (errors * slopes).tolist(), strict=True)),
+        log_likelihood=-freedom * value,
+        at_bound=[name for name, hit in zip(names, bounded, strict=True) if hit],
     )
 
 

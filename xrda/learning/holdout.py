@@ -84,7 +84,11 @@ class Holdout:
             )
         scale = np.concatenate(scales)
         return cls(
-            observed, precision[observed] ** -0.5, np.concatenate(targets), 1 / scale, thorough
+            observed=observed,
+            error=precision[observed] ** -0.5,
+            targets=np.concatenate(targets),
+            weights=1 / scale,
+            thorough=thorough,
         )
 
     @property
@@ -93,16 +97,25 @@ class Holdout:
 
     def rounds(self, anomalies: Rows) -> Iterator[Fold]:
         # The noise is part of the rule for choosing, so it does not follow the user's seed.
-        rng, count = np.random.default_rng(0), len(self.observed)
-        values, played = anomalies[self.cells], 0
+        rng = np.random.default_rng(0)
+        count = len(self.observed)
+        values = anomalies[self.cells]
+        played = 0
         for learn, held in folds(anomalies.shape[1]):
             if played >= _TRUTHS and not self.thorough:
                 return
             played += len(held)
             mean = values[:, learn].mean(axis=1, keepdims=True)
-            members, truths = values[:, learn[:_MEMBERS]] - mean, values[:, held] - mean
+            members = values[:, learn[:_MEMBERS]] - mean
+            truths = values[:, held] - mean
             noise = self.error[:, None] * rng.standard_normal((count, len(held)))
             draws = rng.standard_normal((count, members.shape[1]))
             draws -= draws.mean(axis=1, keepdims=True)
             perturbations = exact_noise(draws, members[:count], self.error)
-            yield Fold(learn, members, truths, truths[:count] + noise, perturbations)
+            yield Fold(
+                learn=learn,
+                anomalies=members,
+                truths=truths,
+                observed=truths[:count] + noise,
+                perturbations=perturbations,
+            )

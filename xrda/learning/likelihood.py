@@ -37,7 +37,8 @@ class ExactLikelihood:
     def __init__(self, vectors: FloatArray, sites: Sites) -> None:
         if vectors.shape[1] > len(vectors):
             vectors = np.linalg.qr(vectors.T)[1].T
-        self._vectors, self._sites = vectors, sites
+        self._vectors = vectors
+        self._sites = sites
 
     def _covariance(self, model: CovarianceModel) -> FloatArray:
         points = in_ranges(self._sites, into_ranges(model, self._sites))
@@ -72,7 +73,8 @@ class SparseLikelihood:
     def __init__(self, vectors: Matrix, sites: Sites, families: IntArray) -> None:
         self._sample = gram(vectors, families)
         cells, self._families = renumbered(families)
-        self._whole, self._sites = sites, sites[cells]
+        self._whole = sites
+        self._sites = sites[cells]
 
         self._width = families.shape[1]
 

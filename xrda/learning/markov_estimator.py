@@ -35,7 +35,8 @@ MARKOV_STATISTICS = {
 def _patch(adjacency: sparse.csr_array) -> IntArray:
     """Connected cells from the middle outwards, from as many islands as it takes."""
     size = adjacency.shape[0]
-    taken, cells = np.zeros(size, dtype=bool), list[int]()
+    taken = np.zeros(size, dtype=bool)
+    cells = list[int]()
     for start in np.roll(np.arange(size), -(size // 2 + int(np.sqrt(size)) // 2)):
         if len(cells) >= _PATCH:
             break
@@ -109,11 +110,13 @@ class MarkovEstimator:
         graph = problem.graph
         assert graph is not None
         fields = Fields(problem.anomalies, problem.sites) if graph.whole else Fields.of(problem)
-        sites, models = fields.sites, problem.models
+        sites = fields.sites
+        models = problem.models
         if not len(sites):
             return Finished(Fitted(fields.completed(None)), tuning)
         if not sites.located.all():  # with no distances, the target is independence
-            sites, models = Sites.of(np.arange(len(sites) * 1.0)[:, None]), {0: Exponential(0.01)}
+            sites = Sites.of(np.arange(len(sites) * 1.0)[:, None])
+            models = {0: Exponential(0.01)}
         shrunk, _, tuning, retune = with_target(
             fields.anomalies, sites, models, tuning, problem.retune
         )

@@ -85,7 +85,12 @@ class Draft:
         numbers = float(np.nanmean(shrinkage)), neighbors, count, widening * widens
         covariance = self.fields.completed(Sum(terms) if count > 1 else terms[0])
         statistics = dict(zip(FACTOR_STATISTICS, numbers, strict=True))
-        fitted = Fitted(covariance, self.stretch, widening * widens, statistics)
+        fitted = Fitted(
+            covariance=covariance,
+            stretch=self.stretch,
+            widening=widening * widens,
+            statistics=statistics,
+        )
         return fitted, replace(self.tuning, enif=self.choice)
 
     def covariances(self, unseen: Sequence[IntArray], cells: IntArray) -> list[Covariance]:
@@ -154,13 +159,21 @@ class NearestEstimator:
 
     def finished(self, draft: Draft) -> tuple[Fitted, Tuning]:
         """The filter on its own, with its choices tried on this network."""
-        fields, choice, anomalies = draft.fields, draft.choice, as_rows(draft.fields.anomalies)
+        fields = draft.fields
+        choice = draft.choice
+        anomalies = as_rows(draft.fields.anomalies)
         problem = draft.problem
         if draft.fresh:
             # Held-out members show nothing of an error that all of them lack.
             if self.shrinkage is None and not (draft.target_suffices or problem.model_error):
-                seen = problem.operator[:, fields.cells], problem.error
-                plan = Holdout.plan(anomalies, fields.sites, draft.stretch, *seen, self.thorough)
+                plan = Holdout.plan(
+                    anomalies,
+                    fields.sites,
+                    draft.stretch,
+                    problem.operator[:, fields.cells],
+                    problem.error,
+                    self.thorough,
+                )
                 if plan is not None and anomalies.shape[1] >= FEWEST_TO_VALIDATE:
                     choice = self._tried(choice, draft.shrunk, plan, anomalies, draft.graphs)
             # Factors that are little shrunk differ most between orderings, so more of them pay.
@@ -185,7 +198,8 @@ class NearestEstimator:
 
         def graph(neighbors: int, turn: int) -> Graph:
             if (turn, neighbors) not in built:
-                points, component = sites.points(stretch), sites.component
+                points = sites.points(stretch)
+                component = sites.component
                 built[turn, neighbors] = nearest_graph(
                     points, component, neighbors, ties=ties, links=links, turn=turn
                 )
@@ -224,12 +238,18 @@ class NearestEstimator:
         shares = odds / (odds + 1 - np.array(choice.shrinkage))
         by_shrinkage = scores(shares, choice.neighbors)
         best = int(by_shrinkage.min(axis=1).argmin())
-        row, neighbors = by_shrinkage[best], choice.neighbors
+        row = by_shrinkage[best]
+        neighbors = choice.neighbors
         if self.neighbors is None and neighbors == _FEW:
             (wider,) = scores(shares[[best]], _MANY)
             row, neighbors = (wider, _MANY) if wider.min() < row.min() else (row, neighbors)
         widening = WIDENINGS[int(row.argmin())]
-        return FactorChoice(shares[best].tolist(), neighbors, choice.factors, widening)
+        return FactorChoice(
+            shrinkage=shares[best].tolist(),
+            neighbors=neighbors,
+            factors=choice.factors,
+            widening=widening,
+        )
 
 
 def _suffices(shrinkage: Sequence[float]) -> bool:

@@ -21,7 +21,8 @@ def _choose(problem: Problem, vertical: float | None, thorough: bool) -> FloatAr
     """The horizontal radius that scores best, then one for each further axis."""
     every = as_rows(problem.anomalies)
     cells = np.flatnonzero(problem.sites.located & (every.squares > 0))
-    anomalies, sites = every.among(cells), problem.sites[cells]
+    anomalies = every.among(cells)
+    sites = problem.sites[cells]
     vectors = unit(anomalies)[0]
     models = [
         fit_matern(vectors.among(of_variable), sites[of_variable])

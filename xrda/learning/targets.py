@@ -67,5 +67,7 @@ def with_target(
             scale[cells] = np.sqrt(variance)
             vectors = vectors.times(factors)
     shrinkage = np.full(max(variables) + 1, np.nan)
-    shrunk = Shrunk(vectors, scale, Target.of(sites, models, cross), shrinkage)
-    return Targeted(shrunk, stretch, tuning, retune)
+    shrunk = Shrunk(
+        vectors=vectors, scale=scale, target=Target.of(sites, models, cross), shrinkage=shrinkage
+    )
+    return Targeted(shrunk=shrunk, stretch=stretch, tuning=tuning, retune=retune)

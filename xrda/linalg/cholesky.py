@@ -33,7 +33,8 @@ def cholesky(matrix: sparse.sparray) -> Cholesky:
             factor = cholmod.cholesky(sparse.csc_matrix(matrix))
         except cholmod.CholmodNotPositiveDefiniteError as error:
             raise np.linalg.LinAlgError(str(error)) from None
-        solve, pivots = factor.solve_A, factor.D()
+        solve = factor.solve_A
+        pivots = factor.D()
     else:
         try:
             # With no pivoting and a symmetric ordering, LU is Cholesky with the diagonal in U.
@@ -41,7 +42,8 @@ def cholesky(matrix: sparse.sparray) -> Cholesky:
             lu = splu(sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", 0.0, options=options)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None
-        solve, pivots = lu.solve, lu.U.diagonal()
+        solve = lu.solve
+        pivots = lu.U.diagonal()
     if not np.all(pivots > 0):
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     return Cholesky(lambda right: np.ascontiguousarray(solve(right)), float(np.log(pivots).sum()))

@@ -55,7 +55,8 @@ def _orthonormal(
         lengths, values, vectors = _spectrum(_inner(block, smoothed))
         roots = np.sqrt(np.maximum(values, _ROUNDING))
         mixing = vectors / roots / lengths
-        block, smoothed = _combined(block, mixing), _combined(smoothed, mixing)
+        block = _combined(block, mixing)
+        smoothed = _combined(smoothed, mixing)
         coordinates = (vectors * roots * lengths).T @ coordinates
         if values[0] > _ONE_PASS:
             break
@@ -72,7 +73,8 @@ def _solve_together(
     apply: Product, precondition: Product, right: FloatArray, tolerance: float, limit: int
 ) -> tuple[FloatArray, int]:
     """The residuals are ``basis @ left``, and the basis is kept orthonormal."""
-    solution, right = np.zeros(right.shape), np.ascontiguousarray(right)
+    solution = np.zeros(right.shape)
+    right = np.ascontiguousarray(right)
     basis, directions, left = _orthonormal(right, precondition)
     start = np.linalg.norm(left, axis=0)
     for iteration in range(limit):
@@ -86,7 +88,8 @@ def _solve_together(
         _add(basis, images, -steps)
         basis, smoothed, change = _orthonormal(basis, precondition)
         _add(smoothed, directions, change.T)
-        directions, left = smoothed, change @ left
+        directions = smoothed
+        left = change @ left
     raise InputError(
         f"The solver did not converge: after {iteration + 1} iterations the relative residual is "
         f"{worst:.1e}, above the tolerance {tolerance:.1e}. "

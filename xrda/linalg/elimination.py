@@ -29,7 +29,8 @@ def within_hops(adjacency: sparse.csr_array, hops: int) -> sparse.csr_array:
     for _ in range(hops - 1):
         if reach.nnz > _MOST_ENTRIES / 2:
             raise _too_dense(adjacency.shape[0])
-        before, reach = reach.nnz, reach @ step
+        before = reach.nnz
+        reach = reach @ step
         if reach.nnz == before:
             break
     return reach
@@ -123,4 +124,6 @@ def eliminate(adjacency: sparse.csr_array) -> Elimination:
     entries = np.empty(counts[leads].sum(), dtype=np.int32)
     _walk(*pattern, parent, starts.copy(), leads, entries, _MOST_ENTRIES)
     owned = np.bincount(leader, minlength=size)[leads]
-    return Elimination(order[::-1], starts[leads], counts[leads], owned, entries)
+    return Elimination(
+        order=order[::-1], starts=starts[leads], widths=counts[leads], owned=owned, entries=entries
+    )

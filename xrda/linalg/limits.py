@@ -11,7 +11,8 @@ from pathlib import Path
 from xrda.errors import InputError
 
 _ASSUMED_MEMORY = 16 * 2**30
-_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
 
 
 def _words(path: Path) -> list[str]:
@@ -64,7 +65,8 @@ def usable_memory() -> float:
 
 def require_memory(numbers: float, what: str, alternative: str) -> None:
     """Refuse before allocating when ``numbers`` doubles would take over half the memory."""
-    needed, usable = 8 * numbers, usable_memory()
+    needed = 8 * numbers
+    usable = usable_memory()
     if needed > usable / 2:
         raise InputError(
             f"{what} needs {needed / 1e9:,.1f} GB, more than half of the {usable / 1e9:,.1f} GB "

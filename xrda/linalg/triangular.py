@@ -90,7 +90,8 @@ def solve_down(
     panel = new_panel(len(block))
     for start in range(0, block.shape[1], WIDTH):
         part = block[:, start : start + WIDTH]
-        panel[:, : part.shape[1]], panel[:, part.shape[1] :] = part, 0.0
+        panel[:, : part.shape[1]] = part
+        panel[:, part.shape[1] :] = 0.0
         sweep_down(parents, weights, diagonal, panel)
         part[...] = panel[:, : part.shape[1]]
 

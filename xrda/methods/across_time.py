@@ -19,7 +19,8 @@ def blendable(problem: Problem) -> bool:
 def _as_variables(problem: Problem) -> Problem:
     """The joint problem, with each earlier time's variables as further ones."""
     assert problem.past is not None
-    joint, sites = problem.joint, problem.joint.sites
+    joint = problem.joint
+    sites = problem.joint.sites
     age = np.concatenate([np.zeros(len(problem.sites), np.int32), problem.past.age])
     variable, component = (
         np.unique(age * (labels.max() + 1) + labels, return_inverse=True)[1].astype(np.int32)

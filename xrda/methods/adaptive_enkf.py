@@ -65,7 +65,9 @@ class _Forecast:
         errors: Callable[[Point], Errors],
         innovation: Callable[[Point], FloatArray],
     ) -> None:
-        self.errors, self.innovation, self._problem = errors, innovation, problem
+        self.errors = errors
+        self.innovation = innovation
+        self._problem = problem
         self.standard = problem.anomalies
         self.covariance = SampleEstimator(options.localization, taper=options.taper).covariance(
             problem
@@ -125,9 +127,11 @@ def _updated(
     rng: np.random.Generator,
 ) -> tuple[FloatArray, float]:
     """Each member's increments under its own parameters, and the degrees of freedom for signal."""
-    count, size = problem.noise.size, problem.anomalies.shape[1]
+    count = problem.noise.size
+    size = problem.anomalies.shape[1]
     increments = forecast.standard * np.sqrt(scales) - problem.anomalies
-    weights, freedom = np.empty((count, size)), 0.0
+    weights = np.empty((count, size))
+    freedom = 0.0
     for point, members in _sharing(points).items():
         errors = forecast.errors(point)
         operator = forecast.operator(point)
@@ -182,10 +186,12 @@ class AdaptiveFilter(Method[AdaptiveEnKF, Belief]):
         self._updates_parameters = False
         # The posterior is text in an attribute, which cannot be lazy.
         refuses = Feature.NONLINEAR | Feature.CALIBRATION | Feature.TRANSFORM | Feature.SUPEROB
-        refuses, supplies = refuses | Feature.LAZY, Supply.POSTERIOR
+        refuses = refuses | Feature.LAZY
+        supplies = Supply.POSTERIOR
         supplies |= Supply.MODEL_ERROR if options.model_error else Supply(0)
         if options.obs_error:
-            refuses, supplies = refuses | Feature.OBS_ERROR, supplies | Supply.OBS_ERROR
+            refuses = refuses | Feature.OBS_ERROR
+            supplies = supplies | Supply.OBS_ERROR
         if options.operator:
             refuses |= Feature.OPERATOR
             medians = {name: float(prior.ppf(0.5)) for name, prior in options.parameters.items()}
@@ -200,7 +206,9 @@ class AdaptiveFilter(Method[AdaptiveEnKF, Belief]):
         return _call(function, dict(zip(self.options.parameters, point, strict=True)))
 
     def _errors_at(self, problem: Problem, point: Point) -> Errors:
-        options, inputs, model_error = self.options, problem.inputs, None
+        options = self.options
+        inputs = problem.inputs
+        model_error = None
         assert inputs is not None
         if options.model_error:
             supplied = self._at(options.model_error, point)
@@ -212,12 +220,13 @@ class AdaptiveFilter(Method[AdaptiveEnKF, Belief]):
         if not options.operator:
             return Errors(model_error, noise, problem.operator)
         weights, operator = inputs.weights(self._at(options.operator, point))
-        return Errors(model_error, noise, operator, weights)
+        return Errors(model_error=model_error, noise=noise, operator=operator, weights=weights)
 
     def idle(
         self, problem: Problem, state: Belief, rng: np.random.Generator
     ) -> tuple[Solution, Belief]:
-        increments, size = np.zeros_like(problem.anomalies), problem.anomalies.shape[1]
+        increments = np.zeros_like(problem.anomalies)
+        size = problem.anomalies.shape[1]
         state, points, scales, summary = state.updated(self.options, self._grid, None, 0, size, rng)
         for point, members in _sharing(points).items():
             if self.options.model_error and problem.inputs:
@@ -229,9 +238,13 @@ class AdaptiveFilter(Method[AdaptiveEnKF, Belief]):
     def solve(
         self, problem: Problem, state: Belief, rng: np.random.Generator
     ) -> tuple[Solution, Belief]:
-        options, grid, inputs, joint = self.options, self._grid, problem.inputs, problem.joint
+        options = self.options
+        grid = self._grid
+        inputs = problem.inputs
+        joint = problem.joint
         assert inputs is not None
-        count, size = problem.noise.size, problem.anomalies.shape[1]
+        count = problem.noise.size
+        size = problem.anomalies.shape[1]
         self._updates_parameters |= 0 < int(problem.sites.located.sum()) < len(problem.sites)
         require_memory(
             4.0 * ((len(grid.points) if grid else size) + 4) * count**2,

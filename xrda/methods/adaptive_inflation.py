@@ -73,5 +73,6 @@ def refunded(anomalies: FloatArray, increments: FloatArray) -> FloatArray:
     """
     after = anomalies + increments - increments.mean(axis=1, keepdims=True)
     share = min(_BY_CHANCE / (anomalies.shape[1] - 1) ** 2, 0.9)
-    before, now = row_variance(anomalies), row_variance(after)
+    before = row_variance(anomalies)
+    now = row_variance(after)
     return with_variance(after, now + share * np.maximum(before - now, 0.0)) - after

@@ -105,7 +105,8 @@ class Method(ABC, Generic[Options, State]):
     typical_operator: sparse.csr_array | None = None  # if it has its own; for the diagnostics
 
     def __init__(self, options: Options, context: Context) -> None:
-        self.options, self.context = options, context
+        self.options = options
+        self.context = context
 
     def start(self, saved: Json) -> State:
         """The state that was stored as ``saved``, which is empty before the first analysis."""
@@ -148,7 +149,8 @@ class Method(ABC, Generic[Options, State]):
 
         Variables may have no spread. It is None if all of those are so.
         """
-        sites, size = problem.sites, len(problem.sites)
+        sites = problem.sites
+        size = len(problem.sites)
         wanted = problem.anomalies.any(axis=1)
         if problem.graph is None:  # a user's graph is over every variable
             wanted &= (

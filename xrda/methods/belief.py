@@ -40,7 +40,8 @@ def _log_likelihood(count: int, log_determinant: Any, misfit: Any, shape: float,
 
 
 def _scale_summary(shape: float, rates: FloatArray, weights: FloatArray) -> dict[str, float]:
-    rates, weights = rates[weights > 1e-9], weights[weights > 1e-9]
+    rates = rates[weights > 1e-9]
+    weights = weights[weights > 1e-9]
     mean = float(weights @ rates) / (shape - 1)
     square = float(weights @ rates**2) / ((shape - 1) * (shape - 2)) if shape > 2 else np.inf
 
@@ -81,7 +82,9 @@ class Belief:
             return cls(**saved)
         log_prior = grid.log_prior(options.parameters) if grid else np.zeros(1)
         log_weights = (log_prior - special.logsumexp(log_prior)).tolist()
-        return cls(kind, shape, [rate] * nodes, log_weights if grid else None)
+        return cls(
+            kind=kind, shape=shape, rates=[rate] * nodes, log_weights=log_weights if grid else None
+        )
 
     @property
     def weights(self) -> FloatArray:
@@ -107,7 +110,8 @@ class Belief:
         Also returns each member's parameters and scale, and summaries. With no ``evidence`` the
         members keep their scales.
         """
-        shape, rates = self.shape, np.array(self.rates)
+        shape = self.shape
+        rates = np.array(self.rates)
 
         def weigh(points: list[Point]) -> tuple[FloatArray, FloatArray]:
             """The log-likelihood and the misfit at each point."""
@@ -142,7 +146,8 @@ class Belief:
             summary = {**normal.summary()}
         scales = after.scales(size)
         if shape:
-            shape, rates = shape + count / 2, rates + misfit / 2
+            shape = shape + count / 2
+            rates = rates + misfit / 2
             scales = rates[nodes] / rng.gamma(shape, size=size) if count else scales
             after = replace(after, shape=shape, rates=rates.tolist(), member_scales=scales.tolist())
             summary |= _scale_summary(shape, rates, after.weights)

@@ -81,7 +81,8 @@ class ColumnFilter(Method[object, None]):
     def __init__(self, options: object, context: Context) -> None:
         super().__init__(options, context)
         assert context.columns is not None
-        self._columns, self._count = context.columns, int(np.prod(context.column_shape))
+        self._columns = context.columns
+        self._count = int(np.prod(context.column_shape))
 
     def solve(
         self, problem: Problem, state: None, rng: np.random.Generator
@@ -89,12 +90,11 @@ class ColumnFilter(Method[object, None]):
         problem = problem.joint
         error = problem.error
         obs_column = self._columns[problem.obs_sites.component]
-        order, counts = (
-            np.argsort(obs_column, kind="stable"),
-            np.bincount(obs_column, minlength=self._count),
-        )
+        order = np.argsort(obs_column, kind="stable")
+        counts = np.bincount(obs_column, minlength=self._count)
         starts = np.append(0, np.cumsum(counts))
-        seen, innovation = problem.predicted / error[:, None], problem.innovation / error
+        seen = problem.predicted / error[:, None]
+        innovation = problem.innovation / error
         perturbed = isinstance(self.options, EnKF)
         noise = problem.departures(rng) / error[:, None] if perturbed else np.empty((0, 0))
         basis, weights = np.zeros((2, *seen.shape))

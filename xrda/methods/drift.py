@@ -42,7 +42,8 @@ class Drift:
     def coefficients(self) -> FloatArray:
         """Those of the predictors that stand out from chance, taken one at a time."""
         products, moments, scatter = map(np.array, (self.products, self.moments, self.scatter))
-        coefficients, chosen = np.zeros(PREDICTORS), list(np.flatnonzero(np.diag(products) > 0))
+        coefficients = np.zeros(PREDICTORS)
+        chosen = list(np.flatnonzero(np.diag(products) > 0))
         while chosen and self.analyses >= _FEWEST_ANALYSES:
             among = np.ix_(chosen, chosen)
             scale = np.diag(products)[chosen] ** -0.5
@@ -60,7 +61,8 @@ class Drift:
 
     def after(self, seen: FloatArray, correction: FloatArray) -> Self:
         """With an analysis that made this ``correction`` where the predictors were ``seen``."""
-        products, residual = seen.T @ seen, seen.T @ correction
+        products = seen.T @ seen
+        residual = seen.T @ correction
         return type(self)(
             products=(_MEMORY * np.array(self.products) + products).tolist(),
             moments=(

@@ -77,7 +77,8 @@ class InformationFilter(GainFilter[EnIF]):
         if cycling and options.deterministic is None:
             options = replace(options, deterministic=True)
         super().__init__(options, context)
-        self.tolerance, self.deterministic = options.tolerance, bool(options.deterministic)
+        self.tolerance = options.tolerance
+        self.deterministic = bool(options.deterministic)
         accepts = USUAL | Feature.GRAPH | Feature.FIT
         if context.graph == "nearest":
             accepts |= Feature.STREAMING

@@ -23,15 +23,16 @@ class StochasticFilter(GainFilter[EnKF]):
     def __init__(self, options: EnKF, context: Context) -> None:
         super().__init__(options, context)
         radii = options.localization, options.vertical_localization
-        self.tolerance, self._sample = (
-            options.tolerance,
-            SampleEstimator(*radii, taper=options.taper),
-        )
-        accepts, needs = USUAL | Feature.FIT | Feature.SPDE, taper_needs(*radii)
+        self.tolerance = options.tolerance
+        self._sample = SampleEstimator(*radii, taper=options.taper)
+        accepts = USUAL | Feature.FIT | Feature.SPDE
+        needs = taper_needs(*radii)
         if Feature.FIT in context.uses:
-            self.estimator, needs = ParametricEstimator(), needs | Need.MATRIX
+            self.estimator = ParametricEstimator()
+            needs = needs | Need.MATRIX
         else:
-            self.estimator, accepts = self._sample, accepts | Feature.STREAMING
+            self.estimator = self._sample
+            accepts = accepts | Feature.STREAMING
         self.traits = Traits(accepts, needs)
 
     def present(
@@ -55,11 +56,9 @@ def _precision_update(
 ) -> Solution:
     """Equation 8 of Skauvold and Eidsvik (2019)."""
     prior = spde_precision(problem.anomalies, problem.sites, models)
-    operator, innovation, error = (
-        problem.operator @ prior.onto_cells,
-        problem.innovation,
-        problem.error,
-    )
+    operator = problem.operator @ prior.onto_cells
+    innovation = problem.innovation
+    error = problem.error
     weighted = operator.T @ sparse.diags_array(error**-2.0)
     posterior = cholesky(prior.matrix + weighted @ operator)
     signs = error[:, None] * np.random.default_rng(0).choice([-1.0, 1.0], (len(error), _PROBES))

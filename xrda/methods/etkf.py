@@ -47,7 +47,8 @@ class LocalFilter(Method[LETKF, Tuning]):
         return Tuning(**saved)
 
     def _radii(self, problem: Problem, state: Tuning) -> tuple[FloatArray, Tuning]:
-        horizontal, vertical = self.options.localization, self.options.vertical_localization
+        horizontal = self.options.localization
+        vertical = self.options.vertical_localization
         if horizontal is not None:
             return np.array([horizontal, vertical or np.inf]), state
         return tuned_radii(problem, state, vertical, self.context.verb == "history_match")

@@ -124,7 +124,8 @@ class GainFilter(Method[Options, Tuning]):
         else:
             earlier = sample_solution(problem.joint, taper_like(radii), same_draws, _TOLERANCE)
 
-        shifts, size = None, len(problem.sites)
+        shifts = None
+        size = len(problem.sites)
         if blends and problem.past.age.all() and blendable(problem.joint):
             shifts, state = past_shifts(problem, state, self.tolerance)
 

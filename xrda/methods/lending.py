@@ -30,7 +30,8 @@ def _factors(problem: Problem, static: FloatArray) -> FloatArray:
     places = np.nan_to_num(problem.obs_sites.horizontal)
     distance = np.linalg.norm(places - np.median(places, axis=0), axis=1)
     rows = np.argsort(distance, kind="stable")[:_OBSERVATIONS]
-    innovation, noise = problem.innovation[rows], problem.misfit.restrict(rows).dense()
+    innovation = problem.innovation[rows]
+    noise = problem.misfit.restrict(rows).dense()
     seen = problem.predicted[rows], problem.operator[rows] @ static
     covariances = [anomalies @ anomalies.T / (anomalies.shape[1] - 1) for anomalies in seen]
     of_members, of_static = (np.trace(covariance) for covariance in covariances)
@@ -70,7 +71,8 @@ def with_static(
 
     The members take its mean and its variance, and keep their own patterns where they have any.
     """
-    members, size = problem.anomalies, problem.anomalies.shape[1]
+    members = problem.anomalies
+    size = problem.anomalies.shape[1]
     factors = _factors(problem, static)
     parts = (
         [(members, factors[0]), (static, factors[1])] if members.any() else [(static, factors[1])]

@@ -65,7 +65,8 @@ def relax(increments: FloatArray, anomalies: FloatArray, relaxation: RTPP | RTPS
 
 def _inflated(problem: Problem, factors: FloatArray, scale: FloatArray) -> Problem:
     """With the inflation applied to the members, and to whatever does not follow them."""
-    anomalies, graph = problem.anomalies, problem.graph
+    anomalies = problem.anomalies
+    graph = problem.graph
     if graph and graph.onto_cells is not None:
         graph = replace(graph, onto_cells=sparse.diags_array(scale) @ graph.onto_cells)
     wider: Any = (
@@ -105,7 +106,8 @@ def update(
 
     def increments(cells: Cells, prior: FloatArray) -> FloatArray:
         if held:
-            forecast, update = held.forecast, solution.increments(EVERY, held.joint.anomalies)
+            forecast = held.forecast
+            update = solution.increments(EVERY, held.joint.anomalies)
         else:
             forecast = prior if scale is None else prior * scale[cells, None]
             update = solution.increments(cells, forecast)

@@ -128,7 +128,8 @@ class Basin:
         self, tops: np.ndarray, shares: np.ndarray, sea: np.ndarray, supply: np.ndarray
     ) -> None:
         """Fill in one member's last layers, one for each row of the curves' values."""
-        (nx, ny), span = self.shape, self.step / self.substeps
+        (nx, ny) = self.shape
+        span = self.step / self.substeps
         rates = np.array([self.land, self.marine], dtype=float) * span / self.spacing**2
         sinking = np.linspace(0, self.subsidence * span, nx).repeat(ny)
         source = self.source_cells * ny

@@ -35,7 +35,8 @@ def _diffuse(values: np.ndarray, rates: np.ndarray, source: np.ndarray, span: fl
 
 
 def _diffuse_stiff(u: np.ndarray, rate: np.ndarray, source: np.ndarray, span: float) -> None:
-    side, step = len(u), span / _MOST_STEPS * 10
+    side = len(u)
+    step = span / _MOST_STEPS * 10
     east, north = np.zeros((2, side, side))
     east[:, :-1] = step * (rate[:, 1:] + rate[:, :-1]) / 2
     north[:-1] = step * (rate[1:] + rate[:-1]) / 2

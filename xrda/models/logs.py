@@ -94,7 +94,8 @@ def read_well_log(path: str | os.PathLike[str], curve: str = "GR") -> xr.DataArr
     ...     xrda.models.read_well_log(path).values.tolist()
     [45.0, 80.0]
     """
-    path, name = Path(path).expanduser(), split_header(curve)[0]
+    path = Path(path).expanduser()
+    name = split_header(curve)[0]
     if not path.is_file():
         raise InputError(f"There is no file at {str(path)!r}. Check the path.")
     text = "\n".join(decode(path.read_bytes()).splitlines())

@@ -76,12 +76,15 @@ def kalman_filter(
         known = np.isfinite(values)
         reads = _matrix(operator, (len(values), len(mean)), "operator")[known]
         error = _matrix(obs_covariance, (len(values),) * 2, "obs_covariance")[np.ix_(known, known)]
-        mean, spread = forward @ mean, forward @ spread @ forward.T + noise
-        cross, innovation = reads @ spread, values[known] - reads @ mean
+        mean = forward @ mean
+        spread = forward @ spread @ forward.T + noise
+        cross = reads @ spread
+        innovation = values[known] - reads @ mean
         total = cross @ reads.T + error
         solved = np.linalg.solve(total, np.column_stack([innovation, cross]))
         misfit = innovation @ solved[:, 0] + np.linalg.slogdet(2 * np.pi * total)[1]
-        mean, spread = mean + cross.T @ solved[:, 0], spread - cross.T @ solved[:, 1:]
+        mean = mean + cross.T @ solved[:, 0]
+        spread = spread - cross.T @ solved[:, 1:]
         spread = (spread + spread.T) / 2
         steps.append(KalmanStep(mean, spread, -float(misfit) / 2))
     return steps

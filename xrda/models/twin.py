@@ -56,7 +56,9 @@ def twin_experiment(
     >>> len(obs)
     6
     """
-    rng, state, states = np.random.default_rng(seed), start, []
+    rng = np.random.default_rng(seed)
+    state = start
+    states = []
     moments = np.ravel(times)
     for before, after in zip([start["time"].values[()], *moments], moments, strict=False):
         state = model(state.copy(deep=True), before, after, rng).assign_coords(time=after)

@@ -117,7 +117,8 @@ class Wells:
         block = seen.gamma_ray.variable.isel(
             layer=slice(max(seen.sizes["layer"] - self.block, 1), None)
         )
-        parts, names = [], []
+        parts = []
+        names = []
         for name in self.quantities:
             if name in ("top", "thickness"):
                 value = tops.isel(layer=-1) - (tops.isel(layer=0) if name == "thickness" else 0)

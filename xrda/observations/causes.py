@@ -85,7 +85,8 @@ def _ratio(part: Any, whole: Any) -> float:
 
 def _values(comparison: Comparison) -> Iterator[Explanation]:
     for part, what in comparison.parts():
-        values, mean = comparison.values[part], comparison.mean[part]
+        values = comparison.values[part]
+        mean = comparison.mean[part]
         yield Explanation(
             f"The values of {what} would fit with the opposite sign. Check which way they count.",
             part,
@@ -101,7 +102,12 @@ def _values(comparison: Comparison) -> Iterator[Explanation]:
                     f"{words}. "
                     "Check their units, and state them with obs_units=."
                 )
-                yield Explanation(sentence, part, values * ratio - mean, _LEFT_BY_UNITS * scale)
+                yield Explanation(
+                    sentence=sentence,
+                    part=part,
+                    innovation=values * ratio - mean,
+                    most_left=_LEFT_BY_UNITS * scale,
+                )
 
 
 def _pairs(comparison: Comparison) -> Iterator[tuple[IntArray, IntArray, str]]:
@@ -206,7 +212,8 @@ def _tells_neighbours_apart(
     points = points / (points.std(axis=0) + 1e-300)
     nearest = cKDTree(points).query(points, 2)[1]
     neighbour = np.where(nearest[:, 0] == np.arange(len(points)), nearest[:, 1], nearest[:, 0])
-    seen, explained = innovation - innovation[neighbour], fitted - fitted[neighbour]
+    seen = innovation - innovation[neighbour]
+    explained = fitted - fitted[neighbour]
     chance = np.linalg.norm(seen) * np.linalg.norm(explained) / np.sqrt(len(seen))
     return bool(seen @ explained > min(_STANDARD_ERRORS, 0.8 * np.sqrt(len(seen))) * chance)
 
@@ -247,7 +254,8 @@ def _columns(comparison: Comparison) -> Iterator[Explanation]:
         for sentence, part, column in _columns_of(comparison, whole):
             if len(part) < 2 * _FEWEST:
                 continue
-            innovation, values = comparison.innovation[part], comparison.values[part]
+            innovation = comparison.innovation[part]
+            values = comparison.values[part]
             fitted = _fitted(column, innovation)
             left = _ratio(np.var(innovation - fitted), np.var(innovation))
             # Another quantity that was measured alongside follows the values more closely.
@@ -256,12 +264,18 @@ def _columns(comparison: Comparison) -> Iterator[Explanation]:
             if telling and _tells_neighbours_apart(
                 comparison.entries.iloc[part], innovation, fitted
             ):
-                yield Explanation(sentence, part, innovation - fitted + fitted.mean(), 1.0)
+                yield Explanation(
+                    sentence=sentence,
+                    part=part,
+                    innovation=innovation - fitted + fitted.mean(),
+                    most_left=1.0,
+                )
 
 
 def _gross_errors(comparison: Comparison) -> str:
     squares = (comparison.innovation / comparison.expected) ** 2
-    order, few = np.argsort(-squares), max(len(squares) // 20, 1)
+    order = np.argsort(-squares)
+    few = max(len(squares) // 20, 1)
     if len(squares) <= 4 or np.mean(squares[order[few:]]) >= min(1.5, np.mean(squares) / 3):
         return ""
     worst = comparison.table.describe(comparison.rows[order[0]])
@@ -275,7 +289,8 @@ def mistake(comparison: Comparison) -> str:
     """A sentence that names it with its remedy, or nothing if a poor ensemble is as likely."""
     if not any(comparison.contradicts(part) for part, _ in comparison.parts()):
         return ""
-    best, most_saved = "", 0.0
+    best = ""
+    most_saved = 0.0
     for explain in (_values, _vectors, _places, _columns):
         for sentence, part, innovation, most_left in explain(comparison):
             if len(part) < _FEWEST or not comparison.contradicts(part):
@@ -285,5 +300,6 @@ def mistake(comparison: Comparison) -> str:
                 for residual in (comparison.innovation[part], innovation)
             )
             if after < most_left * before and before - after > most_saved:
-                best, most_saved = sentence, before - after
+                best = sentence
+                most_saved = before - after
     return best or _gross_errors(comparison)

@@ -44,7 +44,8 @@ def error_factors(residual: FloatArray, variance: FloatArray, error: FloatArray)
         return _log_normal(residual[rows, None], total)
 
     # The rival with heavy tails in the prior's error, not the observations', must lose too.
-    rivals, students = [], {}
+    rivals = []
+    students = {}
     for size in _SIZES:
         totals = size * variance[some, None] + _SIZES * error[some, None] ** 2
         rivals.append(_log_normal(residual[some, None], totals).sum(axis=0).max() + _EVIDENCE)

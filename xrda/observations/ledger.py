@@ -62,7 +62,13 @@ class Report(NamedTuple):
         """Of the statuses alone."""
         outlying = np.zeros(len(predicted.rows), dtype=bool) if outlying is None else outlying
         placed = None if predicted.placed is None else (predicted.offered, predicted.placed)
-        return cls(predicted.rows, outlying, 0.0, predicted.dropped, placed)
+        return cls(
+            rows=predicted.rows,
+            outlying=outlying,
+            sums=0.0,
+            dropped=predicted.dropped,
+            placed=placed,
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Report"], placed: tuple[IntArray, IntArray] | None) -> Self:
@@ -73,7 +79,11 @@ class Report(NamedTuple):
             for field in range(3)
         )
         return cls(
-            rows, outlying, sums, tuple(k for report in parts for k in report.dropped), placed
+            rows=rows,
+            outlying=outlying,
+            sums=sums,
+            dropped=tuple(k for report in parts for k in report.dropped),
+            placed=placed,
         )
 
     @classmethod
@@ -88,10 +98,12 @@ class Report(NamedTuple):
         shift = np.einsum("ij->i", increments, dtype=float) / max(increments.shape[1], 1)
         moved = predicted.anomalies + increments
         after = row_spread(np.subtract(moved, shift[:, None], out=moved))
-        before, used = predicted.mean, ~outlying
+        before = predicted.mean
+        used = ~outlying
         # An outlier was left out already.
         sums = np.array([before, predicted.spread, *[before + shift, after] * 2, 0 * shift])
-        values, error = predicted.values[used], predicted.error[used]
+        values = predicted.values[used]
+        error = predicted.error[used]
         if isinstance(left_out, LeftOut):
             mean = values - left_out.residual[:, 0]
             sums[4:, used] = mean, np.sqrt(left_out.variance), left_out.influence
@@ -105,7 +117,8 @@ class Ledger:
     """The only owner of the statuses. An entry counts as used if any analysis used it."""
 
     def __init__(self, network: Network) -> None:
-        self._network, self._early = network, network.status.copy()
+        self._network = network
+        self._early = network.status.copy()
         self._later = np.full(len(network.table), Status.MASKED_CELL, dtype=np.int8)
         self._sums = np.zeros((_SUMS, len(network.table)))
 
@@ -159,7 +172,8 @@ class Ledger:
             warn(f"No observations could be used ({reasons}), so {outcome}.{hint}")
 
     def warn_if_outliers_cluster(self) -> None:
-        table, status = self._network.table, self.status
+        table = self._network.table
+        status = self.status
         judged = np.flatnonzero(np.isin(status, [Status.USED, Status.OUTLIER]))
         for variable, part in groups(table.variable[judged]).items():
             rejected = status[rows := judged[part]] == Status.OUTLIER
@@ -181,7 +195,8 @@ class Ledger:
 
     def warn_if_inert(self, error: FloatArray) -> None:
         count, mean, spread = self._sums[:3]
-        table, used = self._network.table, self.measured & (count > 0)
+        table = self._network.table
+        used = self.measured & (count > 0)
         stuck = used & (spread == 0) & (np.abs(table.values * count - mean) > 2 * error * count)
         if len(rows := np.flatnonzero(stuck)):
             warn(
@@ -201,20 +216,23 @@ class Ledger:
     def estimate_left_out(self, error: FloatArray, rows: IntArray) -> None:
         """From the analysis alone."""
         rows = rows[self._sums[0, rows] == 1]
-        sums, values = self._sums[1:5, rows], self._network.table.values[rows]
+        sums = self._sums[1:5, rows]
+        values = self._network.table.values[rows]
         unused = np.array([*sums[2:], np.zeros(len(rows))])
         estimates = left_out_of(sums, values, error[rows])
         self._sums[5:, rows] = np.where(self._later[rows] == Status.USED, estimates, unused)
 
     def left_out_errors(self, rows: IntArray) -> dict[str, float]:
         """Each variable's RMS, over those of these entries that one analysis used."""
-        table, rows = self._network.table, rows[self._later[rows] == Status.USED]
+        table = self._network.table
+        rows = rows[self._later[rows] == Status.USED]
         squares = (table.values[rows] - self._sums[5, rows]) ** 2
         parts = groups(table.variable[rows]).items()
         return {table.names[key]: float(np.sqrt(squares[entries].mean())) for key, entries in parts}
 
     def _origins(self) -> dict[str, np.ndarray]:
-        entries, clock = self._network.table.entries, self._network.layout.clock
+        entries = self._network.table.entries
+        clock = self._network.layout.clock
         origins = {
             "variable": entries["variable"].to_numpy(dtype=object),
             "row": entries["row"].to_numpy(),
@@ -223,7 +241,8 @@ class Ledger:
             origins["source"] = entries["source"].to_numpy()
         for key in entries:
             if key.startswith(("at:", "level:", "site:")) or key in ("id", "platform", "elevation"):
-                column, name = entries[key], key.rpartition(":")[2].replace("platform", "id")
+                column = entries[key]
+                name = key.rpartition(":")[2].replace("platform", "id")
                 numeric = column.dtype.kind == "f"
                 values = column.to_numpy() if numeric else column.fillna("").to_numpy(dtype=object)
                 origins.setdefault(name, values)
@@ -239,7 +258,8 @@ class Ledger:
 
     def variables(self, error: FloatArray) -> tuple[Variables, Variables]:
         """Data variables, and coordinates."""
-        table, fields = self._network.table, self._network.layout.fields
+        table = self._network.table
+        fields = self._network.layout.fields
         means = self._sums[1:] / np.where(self._sums[0] > 0, self._sums[0], np.nan)
         units = {fields[name].units if name in fields else None for name in table.names}
         shared = {"units": units.pop()} if len(units) == 1 and None not in units else {}

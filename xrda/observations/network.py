@@ -40,7 +40,9 @@ class Network:
         operator: ObservationOperator,
         calibration: Calibration | None = None,
     ) -> None:
-        self.table, self.operator, self._given = table, operator, table_status(table)
+        self.table = table
+        self.operator = operator
+        self._given = table_status(table)
         self.lapse_rates = standard_rates(layout) | (calibration.lapse_rates if calibration else {})
         self._bias = _biases(table, calibration)
         # Unless the operator is pointwise, equal rows of the table may observe different things.
@@ -56,7 +58,8 @@ class Network:
 
     def assigned(self, window: object) -> tuple[Self, Assignment]:
         """The network without the entries that belong to none of the layout's analyses."""
-        assignment, network = Assignment(self.table, self.layout, window), copy(self)
+        assignment = Assignment(self.table, self.layout, window)
+        network = copy(self)
         network.status = np.where(self.status == Status.USED, assignment.status, self.status)
         network._shares = assignment.shares if self.operator.pointwise else None
         return network, assignment
@@ -145,7 +148,9 @@ class Network:
             "_stations",
         ):
             setattr(part, key, None if (values := getattr(self, key)) is None else values[rows])
-        part.table, part._signature, part._readable = table, self._signature[rows], Cache()
+        part.table = table
+        part._signature = self._signature[rows]
+        part._readable = Cache()
         part._weights = self.weights[rows] if placed else None
         part._shifts = [shift.part(rows) for shift in self._shifts if placed]
         return part
@@ -153,7 +158,8 @@ class Network:
     def on(self, layout: Layout, cells: IntArray | None = None) -> Self:
         """A `part` with its layout, which may hold only some ``cells`` of the whole."""
         network = copy(self)
-        network.layout, network._readable = layout, Cache()
+        network.layout = layout
+        network._readable = Cache()
         network._weights = self._weights if cells is None else compacted(self.weights, cells)
         network._shifts = [shift if cells is None else shift.on(cells) for shift in self._shifts]
         return network
@@ -215,12 +221,16 @@ class Network:
         self, ensemble: Ensemble, offered: IntArray, error: FloatArray, evaluated: FloatArray | None
     ) -> Predicted:
         places = self.usable(offered)
-        rows, size, weights, operator = offered[places], len(ensemble.members), None, None
+        rows = offered[places]
+        size = len(ensemble.members)
+        weights = None
+        operator = None
         signature = len(rows) if self._weights is None else self._signature[rows].tobytes()
         key: object = signature, self._shares is None or self._shares[rows].tobytes(), ensemble.key
         if self._weights is not None:
             usable, weights, operator = self._readable.get(key, lambda: self._read(ensemble, rows))
-            rows, places = rows[usable], places[usable]
+            rows = rows[usable]
+            places = places[usable]
         known = offered, rows, self.table.values[rows], error[rows]
         if self.operator.linear and weights is not None:
             for shift in self._shifts:
@@ -255,7 +265,8 @@ def _biases(table: Table, calibration: Calibration | None) -> FloatArray | None:
         calibration and any(calibrated.sources for calibrated in calibration.variables.values())
     ):
         return None
-    biases, (origin, labels) = np.zeros(len(table)), table.origins
+    biases = np.zeros(len(table))
+    (origin, labels) = table.origins
     for variable, rows in groups(table.variable).items():
         if calibrated := calibration.variables.get(table.names[variable]):
             biases[rows] = calibrated.by_source("source_bias", labels, 0.0)[origin[rows]]
@@ -273,8 +284,10 @@ def evaluate_apart(
 
     It is run again with the members of every other analysis in reverse order.
     """
-    layout, evaluated = network.layout, network.evaluate(dataset)
-    batches, dim = layout.batches(), layout.member_dim
+    layout = network.layout
+    evaluated = network.evaluate(dataset)
+    batches = layout.batches()
+    dim = layout.member_dim
     if evaluated is None or len(batches) == 1 or not network.operator.repeatable:
         return evaluated
     odd = xr.Variable(layout.batch_dims, np.indices(layout.batch_shape).sum(axis=0) % 2)

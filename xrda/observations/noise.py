@@ -40,7 +40,8 @@ class Noise:
     ) -> None:
         """A ``calibration`` scales an error column, or stands in where there is none."""
         self.error = table.numbers("error").copy()
-        self._table, self._layout = table, layout
+        self._table = table
+        self._layout = layout
         # Each model, with the entries' own positions for it if the state's do not serve.
         self._models: dict[str, tuple[CovarianceModel, Sites | None]] = {}
         self._matrix: FloatArray | None = None
@@ -161,7 +162,8 @@ class Noise:
 
     def scaled(self, calibration: Calibration) -> "Noise":
         """With the factors that a calibration learned for the stated errors."""
-        noise, (origin, labels) = copy(self), self._table.origins
+        noise = copy(self)
+        (origin, labels) = self._table.origins
         noise.error = self.error.copy()
         for variable, rows in groups(self._table.variable).items():
             if calibrated := calibration.variables.get(self._table.names[variable]):
@@ -172,7 +174,8 @@ class Noise:
     def part(self, rows: IntArray, table: Table) -> "Noise":
         """Of some entries, which make up ``table``."""
         part = copy(self)
-        part.error, part._table = self.error[rows], table
+        part.error = self.error[rows]
+        part._table = table
         part._matrix = None if self._matrix is None else self._matrix[np.ix_(rows, rows)]
         part._models = {
             name: (model, sites and sites[rows])

@@ -71,7 +71,8 @@ class Interpolation(ObservationOperator):
 @dataclass
 class Matrix(ObservationOperator):
     matrix: sparse.csr_array
-    linear, pointwise = True, False
+    linear = True
+    pointwise = False
 
     def place(
         self, table: Table, layout: Layout, rows: IntArray, status: IntArray

@@ -31,7 +31,8 @@ class Pairing:
     outside: str = ""  # says which rows lie beyond the responses' times
 
     def applied(self, responses: FloatArray) -> FloatArray:
-        earlier, later = responses[self.earlier].T, responses[self.later].T
+        earlier = responses[self.earlier].T
+        later = responses[self.later].T
         with np.errstate(invalid="ignore"):  # a run that blew up
             return np.where(self.share == 0, earlier, earlier + self.share * (later - earlier)).T
 
@@ -77,7 +78,8 @@ def _in_same_order(column: np.ndarray, values: np.ndarray) -> bool:
     """Whether numbers that differ, as a cell's position does from a well's, run alike."""
     if len(column) != len(values) or column.dtype.kind not in "fiuM":
         return False
-    rows, responses = column.astype(float), values.astype(float)
+    rows = column.astype(float)
+    responses = values.astype(float)
     if not (np.ptp(rows) and np.ptp(responses)):
         return not np.ptp(responses)
     rising = np.all(np.diff(responses[np.lexsort((responses, rows))]) >= 0)
@@ -88,9 +90,11 @@ def _shared_labels(
     responses: xr.DataArray, table: Table, rows: IntArray
 ) -> tuple[dict[str, _Label], list[str]]:
     """The labels that both have, apart from times; and the positions on which they disagree."""
-    labels, disagreeing = {}, []
+    labels = {}
+    disagreeing = []
     for name, coordinate in responses.coords.items():
-        key, values = split_header(str(name))[0], coordinate.values
+        key = split_header(str(name))[0]
+        values = coordinate.values
         if coordinate.dims != ("obs",) or _is_time(key, values):
             continue
         is_text = values.dtype.kind in "OSUT"
@@ -111,7 +115,8 @@ def _shared_labels(
 
 def _shared_time(responses: xr.DataArray, table: Table, rows: IntArray) -> _Label | None:
     for name, coordinate in responses.coords.items():
-        key, values = split_header(str(name))[0], coordinate.values
+        key = split_header(str(name))[0]
+        values = coordinate.values
         if coordinate.dims != ("obs",) or not _is_time(key, values):
             continue
         clock = Clock.of(values)
@@ -149,12 +154,14 @@ def _in_turn(keys: _Label) -> IntArray:
 def _interpolating(series: _Label, time: _Label) -> Pairing:
     """Linear in time, among the responses of each row's series."""
     earlier, later = np.zeros((2, len(series.of_rows)), dtype=int)
-    share, responses_of = np.full(len(earlier), np.nan), groups(series.of_responses)
+    share = np.full(len(earlier), np.nan)
+    responses_of = groups(series.of_responses)
     for key, rows in groups(series.of_rows).items():
         if (responses := responses_of.get(key)) is None:
             continue
         responses = responses[np.argsort(time.of_responses[responses])]
-        known, wanted = time.of_responses[responses], time.of_rows[rows]
+        known = time.of_responses[responses]
+        wanted = time.of_rows[rows]
         place = np.interp(wanted, known, np.arange(len(known)))
         gaps = np.diff(known) if len(known) > 1 else np.zeros(1)
         inside = (wanted >= known[0] - _OVERHANG * gaps[0]) & (
@@ -171,7 +178,8 @@ def paired(responses: xr.DataArray, table: Table, rows: IntArray) -> Pairing | N
     if not responses.coords:
         return None
     labels, disagreeing = _shared_labels(responses, table, rows)
-    time, sizes = _shared_time(responses, table, rows), (len(rows), len(responses))
+    time = _shared_time(responses, table, rows)
+    sizes = (len(rows), len(responses))
     series = _keys([*labels.values()], *sizes)
     every = _keys([series, time], *sizes) if time else series
     repeats = len(np.unique(every.of_responses)) < len(responses)
@@ -209,7 +217,8 @@ def paired(responses: xr.DataArray, table: Table, rows: IntArray) -> Pairing | N
             "has rows for only some of them. Give both a further label, such as the time."
         )
     if time and (order < 0).any() and not repeats:
-        pairing, has_series = _interpolating(series, time), np.isin(*series)
+        pairing = _interpolating(series, time)
+        has_series = np.isin(*series)
         beyond = np.flatnonzero(has_series & np.isnan(pairing.share))
         outside = (
             f"{len(beyond)} observations, the first in {table.describe(rows[beyond[0]])}, lie "
@@ -217,7 +226,13 @@ def paired(responses: xr.DataArray, table: Table, rows: IntArray) -> Pairing | N
             if len(beyond)
             else ""
         )
-        return Pairing(pairing.earlier, pairing.later, pairing.share, unknown(~has_series), outside)
+        return Pairing(
+            earlier=pairing.earlier,
+            later=pairing.later,
+            share=pairing.share,
+            unknown=unknown(~has_series),
+            outside=outside,
+        )
     if time and (order < 0).any():
         order = _in_turn(series)
         if (order < 0).any() or not _in_same_order(time.of_rows, time.of_responses[order]):

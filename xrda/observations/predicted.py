@@ -39,10 +39,8 @@ class Predicted:
     def only(self, kept: BoolArray) -> Self:
         if kept.all():
             return self
-        places, names = (
-            np.flatnonzero(kept),
-            "rows values error mean anomalies weights operator offset linearised",
-        )
+        places = np.flatnonzero(kept)
+        names = "rows values error mean anomalies weights operator offset linearised"
         parts = {
             k: values[places] for k in names.split() if (values := getattr(self, k)) is not None
         }
@@ -68,7 +66,8 @@ class Predicted:
             np.concatenate([getattr(predicted, key) for predicted in earlier])
             for key in ("rows", "mean", "anomalies")
         )
-        known, order = self.only(np.isin(self.rows, rows)), np.argsort(rows)
+        known = self.only(np.isin(self.rows, rows))
+        order = np.argsort(rows)
         places = order[np.searchsorted(rows[order], known.rows)]
         dropped = tuple(part for predicted in earlier for part in predicted.dropped)
         seen = replace(known, mean=means[places], anomalies=anomalies[places], dropped=dropped)

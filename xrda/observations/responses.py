@@ -83,7 +83,8 @@ def in_table_order(
     responses: xr.DataArray, table: Table, rows: IntArray
 ) -> tuple[FloatArray | None, Pairing | None]:
     """`flattened` responses in the table's units; None if they have no labels and do not fit."""
-    pairing, values = paired(responses, table, rows), np.asarray(responses, dtype=float)
+    pairing = paired(responses, table, rows)
+    values = np.asarray(responses, dtype=float)
     if pairing is None and len(values) != len(rows):
         return None, None
     factor, offset = unit_factors(stated(responses.attrs.get("units")), table, rows)

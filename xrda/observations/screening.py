@@ -49,9 +49,11 @@ def missing_codes(table: Table, predicted: Predicted) -> BoolArray:
     coded = np.zeros(len(predicted.rows), dtype=bool)
     if "nines" not in table.entries:
         return coded
-    suspect, size = table.numbers("nines")[predicted.rows] == 1, np.abs(predicted.innovation)
+    suspect = table.numbers("nines")[predicted.rows] == 1
+    size = np.abs(predicted.innovation)
     for entries in groups(table.variable[predicted.rows]).values() if suspect.any() else ():
-        others, entries = entries[~suspect[entries]], entries[suspect[entries]]
+        others = entries[~suspect[entries]]
+        entries = entries[suspect[entries]]
         usual = np.median(size[others]) / 0.6745 if len(others) else 0.0
         limit = CLEARLY_FINE * np.maximum(
             np.hypot(predicted.spread, predicted.error)[entries], usual
@@ -104,7 +106,8 @@ def backed(innovation: FloatArray, neighbours: Neighbours) -> BoolArray:
     """Large innovations that other instruments nearby share, as under a storm that was missed."""
     departure = innovation - np.median(innovation)
     large = np.flatnonzero(np.abs(departure) > _UNUSUAL * np.median(np.abs(departure)) / 0.6745)
-    agreed, (points, instrument) = np.zeros(len(innovation), dtype=bool), neighbours
+    agreed = np.zeros(len(innovation), dtype=bool)
+    (points, instrument) = neighbours
     if len(large) <= _BACKERS:
         return agreed
     near = cKDTree(points).query(points[large], min(4 * _ASKED, len(points)))[1]
@@ -120,7 +123,8 @@ def backed(innovation: FloatArray, neighbours: Neighbours) -> BoolArray:
 
 def clustered(rejected: BoolArray, neighbours: Neighbours) -> int:
     """How many of the ``rejected`` have most of their nearest other instruments rejected too."""
-    rows, (points, instrument) = np.flatnonzero(rejected), neighbours
+    rows = np.flatnonzero(rejected)
+    (points, instrument) = neighbours
     if len(rows) <= _BACKERS:
         return 0
     near = cKDTree(points).query(points[rows], min(_ASKED, len(points)))[1]
@@ -175,7 +179,8 @@ def screen(
     rejected = np.zeros(len(predicted.rows), dtype=bool)
     if table.censored.any():
         predicted = replace(predicted, mean=table.as_censored(predicted.rows, predicted.mean))
-    innovation, expected = predicted.innovation, np.hypot(predicted.spread, predicted.error)
+    innovation = predicted.innovation
+    expected = np.hypot(predicted.spread, predicted.error)
     if not np.any(np.abs(innovation) > min(threshold or np.inf, CLEARLY_FINE) * expected):
         return rejected
     for sheet, variable, rows in table.parts(predicted.rows):

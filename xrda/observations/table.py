@@ -106,7 +106,8 @@ class Table:
 
     def as_censored(self, rows: IntArray | slice, predicted: FloatArray) -> FloatArray:
         """Predicted values, by row first. Those on the right side of a limit count as on it."""
-        side, limit = self.censored[rows], self.values[rows]
+        side = self.censored[rows]
+        limit = self.values[rows]
         return np.where(side * (predicted.T - limit) > 0, limit, predicted.T).T
 
     @cached_property

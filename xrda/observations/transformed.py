@@ -24,11 +24,9 @@ def with_inequalities(
     sides = table.censored[predicted.rows] * left
     if not len(censored := np.flatnonzero(sides)):
         return predicted
-    values, error, mean = (
-        predicted.values[censored],
-        predicted.error[censored],
-        predicted.mean.copy(),
-    )
+    values = predicted.values[censored]
+    error = predicted.error[censored]
+    mean = predicted.mean.copy()
     variance = variance_of(predicted.rows[censored], row_variance(predicted.anomalies[censored]))
     innovation, size = gaussian_stand_ins(
         Unchanged(), values, error, mean[censored], np.sqrt(variance), sides[censored]
@@ -69,10 +67,14 @@ def in_scores(
     ``about`` the members after these increments.
     """
     assert predicted.weights is not None
-    count, weights = len(predicted.rows), predicted.weights
-    mean, anomalies, factor = predicted.mean.copy(), predicted.anomalies.copy(), np.ones(count)
+    count = len(predicted.rows)
+    weights = predicted.weights
+    mean = predicted.mean.copy()
+    anomalies = predicted.anomalies.copy()
+    factor = np.ones(count)
     direct, scored = np.zeros((2, count), dtype=bool)
-    operator, total = weights[:, np.flatnonzero(ensemble.active)], abs(weights).sum(axis=1)
+    operator = weights[:, np.flatnonzero(ensemble.active)]
+    total = abs(weights).sum(axis=1)
     for key, rows in groups(table.variable[predicted.rows]).items() if at_points else ():
         fitted = ensemble.maps.get(table.names[key])
         # A sum, a mean over an area or a turned vector is no value of the variable itself.
@@ -80,7 +82,9 @@ def in_scores(
         direct[rows] = fitted is None or fitted.groups is None or isinstance(fitted, Sorted)
         if fitted is None or fitted.groups is not None or not len(rows):
             continue
-        values, error, entries = predicted.values[rows], predicted.error[rows], predicted.rows[rows]
+        values = predicted.values[rows]
+        error = predicted.error[rows]
+        entries = predicted.rows[rows]
         anomalies[rows], score = operator[rows] @ ensemble.anomalies, weights[rows] @ ensemble.mean
         spread = np.sqrt(variance_of(entries, row_variance(anomalies[rows])))
         if not spread.any() and operator[rows].nnz:  # a single field, with its error still to learn

@@ -28,7 +28,8 @@ def _on_same_grid(truth: xr.DataArray, layout: Layout, name: str) -> xr.Variable
     places = {*dims, *(grid.chart.names if grid else ()), *layout.single_values}
     places |= {layout.schedule.name} if layout.schedule else set()
     for key in places & {*truth.coords} & {*ensemble.coords}:
-        ours, theirs = ensemble[key].variable, truth[key].variable
+        ours = ensemble[key].variable
+        theirs = truth[key].variable
         if set(ours.dims) != set(theirs.dims):
             return None
         theirs = theirs.transpose(*ours.dims)
@@ -64,7 +65,8 @@ def gridded_truth(truth: Any, layout: Layout, reading: Reading) -> dict[str, Any
             )
         if (variable := _on_same_grid(named[name], layout, name)) is None:
             return None
-        ours, theirs = layout.fields[name].attrs, variable.attrs
+        ours = layout.fields[name].attrs
+        theirs = variable.attrs
         difference = is_difference(ours) or is_difference(theirs)
         factor, offset = conversion(units_of(theirs), units_of(ours), "the truth", difference)
         truths[name] = xr.apply_ufunc(

@@ -130,5 +130,9 @@ def markov_of(ensemble: Ensemble, settings: Mapping[str, Any]) -> Markov:
     if settings["kind"] != "precision":
         return Markov(adjacency, order, whole=True)
     return Markov(
-        adjacency, 1, True, matrix, sparse.eye_array(matrix.shape[0], format="csr")[nodes]
+        adjacency=adjacency,
+        order=1,
+        whole=True,
+        precision=matrix,
+        onto_cells=sparse.eye_array(matrix.shape[0], format="csr")[nodes],
     )

@@ -21,7 +21,8 @@ from xrda.state.ensemble import Ensemble
 
 def unobserved(setup: Setup, ensemble: Ensemble, before: Fits) -> tuple[Problem, Fits]:
     """The members, with the models and the graph that are attached for them."""
-    models, fitted = None, Fits()
+    models = None
+    fitted = Fits()
     if setup.recipes:
         models, fitted = fitted_models(setup.layout.dataset, setup.recipes, ensemble, before)
     problem = Problem.unobserved(ensemble.anomalies, ensemble.sites)
@@ -31,8 +32,10 @@ def unobserved(setup: Setup, ensemble: Ensemble, before: Fits) -> tuple[Problem,
 
 
 def _prior_variance(setup: Setup, entries: IntArray, of_members: FloatArray) -> FloatArray:
-    table, calibration = setup.table, setup.calibration
-    factors, added = dict(zip(setup.names, setup.inflation.factors, strict=True)), {}
+    table = setup.table
+    calibration = setup.calibration
+    factors = dict(zip(setup.names, setup.inflation.factors, strict=True))
+    added = {}
     if calibration and not calibration.applied:
         added = {
             name: part.values["model_error"] ** 2 + part.values["model_bias"] ** 2
@@ -67,7 +70,8 @@ def observed(
 
     Otherwise the operator of a function is left empty, to be learned.
     """
-    every, count = ensemble.layout.sites, len(used.rows)
+    every = ensemble.layout.sites
+    count = len(used.rows)
     factor = np.sqrt(problem.weight) * used.error_factor
     error = used.error * factor
     key = used.key, problem.cells_key, by_values, error.tobytes()
@@ -75,7 +79,9 @@ def observed(
     def places() -> Sites:
         return setup.places.get(used.key, lambda: used.places(every))
 
-    anomalies, sites, operator = problem.anomalies, problem.sites, used.operator
+    anomalies = problem.anomalies
+    sites = problem.sites
+    operator = used.operator
     if by_values:
         operator = sparse.eye_array(count, len(sites) + count, k=len(sites), format="csr")
         anomalies, sites = np.concatenate([anomalies, used.anomalies]), sites.joined(places())
@@ -95,7 +101,7 @@ def observed(
         innovation=used.innovation,
         noise=noise,
         error=error,
-        inputs=Inputs(ensemble, setup.table, used.offered, used.rows),
+        inputs=Inputs(ensemble=ensemble, table=setup.table, offered=used.offered, rows=used.rows),
         network_key=key,
     )
     if used.linearised is not None and not by_values:

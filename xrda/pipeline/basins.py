@@ -42,7 +42,8 @@ def _basins(ensemble: Ensemble, field: Field) -> IntArray | None:
     """A number for each active cell of the field; None if they all belong together."""
     if not field.horizontal or len(field.horizontal.dims) != 2:
         return None
-    layout, shape = ensemble.layout, field.shape[-2:]
+    layout = ensemble.layout
+    shape = field.shape[-2:]
     cells = layout.cells[field.name]
     numbers = layout.numbers_in(field.name) % (shape[0] * shape[1])
     place = [index - index.min() for index in np.unravel_index(numbers, shape)]
@@ -67,8 +68,10 @@ def _basins(ensemble: Ensemble, field: Field) -> IntArray | None:
     parts = sorted(groups(labels.ravel()[columns]).values(), key=len, reverse=True)[:_MOST]
     if len(parts := [part for part in parts if len(part) >= _SMALLEST]) < 2:
         return None
-    points, anomalies = ensemble.sites.horizontal[rows], as_rows(ensemble.anomalies)
-    trees, number = [cKDTree(points[part]) for part in parts], np.arange(len(parts))
+    points = ensemble.sites.horizontal[rows]
+    anomalies = as_rows(ensemble.anomalies)
+    trees = [cKDTree(points[part]) for part in parts]
+    number = np.arange(len(parts))
     shore = ndimage.binary_dilation(~wet, np.ones((3, 3)), border_value=1).ravel()[columns]
     for basin, other in combinations(range(len(parts)), 2):
         coast = parts[other][shore[parts[other]]]
@@ -80,7 +83,8 @@ def _basins(ensemble: Ensemble, field: Field) -> IntArray | None:
             number[number == number[other]] = number[basin]
     if not np.ptp(number):
         return None
-    basin_of, large = np.full(len(columns), -1), np.concatenate(parts)
+    basin_of = np.full(len(columns), -1)
+    large = np.concatenate(parts)
     basin_of[large] = np.unique(number, return_inverse=True)[1].repeat(
         [len(part) for part in parts]
     )

@@ -74,10 +74,10 @@ class Carry:
     @classmethod
     def restored(cls, method: AnyMethod, saved: Learned) -> Self:
         return cls(
-            method.start(saved["belief"] or saved["choices"]),
-            Fits(saved["fits"] or {}),
-            AdaptiveInflation(**saved["inflation"]),
-            DivergenceWatch(saved["misfits"], saved["diverged"], saved.get("too_wide", [])),
-            {name: Drift(**sums) for name, sums in saved.get("drifts", {}).items()},
-            saved.get("bounding", {}),
+            method=method.start(saved["belief"] or saved["choices"]),
+            fits=Fits(saved["fits"] or {}),
+            inflation=AdaptiveInflation(**saved["inflation"]),
+            watch=DivergenceWatch(saved["misfits"], saved["diverged"], saved.get("too_wide", [])),
+            drifts={name: Drift(**sums) for name, sums in saved.get("drifts", {}).items()},
+            bounding=saved.get("bounding", {}),
         )

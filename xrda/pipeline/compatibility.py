@@ -63,10 +63,14 @@ def require_accepted(method: AnyMethod, uses: Feature) -> None:
 def require_compatible(
     method: AnyMethod, request: Request, layout: Layout, transforms: Transforms
 ) -> None:
-    uses, traits, fields = method.context.uses, method.traits, layout.fields.values()
+    uses = method.context.uses
+    traits = method.traits
+    fields = layout.fields.values()
     require_accepted(method, uses)
-    graph, located = graph_of(layout.dataset), [field.horizontal for field in fields]
-    fitted, known = Feature.FIT in uses, graph["kind"] == "precision"
+    graph = graph_of(layout.dataset)
+    located = [field.horizontal for field in fields]
+    fitted = Feature.FIT in uses
+    known = graph["kind"] == "precision"
     weighed = Supply.LIKELIHOOD in traits.supplies
     unmergeable = any(
         weighed or isinstance(transform, Simplex) for transform in transforms.values()

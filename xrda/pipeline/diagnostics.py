@@ -37,7 +37,8 @@ def misfit(setup: Setup, result: StepResult) -> float:
     """The mean squared innovation, in units of the variance that each was expected to have."""
     if has_own_errors(setup):
         return float(np.nanmean(result.statistics["innovation_chi2"]))
-    table, used = setup.table, result.used
+    table = setup.table
+    used = result.used
     factors = dict(zip(setup.names, setup.inflation.factors, strict=True))
     inflation = np.array([factors.get(name, 1.0) for name in table.names])[
         table.variable[used.rows]
@@ -57,7 +58,8 @@ def contradiction(setup: Setup, result: StepResult) -> float | None:
     if (has_own_errors(setup) and not spent) or "innovation_chi2" not in result.statistics:
         return None
     chi2 = float(np.nanmean(result.statistics["innovation_chi2"]))
-    count, both = len(result.used.rows), (misfit(setup, result), chi2)
+    count = len(result.used.rows)
+    both = (misfit(setup, result), chi2)
     high, low = special.chdtri(count, [1e-4, 1 - 1e-4]) / count
     narrow = min(both) > max(_CONTRADICTION, high)
     return both[0] if narrow or max(both) < min(1 / _CONTRADICTION, low) else None
@@ -93,7 +95,8 @@ def finish(
     alert(setup, statistics, carry)
     known = Supply.OBS_ERROR not in setup.traits.supplies
     variables, coords = ledger.variables(np.where(known, setup.noise.error, np.nan))
-    numbers, axes = dict(statistics), setup.method.posterior_axes()
+    numbers = dict(statistics)
+    axes = setup.method.posterior_axes()
     if "posterior" in numbers:
         coords |= {name: (name, axis, {MARK: 1}) for name, axis in axes.items()}
         meaning = {"long_name": "posterior probability of each grid point", MARK: 1}

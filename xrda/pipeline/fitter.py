@@ -40,7 +40,9 @@ def fitted_models(
     warm_from: xr.Dataset | None = None,
 ) -> tuple[Models, Fits]:
     """Those stored in ``dataset`` if the members are the same, and else a new fit."""
-    models, by_name, bounded = {}, {}, set[str]()
+    models = {}
+    by_name = {}
+    bounded = set[str]()
     for number, (name, known) in enumerate(ensemble.layout.fields.items()):
         rows = ensemble.rows(name)
         if not known.horizontal or rows.start == rows.stop:
@@ -49,7 +51,8 @@ def fitted_models(
             raise InputError(
                 f"The attached covariance has no model for {name!r}. Call fit_covariance again."
             )
-        anomalies, sites = as_rows(ensemble.anomalies).among(rows), ensemble.sites[rows]
+        anomalies = as_rows(ensemble.anomalies).among(rows)
+        sites = ensemble.sites[rows]
         basis = _basis(ensemble, name) if recipe.basis == "given" else None
         numbers = fits.stored_numbers(dataset, name, ensemble.batch)
         checksum = fits.checksum(anomalies, sites)
@@ -127,7 +130,11 @@ def _model(
     local = recipe.variance == "local"
     if recipe.model == "spde":
         return Spde(
-            numbers["range"], numbers["variance"], numbers.get("modulation", 0.0), basis, local
+            range=numbers["range"],
+            variance=numbers["variance"],
+            modulation=numbers.get("modulation", 0.0),
+            basis=basis,
+            local=local,
         )
     kind = fits.model_class(
         [*MODELS][int(numbers["model"])] if recipe.model == "auto" else recipe.model

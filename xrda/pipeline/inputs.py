@@ -43,7 +43,8 @@ class Inputs:
         return covariance_root(supplied, self.ensemble.layout, self.ensemble.active)
 
     def noise(self, supplied: Any, sites: Sites) -> FloatArray:
-        count, scale = len(self.offered), self.table.scale[self.rows]
+        count = len(self.offered)
+        scale = self.table.scale[self.rows]
         require_distance(supplied)
         if isinstance(supplied, CovarianceModel):
             matrix = at_observations(

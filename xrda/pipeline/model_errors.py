@@ -62,13 +62,16 @@ def drawn_anywhere(
 
     Any part of a state gets the draws that the whole would.
     """
-    values, sites = calibrated.values, ensemble.sites[ensemble.rows(name)]
+    values = calibrated.values
+    sites = ensemble.sites[ensemble.rows(name)]
     points = sites.points(np.array(calibrated.stretch)) / values["model_error_range"]
-    ground, depth = ensemble.layout.ground_of(name), values.get("model_error_vertical_range")
+    ground = ensemble.layout.ground_of(name)
+    depth = values.get("model_error_vertical_range")
     if depth and ground is not None:
         ground = ground[ensemble.active[ensemble.layout.cells[name]]]
         points = np.column_stack([points, np.where(ground > -500, ground, 0.0) / depth])
-    patterns, count = _bias_patterns(calibrated, sites, confined), len(ensemble.members)
+    patterns = _bias_patterns(calibrated, sites, confined)
+    count = len(ensemble.members)
     draws = np.empty((len(sites), count))
     for component, cells in groups(sites.component).items():
         rng = np.random.default_rng([*seed, component])
@@ -82,11 +85,13 @@ def _terms(
     calibrated: Calibrated, ensemble: Ensemble, name: str, observed: int
 ) -> Iterator[Covariance]:
     """Over the variable's active cells."""
-    values, sites = calibrated.values, ensemble.sites[ensemble.rows(name)]
+    values = calibrated.values
+    sites = ensemble.sites[ensemble.rows(name)]
     depth = values.get("model_error_vertical_range")
     ground = ground_under(ensemble, name) if depth or calibrated.on_sites else None
     if size := values["model_error"]:
-        length, stretch = values["model_error_range"], [*calibrated.stretch, 0, 0]
+        length = values["model_error_range"]
+        stretch = [*calibrated.stretch, 0, 0]
         if depth and ground is not None:
             points = np.column_stack(
                 [sites.points(np.array(calibrated.stretch)), ground * length / depth]

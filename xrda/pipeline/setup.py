@@ -71,15 +71,19 @@ class Setup:
         learning: bool = False,
     ) -> None:
         layout = covering(layout, table) if verb == "assimilate" else layout
-        self.layout, self.table, dataset = layout, table, layout.dataset
+        self.layout = layout
+        self.table = table
+        dataset = layout.dataset
         self.names = list(layout.fields)  # a `part` keeps them all
         self.gridded = {name for name, field in layout.fields.items() if field.horizontal}
         warn_of_doubts(layout)
-        self.calibration, self.recipes = Calibration.of(dataset), fits.recipes_of(dataset)
+        self.calibration = Calibration.of(dataset)
+        self.recipes = fits.recipes_of(dataset)
         if self.calibration:
             self.calibration.warn_if_orphaned(self.names, table.names)
         self.transforms = resolve_transforms(request.transform, layout)
-        self._graph, requested = graph_of(dataset), request.inflation
+        self._graph = graph_of(dataset)
+        requested = request.inflation
         self.calibrates_itself = (
             verb == "assimilate" and not learning and calibrates_itself(layout, request)
         )
@@ -91,14 +95,15 @@ class Setup:
         self.adapts = verb == "cycle" and (
             unasked or (isinstance(requested, str) and requested == "adaptive")
         )
-        self.verb, self.keeps_constraints = verb, is_default(request.method)
+        self.verb = verb
+        self.keeps_constraints = is_default(request.method)
         self.learns_model_error = self.adapts and is_default(request.method)
         inflation = Inflation.of(None if self.adapts else requested, list(layout.fields))
         context = Context(
-            verb,
-            features_of(request, layout, self.transforms, lag),
-            self._graph["kind"],
-            self._graph.get("neighbors"),
+            verb=verb,
+            uses=features_of(request, layout, self.transforms, lag),
+            graph=self._graph["kind"],
+            neighbors=self._graph.get("neighbors"),
             axes=any(field.time or field.vertical for field in layout.fields.values()),
             inflated=verb == "cycle" and (self.adapts or not inflation.neutral),
             model_error=model_error,
@@ -110,7 +115,8 @@ class Setup:
             column_shape=layout.column_shape,
         )
         self.method = method = build(request.method, context)
-        self.request, self.traits = replace(request, method=method.options), method.traits
+        self.request = replace(request, method=method.options)
+        self.traits = method.traits
         require_compatible(method, request, layout, self.transforms)
         learned = self.calibration.inflation(self.names) if self.calibration else 1.0
         self.inflation = replace(inflation, factors=inflation.factors * learned)
@@ -164,25 +170,29 @@ class Setup:
         self._prior_bounds = (
             None if verb == "assimilate" else self._bounds(layout, load(layout), {})
         )
-        self._markov, self.model_errors = Cache[Markov](), Cache[Covariance | None]()
-        self.places, self.obs_sites = Cache[Sites](), Cache[Sites]()
+        self._markov = Cache[Markov]()
+        self.model_errors = Cache[Covariance | None]()
+        self.places = Cache[Sites]()
+        self.obs_sites = Cache[Sites]()
 
     def part(self, rows: IntArray, network: Network, placed: bool = True) -> "Setup":
         """For some entries of one analysis, small enough to travel. `on` completes it."""
-        part, table = copy(self), self.table.part(rows)
+        part = copy(self)
+        table = self.table.part(rows)
         vars(part).pop("layout", None)
-        part.table, part.network = table, network.part(rows, table, placed)
-        part.noise, part.assignment = (
-            self.noise.part(rows, table),
-            self.assignment.single(len(rows)),
-        )
+        part.table = table
+        part.network = network.part(rows, table, placed)
+        part.noise = self.noise.part(rows, table)
+        part.assignment = self.assignment.single(len(rows))
         part.request = replace(self.request, obs_error=None)
         return part
 
     def on(self, whole: Layout, excerpt: Outline | None = None) -> "Setup":
         """A `part` with its layout, and the ``excerpt`` of that which its entries read."""
         setup = copy(self)
-        setup.layout, setup.places, setup.obs_sites = whole, Cache(), Cache()
+        setup.layout = whole
+        setup.places = Cache()
+        setup.obs_sites = Cache()
         setup.network = self.network.on(excerpt or whole, excerpt.numbers if excerpt else None)
         setup.model_errors = Cache()
         return setup
@@ -190,12 +200,11 @@ class Setup:
     def calibrated(self, calibration: Calibration) -> "Setup":
         """A setup that had none, or a `part` of it, under a calibration of stated errors."""
         setup = copy(self)
-        setup.calibration, setup.calibrates_itself = calibration, False
+        setup.calibration = calibration
+        setup.calibrates_itself = False
         setup.chooses_bounding = False
-        setup.network, setup.noise = (
-            self.network.calibrated(calibration),
-            self.noise.scaled(calibration),
-        )
+        setup.network = self.network.calibrated(calibration)
+        setup.noise = self.noise.scaled(calibration)
         setup.inflation = replace(self.inflation, factors=calibration.inflation(self.names))
         return setup
 
@@ -259,7 +268,8 @@ class Setup:
         self, ensemble: Ensemble, evaluated: FloatArray | None = None
     ) -> tuple[Ensemble, Predicted]:
         """As `predict`, without the members that lack a prediction or have blown up."""
-        failed, rows = ensemble.failed.copy(), self.assignment.rows(ensemble.batch)
+        failed = ensemble.failed.copy()
+        rows = self.assignment.rows(ensemble.batch)
         rows = rows[self.network.status[rows] == Status.USED]
         if evaluated is not None:
             values = evaluated[rows][:, ensemble.members]

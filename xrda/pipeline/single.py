@@ -45,7 +45,8 @@ def as_members(dataset: xr.Dataset, count: int = 2) -> xr.Dataset:
         dataset = dataset.isel({dim: 0})
     fields = Layout(without_diagnostics(dataset), ensemble=False).fields
     ground = {field.ground.name for field in fields.values() if field.ground}
-    members, scores = {}, xr.Variable(STAND_IN, normal_scores(count))
+    members = {}
+    scores = xr.Variable(STAND_IN, normal_scores(count))
     for name in [name for name in fields if name not in ground] or fields:
         single = dataset.variables[name]
         values = single.set_dims({STAND_IN: count, **single.sizes})

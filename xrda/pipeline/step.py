@@ -102,7 +102,8 @@ def _solved(
     if physical.asynchronous and used.operator is not None and not as_seen_now:
         problem = setup.method.with_earlier_values(problem, carry.method, used.anomalies)
     if setup.method.has_operator(carry.method, problem):
-        problem, learned = replace(problem, residual=used.anomalies), carry.operator
+        problem = replace(problem, residual=used.anomalies)
+        learned = carry.operator
     elif used.operator is None and not by_values:
         guided = Need.OBS_POSITIONS in setup.traits.needs and ensemble.sites.located.any()
         near = used.places(ensemble.layout.sites) if guided else None
@@ -121,7 +122,9 @@ def _solved(
     else:
         solution, state = solve(problem)
     carry = replace(carry, method=state, fits=carry.fits | fits, operator=learned)
-    return _Attempt(problem, solution, used, carry, fits, by_values)
+    return _Attempt(
+        problem=problem, solution=solution, used=used, carry=carry, fits=fits, by_values=by_values
+    )
 
 
 class _Attempts:
@@ -135,20 +138,27 @@ class _Attempts:
         rng: np.random.Generator,
         **options: Any,
     ) -> None:
-        self._setup, self._ensemble, self._carry = setup, ensemble, carry
-        self._rng, self._draws, self._options = rng, rng.bit_generator.state, options
+        self._setup = setup
+        self._ensemble = ensemble
+        self._carry = carry
+        self._rng = rng
+        self._draws = rng.bit_generator.state
+        self._options = options
 
     def solved(self, physical: Predicted, about: FloatArray | None = None) -> _Attempt:
         self._rng.bit_generator.state = self._draws
         solved = _solved(
             self._setup, self._ensemble, physical, self._carry, self._rng, about, **self._options
         )
-        self._carry, self._options["retune"] = solved.carry, False
+        self._carry = solved.carry
+        self._options["retune"] = False
         return solved
 
     def relinearised(self, physical: Predicted, solved: _Attempt) -> _Attempt:
         """Gauss-Newton steps, until an operator on transformed members holds at the analysis."""
-        ensemble, rows, about = self._ensemble, solved.used.linearised, None
+        ensemble = self._ensemble
+        rows = solved.used.linearised
+        about = None
         if rows is None or solved.by_values or physical.asynchronous:
             return solved
         assert physical.weights is not None
@@ -200,7 +210,8 @@ def step(
     if not (len(physical.rows) and (size := len(ensemble.anomalies))):
         return StepResult(carry, Report.of(predicted, outlying, 0 * predicted.anomalies), physical)
     streamed = isinstance(ensemble.anomalies, Rows)
-    sums, working = Sums([]) if streamed else sums_of(setup, ensemble), ensemble
+    sums = Sums([]) if streamed else sums_of(setup, ensemble)
+    working = ensemble
     if setup.chooses_bounding and ensemble.bounds and not (sums or physical.asynchronous):
         if retune:
             carry = replace(carry, bounding=chosen_ways(setup, ensemble, physical))
@@ -233,9 +244,13 @@ def step(
         trial_left = by_entry(trial.solution.left_out, trial.problem, trial.used)
         if not predicts_better(trial_left, left, physical.error):
             break
-        factors, solved, left = further, trial, trial_left
+        factors = further
+        solved = trial
+        left = trial_left
     problem, solution, used, carry, fits, by_values = attempts.relinearised(physical, solved)
-    increments, learned, count = None, carry.operator, len(physical.rows)
+    increments = None
+    learned = carry.operator
+    count = len(physical.rows)
     statistics = {**(learned.statistics if learned else {}), **solution.statistics}
     if streamed:
         assert predicted.operator is not None
@@ -266,7 +281,15 @@ def step(
     # The gain serves other dates only if the update is linear in the innovations.
     linear = not (sums or ensemble.bounds or ensemble.watched or np.any(used.error_factor != 1))
     kept = solution if streamed or (solution.gain and linear and np.all(factors == 1)) else None
-    return StepResult(carry, report, used, statistics, fits, increments, kept)
+    return StepResult(
+        carry=carry,
+        report=report,
+        used=used,
+        statistics=statistics,
+        fits=fits,
+        increments=increments,
+        solution=kept,
+    )
 
 
 def _reported(
@@ -285,7 +308,9 @@ def idle_step(
     problem = replace(
         Problem.unobserved(ensemble.anomalies, ensemble.sites),
         model_error=model_error_of(setup.calibration, ensemble, 0) if setup.calibration else None,
-        inputs=Inputs(ensemble, setup.table, result.used.offered, result.used.rows),
+        inputs=Inputs(
+            ensemble=ensemble, table=setup.table, offered=result.used.offered, rows=result.used.rows
+        ),
         cells_key=ensemble.key,
     )
     solution, state = setup.method.idle(problem, result.carry.method, rng)
@@ -305,9 +330,11 @@ def by_variable(
 
     ``factors`` are on their errors, for heavy tails.
     """
-    table, statistics = setup.table, dict[str, float]()
+    table = setup.table
+    statistics = dict[str, float]()
     _, before, _, after, _, left_out = np.asarray(report.sums)[:6, ~report.outlying]
-    shift, missed = after - before, innovation - (left_out - before)
+    shift = after - before
+    missed = innovation - (left_out - before)
     for key, entries in groups(table.variable[report.rows[~report.outlying]]).items():
         if (name := table.names[key]) in setup.layout.fields:
             explained, whole = (

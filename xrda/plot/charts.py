@@ -36,7 +36,8 @@ def rank_histogram(scores: xr.Dataset, name: str | None, ax: Any, style: dict[st
 
 def _prior_variance(result: xr.Dataset, spread: np.ndarray, of: np.ndarray) -> np.ndarray:
     """With the inflation and the model error that a calibration gave this analysis."""
-    variance, calibration = spread**2, Calibration.of(result)
+    variance = spread**2
+    calibration = Calibration.of(result)
     for name, calibrated in (
         calibration.variables.items() if calibration and calibration.uses < 2 else ()
     ):
@@ -49,7 +50,8 @@ def _prior_variance(result: xr.Dataset, spread: np.ndarray, of: np.ndarray) -> n
 
 def innovations(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
     require_result(result, "obs_status", "obs_prior_mean")
-    of, ax = result["obs_variable"].values, axes_for(ax, style)
+    of = result["obs_variable"].values
+    ax = axes_for(ax, style)
     if name is not None and name not in of:
         raise InputError(f"No observation is of {name!r}; they are of {sorted(set(of))}.")
     used = (result["obs_status"].values == 0) & (of == name if name else True)
@@ -118,7 +120,8 @@ def _observed(result: xr.Dataset, name: str, times: np.ndarray) -> tuple[Any, An
     ):
         return None
     shown = (result["obs_status"].values == 0) & (result["obs_variable"].values == name)
-    made, aliases = result["obs_time"].values, {"lat": "latitude", "lon": "longitude"}
+    made = result["obs_time"].values
+    aliases = {"lat": "latitude", "lon": "longitude"}
     for key, coordinate in result[name].coords.items():
         observed = result.variables.get(
             f"obs_{key}", result.variables.get(f"obs_{aliases.get(str(key))}")
@@ -169,7 +172,8 @@ def series(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any])
 
 
 def posterior(result: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
-    ax, time = axes_for(ax, style), time_dimension(result)
+    ax = axes_for(ax, style)
+    time = time_dimension(result)
     if "posterior" in result and name in result["posterior"].dims and name != time:
         joint = result["posterior"]
         others = [dim for dim in joint.dims if dim not in (name, time)]

@@ -39,7 +39,8 @@ class _Slice:
         whole = self.scene.layout
         self.layout = Layout(without_diagnostics(dataset).isel(dict.fromkeys(whole.batch_dims, -1)))
         self.ensemble = Gaps.checked(Ensemble(self.layout, load(self.layout), {}))
-        field, cells = self.layout.fields[self.scene.name], self.layout.cells[self.scene.name]
+        field = self.layout.fields[self.scene.name]
+        cells = self.layout.cells[self.scene.name]
         numbers = xr.Variable(field.dims, np.arange(cells.start, cells.stop).reshape(field.shape))
         outer = field.dims[: -len(self.scene.dims)]
         self.cells = numbers.isel(
@@ -72,7 +73,8 @@ def influence(
     style: dict[str, Any],
 ) -> Any:
     part = _Slice(dataset, name)
-    scene, sites = part.scene, part.ensemble.sites[part.rows].horizontal
+    scene = part.scene
+    sites = part.ensemble.sites[part.rows].horizontal
     if position is None:
         source = int(np.argmin(np.linalg.norm(sites - np.median(sites, axis=0), axis=1)))
     else:
@@ -92,7 +94,8 @@ def influence(
 
 
 def correlation(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
-    part, ax = _Slice(dataset, name), axes_for(ax, style)
+    part = _Slice(dataset, name)
+    ax = axes_for(ax, style)
     sites = part.ensemble.sites[part.rows]
     rng = np.random.default_rng(0)
     sources = rng.permutation(len(sites))[:_SOURCES]
@@ -137,8 +140,10 @@ def _faint(segments: np.ndarray, ax: Any) -> dict[str, Any]:
 
 
 def graph(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any]) -> Any:
-    part, ax = _Slice(dataset, name), axes_for(ax, style)
-    scene, single = part.scene, part.layout.dataset
+    part = _Slice(dataset, name)
+    ax = axes_for(ax, style)
+    scene = part.scene
+    single = part.layout.dataset
     if not graph_of(single).get("whole"):
         single = single.drop_vars(
             [key for key, field in part.layout.fields.items() if not field.horizontal]
@@ -151,7 +156,8 @@ def graph(dataset: xr.Dataset, name: str | None, ax: Any, style: dict[str, Any])
         raise InputError(f"{len(first):,} edges are too many to see. Select a region first.")
     points = np.column_stack([coordinate.ravel()[part.active] for coordinate in scene.points])
     if points.shape[1] == 1:  # on a line, each edge is an arch as high as it is long
-        a, b = points[first, 0], points[second, 0]
+        a = points[first, 0]
+        b = points[second, 0]
         segments = np.transpose([[a, 0 * a], [(a + b) / 2, abs(a - b)], [b, 0 * b]], (2, 0, 1))
     else:
         segments = np.stack([points[first], points[second]], axis=1)

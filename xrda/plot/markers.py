@@ -18,7 +18,8 @@ _USED = {"marker": "o", "color": "k", "markerfacecolor": "none", "linestyle": ""
 
 
 def _places(scene: Scene) -> list[np.ndarray] | None:
-    grid, variables = scene.layout.fields[scene.name].horizontal, scene.dataset.variables
+    grid = scene.layout.fields[scene.name].horizontal
+    variables = scene.dataset.variables
     assert grid is not None
     names = [name for name, _ in scene.axes]
     if grid.chart is grid.geographic:
@@ -44,13 +45,19 @@ def _window(result: xr.Dataset, clock: Clock) -> Any:
 
 
 def of_this_time(scene: Scene, used: BoolArray) -> BoolArray:
-    result, schedule = scene.whole, scene.layout.schedule
+    result = scene.whole
+    schedule = scene.layout.schedule
     cycled = "member_failed" in result and result["member_failed"].ndim == 2
     joint = scene.layout.fields[scene.name].time
     if cycled or joint:
         along = joint.variable if joint else result[result["member_failed"].dims[0]].variable
         clock = Clock.of(along.values)
-        schedule = Schedule("", clock, xr.Variable(along.dims, clock.numbers(along.values)), None)
+        schedule = Schedule(
+            name="",
+            clock=clock,
+            times=xr.Variable(along.dims, clock.numbers(along.values)),
+            bounds=None,
+        )
     if schedule is None or "obs_time" not in result.coords:
         return np.ones(len(used), dtype=bool)
     made = to_times(pd.Series(result["obs_time"].values), schedule.clock, "obs_time")
@@ -84,9 +91,12 @@ def mark_observations(scene: Scene, ax: Any, at_values: bool, colours: Any = Non
     result = scene.dataset
     if "obs_status" not in result or not result.sizes["obs"] or not (places := _places(scene)):
         return
-    of, used = result["obs_variable"].values, result["obs_status"].values == 0
+    of = result["obs_variable"].values
+    used = result["obs_status"].values == 0
     is_drawn = np.isin(of, [scene.name, ""]) & of_this_time(scene, used)
-    limits, frame, shape = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}, ax.transData, {}
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    frame = ax.transData
+    shape = {}
     size = marker_size(ax, [coordinate[is_drawn] for coordinate in places])
     if len(places) == 1 and at_values and np.all(of[is_drawn] == scene.name):
         values = result["obs_value"].values
@@ -95,7 +105,9 @@ def mark_observations(scene: Scene, ax: Any, at_values: bool, colours: Any = Non
         limits["ylim"] = min(shown) - margin, max(shown) + margin
         places.append(np.clip(values, *limits["ylim"]))
     elif len(places) == 1:
-        frame, shape, size = ax.get_xaxis_transform(), {"marker": "|"}, 8.0
+        frame = ax.get_xaxis_transform()
+        shape = {"marker": "|"}
+        size = 8.0
         places.append(np.full(len(used), 0.02))
     elif colours is not None:
         innovation = (result["obs_value"] - result["obs_prior_mean"]).values

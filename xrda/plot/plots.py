@@ -74,7 +74,8 @@ class Plots:
         members = members.where(present_in(members.values)).astype(float, keep_attrs=True)
         if kind == "increment":
             require_result(scene.dataset, f"{name}_increment")
-            field, style = scene.dataset[f"{name}_increment"], {"center": 0} | style
+            field = scene.dataset[f"{name}_increment"]
+            style = {"center": 0} | style
         elif kind == "spread":
             field = members.std(dim, ddof=1)
         else:
@@ -579,7 +580,8 @@ class Plots:
             panels.append(self.series)
         elif name in located and layout.member_dim != STAND_IN:
             panels.append(partial(self.correlation, name))
-        rows, columns = -(-len(panels) // 3), min(len(panels), 3)
+        rows = -(-len(panels) // 3)
+        columns = min(len(panels), 3)
         figure = plt.figure(figsize=(5 * columns, 4 * rows), layout="constrained")
         artists = [
             draw(ax=figure.add_subplot(rows, columns, number))

@@ -66,7 +66,9 @@ def _widest_gap(longitudes: np.ndarray) -> tuple[float, float]:
 
 def _western_edge(cells: np.ndarray, observed: np.ndarray) -> float:
     """Of a map that is cut in the grid's widest gap, or else away from a regional network."""
-    (begins, width), low, high = _widest_gap(cells), np.nanmin(cells), np.nanmax(cells)
+    (begins, width) = _widest_gap(cells)
+    low = np.nanmin(cells)
+    high = np.nanmax(cells)
     usual = (low + high) / 2 - 180
     if width >= 20:
         return usual if high - low <= 360 - width + 1e-3 else begins + width / 2 - 360
@@ -98,7 +100,9 @@ class Scene:
         spread = dataset.variables.get(f"{name}_spread")
         later = set(map(str, spread.dims)) - set(layout.dims[name]) if spread is not None else set()
         selection = {dim: -1 if dim in timelike | later else 0 for dim in sorted(others | later)}
-        return cls(dataset.isel(selection), layout, name, selection, dataset)
+        return cls(
+            dataset=dataset.isel(selection), layout=layout, name=name, at=selection, whole=dataset
+        )
 
     @property
     def members(self) -> xr.DataArray:
@@ -137,7 +141,8 @@ class Scene:
 
     @cached_property
     def _west(self) -> float:
-        result, observed = self.dataset, np.empty(0)
+        result = self.dataset
+        observed = np.empty(0)
         if {"obs_longitude", "obs_status"} <= {*result.variables} and self._is_geographic:
             observed = result["obs_longitude"].values[result["obs_status"].values == 0]
         return _western_edge(as_numbers(self.axes[0][1], True), observed)
@@ -167,7 +172,8 @@ class Scene:
         """A line, a mesh, or a dot for each cell, as the grid allows."""
         if {"x", "y"} & set(style):
             raise InputError("A map's axes are the grid's own. Leave x= and y= out.")
-        ax, values = axes_for(ax, style), self.flat(field)
+        ax = axes_for(ax, style)
+        values = self.flat(field)
         if len(self.points) == 1:
             order = np.argsort(along := self.points[0].ravel())
             for key in ("cmap", "center", "robust", "add_colorbar"):
@@ -244,7 +250,8 @@ class Scene:
             raise InputError(f"at must give a place by the coordinates {known}, not {place!r}.")
         squares = np.zeros(like.size)
         for key, value in place.items():
-            cells, period = self.flat(like[key].broadcast_like(like)), self._period(key)
+            cells = self.flat(like[key].broadcast_like(like))
+            period = self._period(key)
             gaps = (cells - value + period / 2) % period - period / 2 if period else cells - value
             levels = np.unique(cells[np.isfinite(cells)])
             step = np.diff(levels).max(initial=0.0)

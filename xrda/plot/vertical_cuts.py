@@ -31,10 +31,12 @@ class _Volume:
         if name not in deep:
             raise InputError(f"{name!r} has no levels. Choose among {deep}, or draw a map.")
         require_result(result, f"{name}_increment")
-        self.scene, self._axis = Scene.of(result, name), layout.fields[name].vertical
+        self.scene = Scene.of(result, name)
+        self._axis = layout.fields[name].vertical
         assert self._axis is not None
         self._at = {dim: index for dim, index in self.scene.at.items() if dim != self._axis.dim}
-        self.name, self._result = name, result
+        self.name = name
+        self._result = result
 
     def __getitem__(self, key: str) -> np.ndarray:
         return self._columns(self._result.variables[key])
@@ -48,24 +50,24 @@ class _Volume:
     def levels(self, ax: Any) -> np.ndarray:
         """The real ones where those follow the terrain. It labels the axis, with up at the top."""
         assert self._axis is not None
-        axis, kind = self._axis, self._axis.own.kind
+        axis = self._axis
+        kind = self._axis.own.kind
         real = next(
             (key for key in ("depth", "altitude", "pressure", "height") if key in axis.measures),
             None,
         )
         if kind in _LABELS or real is None:
             coordinate = self._result[axis.name]
-            levels, label = coordinate.variable, label_of(coordinate)
+            levels = coordinate.variable
+            label = label_of(coordinate)
             down = (
                 kind == "pressure"
                 or coordinate.attrs.get("positive", "down" if kind == "depth" else "up") == "down"
             )
         else:
-            levels, label, down = (
-                axis.measures[real].levels(),
-                _LABELS[real],
-                real in ("depth", "pressure"),
-            )
+            levels = axis.measures[real].levels()
+            label = _LABELS[real]
+            down = real in ("depth", "pressure")
         ax.set_ylabel(label)
         ax.yaxis.set_inverted(down)
         return self._columns(levels)
@@ -92,9 +94,11 @@ def profile(
     ax: Any,
     style: dict[str, Any],
 ) -> Any:
-    volume, ax = _Volume(result, name), axes_for(ax, style)
+    volume = _Volume(result, name)
+    ax = axes_for(ax, style)
     column = volume.column_at(position)
-    levels, increment = volume.levels(ax)[:, column], volume[f"{volume.name}_increment"][:, column]
+    levels = volume.levels(ax)[:, column]
+    increment = volume[f"{volume.name}_increment"][:, column]
     for key, label, shade in (
         ("prior_spread", "prior spread", "0.9"),
         ("spread", "analysis spread", "0.75"),
@@ -115,8 +119,10 @@ def section(
     ax: Any,
     style: dict[str, Any],
 ) -> Any:
-    volume, ax = _Volume(result, name), axes_for(ax, style)
-    scene, column = volume.scene, volume.column_at(position)
+    volume = _Volume(result, name)
+    ax = axes_for(ax, style)
+    scene = volume.scene
+    column = volume.column_at(position)
     if len(scene.dims) != len(scene.axes):
         raise InputError(
             "A section follows a grid line, and these cells have none. Use plot.profile."
@@ -132,7 +138,8 @@ def section(
     across = scene.points[along].ravel()
     line = max(lines, key=lambda cells: np.ptp(across[cells]))
     line = line[np.argsort(across[line])]
-    values, levels = volume[f"{volume.name}_increment"][:, line], volume.levels(ax)[:, line]
+    values = volume[f"{volume.name}_increment"][:, line]
+    levels = volume.levels(ax)[:, line]
     known = np.isfinite(levels).all(axis=0)
     reach = float(np.nanmax(np.abs(values), initial=0.0)) or 1.0
     style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "shading": "gouraud"} | style

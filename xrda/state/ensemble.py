@@ -59,8 +59,11 @@ class Ensemble:
         maps: Mapping[str, Map] | None = None,
         failed: BoolArray | None = None,
     ) -> None:
-        self.layout, self.batch, self._arrays = (layout := layout.at(batch)), batch, arrays
-        self._all_active, self._given_maps = all_active, maps
+        self.layout = (layout := layout.at(batch))
+        self.batch = batch
+        self._arrays = arrays
+        self._all_active = all_active
+        self._given_maps = maps
         self.transforms = transforms or {}
         self.maps = dict(maps or {})
         size = layout.dataset.sizes[layout.member_dim]
@@ -73,7 +76,8 @@ class Ensemble:
             self._wake([layout.cells[name] for name in all_active if name in layout.cells])
 
     def _wake(self, variables: list[slice]) -> None:
-        before, self.active = self.active, self.active.copy()
+        before = self.active
+        self.active = self.active.copy()
         for cells in (cells for cells in variables if not before[cells].any()):
             self.active[cells] = self.valid[cells]
         if np.any(self.active != before):
@@ -93,9 +97,17 @@ class Ensemble:
         return self._again(transforms, self.failed)
 
     def _again(self, transforms: Transforms, failed: BoolArray) -> "Ensemble":
-        more = self._all_active, transforms, self._given_maps, failed
-        other = Ensemble(self.layout, self._arrays, self.batch, *more)
-        other.bounds, other.watched = self.bounds, self.watched
+        other = Ensemble(
+            self.layout,
+            self._arrays,
+            self.batch,
+            self._all_active,
+            transforms,
+            self._given_maps,
+            failed,
+        )
+        other.bounds = self.bounds
+        other.watched = self.watched
         return other
 
     def given(self, name: str) -> FloatArray:
@@ -114,7 +126,8 @@ class Ensemble:
 
     def _read_complete(self, values: FloatArray, all_active: bool) -> bool:
         """The usual case, in which nothing is missing, in pieces that stay in the cache."""
-        layout, size = self.layout, values.shape[1]
+        layout = self.layout
+        size = values.shape[1]
         gridded = [layout.cells[name] for name, field in layout.fields.items() if field.horizontal]
         if size < 2 or not all(layout.sites.located[cells].all() for cells in gridded):
             return False
@@ -153,7 +166,8 @@ class Ensemble:
             if part.size <= _PIECE or part.ndim == 1:
                 yield slice(start, start + part.size // part.shape[-1]), part
             else:
-                cells, step = part[0].size // part.shape[-1], _PIECE // part[0].size
+                cells = part[0].size // part.shape[-1]
+                step = _PIECE // part[0].size
                 for offset in range(0, len(part), step or 1):
                     yield from split(
                         start + offset * cells,
@@ -163,7 +177,10 @@ class Ensemble:
         return split(self.layout.cells[name].start, self.layout.view(name, values, self.batch))
 
     def _read(self, values: FloatArray, all_active: bool) -> None:
-        layout, arrays, batch, size = self.layout, self._arrays, self.batch, values.shape[1]
+        layout = self.layout
+        arrays = self._arrays
+        batch = self.batch
+        size = values.shape[1]
         in_use = ~self.failed
         present = np.empty(values.shape, dtype=bool)
         for name, cells in layout.cells.items():
@@ -276,8 +293,12 @@ class Ensemble:
             np.add(prior, increments[cells].reshape(target.shape), out=target, casting="same_kind")
 
         for name, values in arrays.items():
-            pieces = self._pieces(name, self._arrays[name]), self._pieces(name, values)
-            thread_map(write, zip(*pieces, strict=True))
+            thread_map(
+                write,
+                zip(
+                    self._pieces(name, self._arrays[name]), self._pieces(name, values), strict=True
+                ),
+            )
         self.clip(arrays)
 
     def add(self, increments: FloatArray, arrays: Mapping[str, np.ndarray]) -> None:
@@ -294,7 +315,8 @@ class Ensemble:
                 whole = np.zeros((cells.stop - cells.start, target.shape[-1]))
                 whole[np.flatnonzero(self.active[cells])[:, None], self.members] = change
                 change = whole
-            change, period = change.reshape(target.shape), self.layout.angles.get(name)
+            change = change.reshape(target.shape)
+            period = self.layout.angles.get(name)
             # Angles keep to the convention that they came in: from zero, or either side of it.
             low = -period / 2 if period and np.any((target < 0) & (target >= -period / 2)) else 0.0
             np.add(target, change, out=target, casting="same_kind")

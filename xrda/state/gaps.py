@@ -18,7 +18,8 @@ class Gaps:
         self._labels = layout.dataset.get_index(layout.member_dim)
         self._left_out = np.zeros(layout.dataset.sizes[layout.member_dim], dtype=bool)
         self._failed = self._left_out.copy()
-        self._usable, self._ranged = False, layout.ranged
+        self._usable = False
+        self._ranged = layout.ranged
 
     def note(self, ensemble: Ensemble) -> None:
         self._patchy += ensemble.patchy
@@ -51,7 +52,8 @@ class Gaps:
                 "Fewer than two members hold values. To make members around a single field, "
                 "use ds.da.sample(covariance, members=...)."
             )
-        dim, total = self._dim, self._total
+        dim = self._dim
+        total = self._total
         if self._left_out.any():
             labels = self._labels[self._left_out].tolist()
             where = " from the analyses in which they are" if total > 1 else ", being"

@@ -88,7 +88,8 @@ def state_covariance(
             )
         stored = np.argsort(layout.stored_order)[cells]
         return Dense(matrix[np.ix_(stored, stored)])
-    size, row = int(cells.sum()), np.cumsum(cells) - 1
+    size = int(cells.sum())
+    row = np.cumsum(cells) - 1
     terms: list[Covariance] = []
     for name, of_variable in by_variable(choice, layout, "model_error").items():
         wanted = np.flatnonzero(cells[layout.cells[name]]) + layout.cells[name].start

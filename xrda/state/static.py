@@ -51,7 +51,8 @@ class StaticStates:
 
 
 def _matrix(states: xr.DataArray, layout: Layout, name: str) -> FloatArray:
-    field, prior = layout.fields[name], layout.dataset[name]
+    field = layout.fields[name]
+    prior = layout.dataset[name]
     if name in layout.angles:
         raise InputError(
             f"static cannot lend the covariance of the angle {name!r}. Use components."

@@ -53,7 +53,9 @@ class _Chunks:
     def __init__(
         self, ensemble: "StreamedEnsemble", parts: Arrays, squares: FloatArray, first: FloatArray
     ) -> None:
-        self._parts, self._cells, self._mean = parts, ensemble.layout.cells, ensemble.mean
+        self._parts = parts
+        self._cells = ensemble.layout.cells
+        self._mean = ensemble.mean
         self._active = np.flatnonzero(ensemble.active)
         self._blocks = dict[str, Any]()
         self.shape: tuple[int, int] = len(self._active), len(ensemble.members)
@@ -78,7 +80,8 @@ class _Chunks:
         return values[np.searchsorted(wanted, rows)]
 
     def _fetch(self, cells: IntArray) -> FloatArray:
-        jobs, places = [], []
+        jobs = []
+        places = []
         for name, part in self._parts.items():
             wanted = np.flatnonzero(
                 (cells >= self._cells[name].start) & (cells < self._cells[name].stop)
@@ -157,12 +160,12 @@ def _pooled(*parts: _Moments) -> _Moments:
         for size, part in zip(sizes, parts, strict=True)
     ]
     return _Moments(
-        np.concatenate([part.anywhere for part in parts]),
-        np.any([part.some for part in parts], axis=0),
-        np.any([part.varies | (part.first != first) for part in parts], axis=0),
-        mean,
-        np.sum(squares, axis=0),
-        first,
+        anywhere=np.concatenate([part.anywhere for part in parts]),
+        some=np.any([part.some for part in parts], axis=0),
+        varies=np.any([part.varies | (part.first != first) for part in parts], axis=0),
+        mean=mean,
+        squares=np.sum(squares, axis=0),
+        first=first,
     )
 
 
@@ -193,8 +196,11 @@ class StreamedEnsemble(Ensemble):
     def __init__(
         self, layout: Layout, arrays: Arrays, batch: Batch, failed: BoolArray | None = None
     ) -> None:
-        self.layout, self.batch, self._arrays = (layout := layout.at(batch)), batch, arrays
-        self.transforms, self.maps = {}, {}
+        self.layout = (layout := layout.at(batch))
+        self.batch = batch
+        self._arrays = arrays
+        self.transforms = {}
+        self.maps = {}
         none = np.zeros(layout.dataset.sizes[layout.member_dim], dtype=bool)
         self.failed = none if failed is None else failed
         parts = {

@@ -84,10 +84,13 @@ class LayoutRecipe:
     """Makes a layout again inside a task, with the coordinates read by `computed`."""
 
     def __init__(self, layout: Layout) -> None:
-        self._dataset, self._dim, self._joint = layout.dataset, layout.member_dim, layout.joint
+        self._dataset = layout.dataset
+        self._dim = layout.member_dim
+        self._joint = layout.joint
 
     def __call__(self) -> Layout:
-        dataset, lazy = self._dataset.copy(), {}
+        dataset = self._dataset.copy()
+        lazy = {}
         supporting = supporting_variables(dataset)
         for name, variable in dataset.variables.items():
             if variable.chunks is None or (
@@ -122,9 +125,11 @@ def waiting_for(earlier: Any, array: Any) -> Any:
     """
     if _is_persisted(array):  # it is in memory already, under keys that must not change
         return array
-    keys, seed = list(flatten(array.__dask_keys__())), uuid4().hex
+    keys = list(flatten(array.__dask_keys__()))
+    seed = uuid4().hex
     graph = convert_legacy_graph(dict(array.__dask_optimize__(array.__dask_graph__(), keys)))
-    name, layer = f"xrda-read-{seed}", {}
+    name = f"xrda-read-{seed}"
+    layer = {}
     renamed = {key: clone_key(key, seed) for key in graph} | {key: (name, *key[1:]) for key in keys}
     for key, node in graph.items():
         if node.dependencies:

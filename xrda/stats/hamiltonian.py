@@ -72,12 +72,15 @@ class Walkers:
     def __init__(
         self, covariance: Covariance, factors: Factors, count: int, rng: np.random.Generator
     ) -> None:
-        self._covariance, self._factors, self._rng = covariance, factors, rng
+        self._covariance = covariance
+        self._factors = factors
+        self._rng = rng
         self.state = np.ascontiguousarray(covariance.draw(count, rng))
         self.totals = self._evaluated(self.state)[1]
 
     def _evaluated(self, state: FloatArray) -> tuple[FloatArray, FloatArray]:
-        slopes, totals = np.empty_like(state), np.empty(state.shape[1])
+        slopes = np.empty_like(state)
+        totals = np.empty(state.shape[1])
         _evaluate(self._factors, state, slopes, totals)
         return slopes, totals
 
@@ -94,10 +97,13 @@ class Walkers:
 
     def move(self, powers: FloatArray, lengths: FloatArray, steps: int) -> FloatArray:
         """One trajectory each, with the factors raised to ``powers``. Returns its acceptance."""
-        count, state = len(powers), self.state.copy()
-        speed, work = np.ascontiguousarray(self._covariance.draw(count, self._rng)), np.zeros(count)
+        count = len(powers)
+        state = self.state.copy()
+        speed = np.ascontiguousarray(self._covariance.draw(count, self._rng))
+        work = np.zeros(count)
         lengths = lengths * self._rng.uniform(0.7, 1.3, count)
-        turn, still = (np.cos(lengths), np.sin(lengths)), (np.ones(count), np.zeros(count))
+        turn = (np.cos(lengths), np.sin(lengths))
+        still = (np.ones(count), np.zeros(count))
         for step in range(steps + 1):
             slopes, totals = self._evaluated(state)
             pushes = np.ascontiguousarray(self._covariance.apply(slopes))

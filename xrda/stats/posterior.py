@@ -97,7 +97,14 @@ class Normal:
 
     def joined(self, name: str, mean: float, variance: float) -> Self:
         """With one more parameter, which is unbounded and independent of the rest."""
-        return self.beside(Normal([name], [[-np.inf, np.inf]], [float(mean)], [[float(variance)]]))
+        return self.beside(
+            Normal(
+                names=[name],
+                supports=[[-np.inf, np.inf]],
+                mean=[float(mean)],
+                covariance=[[float(variance)]],
+            )
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
         if not self.names:
@@ -107,7 +114,8 @@ class Normal:
 
     def summary(self) -> dict[str, float]:
         nodes, weights = special.roots_hermitenorm(31)
-        weights, numbers = weights / weights.sum(), dict[str, float]()
+        weights = weights / weights.sum()
+        numbers = dict[str, float]()
         scores = np.append(nodes, special.ndtri(TAILS))
         for place, name in enumerate(self.names):
             points = self.mean[place] + np.sqrt(self.covariance[place][place]) * scores
@@ -154,7 +162,7 @@ def laplace(
             supports.append([float(end) for end in prior.support()])
             low, high = _unbounded(prior.ppf(_QUARTILES), *supports[-1])
             centre[position], width[position] = (low + high) / 2, (high - low) / 1.349
-    shape = Normal(names, supports, [], [])
+    shape = Normal(names=names, supports=supports, mean=[], covariance=[])
     precision = np.zeros((0, 0))
     if not names:
         return shape, -cost({})
@@ -166,7 +174,8 @@ def laplace(
     normal = [place for place, prior in enumerate(priors.values()) if _is_log_normal(prior)]
 
     def objective(standard: FloatArray) -> float:
-        point, total = centre + width * standard, standard[kept] @ precision @ standard[kept] / 2
+        point = centre + width * standard
+        total = standard[kept] @ precision @ standard[kept] / 2
         for place, prior in enumerate(priors.values()):
             if place in normal:  # already so in these coordinates, which spares SciPy's slow call
                 total += standard[place] ** 2 / 2
@@ -199,12 +208,18 @@ def laplace(
     values = np.maximum(values, 0.5)
     covariance = (basis / values) @ basis.T * np.outer(width, width)
     narrowing = np.log(values).sum() - np.linalg.slogdet(precision)[1]
-    posterior = Normal(names, supports, (centre + width * mode).tolist(), covariance.tolist())
+    posterior = Normal(
+        names=names,
+        supports=supports,
+        mean=(centre + width * mode).tolist(),
+        covariance=covariance.tolist(),
+    )
     return posterior, float(-objective(mode) - narrowing / 2)
 
 
 def _hessian(objective: Callable[[FloatArray], float], point: FloatArray) -> FloatArray:
-    steps, middle = _STEP * np.eye(len(point)), objective(point)
+    steps = _STEP * np.eye(len(point))
+    middle = objective(point)
 
     def curvature(step: FloatArray) -> float:
         return (objective(point + step) + objective(point - step) - 2 * middle) / _STEP**2

@@ -52,8 +52,10 @@ class Scorecard:
     """Scores summed over several ensembles, which need not have the same number of members."""
 
     def __init__(self) -> None:
-        self.count, self.size = 0, 0
-        self._sums, self._ranks = np.zeros(4), list[FloatArray]()
+        self.count = 0
+        self.size = 0
+        self._sums = np.zeros(4)
+        self._ranks = list[FloatArray]()
 
     def add(self, anomalies: FloatArray, departure: FloatArray) -> None:
         """Members and the truth, both less the ensemble mean."""

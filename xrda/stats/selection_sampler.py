@@ -75,7 +75,8 @@ def _mirror(
             return None
         widest = np.argmax(intervals[1:, 0] - intervals[:-1, 1])
         parts.append((intervals[widest, 1] + intervals[widest + 1, 0] - 2 * centre) / slope)
-    ridge, shape = 0.1 * (conditions[0].noise / conditions[0].slope) ** 2, (covariance.size,) * 2
+    ridge = 0.1 * (conditions[0].noise / conditions[0].slope) ** 2
+    shape = (covariance.size,) * 2
     system = LinearOperator(
         shape, lambda x: covariance.apply(x[:, None])[:, 0] + ridge * x, dtype=float
     )
@@ -95,26 +96,32 @@ class _Chains:
         rng: np.random.Generator,
     ) -> None:
         copies = int(np.clip(_TEMPERED_ENTRIES // covariance.size, 1, _MOST_COPIES))
-        self._shape, self._steps, self._rng = (chains, copies), steps, rng
+        self._shape = (chains, copies)
+        self._steps = steps
+        self._rng = rng
         self._walkers = Walkers(covariance, _factors(conditions), chains * copies, rng)
         self._mirror = _mirror(covariance, conditions)
-        self._lengths, self._turn = np.full(copies, 0.5 / steps), 0
+        self._lengths = np.full(copies, 0.5 / steps)
+        self._turn = 0
         self._powers = np.linspace(1, 0, copies, endpoint=False)
 
     def _move(self, powers: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The acceptance of each copy's move, and that of a swap with the next."""
-        chains, walkers = self._shape[0], self._walkers
+        chains = self._shape[0]
+        walkers = self._walkers
         accepted = walkers.move(
             np.tile(powers, chains), np.tile(self._lengths, chains), self._steps
         )
         if self._mirror and self._rng.random() < 0.5:
             walkers.reflect(np.tile(powers, chains), *self._mirror)
         odds = -np.diff(powers) * np.diff(walkers.totals.reshape(self._shape), axis=1)
-        chance, order = np.exp(np.minimum(odds, 0.0)), np.arange(len(accepted)).reshape(self._shape)
+        chance = np.exp(np.minimum(odds, 0.0))
+        order = np.arange(len(accepted)).reshape(self._shape)
         # Alternating the pairs carries a state along the ladder faster than chance would.
         self._turn = 1 - self._turn
         chain, copy = np.nonzero(self._rng.random(chance.shape) < chance)
-        chain, copy = chain[copy % 2 == self._turn], copy[copy % 2 == self._turn]
+        chain = chain[copy % 2 == self._turn]
+        copy = copy[copy % 2 == self._turn]
         order[chain, copy], order[chain, copy + 1] = order[chain, copy + 1], order[chain, copy]
         walkers.keep(order.ravel())
         return accepted.reshape(self._shape).mean(axis=0), chance.mean(axis=0)
@@ -134,7 +141,8 @@ class _Chains:
 
     def draws(self, length: int, moves: int) -> tuple[FloatArray, float]:
         """(draw, chain, entry), and the coldest copies' acceptance."""
-        states, accepted = [], 0.0
+        states = []
+        accepted = 0.0
         for _ in range(length):
             accepted += sum(self._move(self._powers)[0][0] for _ in range(moves))
             states.append(self._walkers.state[:, :: self._shape[1]].T.copy())
@@ -162,7 +170,8 @@ class Sampler:
         """The field and what was conditioned on, as (entry, draw), and how the chains did."""
         room = _SIDE_BY_SIDE // (covariance.size * _MOST_COPIES)
         chains = max(self.chains, min(room, count // (10 * _FEWEST_DRAWS)))
-        length, steps = max(-(-count // chains), _FEWEST_DRAWS), self.block
+        length = max(-(-count // chains), _FEWEST_DRAWS)
+        steps = self.block
 
         def started(job: tuple[int, np.random.Generator]) -> _Chains:
             some = _Chains(covariance, conditions, job[0], steps, job[1])

@@ -89,7 +89,8 @@ def _bare(state: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
         str(name): str(name) if re.fullmatch(r"[A-Za-z]\w*", str(name)) else f"_{number}"
         for number, name in enumerate(dict.fromkeys([*state.variables, *state.dims]))
     }
-    bare, attrs = {}, {}
+    bare = {}
+    attrs = {}
     for name, variable in state.variables.items():
         bare[names[str(name)]] = [names[str(dim)] for dim in variable.dims], variable.values
         attrs[str(name)] = {str(key): _as_json(value) for key, value in variable.attrs.items()}
@@ -102,8 +103,10 @@ class Checkpoint:
     """A context manager, which keeps other runs out of the folder."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self._folder, self._saved = Path(folder).expanduser(), 0
-        self._path, self._arrays = self._folder / "progress.npz", Record()
+        self._folder = Path(folder).expanduser()
+        self._saved = 0
+        self._path = self._folder / "progress.npz"
+        self._arrays = Record()
         self._lock = FileLock(self._folder / "lock", timeout=0)
         self.run: dict[str, Any] = {}
 
@@ -201,7 +204,7 @@ class Checkpoint:
         for key, values in self._arrays.items():
             place, name = key.split(":", 1)
             window[int(place)][name] = values
-        return Progress(state, finished, window, self.run["learned"])
+        return Progress(state=state, finished=finished, window=window, learned=self.run["learned"])
 
     @interruptible()
     def save(self, progress: Progress, state: xr.Dataset) -> None:

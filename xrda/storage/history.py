@@ -65,7 +65,8 @@ def as_dataset(
     layout: Layout, state: xr.Dataset, records: Sequence[Record], time: xr.Variable
 ) -> tuple[xr.Dataset, Variables]:
     """The members along ``time``, and the diagnostics on the grid."""
-    dim, diagnostics = str(time.dims[0]), Variables()
+    dim = str(time.dims[0])
+    diagnostics = Variables()
     dataset = state.drop_vars(dim).assign_coords({dim: time})
     for key in records[-1]:
         kind, _, name = key.partition(":")

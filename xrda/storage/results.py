@@ -64,7 +64,8 @@ def without_diagnostics(dataset: xr.Dataset) -> xr.Dataset:
 
 def with_values(variable: xr.Variable, values: Any, dims: Any = None) -> xr.Variable:
     """New values under the old metadata, less any packing or range that they might not fit."""
-    attrs, encoding = dict(variable.attrs), dict(variable.encoding)
+    attrs = dict(variable.attrs)
+    encoding = dict(variable.encoding)
     for key in (*_ROUNDING, *(PACKING if is_packed(encoding) else ())):
         encoding.pop(key, None)
     for key in (*RANGES, "actual_range"):
@@ -135,7 +136,8 @@ class Gridded:
     """Collects the members and the diagnostics on the grid, batch by batch."""
 
     def __init__(self, layout: Layout, arrays: Mapping[str, np.ndarray]) -> None:
-        self._layout, self._arrays = layout, arrays
+        self._layout = layout
+        self._arrays = arrays
         self._grids: dict[tuple[str, str], np.ndarray] = {}
         for name, values in arrays.items():
             shape = np.delete(values.shape, layout.dims[name].index(layout.member_dim))
@@ -148,7 +150,8 @@ class Gridded:
 
     def add_shifted(self, ensemble: Ensemble, like: Batch, shift: FloatArray) -> None:
         """As the analysis of the batch ``like``, with the active cells moved by ``shift``."""
-        layout, whole = self._layout, np.zeros(self._layout.size)
+        layout = self._layout
+        whole = np.zeros(self._layout.size)
         whole[ensemble.active] = shift
         in_use = np.isin(np.arange(len(ensemble.failed)), ensemble.members)
         for name, cells in layout.cells.items():

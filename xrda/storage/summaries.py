@@ -15,7 +15,8 @@ def status_counts(result: xr.Dataset) -> dict[str, int]:
 
 def misfits(result: xr.Dataset) -> dict[str, dict[str, float]]:
     """Each variable's RMS difference from its used observations, at each stage."""
-    used, of = result["obs_status"].values == 0, result["obs_variable"].values
+    used = result["obs_status"].values == 0
+    of = result["obs_variable"].values
     differences = {
         word: result["obs_value"].values - result[f"obs_{key}_mean"].values
         for key, word in _FITS.items()

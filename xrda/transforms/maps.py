@@ -18,7 +18,8 @@ _WALL = 1e-3  # an extreme that this share of the values have is taken for a lim
 
 
 class Map(ABC):
-    lower, upper = -np.inf, np.inf
+    lower = -np.inf
+    upper = np.inf
     groups: IntArray | None = None  # cells that are transformed together, one group to a row
 
     @abstractmethod
@@ -64,7 +65,8 @@ def _offset(gaps: FloatArray) -> float:
 
 class _LogMap(Map):
     def __init__(self, values: FloatArray, lower: float) -> None:
-        self.lower, self._offset = lower, _offset(values - lower)
+        self.lower = lower
+        self._offset = _offset(values - lower)
         # A jump from zero spreads the scores so widely that an exponential would run wild.
         self._top = float(np.nanmax(values) - lower + self._offset) if self._offset else _HUGE
 
@@ -81,7 +83,8 @@ class _LogMap(Map):
 
 class _LogitMap(Map):
     def __init__(self, values: FloatArray, lower: float, upper: float) -> None:
-        self.lower, self.upper = lower, upper
+        self.lower = lower
+        self.upper = upper
         self._above = _LogMap(values, lower)
         self._below = _LogMap(-values, -upper)
         self._above._top = self._below._top = _HUGE
@@ -90,7 +93,8 @@ class _LogitMap(Map):
         return self._above.forward(values) - self._below.forward(-values)
 
     def inverse(self, scores: FloatArray) -> FloatArray:
-        low, high = self.lower - self._above._offset, self.upper + self._below._offset
+        low = self.lower - self._above._offset
+        high = self.upper + self._below._offset
         return np.clip(low + (high - low) * special.expit(scores), self.lower, self.upper)
 
 
@@ -99,7 +103,8 @@ class _AnamorphosisMap(Map):
 
     def __init__(self, values: FloatArray, lower: float | None, upper: float | None) -> None:
         pooled = np.sort(values[np.isfinite(values)])
-        size, reach = len(pooled), -special.ndtri(0.5 / len(pooled))
+        size = len(pooled)
+        reach = -special.ndtri(0.5 / len(pooled))
         ranks = special.ndtr(np.linspace(-reach, reach, _KNOTS)) * size
         self._knots = knots = np.unique(pooled[np.minimum(ranks.astype(int), size - 1)])
         first = np.searchsorted(pooled, knots)
@@ -141,11 +146,13 @@ class _AnamorphosisMap(Map):
 
 
 class _SimplexMap(Map):
-    lower, upper = 0.0, 1.0
+    lower = 0.0
+    upper = 1.0
     groups: IntArray
 
     def __init__(self, values: FloatArray, groups: IntArray) -> None:
-        self.groups, self._log = groups, _LogMap(values, 0.0)
+        self.groups = groups
+        self._log = _LogMap(values, 0.0)
         self._log._top = _HUGE
 
     def forward(self, values: FloatArray) -> FloatArray:
@@ -154,7 +161,8 @@ class _SimplexMap(Map):
         return scores
 
     def inverse(self, scores: FloatArray) -> FloatArray:
-        offset, values = self._log._offset, np.empty_like(scores)
+        offset = self._log._offset
+        values = np.empty_like(scores)
         shares = special.softmax(scores[self.groups], axis=1) * (1 + self.groups.shape[1] * offset)
         shares = np.maximum(shares - offset, 0.0)
         values[self.groups] = shares / shares.sum(axis=1, keepdims=True)
@@ -217,7 +225,8 @@ def fit_map(transform: Transform, name: str, values: FloatArray, groups: IntArra
 
 
 def require_within(fitted: Map, transform: Transform, name: str, values: FloatArray) -> None:
-    least, most = np.nanmin(values), np.nanmax(values)
+    least = np.nanmin(values)
+    most = np.nanmax(values)
     if max(fitted.lower - least, most - fitted.upper) > _ROUNDING * max(-least, most):
         raise InputError(
             f"{name!r} runs from {least:g} to {most:g}, which is outside the bounds of "

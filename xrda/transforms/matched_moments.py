@@ -59,7 +59,8 @@ def gaussian_stand_ins(
     A ``side`` of -1 or 1 says that the measurement lay below or above the ``value``.
     """
     sides = np.broadcast_to(side, value.shape)
-    innovation, result = np.zeros(len(value)), np.ones(len(value))
+    innovation = np.zeros(len(value))
+    result = np.ones(len(value))
     varying = np.flatnonzero(spread > 0)
 
     def match(part: slice) -> None:

@@ -77,7 +77,13 @@ def analyse(
 
 def outcome_of(setup: Setup, result: StepResult, gaps: Gaps) -> Outcome:
     statistics = dict(result.statistics)
-    return Outcome(result.report, statistics, result.fits, contradiction(setup, result), gaps)
+    return Outcome(
+        report=result.report,
+        statistics=statistics,
+        fits=result.fits,
+        misfit=contradiction(setup, result),
+        gaps=gaps,
+    )
 
 
 def ledger_of(setup: Setup, outcomes: Sequence[Outcome]) -> Ledger:
@@ -103,7 +109,8 @@ def calls_for_calibration(setup: Setup, outcomes: Sequence[Outcome], arrays: Arr
     """Whether the default method should start again under a calibration."""
     if not setup.calibrates_itself:
         return False
-    ledger, error = ledger_of(setup, outcomes), setup.noise.error
+    ledger = ledger_of(setup, outcomes)
+    error = setup.noise.error
     if np.count_nonzero(ledger.measured) < FEWEST_TO_CALIBRATE:
         return False
     analyses = [(int(np.sum(~outcome.report.outlying)), outcome.statistics) for outcome in outcomes]
@@ -168,7 +175,8 @@ def warn_of(
     setup: Setup, outcomes: Sequence[Outcome], ledger: Ledger, arrays: Arrays | None
 ) -> None:
     """Of the ``outcomes`` of all batches, or of one whose task would otherwise say nothing."""
-    gaps, every = Gaps(setup.layout), len(outcomes) == len(setup.layout.batches())
+    gaps = Gaps(setup.layout)
+    every = len(outcomes) == len(setup.layout.batches())
     for outcome in outcomes:
         gaps.include(outcome.gaps)
     gaps.report(every)
@@ -210,9 +218,11 @@ def assimilate(setup: Setup, seed: int, recalibrated: Recalibrated) -> xr.Datase
 
 
 def _each_batch(seed: int, setup: Setup) -> Run:
-    layout, outcomes = setup.layout, []
+    layout = setup.layout
+    outcomes = []
     require_same_members(layout)
-    gridded, carry = Gridded(layout, arrays := load(layout)), setup.start()
+    gridded = Gridded(layout, arrays := load(layout))
+    carry = setup.start()
     evaluated = setup.evaluate(layout.dataset)
     for number, batch in enumerate(patiently(layout.batches(), "analysis")):
         ensemble = setup.ensemble(layout, arrays, batch)
@@ -230,7 +240,8 @@ def _each_batch(seed: int, setup: Setup) -> Run:
 def completed(run: Run, seed: int, again: bool) -> xr.Dataset:
     """The result. With ``again``, the operator is run on it."""
     setup, gridded, outcomes, carry = run
-    layout, (ledger, numbers) = setup.layout, gathered(setup, outcomes, load(setup.layout))
+    layout = setup.layout
+    (ledger, numbers) = gathered(setup, outcomes, load(setup.layout))
     members = with_members(layout.dataset, gridded.members)
     if again:
         ledger.set_analysis(np.arange(len(setup.table)), setup.network.evaluate(members))

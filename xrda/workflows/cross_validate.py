@@ -89,7 +89,8 @@ def cross_validate(
             "be a function, not its values."
         )
     job = Job(dataset.compute(), obs, request, () if by is None else (str(by),))
-    table, layout = job.table, covering(job.layout, job.table)
+    table = job.table
+    layout = covering(job.layout, job.table)
     network = Network(table, layout, operator_of(request.operator))
     status = network.assigned(request.reading.time_window)[0].status
     if request.outlier_threshold:  # what an analysis would reject is no truth to score against

@@ -41,7 +41,8 @@ class Job:
     ) -> None:
         if not _unasked_calibration_serves(dataset, request):
             dataset = without_unasked(dataset)
-        self._given, self._request = without_diagnostics(dataset), request
+        self._given = without_diagnostics(dataset)
+        self._request = request
         self._single = calibrated_variables(self._given)
         if request.static is not None and is_single(self._given):
             self._single = [str(name) for name in self._given.data_vars]

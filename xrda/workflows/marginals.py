@@ -60,7 +60,8 @@ def marginals(dataset: xr.Dataset, level: float, points: int) -> xr.Dataset:
         for (key, meaning), values in zip(_MEANINGS.items(), summaries, strict=False):
             dims, _, attrs = on_grid(layout, name, key, values)
             variables[f"{name}_{key}"] = dims, values, attrs | {"long_name": f"{meaning} of {name}"}
-        along, density = (f"{name}_value", *dims), summaries[3:]
+        along = (f"{name}_value", *dims)
+        density = summaries[3:]
         flat = density.reshape(points, -1).T
         inside = (highest_density(np.nan_to_num(flat), level) & (flat > 0)).T.reshape(density.shape)
         variables[f"{name}_density"] = along, density, {"long_name": f"marginal density of {name}"}

@@ -67,7 +67,9 @@ def _client() -> Any:
 def _on_cluster(client: Any, jobs: Jobs, workers: int | None, ended: Ended) -> None:
     from distributed import as_completed
 
-    waiting, running, finished = iter(jobs.items()), {}, as_completed(loop=client.loop)
+    waiting = iter(jobs.items())
+    running = {}
+    finished = as_completed(loop=client.loop)
 
     def submit(count: int | None) -> None:
         for place, job in islice(waiting, count):

@@ -35,7 +35,8 @@ def _grown(output: xr.Dataset, state: xr.Dataset, layout: Layout) -> set[Hashabl
     before = state.variables
     after = output.variables
     for dim in {dim for name in layout.fields for dim in before[name].dims}:
-        size, length = state.sizes[dim], output.sizes[dim]
+        size = state.sizes[dim]
+        length = output.sizes[dim]
         labelled = dim in before and dim in after
         moved = labelled and not np.array_equal(after[dim].values[:size], before[dim].values)
         if moved or length < size or (dim == layout.member_dim and length > size):
@@ -61,9 +62,11 @@ def _checked(output: Any, state: xr.Dataset, layout: Layout) -> xr.Dataset:
         output = output.to_dataset(name=next(iter(layout.fields)))
     if not isinstance(output, xr.Dataset):
         raise InputError(f"The model must return a Dataset, not {type(output).__name__}.")
-    values, before = dict[Any, np.ndarray](), state.variables
+    values = dict[Any, np.ndarray]()
+    before = state.variables
     for name in layout.fields:
-        new, old = output.variables.get(name), before[name]
+        new = output.variables.get(name)
+        old = before[name]
         if new is None or set(new.dims) != set(old.dims):
             raise InputError(f"The model must return {name!r} with the dimensions {old.dims}.")
         new = new if new.dims == old.dims else new.transpose(*old.dims)
@@ -130,7 +133,8 @@ def run_model(
     start, end = times
     if vectorized and not isinstance(model, Launcher):
         return _checked(model(_own_copy(state), start, end, rng), state, layout), None
-    dim, size = layout.member_dim, state.sizes[layout.member_dim]
+    dim = layout.member_dim
+    size = state.sizes[layout.member_dim]
     starts = {place: _own_copy(state.isel({dim: place})) for place in range(size)}
     forecast = {place: (start, end, draws) for place, draws in enumerate(rng.spawn(size))}
     outputs = each_member(model, starts, forecast).values()

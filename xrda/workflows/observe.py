@@ -48,7 +48,8 @@ def _seen(
     network: Network, ensemble: Ensemble, seen: Predicted, threshold: float | None
 ) -> tuple[Report, FloatArray]:
     """With the (entry, member) values, which are NaN for members that are not in use."""
-    outlying, known = np.zeros(len(seen.rows), dtype=bool), seen.error > 0
+    outlying = np.zeros(len(seen.rows), dtype=bool)
+    known = seen.error > 0
     outlying[known] = screen(network.table, seen.only(known), threshold, network.neighbours)
     mean = seen.mean if seen.offset is None else seen.mean + seen.offset
     members = np.full((len(seen.rows), len(ensemble.failed)), np.nan)
@@ -63,7 +64,8 @@ def _collected(
     arrays: Arrays | None,
     *parts: tuple[Report, FloatArray],
 ) -> Mapping[str, Any]:
-    ledger, layout = Ledger(network), network.layout
+    ledger = Ledger(network)
+    layout = network.layout
     members = np.full((len(error), layout.dataset.sizes[layout.member_dim]), np.nan)
     for report, values in parts:
         ledger.add(report)
@@ -84,7 +86,8 @@ def _observed(
     evaluated = None if network.operator.linear else network.evaluate(*computed(layout.dataset))
     parts = []
     for batch in layout.batches():
-        rows, ensemble = assignment.rows(batch), ensemble_of(layout, arrays, batch)
+        rows = assignment.rows(batch)
+        ensemble = ensemble_of(layout, arrays, batch)
         of_rows = None if evaluated is None else evaluated[rows]
         seen = interpolated(
             network.predict(ensemble, rows, np.nan_to_num(error), of_rows), layout, table
@@ -108,9 +111,13 @@ def _in_region(
 
 
 def _by_regions(request: Request, network: Network, assignment: Any, error: FloatArray) -> Any:
-    layout, table, stage, parts = network.layout, network.table, GraphStage(), list[Any]()
+    layout = network.layout
+    table = network.table
+    stage = GraphStage()
+    parts = list[Any]()
     for batch in layout.batches():
-        offered, arrays = assignment.rows(batch), views(layout, batch)
+        offered = assignment.rows(batch)
+        arrays = views(layout, batch)
         plan = RegionPlan(network.moved(layout.at(batch), offered), offered)
         sample = gather(stage, arrays, plan.coarse())
         survey = stage.task(Survey.of, Outline(plan.network.layout), sample)
@@ -137,7 +144,8 @@ def observe(dataset: xr.Dataset, obs: Any, request: Request) -> xr.Dataset:
     members = without_diagnostics(as_members(dataset))
     layout = layout_of(members, columns=request.serves_columns)
     request = request.detached() if layout.chunked else request
-    table, dim = request.table(obs, layout), layout.member_dim
+    table = request.table(obs, layout)
+    dim = layout.member_dim
     split = layout.chunked and goes_by_regions(layout, table, request)
     layout = covering(Layout(layout.dataset) if split else layout, table)
     prepared = _prepared(layout, table, request)

@@ -25,7 +25,8 @@ def opened(folder: Any, seed: Any) -> Iterator[tuple[Checkpoint | None, int]]:
 
 def table_digest(setup: Setup) -> str:
     """Of all that was read from the observations, by value, whatever types pandas gave it."""
-    entries, parts = setup.table.entries, list[Any]([setup.noise.error])
+    entries = setup.table.entries
+    parts = list[Any]([setup.noise.error])
     for key, column in [*sorted(entries.items()), *sorted(setup.table.labels.items())]:
         if key == "stamp":  # only which rows share one counts
             column = pd.Series(column.factorize()[0])
@@ -41,7 +42,9 @@ def table_digest(setup: Setup) -> str:
 
 def identity(setup: Setup, **plan: Any) -> dict[str, object]:
     """What a resumed run must share with the saved one. Functions cannot be checked."""
-    request, method, prior = setup.request, setup.request.method, setup.layout.dataset
+    request = setup.request
+    method = setup.request.method
+    prior = setup.layout.dataset
     variables = [prior.variables[name] for name in sorted(prior.variables, key=str)]
     errors = request.obs_error, plan.get("model_error", 0), getattr(method, "model_error", 0)
     supplied = [

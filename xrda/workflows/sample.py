@@ -61,7 +61,8 @@ def sample(
                 f"sample starts from one field, and this has {dataset.sizes[present]} members. "
                 f"Use ds.mean({present!r}) or ds.isel({present}=0) first."
             )
-        dataset, member_dim = dataset.isel({present: 0}), present
+        dataset = dataset.isel({present: 0})
+        member_dim = present
     named = covariance if isinstance(covariance, Mapping) else ()
     layout = Layout(dataset.drop_vars(member_dim, errors="ignore"), ensemble=False, only=named)
     dataset = layout.dataset

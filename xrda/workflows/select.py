@@ -63,7 +63,8 @@ def _structured(
             f"structured=True needs {name!r} as it was drawn, and a model or arithmetic has "
             "changed it. Select the first time of a smoother, or leave structured out."
         )
-    anomalies, sites = ensemble.anomalies[rows], ensemble.sites[rows]
+    anomalies = ensemble.anomalies[rows]
+    sites = ensemble.sites[rows]
     if field.horizontal:
         target = {
             int(sites.variable[0]): replace(
@@ -76,7 +77,12 @@ def _structured(
     else:
         covariance = Dense(np.atleast_2d(np.cov(anomalies)))
     mean = expected[ensemble.active[layout.cells[name]]].mean(axis=1)
-    condition = Condition(mean, float(slope), float(np.sqrt(noise)), np.array(model["intervals"]))
+    condition = Condition(
+        centre=mean,
+        slope=float(slope),
+        noise=float(np.sqrt(noise)),
+        intervals=np.array(model["intervals"]),
+    )
     return Dense(covariance.dense()) if len(rows) <= _DENSE_UP_TO else covariance, condition
 
 
@@ -110,9 +116,11 @@ def _selected(
     rng: np.random.Generator,
 ) -> tuple[FloatArray, dict[str, float]]:
     """The active cells' values: each ``base`` member, kriged onto a selected auxiliary field."""
-    anomalies, mean = ensemble.anomalies, ensemble.mean[ensemble.active]
+    anomalies = ensemble.anomalies
+    mean = ensemble.mean[ensemble.active]
     auxiliary = [_rows(ensemble, f"{name}_auxiliary") for name in models]
-    rows, values = np.concatenate(auxiliary), mean[:, None] + anomalies[:, base]
+    rows = np.concatenate(auxiliary)
+    values = mean[:, None] + anomalies[:, base]
     route = _by_structure if structured else _by_members
     values[rows], statistics = route(ensemble, models, sampler, base, values, rng)
     return values, statistics
@@ -127,16 +135,19 @@ def _by_members(
     rng: np.random.Generator,
 ) -> tuple[FloatArray, dict[str, float]]:
     auxiliary = [_rows(ensemble, f"{name}_auxiliary") for name in models]
-    anomalies, mean, rows = (
-        ensemble.anomalies,
-        ensemble.mean[ensemble.active],
-        np.concatenate(auxiliary),
-    )
+    anomalies = ensemble.anomalies
+    mean = ensemble.mean[ensemble.active]
+    rows = np.concatenate(auxiliary)
     sizes = np.sqrt([1 - model["coupling"] ** 2 for model in models.values()])
     noise = sizes.repeat([len(cells) for cells in auxiliary])
     patterns, variances, share = _denoised(anomalies[rows], noise)
     conditions = [
-        Condition(mean[cells], 1.0, float(size * np.sqrt(share)), np.array(model["intervals"]))
+        Condition(
+            centre=mean[cells],
+            slope=1.0,
+            noise=float(size * np.sqrt(share)),
+            intervals=np.array(model["intervals"]),
+        )
         for cells, size, model in zip(auxiliary, sizes, models.values(), strict=True)
     ]
     covariance = LowRank(noise[:, None] * patterns * np.sqrt(variances))
@@ -159,8 +170,10 @@ def _by_structure(
     parts, conditions = zip(
         *(_structured(ensemble, *named) for named in models.items()), strict=True
     )
-    anomalies, rows = ensemble.anomalies, np.concatenate([_rows(ensemble, k) for k in models])
-    count, ends = len(rows), np.cumsum([0, *(part.size for part in parts)])
+    anomalies = ensemble.anomalies
+    rows = np.concatenate([_rows(ensemble, k) for k in models])
+    count = len(rows)
+    ends = np.cumsum([0, *(part.size for part in parts)])
     blocks = [
         embedded(part, start + np.arange(part.size), count, 1.0)
         for part, start in zip(parts, ends, strict=False)

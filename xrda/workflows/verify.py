@@ -62,7 +62,8 @@ def _against_grid(
             active = ensemble.active[cells]
             known = np.flatnonzero(ensemble.valid[cells] & np.isfinite(truth))
             departure = truth - ensemble.mean[cells]
-            card, row = cards[name], np.cumsum(active) - 1
+            card = cards[name]
+            row = np.cumsum(active) - 1
             pieces = 8 * len(known) * rows.shape[1] // (task_bytes() // 2) + 1
             for chunk in np.array_split(known, pieces):
                 anomalies = np.zeros((len(chunk), rows.shape[1]))
@@ -98,7 +99,8 @@ def against_observations(
         )
         seen = seen.without(table.censored[seen.rows] != 0, Status.MISSING_VALUE)  # only a limit
         ledger.add(Report.bare(seen := interpolated(seen, layout, table)))
-        anomalies, departure = seen.anomalies, seen.innovation
+        anomalies = seen.anomalies
+        departure = seen.innovation
         if obs_error is not None and layout.member_dim == STAND_IN:
             size = np.hypot(seen.spread, seen.error)
             anomalies = np.outer(size, normal_scores(anomalies.shape[1]))
@@ -106,7 +108,8 @@ def against_observations(
             draws = stream(0, VERIFY, number).standard_normal(anomalies.shape)
             anomalies = anomalies + seen.error[:, None] * draws
         for key, entries in groups(table.variable[seen.rows]).items():
-            members, truth = anomalies[entries], departure[entries]
+            members = anomalies[entries]
+            truth = departure[entries]
             if fitted := ensemble.maps.get(table.names[key]):
                 if fitted.groups is not None or not network.operator.pointwise:
                     raise InputError(
@@ -117,7 +120,8 @@ def against_observations(
                     np.column_stack([truth, members]) + seen.mean[entries, None]
                 )
                 scores -= scores[:, 1:].mean(axis=1, keepdims=True)
-                members, truth = scores[:, 1:], scores[:, 0].astype(float)
+                members = scores[:, 1:]
+                truth = scores[:, 0].astype(float)
             cards[table.names[key] or "value"].add(members, truth)
     ledger.warn_if_none_used("there is nothing to score")
     return ledger

@@ -150,7 +150,8 @@ def _first(dataset: xr.Dataset, *names: str) -> str:
 def _spelled(name: str, dim: str, dataset: xr.Dataset) -> tuple[str, dict[str, str]]:
     """The coordinate's standard name and its terms, however the file gives them."""
     variable = dataset[name].variable
-    attrs, standard = variable.attrs, str(variable.attrs.get("standard_name", ""))
+    attrs = variable.attrs
+    standard = str(variable.attrs.get("standard_name", ""))
     if listed := _listed_terms(variable):
         return standard, listed
     if "A_var" in attrs and "B_var" in attrs:
@@ -254,7 +255,13 @@ def _grib(dim: str, variable: xr.Variable, lookup: Lookup) -> Formula | str | No
     if (name := _first(dataset, "sp", "ps", "lnsp")) not in dataset.variables:
         return f"the levels {dim!r} are worked out from 'sp' or 'lnsp', which the Dataset lacks"
     ps = _FromLogarithm(lookup.term(name)) if name == "lnsp" else _quantity("ps", name, lookup, "")
-    return Formula("pressure", _FORMULAS[2][3], {"ap": ap, "b": b, "ps": ps}, (name,), {"ps": ps})
+    return Formula(
+        kind="pressure",
+        function=_FORMULAS[2][3],
+        terms={"ap": ap, "b": b, "ps": ps},
+        names=(name,),
+        bounds={"ps": ps},
+    )
 
 
 @dataclass(frozen=True)
@@ -281,7 +288,11 @@ def _wrf(dim: str, lookup: Lookup) -> list[Formula | str | None]:
         known = [bound[1]] if bound[1] in lookup.dataset.variables else []
         bounds = {bound[0]: Quantity(lookup.term(bound[1]), goal, bound[1])} if known else {}
         function = np.add if kind == "pressure" else _geopotential_height
-        formulas.append(Formula(kind, function, terms, (*names, *known), bounds))
+        formulas.append(
+            Formula(
+                kind=kind, function=function, terms=terms, names=(*names, *known), bounds=bounds
+            )
+        )
     return formulas
 
 

@@ -105,8 +105,11 @@ class LevelFinder:
     def __init__(
         self, lookup: Lookup, field: str, dim: str, carry: Carry, ground: Deferred | None
     ) -> None:
-        self._lookup, self._field, self._dim = lookup, field, dim
-        self._carry, self._ground = carry, ground
+        self._lookup = lookup
+        self._field = field
+        self._dim = dim
+        self._carry = carry
+        self._ground = ground
         self._size = lookup.dataset.sizes[dim]
 
     def _deferred(self, function: Callable[..., Any], terms: Sequence[Deferred]) -> Deferred:
@@ -147,55 +150,85 @@ class LevelFinder:
         return measure
 
     def _of_formula(self, formula: Formula) -> list[Measure]:
-        terms, bounds = list(formula.terms.values()), formula.bounds
+        terms = list(formula.terms.values())
+        bounds = formula.bounds
         levels = self._deferred(formula.function, terms)
         known = {key: self._deferred(_same, [bound]) for key, bound in bounds.items()}
         if formula.kind == "pressure":
-            measures = [Measure("pressure", levels, (np.nan, known.get("ps", np.nan)), 0.5)]
+            measures = [
+                Measure(
+                    kind="pressure",
+                    levels=levels,
+                    ends=(np.nan, known.get("ps", np.nan)),
+                    beyond=0.5,
+                )
+            ]
         elif formula.kind == "depth":
-            measures = [Measure("depth", levels, (0.0, known["depth"]), 0.5)]
+            measures = [
+                Measure(kind="depth", levels=levels, ends=(0.0, known["depth"]), beyond=0.5)
+            ]
         elif "depth" in known:
             # Instruments measure depth from the surface as it is at the time.
-            eta, floor = known["eta"], known["depth"]
-            depth, total = _Derived(np.subtract, [eta, levels]), _Derived(np.add, [eta, floor])
-            measures = [Measure("depth", depth, (0.0, total), 0.5)]
+            eta = known["eta"]
+            floor = known["depth"]
+            depth = _Derived(np.subtract, [eta, levels])
+            total = _Derived(np.add, [eta, floor])
+            measures = [Measure(kind="depth", levels=depth, ends=(0.0, total), beyond=0.5)]
             ends = _Derived(np.negative, [floor]), _Derived(partial(np.maximum, 0.0), [eta])
-            measures.append(Measure("altitude", levels, ends, 0.5))
+            measures.append(Measure(kind="altitude", levels=levels, ends=ends, beyond=0.5))
         else:
             self._ground = known.get("orog", self._ground)
-            measures = [Measure("altitude", levels, (self._ground or np.nan, np.nan), 0.5)]
+            measures = [
+                Measure(
+                    kind="altitude",
+                    levels=levels,
+                    ends=(self._ground or np.nan, np.nan),
+                    beyond=0.5,
+                )
+            ]
         return [self._unless_unread(measure, formula.names) for measure in measures]
 
     def _of_variables(self, coordinate: str, horizontal: Sequence[str]) -> dict[str, Measure]:
         """From fields that hold each cell's pressure or height, by the variable's name."""
-        measures, lookup = {}, self._lookup
+        measures = {}
+        lookup = self._lookup
         for key, variable in lookup.dataset.variables.items():
-            name, dims = str(key), set(lookup.dims(str(key))) if variable.ndim > 1 else set()
+            name = str(key)
+            dims = set(lookup.dims(str(key))) if variable.ndim > 1 else set()
             kind = _STANDARD_KINDS.get(str(variable.attrs.get("standard_name")))
             if key in lookup.dataset.coords and re.fullmatch(r"z_(rho|r|w)|depth\w*", name):
                 kind = kind or ("depth" if name.startswith("depth") else "altitude")
             if kind and name != coordinate and dims == {self._dim, *horizontal} and self._size > 1:
                 levels = Quantity(lookup.term(name), KINDS[kind], name)
                 ends = (0.0 if kind in ("depth", "height") else np.nan), np.nan
-                measures[name] = self._unless_unread(Measure(kind, levels, ends, 0.5), [name])
+                measures[name] = self._unless_unread(
+                    Measure(kind=kind, levels=levels, ends=ends, beyond=0.5), [name]
+                )
         return measures
 
     def _converted(self, measures: Mapping[str, Measure]) -> dict[str, Measure]:
-        converted, ground = dict(measures), self._ground
+        converted = dict(measures)
+        ground = self._ground
         if ground and self._size > 1 and "depth" not in converted:
             if (altitude := converted.get("altitude")) and "height" not in converted:
                 above = _Derived(np.subtract, [altitude.levels, ground])
-                converted["height"] = Measure("height", above, (0.0, np.nan), altitude.beyond)
+                converted["height"] = Measure(
+                    kind="height", levels=above, ends=(0.0, np.nan), beyond=altitude.beyond
+                )
             if (height := converted.get("height")) and "altitude" not in converted:
                 above = _Derived(np.add, [height.levels, ground])
-                converted["altitude"] = Measure("altitude", above, (ground, np.nan), height.beyond)
+                converted["altitude"] = Measure(
+                    kind="altitude", levels=above, ends=(ground, np.nan), beyond=height.beyond
+                )
         return converted
 
     def vertical(self, name: str, horizontal: Sequence[str], chosen: bool) -> Vertical:
         """A ``chosen`` coordinate of real levels outranks any other of its kind."""
-        dataset, as_stored = self._lookup.dataset, self._own(name)
+        dataset = self._lookup.dataset
+        as_stored = self._own(name)
         measures: dict[str, Measure] = {}
-        units, sources = stated(dataset[name].attrs.get("units")), []
+        units = stated(dataset[name].attrs.get("units"))
+        sources = []
         if as_stored.kind != NUMBER and same_kind(
             units or KINDS[as_stored.kind], KINDS[as_stored.kind]
         ):

@@ -118,7 +118,8 @@ def lone_layer(kind: str, level: FloatArray, unit: float = 1.0) -> tuple[FloatAr
     """What a single level with no bounds stands for."""
     size = np.abs(level)
     slack = {"depth": 0.05 * size, "height": 0.5 * np.minimum(size, 10 / unit)}.get(kind, 0)
-    low, high = level - slack - 1e-6 * size - 1e-8, level + slack + 1e-6 * size + 1e-8
+    low = level - slack - 1e-6 * size - 1e-8
+    high = level + slack + 1e-6 * size + 1e-8
     if kind != "depth":
         return low, high
     top = size * unit <= SURFACE_LAYER

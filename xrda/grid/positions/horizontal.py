@@ -212,9 +212,11 @@ class Horizontal:
 
     def locate(self, columns: Mapping[str, FloatArray], count: int, nearest: bool) -> Stencil:
         """Stencils from the `position_columns`."""
-        chart, keys = self.geographic, list[str](GEOGRAPHIC)
+        chart = self.geographic
+        keys = list[str](GEOGRAPHIC)
         if self.native and set(columns) <= set(self.native.names):
-            chart, keys = self.native, list(self.native.names)
+            chart = self.native
+            keys = list(self.native.names)
         points = [columns.get(key) for key in keys]
         if chart is None:
             chart = self.chart
@@ -246,10 +248,12 @@ class Horizontal:
         ]
         with np.errstate(invalid="ignore"):
             stencil = ours.locate([*points], self.dims, len(points[0]), False, self.mesh)
-        places, cells = ours.embed(points), ours.positions(self.dims)
+        places = ours.embed(points)
+        cells = ours.positions(self.dims)
         beyond = ~stencil.inside & np.isfinite(places).all(axis=1)
         nearest = nearest_cells(cells.reshape(-1, places.shape[1]), places, beyond).cells
-        stencil.cells[beyond], stencil.weights[~stencil.inside] = nearest[beyond], 0.0
+        stencil.cells[beyond] = nearest[beyond]
+        stencil.weights[~stencil.inside] = 0.0
         stencil.weights[beyond, 0] = 1.0
         return stencil
 

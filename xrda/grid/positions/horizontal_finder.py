@@ -31,7 +31,9 @@ class Coordinates:
     """The candidates for each role. ``chosen`` has roles by name, and a dict for some variables."""
 
     def __init__(self, lookup: Lookup, state: list[str], chosen: Mapping[str, Any]) -> None:
-        self._lookup, self.chosen, dataset = lookup, chosen, lookup.dataset
+        self._lookup = lookup
+        self.chosen = chosen
+        dataset = lookup.dataset
         self.found: dict[str, list[str]] = {}
         self._held: dict[str, xr.Variable] = {}
         skip = {*state, *supporting_variables(dataset)}
@@ -77,10 +79,10 @@ class Coordinates:
 
         def merit(key: str) -> tuple[Any, ...]:
             coordinate = self.variable(key, role)
-            known = key in dataset.variables, role_by_attributes(coordinate.attrs) == role
             return (
                 coordinate.ndim > 0,
-                *known,
+                key in dataset.variables,
+                role_by_attributes(coordinate.attrs) == role,
                 key in listed,
                 coordinate.ndim > 2,
                 key in coordinate.dims,
@@ -111,7 +113,9 @@ class HorizontalFinder:
         state: list[str],
         settings: Mapping[str, Any],
     ) -> None:
-        self._lookup, self._coordinates, self._dataset = lookup, coordinates, lookup.dataset
+        self._lookup = lookup
+        self._coordinates = coordinates
+        self._dataset = lookup.dataset
         self._periods = settings.get("periodic", {})
         self._grids: dict[tuple[Any, ...], Horizontal] = {}
         self._topologies = list(topologies(lookup))
@@ -134,7 +138,7 @@ class HorizontalFinder:
     def _chart(self, keys: list[str | None], spherical: bool) -> Chart | None:
         names = tuple(key for key in keys if key is not None)
         variables = tuple(self._coordinates.variable(name, "x") for name in names)
-        chart = Chart(names, variables, spherical, self._periods)
+        chart = Chart(names=names, variables=variables, spherical=spherical, periods=self._periods)
         if not chart.dims or (spherical and len(names) < 2):
             return None
         if spherical and np.nanmax(np.abs(as_numbers(chart.variables[0], degrees=True))) > 90.001:
@@ -208,7 +212,9 @@ class HorizontalFinder:
         mapping = self._mapping(name)
         kind = (mapping or {}).get("grid_mapping_name")
         if kind == "latitude_longitude":
-            latitude, longitude, mapping = latitude or y, longitude or x, None
+            latitude = latitude or y
+            longitude = longitude or x
+            mapping = None
         geographic = self._chart([latitude, longitude], spherical=True)
         if listed and (geographic is None or all(map(_blank, geographic.variables))):
             geographic = self._staggered(dims) or geographic

@@ -67,12 +67,18 @@ def topologies(lookup: Lookup) -> Iterator[Topology]:
                 for kind, name in named.items()
                 if name in variables
             }
-            yield Topology(lookup, lookup.dims(node)[0], lists, 0)
+            yield Topology(lookup=lookup, node_dim=lookup.dims(node)[0], lists=lists, start=0)
     if "nv" in variables and {"node", "nele"} <= {*lookup.dataset.dims}:
-        yield Topology(lookup, "node", {"nele": "nv"}, 1)
+        yield Topology(lookup=lookup, node_dim="node", lists={"nele": "nv"}, start=1)
     if {"verticesOnCell", "nEdgesOnCell"} <= {*variables} and "nVertices" in lookup.dataset.dims:
         edges = {"nEdges": "verticesOnEdge"} if "verticesOnEdge" in variables else {}
-        yield Topology(lookup, "nVertices", {"nCells": "verticesOnCell"} | edges, 1, "nEdgesOnCell")
+        yield Topology(
+            lookup=lookup,
+            node_dim="nVertices",
+            lists={"nCells": "verticesOnCell"} | edges,
+            start=1,
+            counts="nEdgesOnCell",
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,10 +101,8 @@ class Mesh:
         inside = on_nodes.inside
         among = on_triangles(cells, np.where(inside[:, None], points, np.nan))
         # Near a coast no triangle of centres holds the point, or the one that does spans land.
-        theirs, face_corners = (
-            self.topology.corners(self.dim)[among.cells],
-            faces[face][:, None, None],
-        )
+        theirs = self.topology.corners(self.dim)[among.cells]
+        face_corners = faces[face][:, None, None]
         touching = ((theirs[..., None] == face_corners) & (face_corners >= 0)).any(axis=(2, 3))
         alone = inside & ~(among.inside & (touching | (among.weights == 0)).all(axis=1))
         lone = face if self.location == "faces" else nearest_cells(cells, points, alone).cells[:, 0]

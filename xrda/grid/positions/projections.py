@@ -66,7 +66,8 @@ def projected(
             meridian.longitude * float(meridian.unit_conversion_factor)
         )
     per_degree = np.deg2rad(1.0) / base.axis_info[0].unit_conversion_factor
-    east, north = (np.mod(longitude + 180, 360) - 180) * per_degree, latitude * per_degree
+    east = (np.mod(longitude + 180, 360) - 180) * per_degree
+    north = latitude * per_degree
     transformer = pyproj.Transformer.from_crs(base, crs, always_xy=True)
     eastings_northings = transformer.transform(east.tolist(), north.tolist())
     x, y = np.nan_to_num(eastings_northings, nan=1e30, posinf=1e30)

@@ -27,7 +27,8 @@ def restaggered(variable: xr.Variable, sizes: Mapping[str, int]) -> xr.Variable 
         return None
     values = variable.values
     for axis, (old, new) in enumerate(names.items()):
-        have, want = values.shape[axis], sizes[new]
+        have = values.shape[axis]
+        want = sizes[new]
         was, will = (bool(re.fullmatch(_SHIFTED, str(dim))) for dim in (old, new))
         if abs(have - want) > 1 or (was == will and have != want):
             return None

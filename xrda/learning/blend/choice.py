@@ -66,7 +66,8 @@ class _Stack:
         self.weight = np.empty(len(spread))
         for targets in self.variables.values():
             self.weight[targets] = (spread[targets] + 0.1 * spread[targets].mean() + 1e-150) ** -0.5
-        self._prior, self._observed = trial.prior.errors, observed
+        self._prior = trial.prior.errors
+        self._observed = observed
 
     def score(self, errors: FloatArray) -> float:
         squares = np.sum(errors**2, axis=1) * self.weight**2
@@ -80,7 +81,8 @@ class _Stack:
         self, parts: Sequence[FloatArray], held: IntArray
     ) -> tuple[dict[int, FloatArray], FloatArray]:
         """The best convex mixture for each variable, and its errors."""
-        by_variable, errors = {}, np.empty((len(self.weight), len(held)))
+        by_variable = {}
+        errors = np.empty((len(self.weight), len(held)))
         every = np.stack([part[:, held] for part in (*parts, self._prior)], axis=-1)
         for variable, targets in self.variables.items():
             rivals = every[targets, :, : len(parts) + (variable not in self._observed)]
@@ -132,7 +134,8 @@ def _widening(errors: FloatArray, prior: FloatArray, after: FloatArray) -> tuple
     """That under which a normal distribution has the least CRPS, and that score."""
     removed = np.maximum(1 - after / np.maximum(prior, 1e-300), 0.0).ravel()
     step = len(removed) // 4000 + 1
-    errors, spread = errors.ravel()[::step], np.sqrt(after.ravel()[::step] + 1e-300)
+    errors = errors.ravel()[::step]
+    spread = np.sqrt(after.ravel()[::step] + 1e-300)
 
     def best_of(widenings: FloatArray) -> tuple[float, float]:
         totals = normal_crps(errors, spread * (1 + widenings[:, None] * removed[::step])).sum(
@@ -155,16 +158,18 @@ def choose(
     sparse: Unseen | None,
 ) -> Weights:
     """``observed`` are the variables that observations read, and ``pooling`` takes a window."""
-    stack, chart = _Stack(trial, observed), layers.chart
+    stack = _Stack(trial, observed)
+    chart = layers.chart
     start = max(2.5 * trial.spacing, 2 * chart.steps[np.array(chart.shape) > 1].min())
-    reach = Reach(layers.levels, group, float(np.float32(start)), 0.0)
+    reach = Reach(levels=layers.levels, group=group, radius=float(np.float32(start)), depth=0.0)
     local = _reaches(trial, stack, reach, max(6 * np.max(chart.steps * chart.sizes), 3 * start))
     reaches = list(local)
     window = _WINDOW * reaches[0][0]
     folds = trial.folds[: -(-_TRUTHS // len(trial.folds[0]))]
     if len(trial.error) > 1000:
         folds = folds[:1]
-    held, places = np.concatenate(folds), flattened(trial.obs_sites, layers, group)
+    held = np.concatenate(folds)
+    places = flattened(trial.obs_sites, layers, group)
 
     def solved(unseen: Unseen) -> FloatArray:
         errors = np.zeros(trial.anomalies.shape)
@@ -194,7 +199,8 @@ def choose(
 
     def widened(played: Played) -> FloatArray:
         """Each variable's widening and score, if this filter updates the anomalies."""
-        after, rows = np.sqrt(played.variance[:, held]), []
+        after = np.sqrt(played.variance[:, held])
+        rows = []
         for variable, targets in stack.variables.items():
             spread = before[targets] + mixtures[variable].sum() * (after[targets] - before[targets])
             rows.append(_widening(errors[targets], before[targets] ** 2, spread**2))
@@ -214,9 +220,9 @@ def choose(
     kept = [LOCAL + first, *sorted(key for key in parts if LOCAL <= key != LOCAL + first)]
     chosen = [reaches[key - LOCAL] for key in kept]
     return Weights(
-        group.tolist(),
-        chosen,
-        window,
-        shares[:, [SPARSE, POOLED, *kept]].tolist(),
-        widening.tolist(),
+        group=group.tolist(),
+        reaches=chosen,
+        window=window,
+        shares=shares[:, [SPARSE, POOLED, *kept]].tolist(),
+        widening=widening.tolist(),
     )

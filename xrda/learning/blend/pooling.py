@@ -37,7 +37,8 @@ class Scaling(NamedTuple):
 
     @classmethod
     def of(cls, variance: FloatArray, layer: IntArray, freedom: int) -> Self:
-        logs, counts = np.log(variance), np.bincount(layer)
+        logs = np.log(variance)
+        counts = np.bincount(layer)
         logs -= (centre := np.bincount(layer, logs) / counts)[layer]
         kept = 1 - 2 / freedom / np.maximum(np.bincount(layer, logs**2) / counts, 2 / freedom)
         return cls(centre, kept, np.bincount(layer, variance / np.exp(kept[layer] * logs)) / counts)
@@ -65,7 +66,8 @@ class PooledModel:
         self, layers: Layers, sites: Sites, variance: FloatArray
     ) -> tuple[FloatArray, IntArray, FloatArray]:
         """Their places, layers and scales."""
-        layer, variance = layers.containing(sites), np.maximum(variance, _NO_VARIANCE)
+        layer = layers.containing(sites)
+        variance = np.maximum(variance, _NO_VARIANCE)
         known = layer < len(layers.keys)
         scale = self.scaling(variance, layer * known)
         # Far from where it was learned, a layer's own spread may say little of a cell's.
@@ -78,7 +80,8 @@ class PooledModel:
     ) -> tuple[Pooled, FloatArray, tuple[int, int]]:
         """The covariance of some cells, its nugget, and periods that also serve an ``area``."""
         places, layer, scale = self.cells(layers, sites, variance)
-        spans, lags = np.ptp(self.chart.places(area), axis=0), self.lags
+        spans = np.ptp(self.chart.places(area), axis=0)
+        lags = self.lags
         first, second = (
             period if closed else fft.next_fast_len(int(span) + 3 + 2 * int(along.max()), True)
             for period, closed, span, along in zip(
@@ -86,7 +89,7 @@ class PooledModel:
             )
         )
         lags = Lags(lags.table, lags.along, (first, second))
-        pooled = Pooled(lags, self.loadings, places, layer, scale)
+        pooled = Pooled(lags=lags, loadings=self.loadings, places=places, layer=layer, scale=scale)
         return pooled, self.nugget[layer] * scale**2, lags.cropped(spans.astype(int) + 3)
 
 
@@ -116,13 +119,12 @@ class Pooling:
         fine: bool,
     ) -> Self:
         """Covariances fade to nothing at the distance ``window``. ``fine`` is double precision."""
-        layer, freedom = layers.layer, anomalies.shape[1] - 1
+        layer = layers.layer
+        freedom = anomalies.shape[1] - 1
         variance = np.maximum(anomalies.squares / freedom, _NO_VARIANCE)
         scale = (scaling := Scaling.of(variance, layer, freedom))(variance, layer)
-        standard, chart = (
-            anomalies.times(1 / scale),
-            layers.chart.spaced(window / _NODES_PER_WINDOW),
-        )
+        standard = anomalies.times(1 / scale)
+        chart = layers.chart.spaced(window / _NODES_PER_WINDOW)
         places = _aligned(sites, chart, snapped := _staggered(sites, chart))
         onto, back, mode_group = _modes(standard, places, layers, chart, group[layers.component])
         while np.prod(chart.shape) * len(mode_group) ** 2 > _LARGEST_SPECTRUM:
@@ -134,7 +136,8 @@ class Pooling:
         )
         filled = np.zeros(len(onto))
         for some, gridded, covered in _gridded(standard, places, layer, chart, modes.dtype):
-            mixing, filled[some] = onto[some].T.astype(modes.dtype), covered
+            mixing = onto[some].T.astype(modes.dtype)
+            filled[some] = covered
             over_slices(
                 lambda chunk: np.add(modes[chunk], mixing @ gridded[chunk], modes[chunk]),  # noqa: B023
                 len(modes),
@@ -143,21 +146,41 @@ class Pooling:
         # A layer that fills few nodes has lost variance to the zeros around it.
         back /= np.sqrt(filled)[:, None]
         related = 1.0 * (mode_group[:, None] == mode_group)
-        return cls(modes, related, chart, window, back, places, layer, scale, scaling, snapped)
+        return cls(
+            modes=modes,
+            related=related,
+            chart=chart,
+            window=window,
+            loadings=back,
+            places=places,
+            layer=layer,
+            scale=scale,
+            scaling=scaling,
+            snapped=snapped,
+        )
 
     def covariances(
         self, unseen: Sequence[IntArray], cells: IntArray | slice
     ) -> Iterator[Covariance]:
         """That of ``cells``, learned without each of these sets of members."""
         for lags, loadings, nugget in self._learned(unseen):
-            layer, scale = self.layer[cells], self.scale[cells]
-            pooled = Pooled(lags, loadings, self.places[cells], layer, scale)
+            layer = self.layer[cells]
+            scale = self.scale[cells]
+            pooled = Pooled(
+                lags=lags, loadings=loadings, places=self.places[cells], layer=layer, scale=scale
+            )
             yield Sum([pooled, Diagonal(nugget[layer] * scale**2)])
 
     def model(self) -> PooledModel:
         lags, loadings, nugget = next(self._learned([np.empty(0, int)]))
-        more = np.pad(loadings, [(0, 1), (0, 0)]), np.append(nugget, 1.0)
-        return PooledModel(lags, *more, self.chart, self.snapped, self.scaling)
+        return PooledModel(
+            lags=lags,
+            loadings=np.pad(loadings, [(0, 1), (0, 0)]),
+            nugget=np.append(nugget, 1.0),
+            chart=self.chart,
+            snapped=self.snapped,
+            scaling=self.scaling,
+        )
 
     def _learned(self, unseen: Sequence[IntArray]) -> Iterator[tuple[Lags, FloatArray, FloatArray]]:
         """With each layer's loadings, and its nugget as a share of its variance."""
@@ -174,7 +197,9 @@ class Pooling:
 
     def _window(self) -> tuple[tuple[IntArray, IntArray], tuple[int, int], FloatArray]:
         """The lags within the window, periods at which they do not overlap, and the taper."""
-        along, periods, distances = [], [], []
+        along = []
+        periods = []
+        distances = []
         for size, step, closed in zip(
             self.chart.shape, self.chart.steps, self.chart.closed, strict=True
         ):
@@ -205,10 +230,8 @@ def _lagged(
 
 def _staggered(sites: Sites, chart: FlatGrid) -> BoolArray:
     """By variable and axis, whether all its cells lie the same way between the nodes."""
-    offsets, shifted = (
-        chart.places(sites.horizontal) % 1,
-        np.zeros((sites.variable.max() + 2, 2), bool),
-    )
+    offsets = chart.places(sites.horizontal) % 1
+    shifted = np.zeros((sites.variable.max() + 2, 2), bool)
     for variable, cells in groups(sites.variable).items():
         shifted[variable] = [axis[0] and np.ptp(axis) < 0.02 for axis in offsets[cells].T]
     return shifted
@@ -288,7 +311,8 @@ def _gridded(
 ) -> Iterator[tuple[slice, FloatArray, FloatArray]]:
     """Some layers, their members as (row, column, layer, member), and how many nodes each fills."""
     _, starts, order = by_label(layer, int(layer.max()) + 1)
-    size, count = standard.shape[1], len(starts) - 1
+    size = standard.shape[1]
+    count = len(starts) - 1
     step = max(_GRIDDED_AT_ONCE // (size * int(np.prod(chart.shape))), 1)
     for first in range(0, count, step):
         some = slice(first, min(first + step, count))

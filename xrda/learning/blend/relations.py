@@ -57,7 +57,8 @@ def related_groups(
 
 def related_variables(problem: Problem) -> IntArray:
     """A label for each variable, which it shares with the fields and parameters it depends on."""
-    sites, anomalies = problem.sites, as_rows(problem.anomalies)
+    sites = problem.sites
+    anomalies = as_rows(problem.anomalies)
     count = int(sites.variable.max()) + 1
     linked = np.eye(count, dtype=bool)
     cells = np.flatnonzero(sites.located & (anomalies.squares > 0))
@@ -72,7 +73,8 @@ def related_variables(problem: Problem) -> IntArray:
         linked[layers.variable[first], layers.variable[second]] = True
     else:
         cells = cells[:0]
-    gridded, vectors = np.unique(sites.variable[cells]), unit(anomalies)[0]
+    gridded = np.unique(sites.variable[cells])
+    vectors = unit(anomalies)[0]
     products = {}
     for variable, rows in groups(sites.variable).items():
         sample = vectors[rows[:: len(rows) // _SAMPLED_CELLS + 1]]
@@ -94,8 +96,10 @@ def _aligned(first: FloatArray, second: FloatArray) -> bool:
 
 def _likeness(anomalies: Rows, sites: Sites, layers: Layers, label: IntArray) -> FloatArray:
     """(field, patch, pair of members), centred so that unrelated fields have a product of zero."""
-    rng, size = np.random.default_rng(0), min(anomalies.shape[1], _MEMBERS)
-    places, shape = layers.chart.places(sites.horizontal), layers.chart.shape
+    rng = np.random.default_rng(0)
+    size = min(anomalies.shape[1], _MEMBERS)
+    places = layers.chart.places(sites.horizontal)
+    shape = layers.chart.shape
     nodes = np.floor(places + 0.25).astype(np.int64) % shape
     nodes = nodes[:, 0] * shape[1] + nodes[:, 1]
     centres = rng.permutation(np.flatnonzero(np.bincount(nodes)))[:_PATCHES]
@@ -103,7 +107,8 @@ def _likeness(anomalies: Rows, sites: Sites, layers: Layers, label: IntArray) ->
     for number, centre in sorted(
         enumerate(centres), key=lambda numbered: -(numbered[0] % len(_SIDES))
     ):
-        side, (row, column) = _SIDES[number % len(_SIDES)], divmod(centre, shape[1])
+        side = _SIDES[number % len(_SIDES)]
+        (row, column) = divmod(centre, shape[1])
         stride = side // 3
         patch[row : row + side : stride, column : column + side : stride] = number
     cells = np.flatnonzero(patch.ravel()[nodes] >= 0)

@@ -102,8 +102,11 @@ class Trial:
     def of(cls, problem: Problem, layers: Layers, group: IntArray, most: int) -> Self:
         """Of at most ``most`` observations, at the network's full density."""
         reading = np.flatnonzero(np.diff(problem.operator.indptr))  # the other rows have no place
-        chart, sites, obs_sites = layers.chart, problem.sites, problem.obs_sites[reading]
-        seen, places = chart.places(obs_sites.horizontal), chart.places(sites.horizontal)
+        chart = layers.chart
+        sites = problem.sites
+        obs_sites = problem.obs_sites[reading]
+        seen = chart.places(obs_sites.horizontal)
+        places = chart.places(sites.horizontal)
         distinct = np.unique(np.round(seen, 3), axis=0)
         middle = np.abs(distinct - np.median(distinct, axis=0)) @ chart.steps
         centre = distinct[np.argmin(middle.astype(np.float32))]
@@ -125,7 +128,8 @@ class Trial:
             )
         )
         count = min(most, len(order) * _PLACES // len(distinct))
-        rows, near = order[:count], np.arange(len(sites))
+        rows = order[:count]
+        near = np.arange(len(sites))
         if count < len(order):
             from_centre = distance(places)
             near = np.flatnonzero(from_centre <= max(_CORE * away[rows[-1]], from_centre.min()))
@@ -180,7 +184,8 @@ class Trial:
         rows = np.hstack([self.predicted, self.noise]) / (
             self.error[:, None] * (self.size - 2) ** 0.5
         )
-        seen, probes = Seen.of(reach.points(self.obs_sites), rows), reach.points(self.sites)
+        seen = Seen.of(reach.points(self.obs_sites), rows)
+        probes = reach.points(self.sites)
         probes = probes[self.starts[:-1]]
         played = Played(np.empty_like(self.anomalies), np.empty_like(self.anomalies))
 
@@ -219,14 +224,17 @@ def _probes(
     sites: Sites, near: IntArray, nodes: IntArray, layers: Layers, group: IntArray, ties: FloatArray
 ) -> tuple[IntArray, IntArray]:
     """The targets among the cells ``near``, which lie at ``nodes``, and where each probe starts."""
-    rng, counts = np.random.default_rng(0), np.bincount(nodes)
+    rng = np.random.default_rng(0)
+    counts = np.bincount(nodes)
     chosen = rng.permutation(np.flatnonzero(counts))[
         : _PROBES // len(set(group[layers.component])) + 20
     ]
     slot = np.full(len(counts), -1)
     slot[chosen] = np.arange(len(chosen))
-    cells, probe = near[slot[nodes] >= 0], slot[nodes][slot[nodes] >= 0]
-    near_sites, height = sites[cells], heights(layers.levels, sites[cells])
+    cells = near[slot[nodes] >= 0]
+    probe = slot[nodes][slot[nodes] >= 0]
+    near_sites = sites[cells]
+    height = heights(layers.levels, sites[cells])
     aims = rng.uniform(
         -0.5, [len(levels) - 0.5 for levels in layers.levels], (len(chosen), height.shape[1])
     )

@@ -144,7 +144,8 @@ class _Regressions:
 def boosted_rows(
     anomalies: FloatArray, responses: FloatArray, near: Callable[[slice], FloatArray] | None
 ) -> sparse.csr_array:
-    (vectors, scale), (targets, size) = standardised(anomalies), standardised(responses)
+    (vectors, scale) = standardised(anomalies)
+    (targets, size) = standardised(responses)
     regressions = _Regressions(vectors)
 
     def fit(part: slice) -> list[tuple[IntArray, FloatArray]]:

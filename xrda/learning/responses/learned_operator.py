@@ -55,8 +55,10 @@ def with_operator(
 def covariance_of(missed: FloatArray, most_shared: float = 0.95) -> Covariance:
     """With the correlations shrunk by the share of them that sampling noise would explain."""
     missed = missed - missed.mean(axis=1, keepdims=True)
-    (vectors, spread), freedom = unit_rows(missed), missed.shape[1] - 1
-    count, narrow = np.count_nonzero(spread), min(vectors, vectors.T, key=len)
+    (vectors, spread) = unit_rows(missed)
+    freedom = missed.shape[1] - 1
+    count = np.count_nonzero(spread)
+    narrow = min(vectors, vectors.T, key=len)
     squares = np.sum((narrow @ narrow.T) ** 2) - count
     share = float(np.clip(1 - count * (count - 1) / freedom / max(squares, 1e-9), 0.0, most_shared))
     return Sum([Diagonal((1 - share) * spread**2), LowRank(missed * np.sqrt(share / freedom))])
@@ -85,8 +87,10 @@ def _missed(fits: Fits, anomalies: FloatArray, responses: FloatArray) -> FloatAr
 
 def _boosted(problem: Problem, responses: FloatArray, places: Sites | None, rows: IntArray) -> Fits:
     """Only ``rows`` are fitted."""
-    anomalies, (count, size) = problem.anomalies, responses.shape
-    fits, settled = [], sparse.csr_array((count, len(anomalies)))
+    anomalies = problem.anomalies
+    (count, size) = responses.shape
+    fits = []
+    settled = sparse.csr_array((count, len(anomalies)))
     for held in _held_out(size):
         fits.append(settled)
         if not len(rows):
@@ -141,7 +145,8 @@ def learn_operator(
     pinned a response down, the members show little of what it reads. It then keeps the fit from
     ``before``, if that foresaw what the update did to it.
     """
-    anomalies, (count, size) = problem.anomalies, responses.shape
+    anomalies = problem.anomalies
+    (count, size) = responses.shape
     if size < FEWEST_TO_VALIDATE:
         raise InputError(
             f"An operator cannot be learned from {size} members. Give it as a sparse matrix, "
@@ -164,12 +169,19 @@ def learn_operator(
         surprise = responses - _mean(before.fits) @ anomalies - before.residual
         foreseen = surprise.var(axis=1) < _FORESEEN * change.var(axis=1)
         best[foreseen & (shares.min(axis=0) > _LOST)] = 0
-    missed, rows = np.array(misses)[best, np.arange(count)], best * count + np.arange(count)
+    missed = np.array(misses)[best, np.arange(count)]
+    rows = best * count + np.arange(count)
     fits = [sparse.vstack(fold, "csr")[rows] for fold in zip(*candidates, strict=True)]
     operator = _mean(fits)
     statistics = {
         "operator_entries": operator.nnz,
         "operator_unexplained": float(np.mean(missed.var(axis=1) / variance)),
     }
-    learned = LearnedOperator(fits, key, responses, responses - operator @ anomalies, statistics)
+    learned = LearnedOperator(
+        fits=fits,
+        key=key,
+        responses=responses,
+        residual=responses - operator @ anomalies,
+        statistics=statistics,
+    )
     return with_operator(problem, operator, responses, missed), learned

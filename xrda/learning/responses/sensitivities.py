@@ -57,7 +57,8 @@ def sensitivities(
     runs, seen = (np.hstack(steps) for steps in (states, responses))
     runs, seen = ((values - (values @ level**2)[:, None]) * weight for values in (runs, seen))
     variance = row_spread(states[0] - states[0].mean(axis=1, keepdims=True))[:, None] ** 2
-    white, smooth = runs / variance, np.zeros_like(runs)
+    white = runs / variance
+    smooth = np.zeros_like(runs)
     for cells in groups(variable).values():
         block = covariance if len(cells) == len(runs) else covariance.restrict(cells)
         smooth[cells] = block.apply(white[cells]) / variance[cells]

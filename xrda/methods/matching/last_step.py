@@ -45,7 +45,9 @@ class Prior:
 
 def _with_all_data(problem: Problem, prior: FloatArray, latest_mean: FloatArray) -> Problem:
     """The analysis of the ``prior``, linearised at the members of a step's ``problem``."""
-    mean, scale, count = prior.mean(axis=1), problem.weight**-0.5, len(problem.error)
+    mean = prior.mean(axis=1)
+    scale = problem.weight**-0.5
+    count = len(problem.error)
     noise: Covariance = Diagonal((scale * problem.error) ** 2)
     if not problem.has_independent_errors:
         noise = embedded(problem.noise, np.arange(count), count, scale)
@@ -76,7 +78,8 @@ def with_blend(
     rng: np.random.Generator,
 ) -> Solution:
     """The last step's ``stepped`` solution, with the blend's for the variables that take it."""
-    latest, sites = problem.identity, problem.sites
+    latest = problem.identity
+    sites = problem.sites
     assert latest is not None
     if not (prior.linear or np.ptp(sites.variable)) or len(prior.values) != len(sites):
         return stepped

@@ -42,7 +42,8 @@ class Assimilated:
 class MDA(Method[Options, Assimilated]):
     def __init__(self, inner: GainFilter[Options]) -> None:
         super().__init__(inner.options, inner.context)
-        self._inner, self.traits = inner, inner.traits
+        self._inner = inner
+        self.traits = inner.traits
         if self.options == EnIF():
             self.traits = replace(
                 inner.traits, supplies=inner.traits.supplies | Supply.FURTHER_STEPS
@@ -94,7 +95,8 @@ class MDA(Method[Options, Assimilated]):
         self, problem: Problem, state: Assimilated, rng: np.random.Generator
     ) -> tuple[Solution, Assimilated]:
         """All of the data are in, so it starts again from the prior, under a better operator."""
-        unchanged, runs = Solution.of(np.zeros(problem.anomalies.shape)), state.runs
+        unchanged = Solution.of(np.zeros(problem.anomalies.shape))
+        runs = state.runs
         if runs is None and state.prior and state.prior.linear:
             return unchanged, state
         if runs is None and state.first and state.fitted:
@@ -109,7 +111,8 @@ class MDA(Method[Options, Assimilated]):
     def _step(
         self, problem: Problem, state: Assimilated, rng: np.random.Generator
     ) -> tuple[Solution, Assimilated]:
-        fitted, runs = state.fitted, state.runs
+        fitted = state.fitted
+        runs = state.runs
         stale = fitted is None or fitted.covariance.size != len(problem.sites)
         if fitted is None or stale or (runs and not runs.serves(problem)):
             fitted = self._inner.fit(problem)
@@ -130,12 +133,12 @@ class MDA(Method[Options, Assimilated]):
         ]
         before = ends[-1] - len(problem.error), 0
         stacked = Problem(
-            problem.anomalies,
-            problem.sites,
-            sparse.vstack(operators, "csr"),
-            np.pad(problem.innovation, before),
-            Sum(parts),
-            np.pad(problem.error, before),
+            anomalies=problem.anomalies,
+            sites=problem.sites,
+            operator=sparse.vstack(operators, "csr"),
+            innovation=np.pad(problem.innovation, before),
+            noise=Sum(parts),
+            error=np.pad(problem.error, before),
             weight=problem.weight,
         )
         departures = np.pad(problem.departures(rng), (before, (0, 0)))

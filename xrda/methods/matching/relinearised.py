@@ -78,7 +78,8 @@ class Runs:
         cls, problem: Problem, covariance: Covariance, rng: np.random.Generator, controlled: bool
     ) -> Self:
         assert problem.identity is not None
-        exact, scale = _missed_shares(problem) < _EXACT, np.sqrt(problem.weight)
+        exact = _missed_shares(problem) < _EXACT
+        scale = np.sqrt(problem.weight)
         return cls(
             covariance=covariance,
             first=problem.identity,
@@ -165,7 +166,8 @@ class Runs:
         """The update of the members that were `recorded` last."""
         assert problem.identity is not None
         rows, members = self._block(problem.identity.rows, problem.identity.members)
-        state, misfit = self.states[-1], self.responses[-1][rows]
+        state = self.states[-1]
+        misfit = self.responses[-1][rows]
         prior = self.states[0][:, members]
         weights, basis, missed = self._operator(problem, rows)
         if len(weights) < basis.shape[1]:

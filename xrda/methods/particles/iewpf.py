@@ -16,7 +16,8 @@ from xrda.methods.base import USUAL, Context, Feature, Json, Method, Need, Suppl
 from xrda.methods.options import IEWPF
 
 _GAIN = 0.5  # change in log beta for a unit excess of the ranks' dispersion
-_FIRST_BETA, _BETAS = 0.5, (0.01, 2.0)
+_FIRST_BETA = 0.5
+_BETAS = (0.01, 2.0)
 
 
 def shrinkage(size: int, length: float, offset: float) -> float:
@@ -26,7 +27,8 @@ def shrinkage(size: int, length: float, offset: float) -> float:
     """
     if offset <= 0:
         return 1.0
-    half, start = size / 2, np.log(length / 2)
+    half = size / 2
+    start = np.log(length / 2)
 
     def log_gamma(log_x: float) -> float:
         x = np.exp(log_x)
@@ -89,7 +91,8 @@ class EqualWeightsFilter(Method[IEWPF, SecondStage]):
                 "method=xrda.IEWPF(model_error=...)."
             )
         super().__init__(options, context)
-        self._roots, self._proposal = Cache[FloatArray | sparse.csr_array](), Cache[_Proposal]()
+        self._roots = Cache[FloatArray | sparse.csr_array]()
+        self._proposal = Cache[_Proposal]()
         statistics = {
             "innovation_chi2": INNOVATION_STATISTICS["innovation_chi2"],
             "iewpf_alpha": "mean variance of the equal-weights draw, as a share of the proposal's",
@@ -98,13 +101,16 @@ class EqualWeightsFilter(Method[IEWPF, SecondStage]):
             statistics["iewpf_beta"] = "variance of the second draw, as a share of the proposal's"
         refuses = Feature.NONLINEAR | Feature.CALIBRATION | Feature.TRANSFORM | Feature.LAG
         supplies = Supply.MODEL_ERROR | Supply.FORECAST_NOISE
-        self.traits = Traits(USUAL & ~refuses, Need.MATRIX, supplies, statistics)
+        self.traits = Traits(
+            accepts=USUAL & ~refuses, needs=Need.MATRIX, supplies=supplies, statistics=statistics
+        )
 
     def start(self, saved: Json) -> SecondStage:
         return SecondStage(**saved)
 
     def _root(self, problem: Problem) -> FloatArray | sparse.csr_array:
-        inputs, supplied = problem.inputs, self.options.model_error
+        inputs = problem.inputs
+        supplied = self.options.model_error
         assert inputs is not None
         return self._roots.get(problem.cells_key, lambda: inputs.model_error_root(supplied))
 
@@ -127,7 +133,8 @@ class EqualWeightsFilter(Method[IEWPF, SecondStage]):
         costs = np.sum(white**2, axis=0)
         noise = rng.standard_normal((size, members))
         second: FloatArray | float = 0.0
-        lengths, statistics = np.sum(noise**2, axis=0), {}
+        lengths = np.sum(noise**2, axis=0)
+        statistics = {}
         if self.options.stages == 2:
             other = rng.standard_normal((size, members))
             squares = np.sum(other**2, axis=0)
@@ -136,7 +143,8 @@ class EqualWeightsFilter(Method[IEWPF, SecondStage]):
                 beta = _tuned(state.beta, departures, np.sqrt(np.diag(proposal.total)))
                 state = SecondStage(beta)
             second = other * np.sqrt(beta * squares / np.sum(other**2, axis=0))
-            costs, statistics = costs - (1 - beta) * squares, {"iewpf_beta": beta}
+            costs = costs - (1 - beta) * squares
+            statistics = {"iewpf_beta": beta}
         offsets = costs.max() - costs
         alpha = np.array(
             [shrinkage(size, *particle) for particle in zip(lengths, offsets, strict=True)]

@@ -46,7 +46,8 @@ def _resampled(
     problem: Problem, jitter: float, dimension: int, rng: np.random.Generator
 ) -> Solution:
     """``jitter`` multiplies Scott's bandwidth for a state of this ``dimension``."""
-    anomalies, (count, size) = problem.anomalies, problem.predicted.shape
+    anomalies = problem.anomalies
+    (count, size) = problem.predicted.shape
     inverse = Inverse(problem.noise, lambda: problem.obs_sites)
     residuals = problem.innovation[:, None] - problem.predicted
     log_weights = -np.sum(residuals * inverse.solve(residuals, 1e-8)[0], axis=0) / 2

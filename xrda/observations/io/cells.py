@@ -9,7 +9,8 @@ from xrda.observations.io.sheet import Column, Sheet, same_name
 
 class Cells:
     def __init__(self, sheet: Sheet, obs_units: Mapping[str, str] | str | None) -> None:
-        self.sheet, self._given = sheet, obs_units
+        self.sheet = sheet
+        self._given = obs_units
         numeric = ("value", "error", "at:")
         texts = [column.values for key, column in sheet.columns.items() if key.startswith(numeric)]
         self._mark = decimal_mark(texts) or sheet.decimal

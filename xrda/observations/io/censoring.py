@@ -11,7 +11,8 @@ from xrda.observations.io.cells import Cells
 from xrda.observations.io.numbers import as_text, plain
 from xrda.observations.io.sheet import Column, Sheet
 
-BELOW, ABOVE = -1.0, 1.0
+BELOW = -1.0
+ABOVE = 1.0
 _SIGN = r"^\s*(<=?|>=?|\u2264|\u2265)\s*"
 _UNDETECTED = (
     r"<?\s*(nd|n\.d\.?|n/d|bdl|bld|bql|lod|loq|mdl|dl|rl|non[- ]?detect(ed)?|not detected"
@@ -88,7 +89,8 @@ def split_off_censoring(cells: Cells, value: Column) -> tuple[Column, FloatArray
 
 def with_limits(cells: Cells, value: Column, values: FloatArray, sides: FloatArray) -> FloatArray:
     """With the limit from its column, where a censored row has no number of its own."""
-    sheet, lacking = cells.sheet, (sides != 0) & np.isnan(values)
+    sheet = cells.sheet
+    lacking = (sides != 0) & np.isnan(values)
     if lacking.any() and (column := _companion(sheet, value, _LIMITS)):
         limits, units = cells.of(column)
         if units and value.units and units != value.units:

@@ -59,8 +59,10 @@ _LENIENT = ("id", "stamp", "platform", "elevation", "site:", "source")
 def _own_level_names(field: Field, layout: Layout) -> list[str]:
     """Those of columns that hold values of the vertical coordinate itself."""
     assert field.vertical is not None
-    axis, attrs = field.vertical, layout.dataset[field.vertical.name].attrs
-    standard, kind = attrs.get("standard_name", axis.name), axis.own.kind
+    axis = field.vertical
+    attrs = layout.dataset[field.vertical.name].attrs
+    standard = attrs.get("standard_name", axis.name)
+    kind = axis.own.kind
     names = [axis.name, axis.dim, standard, *_LEVELS.get(kind, ())]
     if kind == "depth" and same_kind(stated(attrs.get("units")) or "m", "Pa"):
         names += _LEVELS["sea_pressure"]
@@ -169,7 +171,8 @@ class Vocabulary:
             self._names["level:depth"] = [layout.single_depth, *_LEVELS["depth"]]
 
     def _rank(self, key: str, column: Column) -> tuple[int, ...] | None:
-        loose, as_named = column.meaning, not column.renamed
+        loose = column.meaning
+        as_named = not column.renamed
         attrs, standard = (column.attrs, column.standard) if as_named else ({}, "")
         if standard == "time" and key in ("time", "stamp"):
             return (as_named, -1, False)

@@ -195,7 +195,8 @@ def zone_in_header(header: str) -> str | None:
 def zone_offsets(zones: pd.Series, days: FloatArray, where: str, american: bool) -> FloatArray:
     """The days by which local times are ahead of UTC. NaN in the hour that a zone repeats."""
     codes, names = pd.factorize(as_text(zones))
-    known, offsets = _HOURS_EAST | (_AMERICAN if american else {}), np.zeros(len(days))
+    known = _HOURS_EAST | (_AMERICAN if american else {})
+    offsets = np.zeros(len(days))
     for code, rows in groups(codes).items():
         name = names[code]
         hours = re.fullmatch(r"(?:UTC|GMT)?([-+]?)(\d\d?(?:\.\d+)?)(?::?(\d\d))?", name)

@@ -80,7 +80,8 @@ class Flags:
     """``quality`` is as the user gave it."""
 
     def __init__(self, sheet: Sheet, quality: Any) -> None:
-        self._sheet, self._quality = sheet, quality
+        self._sheet = sheet
+        self._quality = quality
         self._given = {}
         for name, accepted in quality.items() if isinstance(quality, Mapping) else ():
             if column := sheet.named(str(name)):

@@ -69,7 +69,8 @@ def _factors(
 
 
 def _warn_if_another_quantity(column: Column, name: str, attrs: Any, where: str) -> None:
-    ours, theirs = str(attrs.get("standard_name", "unknown")), column.standard or "unknown"
+    ours = str(attrs.get("standard_name", "unknown"))
+    theirs = column.standard or "unknown"
     if ours == theirs or "unknown" in (ours, theirs) or (component(ours) and component(theirs)):
         return
     if not any(re.fullmatch(pattern, ours) and re.fullmatch(pattern, theirs) for pattern in _ALIKE):
@@ -80,7 +81,8 @@ def _warn_if_another_quantity(column: Column, name: str, attrs: Any, where: str)
 
 
 def _warn_if_another_statistic(column: Column, attrs: Any, extent: Mapping, where: str) -> None:
-    theirs, ours = cell_methods(column.attrs), cell_methods(attrs)
+    theirs = cell_methods(column.attrs)
+    ours = cell_methods(attrs)
     for name, method in theirs.items():
         honoured = "start" in extent and (method == "sum" or "time" in name)
         if method != "mean" and method not in ours.values() and not honoured:
@@ -133,8 +135,10 @@ def measured(
 ) -> dict[str, Any]:
     """``extent`` has any period, and loses its sums where those become rates. ``obs_units`` is
     ``obs_units``."""
-    sheet, column = cells.sheet, cells.sheet.columns[key]
-    where, field = sheet.where(column), layout.fields.get(key.partition(":")[2])
+    sheet = cells.sheet
+    column = cells.sheet.columns[key]
+    where = sheet.where(column)
+    field = layout.fields.get(key.partition(":")[2])
     bare, sides = split_off_censoring(cells, column)
     values, units = _read(
         cells, bare, key, bool(field and field.units and same_kind(field.units, "K"))
@@ -142,7 +146,8 @@ def measured(
     values[coded_missing(values)] = np.nan
     values = with_limits(cells, column, values, sides)
     nines = np.isin(np.abs(values).clip(max=1e30).astype(np.float32), _NINES)
-    errors, error_units = np.full(len(values), np.nan), None
+    errors = np.full(len(values), np.nan)
+    error_units = None
     if error := error_column(sheet, key, column):
         errors, error_units = cells.of(error, key.replace("value", "error", 1))
         sheet.roles.setdefault(error.name, f"error of {column.name}")
@@ -154,11 +159,13 @@ def measured(
         sheet.roles[listed.name] = f"units of {column.name}"
         if not cells.told(column, key):
             kinds["units"] = as_text(listed.values).replace("", units or "")
-    scale, left = np.ones(len(values)), np.full(len(values), "", dtype=object)
+    scale = np.ones(len(values))
+    left = np.full(len(values), "", dtype=object)
     for (name, unit, summed), rows in kinds.groupby(list(kinds)).indices.items():
         attrs = layout.fields[name].attrs if name in layout.fields else {}
         unit = stated(obs_units.get(name, unit) if isinstance(obs_units, Mapping) else unit)
-        goal, water = units_of(attrs), _is_water(name, attrs)
+        goal = units_of(attrs)
+        water = _is_water(name, attrs)
         difference = is_difference(column.attrs) or is_difference(attrs)
         factor, offset, rate = _factors(unit, goal, where, water, difference, bool(summed))
         seconds = 86400 * (extent["time"] - extent["start"])[rows] if rate else 1.0

@@ -111,7 +111,8 @@ def to_numbers(
         except ValueError:
             pass
     codes, distinct = pd.factorize(text)
-    values, suffixes = np.empty(len(distinct)), dict[str, str]()
+    values = np.empty(len(distinct))
+    suffixes = dict[str, str]()
     for code, cell in enumerate(distinct):
         try:
             values[code], suffix = _parse(plain(cell), mark, angle)

@@ -47,7 +47,9 @@ def cell_methods(attrs: Any) -> dict[str, str]:
 
 class Places:
     def __init__(self, cells: Cells, layout: Layout) -> None:
-        self._cells, self._sheet, self._layout = cells, cells.sheet, layout
+        self._cells = cells
+        self._sheet = cells.sheet
+        self._layout = layout
         self._axes = [field.vertical for field in layout.fields.values() if field.vertical]
         for axis in self._axes:
             self._refuse_lengths_as_numbers(axis)
@@ -56,7 +58,8 @@ class Places:
 
     def _refuse_lengths_as_numbers(self, axis: Vertical) -> None:
         """A column such as "level (hPa)" holds pressures, whatever its name."""
-        key, columns = f"at:{axis.name}", self._sheet.columns
+        key = f"at:{axis.name}"
+        columns = self._sheet.columns
         if axis.own.kind != NUMBER or not (column := columns.get(key)):
             return
         units = self._cells.told(column, key) or column.units
@@ -97,7 +100,8 @@ class Places:
 
     def _settle_depth_or_pressure(self) -> None:
         """A file with both may give the sea floor's depth, so the two must agree."""
-        columns, keys = self._sheet.columns, self._depth_keys()
+        columns = self._sheet.columns
+        keys = self._depth_keys()
         if not (keys and (pressure := columns.get("level:sea_pressure"))):
             return
         depth = columns[keys[0]]
@@ -119,7 +123,8 @@ class Places:
         del columns["level:sea_pressure"]
 
     def _drop_idle_levels(self) -> None:
-        columns, layout = self._sheet.columns, self._layout
+        columns = self._sheet.columns
+        layout = self._layout
         self._settle_depth_or_pressure()
         if "level:pressure" in columns:
             columns.pop("level:sea_pressure", None)
@@ -170,7 +175,8 @@ class Places:
         return "radians"
 
     def _position(self, key: str, column: Column) -> np.ndarray:
-        name, where = key.removeprefix("at:"), self._sheet.where(column)
+        name = key.removeprefix("at:")
+        where = self._sheet.where(column)
         if name in ("latitude", "longitude"):
             values, units = self._cells.of(column, key, angle=True)
             units = (units or self._implied_units(column, values)).lower()
@@ -182,7 +188,8 @@ class Places:
             return to_times(column.values, Clock.of(coordinate.values), where)
         if coordinate.dtype.kind not in "fiu":
             return as_text(column.values).to_numpy(dtype=object)
-        (values, units), goal = self._cells.of(column, key), stated(coordinate.attrs.get("units"))
+        (values, units) = self._cells.of(column, key)
+        goal = stated(coordinate.attrs.get("units"))
         values = np.where(present_in(values), values, np.nan)
         levelled = any(axis.name == name for axis in self._axes)
         if goal and not units and (levelled or name in self._layout.single_values):
@@ -208,8 +215,10 @@ class Places:
 
     def _level(self, key: str, latitude: FloatArray | float) -> FloatArray:
         """In Pa or m."""
-        kind, column = key.removeprefix("level:"), self._sheet.columns[key]
-        (values, units), where = self._cells.at(key), self._sheet.where(column)
+        kind = key.removeprefix("level:")
+        column = self._sheet.columns[key]
+        (values, units) = self._cells.at(key)
+        where = self._sheet.where(column)
         values[coded_missing(values)] = np.nan
         if kind == "sea_pressure":
             decibars = values * conversion(units, "dbar", where)[0]
@@ -242,7 +251,8 @@ class Places:
 
     def _footprint(self) -> FloatArray:
         """In the grid's own unit of distance."""
-        (values, units), where = self._cells.at("footprint"), self._sheet.columns["footprint"]
+        (values, units) = self._cells.at("footprint")
+        where = self._sheet.columns["footprint"]
         charts = [
             field.horizontal.chart for field in self._layout.fields.values() if field.horizontal
         ]
@@ -256,7 +266,8 @@ class Places:
 
     def boxes(self, value: Column) -> dict[str, FloatArray]:
         """The middle and the width of each pixel, if the values are means over their bounds."""
-        methods, pixels = cell_methods(value.attrs), dict[str, FloatArray]()
+        methods = cell_methods(value.attrs)
+        pixels = dict[str, FloatArray]()
         for key, column in self._sheet.columns.items():
             name = key.removeprefix("at:")
             flat = key.startswith("at:") and all(axis.name != name for axis in self._axes)

@@ -28,13 +28,17 @@ class _SheetReader:
     def __init__(
         self, sheet: Sheet, layout: Layout, reading: Reading, vocabulary: Vocabulary
     ) -> None:
-        self._sheet, self._layout, self._reading = sheet, layout, reading
-        self._cells, self._standard = Cells(sheet, reading.obs_units), vocabulary.standard
+        self._sheet = sheet
+        self._layout = layout
+        self._reading = reading
+        self._cells = Cells(sheet, reading.obs_units)
+        self._standard = vocabulary.standard
         self._places = Places(self._cells, layout)
         self._times = Times(sheet, layout, reading.time_format)
 
     def _shared(self) -> dict[str, Any]:
-        columns, shared = self._sheet.columns, self._places.read()
+        columns = self._sheet.columns
+        shared = self._places.read()
         time = self._times.read()
         if time is not None and self._layout.clock:
             shared["time"] = time
@@ -51,8 +55,10 @@ class _SheetReader:
     def _listed(self, shared: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The variable that each row of a long table is about, and whether it is eastward or
         northward."""
-        column, names = self._sheet.columns["variable"], list(self._layout.fields)
-        renames, usual = self._reading.columns or {}, column.attrs.get("standard_names", {})
+        column = self._sheet.columns["variable"]
+        names = list(self._layout.fields)
+        renames = self._reading.columns or {}
+        usual = column.attrs.get("standard_names", {})
         known = self._standard | {split_header(k)[0]: k for k in names} | {k: k for k in names}
         codes, texts = pd.factorize(as_text(column.values))
         renamed = [renames.get(text, plain(text)) for text in texts]
@@ -62,7 +68,8 @@ class _SheetReader:
             or known.get(usual.get(label, ""), label)
             for label in renamed
         ]
-        variable, turned = np.array(variables, dtype=object)[codes], np.full(len(codes), np.nan)
+        variable = np.array(variables, dtype=object)[codes]
+        turned = np.full(len(codes), np.nan)
         for code, (text, name) in enumerate(zip(texts, renamed, strict=True)):
             spellings = split_header(name)[0], split_header(text)[0], usual.get(text, "")
             if self._layout.vectors and (part := component(*spellings)):
@@ -75,7 +82,9 @@ class _SheetReader:
     def _variables(
         self, key: str, shared: Mapping[str, Any], anonymous: bool, responses: bool
     ) -> tuple[np.ndarray, np.ndarray | float]:
-        names, length, name = list(self._layout.fields), self._sheet.length, key[len("value:") :]
+        names = list(self._layout.fields)
+        length = self._sheet.length
+        name = key[len("value:") :]
         if key == "value" and "variable" in self._sheet.columns:
             return self._listed(shared)
         if key == "value" and len(names) > 1 and not anonymous:
@@ -93,7 +102,8 @@ class _SheetReader:
 
     def _find_quantity_column(self) -> None:
         """A long table names each row's quantity, under a heading that differs between archives."""
-        sheet, columns = self._sheet, self._sheet.columns
+        sheet = self._sheet
+        columns = self._sheet.columns
         listing = columns.get("variable") or next(iter(sheet.matching(QUANTITY_NAMES)), None)
         if listing is None or len(sheet.measured) != 1 or {"value", "variable"} <= columns.keys():
             return
@@ -110,15 +120,15 @@ class _SheetReader:
             columns.pop("variable", None)  # so that it is warned of
 
     def _keys(self) -> list[str]:
-        sheet, columns = self._sheet, self._sheet.columns
+        sheet = self._sheet
+        columns = self._sheet.columns
         wide = [key for key in columns if key.startswith("value:")]
         if "value" in columns and (not wide or "variable" in columns):
-            unused, keys = wide, ["value"]
+            unused = wide
+            keys = ["value"]
         else:
-            unused, keys = (
-                ["value"],
-                sorted(wide, key=lambda k: sheet.offered.index(columns[k].name)),
-            )
+            unused = ["value"]
+            keys = sorted(wide, key=lambda k: sheet.offered.index(columns[k].name))
         if not keys:
             names = list(self._layout.fields)
             raise InputError(
@@ -142,11 +152,15 @@ class _SheetReader:
         return bool(error_column(sheet, f"value:{name}", column)) or not others
 
     def read(self, anonymous: bool, responses: bool, obs_error: Any) -> tuple[pd.DataFrame, Source]:
-        sheet, layout, parts, stated = self._sheet, self._layout, [], set[str]()
+        sheet = self._sheet
+        layout = self._layout
+        parts = []
+        stated = set[str]()
         if not anonymous:
             self._find_quantity_column()
             add_winds(self._cells, layout, lambda *wind: self._has_error(obs_error, *wind))
-        keys, shared = self._keys(), self._shared()
+        keys = self._keys()
+        shared = self._shared()
         flags = Flags(sheet, self._reading.quality)
         for key in keys:
             column = sheet.columns[key]
@@ -204,7 +218,8 @@ def read_table(
         raise InputError("columns must map the table's names to the prior's, as in {'obs': 't2m'}.")
     vocabulary = Vocabulary(layout, reading.columns or {})
     offered_sources = [] if obs is None else list(obs) if isinstance(obs, list | tuple) else [obs]
-    sheets, origin = [], dict[int, int]()
+    sheets = []
+    origin = dict[int, int]()
     for number, source in enumerate(offered_sources):
         label = (
             f"observation source {number}" if len(offered_sources) > 1 else "the observation table"
@@ -215,7 +230,9 @@ def read_table(
     sheets = [sheet for sheet in joined(sheets, vocabulary) if sheet.length]
     if reading.position is not None and sheets:
         give_position(sheets, reading.position, vocabulary)
-    frames, sources, labels = [], [], []
+    frames = []
+    sources = []
+    labels = []
     for place, sheet in enumerate(sheets):
         reader = _SheetReader(sheet, layout, reading, vocabulary)
         entries, source = reader.read(anonymous, responses, obs_error)

@@ -102,7 +102,7 @@ def _from_frame(
         units = listed.get(column.name) if isinstance(listed, Mapping) else None
         units = units or split_header(column.name)[1] or (below or {}).get(place)
         columns.append(column.holding(frame.iloc[:, place], units=stated(units)))
-    return Sheet(label, columns, len(frame), decimal)
+    return Sheet(label=label, every=columns, length=len(frame), decimal=decimal)
 
 
 def _spread(variable: xr.Variable, name: str, sizes: Mapping[Hashable, int]) -> pd.Series:

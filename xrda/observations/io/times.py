@@ -78,7 +78,9 @@ class Times:
     """``clock`` is the prior's, or plain dates if it has none."""
 
     def __init__(self, sheet: Sheet, layout: Layout, spelling: str | None) -> None:
-        self._sheet, self._layout, self._spelling = sheet, layout, spelling
+        self._sheet = sheet
+        self._layout = layout
+        self._spelling = spelling
         self._clock = layout.clock or Clock("date")
         self._key = "time" if layout.clock else "stamp"
         if not {"start", "end"} <= sheet.columns.keys():
@@ -95,7 +97,8 @@ class Times:
 
     def _find_unnamed(self) -> None:
         """A table's one date column is its time, whatever its name."""
-        sheet, columns = self._sheet, self._sheet.columns
+        sheet = self._sheet
+        columns = self._sheet.columns
         for offset in sheet.matching(_OFFSET_COLUMN)[:1]:
             if offset.kind == "M" and self._key in columns:  # it counts from an epoch of its own
                 sheet.roles[columns[self._key].name] = f"unused: {offset.name} is more exact"
@@ -127,9 +130,11 @@ class Times:
         time = None if time is date else time
         of_day = time and time.kind != "M" and _sample(time).str.fullmatch(TIME_OF_DAY).any()
         if date and (of_day or not time):
-            values, used = date.values, [date]
+            values = date.values
+            used = [date]
             if clock_time := time or parts[3]:
-                hours, used = as_text(clock_time.values), [date, clock_time]
+                hours = as_text(clock_time.values)
+                used = [date, clock_time]
                 if not time and parts[4]:
                     hours = hours + ":" + as_text(parts[4].values).str.zfill(2)
                     used.append(parts[4])
@@ -152,7 +157,9 @@ class Times:
         return (time.values, [time]) if time else (None, [])
 
     def _parsed(self, values: Any, used: list[Column]) -> FloatArray:
-        sheet, schedule, where = self._sheet, self._layout.schedule, self._sheet.where(used[0])
+        sheet = self._sheet
+        schedule = self._layout.schedule
+        where = self._sheet.where(used[0])
         ours = schedule and stated(self._layout.dataset[schedule.name].attrs.get("units"))
         if self._clock.kind == "number" and ours and not same_units(ours, used[0].units):
             raise InputError(
@@ -160,7 +167,8 @@ class Times:
                 "Decode the prior's times with xr.decode_cf(ds)."
             )
         if not isinstance(values, pd.Series):
-            days, zoned = values, False
+            days = values
+            zoned = False
         else:
             days = to_times(values, self._clock, where, self._spelling)
             zoned = as_text(values.dropna()[:20]).str.contains(r":\d\d.*(?:[-+]\d|[A-LN-Z]$)").any()
@@ -169,7 +177,8 @@ class Times:
 
     def _ahead(self, days: FloatArray, used: list[Column]) -> FloatArray | float:
         """The days by which these times are ahead of UTC, by their heading or a column of zones."""
-        sheet, where = self._sheet, self._sheet.where(used[-1])
+        sheet = self._sheet
+        where = self._sheet.where(used[-1])
         headings = (zone_in_header(f"{column.name} ({column.units or ''})") for column in used)
         heading = next(filter(None, headings), None)
         if self._zones and heading not in ("UTC", "GMT"):
@@ -202,7 +211,8 @@ class Times:
 
     def _implied_period(self, value: Column, method: str | None, shared: dict[str, Any]) -> Any:
         """A row that gives only its day or month is of all that time, if the prior resolves it."""
-        times, span = shared.get("time"), self._span
+        times = shared.get("time")
+        span = self._span
         if times is None or not self._clock.has_dates:
             return {}
         start, end = span or (times, times + 1)
@@ -247,14 +257,16 @@ class Times:
 
     def period(self, value: Column, shared: dict[str, Any]) -> dict[str, Any]:
         """From columns, or from the time's bounds if the values are means or sums over them."""
-        columns, time = self._sheet.columns, self._sheet.columns.get("time")
+        columns = self._sheet.columns
+        time = self._sheet.columns.get("time")
         methods = cell_methods(value.attrs)
         method = methods.get("time", methods.get(time.name.lower()) if time else None)
         if "start" in columns:
             ends = columns["start"], columns["end"]
             total = self._statistic() if "statistic" in columns else float(method == "sum")
         elif time and time.bounds and method in ("mean", "sum"):
-            ends, total = time.bounds, float(method == "sum")
+            ends = time.bounds
+            total = float(method == "sum")
             self._sheet.roles[ends[0].name] = "period"
         else:
             return self._implied_period(value, method, shared)

@@ -110,7 +110,8 @@ def _points_downstream(direction: Column, sheet: Sheet, quantity: str) -> bool:
 
 
 def _from_polar(cells: Cells, quantity: str) -> list[Column]:
-    sheet, (speeds, whence, whither) = cells.sheet, _POLAR[quantity]
+    sheet = cells.sheet
+    (speeds, whence, whither) = _POLAR[quantity]
     speed = sheet.matching(speeds)
     if not speed or not (direction := sheet.matching(whence) or sheet.matching(whither)):
         return []

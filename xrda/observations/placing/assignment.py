@@ -19,8 +19,10 @@ class Assignment:
 
     def __init__(self, table: Table, layout: Layout, window: object) -> None:
         self.status = status = np.zeros(len(table), dtype=np.int8)  # why some join none
-        entries, schedule = table.entries, layout.schedule
-        self._schedule, self._count = schedule, len(table)
+        entries = table.entries
+        schedule = layout.schedule
+        self._schedule = schedule
+        self._count = len(table)
         self._keys: dict[str, FloatArray] = {}
         self.shares: FloatArray | None = None  # of its time's amount that a shorter sum is
         for dim in layout.batch_dims:
@@ -63,7 +65,8 @@ class Assignment:
     def _by_periods(self, table: Table, layout: Layout) -> None:
         if (weights := over_schedule(table, layout)) is None or layout.schedule is None:
             return
-        times, lasting = layout.schedule.times.values.ravel(), np.isfinite(table.numbers("start"))
+        times = layout.schedule.times.values.ravel()
+        lasting = np.isfinite(table.numbers("start"))
         within = np.flatnonzero(np.diff(weights.indptr) == 1)
         self._keys[""][lasting], self.shares = np.nan, np.ones(len(table))
         self._keys[""][within] = times[weights.indices[weights.indptr[within]]]
@@ -77,8 +80,12 @@ class Assignment:
     def single(self, count: int) -> "Assignment":
         """That of ``count`` entries which all join one analysis."""
         lone = copy(self)
-        lone._count, lone._keys, lone._groups, lone._schedule = count, {}, {}, None
-        lone.status, lone.shares = np.zeros(count, dtype=np.int8), None
+        lone._count = count
+        lone._keys = {}
+        lone._groups = {}
+        lone._schedule = None
+        lone.status = np.zeros(count, dtype=np.int8)
+        lone.shares = None
         return lone
 
     def rows(self, batch: Batch) -> IntArray:

@@ -24,7 +24,8 @@ def _widths(grid: FloatArray, axis: int) -> FloatArray:
 
 class _CellAreas:
     def __init__(self, chart: Chart, dims: tuple[str, ...], sizes: Mapping[str, int]) -> None:
-        self.chart, self._sizes = chart, {dim: sizes[dim] for dim in dims}
+        self.chart = chart
+        self._sizes = {dim: sizes[dim] for dim in dims}
         grid = chart.positions(dims)
         self.points = np.nan_to_num(grid.reshape(-1, grid.shape[-1]), nan=1e30)
         self.tree = cKDTree(self.points, balanced_tree=False)
@@ -76,14 +77,13 @@ def _discs(cells: _CellAreas, centre: Stencil, diameter: FloatArray) -> tuple[In
 def _boxes(
     cells: _CellAreas, centre: Stencil, middle: list[FloatArray], widths: list[FloatArray]
 ) -> tuple[IntArray, ...]:
-    chart, axes = cells.chart, [cells.along(axis) for axis in range(len(middle))]
+    chart = cells.chart
+    axes = [cells.along(axis) for axis in range(len(middle))]
     cell_widths = [step[centre.cells[:, 0]] for _, step in axes]
     wide = np.flatnonzero(centre.inside & np.any(np.greater(widths, cell_widths), axis=0))
     # A box as wide as a cell gives the weights of linear interpolation.
-    middle, widths = (
-        [coordinate[wide] for coordinate in middle],
-        list(np.fmax(widths, cell_widths)[:, wide]),
-    )
+    middle = [coordinate[wide] for coordinate in middle]
+    widths = list(np.fmax(widths, cell_widths)[:, wide])
     half = [(width + step[wide]) / 2 for width, step in zip(widths, cell_widths, strict=True)]
     radius = np.linalg.norm(half, axis=0) * (_DEGREE if chart.spherical else 1)
     owner, covered = cells.near(chart.embed(middle), 1.5 * radius)
@@ -104,7 +104,8 @@ def under_footprints(
 
     ``columns`` has the positions, and a ``footprint`` or the ``width:`` of some of them.
     """
-    count, parts = len(centre.cells), []
+    count = len(centre.cells)
+    parts = []
     blank = np.full(count, np.nan)
     diameter = columns.get("footprint", blank)
     if boxed := {key.removeprefix("width:") for key in columns if key.startswith("width:")}:

@@ -22,10 +22,12 @@ def off_masked_cells(
 
     For ``wide`` rows, half of the weight must be on valid cells instead.
     """
-    usable, alive = np.diff(weights.indptr) > 0, valid[weights.indices]
+    usable = np.diff(weights.indptr) > 0
+    alive = valid[weights.indices]
     if alive.all():
         return weights, usable
-    kept, (starts, rows) = weights.copy(), _by_variable(weights, sites)
+    kept = weights.copy()
+    (starts, rows) = _by_variable(weights, sites)
     size = np.abs(weights.data)
     whole, left = (np.add.reduceat(amount, starts) for amount in (size, size * alive))
     nearest, best = (np.maximum.reduceat(amount, starts) for amount in (size, size * alive))

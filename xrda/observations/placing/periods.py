@@ -29,7 +29,8 @@ def _overlaps(
     low, high = bounds.T
     first = np.searchsorted(np.maximum.accumulate(high), start, "right")
     row, offset = runs(np.maximum(np.searchsorted(low, end, "left") - first, 0))
-    times_read, length = first[row] + offset, end - start
+    times_read = first[row] + offset
+    length = end - start
     overlap = (
         np.minimum(high[times_read], end[row]) - np.maximum(low[times_read], start[row])
     ).clip(0)

@@ -77,8 +77,11 @@ class _OnField:
     """Some ``rows`` of one sheet, set against one field. Reasons go into ``status``."""
 
     def __init__(self, placement: "Placement", field: Field, sheet: int, rows: IntArray) -> None:
-        table, self._layout = placement.table, placement.layout
-        self._placement, self._field, self._rows = placement, field, rows
+        table = placement.table
+        self._layout = placement.layout
+        self._placement = placement
+        self._field = field
+        self._rows = rows
         self._sheet = table.sheets[sheet]
         self._columns = {key: table.entries[key].to_numpy()[rows] for key in self._sheet.keys}
         self._first = exactly(np.zeros(len(rows), dtype=int))
@@ -139,7 +142,9 @@ class _OnField:
 
     def _labels(self) -> Stencil:
         """Along the dimensions without a metric. What selection left must fit too."""
-        stencil, layout, columns = self._first, self._layout, self._columns
+        stencil = self._first
+        layout = self._layout
+        columns = self._columns
         for dim, labels in self._field.labels.items():
             step = self._first
             if (wanted := columns.get(f"at:{dim}")) is not None:
@@ -156,11 +161,9 @@ class _OnField:
         return stencil._replace(inside=stencil.inside & self._in_lone_layer())
 
     def _in_lone_layer(self) -> BoolArray:
-        field, name, depth = (
-            self._field,
-            self._layout.single_depth,
-            self._columns.get("level:depth"),
-        )
+        field = self._field
+        name = self._layout.single_depth
+        depth = self._columns.get("level:depth")
         if depth is None or field.vertical or not (name or field.is_sea_surface):
             return self._first.inside
         level = np.zeros(1)
@@ -173,21 +176,18 @@ class _OnField:
 
     def _in_time(self, owner: IntArray) -> tuple[IntArray, Stencil]:
         """A stencil with a row for each time that a sample reads, and the sample that it is for."""
-        axis, table = self._field.time, self._placement.table
+        axis = self._field.time
+        table = self._placement.table
         samples: IntArray = np.arange(len(owner))
         if axis is None or "time" not in table.entries:
             if axis and axis.variable.size > 1:
                 raise self._refuse("a position along 'time'")
             return samples, _rows_of(self._first, owner)
-        times, observed = (
-            Clock.of(axis.variable.values).numbers(axis.variable.values),
-            table.numbers("time")[self._rows],
-        )
+        times = Clock.of(axis.variable.values).numbers(axis.variable.values)
+        observed = table.numbers("time")[self._rows]
         self._reject(np.isnan(observed), Status.BAD_POSITION)
-        step, lasting = (
-            along(times, observed),
-            np.isfinite(self._columns.get("start", np.nan * observed)),
-        )
+        step = along(times, observed)
+        lasting = np.isfinite(self._columns.get("start", np.nan * observed))
         if not lasting.any():
             self._reject(~step.inside, Status.OUTSIDE_TIME_WINDOW)
             return samples, _rows_of(step, owner)
@@ -206,7 +206,8 @@ class _OnField:
 
     def _on_levels(self, owner: IntArray, columns: Stencil) -> Stencil:
         """Each row goes by the first kind of level that it has."""
-        field, axis = self._field, self._field.vertical
+        field = self._field
+        axis = self._field.vertical
         if axis is None:
             return columns
         kinds = [
@@ -216,7 +217,8 @@ class _OnField:
         by_kind = {kind: self._columns[key] for kind, key in keys.items() if key in self._columns}
         if not by_kind and field.has_levels:
             raise self._refuse(f"a position along {axis.name!r}", level_remedy(axis))
-        pending, stencil = np.ones(len(self._rows), dtype=bool), None
+        pending = np.ones(len(self._rows), dtype=bool)
+        stencil = None
         for kind, levels in by_kind.items():
             of_kind = pending & np.isfinite(levels)
             pending &= ~of_kind
@@ -234,9 +236,12 @@ class _OnField:
 
     def weights(self) -> tuple[FloatArray, IntArray, IntArray]:
         """With their rows, counted among these, and their cells in the state."""
-        field, grid, count = self._field, self._field.horizontal, len(self._rows)
+        field = self._field
+        grid = self._field.horizontal
+        count = len(self._rows)
         owner: IntArray = np.arange(count)
-        stencil, size = self.centre, 1
+        stencil = self.centre
+        size = 1
         if grid:
             size = int(np.prod([field.sizes[dim] for dim in grid.dims]))
             areas = {
@@ -244,13 +249,16 @@ class _OnField:
             }
             if areas and size > 1:
                 owner, stencil = under_footprints(grid, field.sizes, stencil, self._points | areas)
-        labels, (samples, times) = self._labels(), self._in_time(owner)
-        owner, stencil = owner[samples], _rows_of(stencil, samples)
+        labels = self._labels()
+        (samples, times) = self._in_time(owner)
+        owner = owner[samples]
+        stencil = _rows_of(stencil, samples)
         outer = _rows_of(labels, owner).crossed(
             times, field.time.variable.size if field.time else 1
         )
         columns = outer.crossed(stencil, size)
-        stencil, share = self._on_levels(owner, columns), columns.weights.sum(axis=1)
+        stencil = self._on_levels(owner, columns)
+        share = columns.weights.sum(axis=1)
         whole, left = (
             np.bincount(owner, amount, count) for amount in (share, share * stencil.inside)
         )
@@ -279,8 +287,12 @@ class Placement:
         nearest: bool,
         anywhere: bool,
     ) -> None:
-        self.table, self.layout, self.status = table, layout, status
-        self.nearest, self.anywhere, self._whole = nearest, anywhere, len(rows) == len(table)
+        self.table = table
+        self.layout = layout
+        self.status = status
+        self.nearest = nearest
+        self.anywhere = anywhere
+        self._whole = len(rows) == len(table)
         largest = max(layout.fields.values(), key=lambda field: field.size)
         fields = [layout.fields.get(name, largest if anywhere else None) for name in table.names]
         if fields and not any(fields):
@@ -317,7 +329,8 @@ class Placement:
         if vector is None or not vector.along_grid:
             yield weights, rows[entry], cells
             return
-        angle, turned = placed.turn(), self.table.numbers("turned")[rows]
+        angle = placed.turn()
+        turned = self.table.numbers("turned")[rows]
         if self._whole and np.any(np.isnan(turned) & (np.abs(angle) > _NOTICEABLE_TURN)):
             way = "east" if field.name == vector.first else "north"
             warn(

@@ -38,12 +38,14 @@ def transforms_of(ways: Mapping[str, str], ensemble: Ensemble) -> dict[str, Tran
 
 
 def _is_inside(ensemble: Ensemble, name: str) -> bool:
-    values, bounds = ensemble.given(name), ensemble.bounds[name]
+    values = ensemble.given(name)
+    bounds = ensemble.bounds[name]
     return bool(len(values)) and bounds.keeps(values.min(), values.max())
 
 
 def _best_way(ensemble: Ensemble, name: str, predicted: Predicted) -> str:
-    bounds, rows = ensemble.bounds[name], ensemble.rows(name)
+    bounds = ensemble.bounds[name]
+    rows = ensemble.rows(name)
     assert predicted.operator is not None
     weights = predicted.operator[:, rows]
     reading = np.flatnonzero(np.diff(weights.indptr))
@@ -51,14 +53,14 @@ def _best_way(ensemble: Ensemble, name: str, predicted: Predicted) -> str:
         return "clipping"
     cells = ensemble.layout.cells[name]
     valid_values = ensemble.given(name)
-    values, sites = (
-        valid_values[ensemble.active[cells][ensemble.valid[cells]]],
-        ensemble.sites[rows],
-    )
-    mean, spread = values.mean(axis=1), values.std(axis=1)
+    values = valid_values[ensemble.active[cells][ensemble.valid[cells]]]
+    sites = ensemble.sites[rows]
+    mean = values.mean(axis=1)
+    spread = values.std(axis=1)
     if np.mean(np.minimum(mean - bounds.lower, bounds.upper - mean) < _NEAR * spread) < _FEW_CELLS:
         return "clipping"
-    ways, field = _transforms(bounds), ensemble.layout.fields[name]
+    ways = _transforms(bounds)
+    field = ensemble.layout.fields[name]
     best = best_map(
         maps=[fitted_map(transform, field, valid_values) for transform in ways.values()],
         limits=bounds[:2],
@@ -73,7 +75,8 @@ def _best_way(ensemble: Ensemble, name: str, predicted: Predicted) -> str:
 def chosen_ways(setup: Setup, ensemble: Ensemble, predicted: Predicted) -> dict[str, str]:
     if len(ensemble.members) <= FEWEST_TO_VALIDATE or predicted.asynchronous:
         return {}
-    ways, table = {}, setup.table
+    ways = {}
+    table = setup.table
     for variable, rows in groups(table.variable[predicted.rows]).items():
         name = table.names[variable]
         plain = not table.wide[predicted.rows[rows]].any()

@@ -27,7 +27,8 @@ def has_sums(setup: Setup, ensemble: Ensemble) -> bool:
 
 def _room(ensemble: Ensemble, name: str, bounds: Bounds) -> tuple[FloatArray, FloatArray]:
     """The least and the greatest increment of each member at a variable's active cells."""
-    cells, rows = ensemble.layout.cells[name], ensemble.rows(name)
+    cells = ensemble.layout.cells[name]
+    rows = ensemble.rows(name)
     values = ensemble.anomalies[rows] + ensemble.mean[cells][ensemble.active[cells], None]
     return bounds.lower - values, bounds.upper - values
 

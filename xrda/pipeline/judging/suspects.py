@@ -46,7 +46,8 @@ def _by_variable(setup: Setup, used: Predicted, left: Any) -> Iterator[IntArray]
 
 def contradicted(setup: Setup, ensemble: Ensemble, used: Predicted, left: Any) -> BoolArray:
     """Which entries their left-out values show to be gross errors."""
-    gross, threshold = np.zeros(len(used.rows), dtype=bool), setup.request.outlier_threshold or 0.0
+    gross = np.zeros(len(used.rows), dtype=bool)
+    threshold = setup.request.outlier_threshold or 0.0
     for rows in _by_variable(setup, used, left):
         residual = left.residual[rows, 0]
         expected = np.sqrt(left.variance + (used.error * used.error_factor) ** 2)[rows]

@@ -30,7 +30,8 @@ _BIASED = 4.5  # standard errors
 
 def _prior_mean(network: Network, window: object, arrays: Arrays, table: Table) -> FloatArray:
     """At the entries of another ``table``; NaN where there is none."""
-    layout, mean = network.layout, np.full(len(table), np.nan)
+    layout = network.layout
+    mean = np.full(len(table), np.nan)
     try:
         with warnings.catch_warnings(action="ignore", category=XrdaWarning):  # it is only a guess
             moved, assignment = Network(table, layout, network.operator).assigned(window)
@@ -75,14 +76,16 @@ def likely_mistake(
 
     Other places and times are tried only with the members' ``arrays`` at hand.
     """
-    mean, spread = ledger.means("prior_mean"), ledger.means("prior_spread")
+    mean = ledger.means("prior_mean")
+    spread = ledger.means("prior_spread")
     rows = np.flatnonzero(ledger.measured & np.isfinite(mean))
     if len(rows) > _COMPARED:  # whole rows of the table, so that vectors stay together
         stride = len(rows) // _COMPARED + 1
         rows = rows[network.table.entries["row"].to_numpy()[rows] % stride == 0]
     if not len(rows):
         return ""
-    table, layout = network.table, network.layout
+    table = network.table
+    layout = network.layout
     expected = np.hypot(np.sqrt(inflation) * spread, np.nan_to_num(error))[rows]
     for part in groups(table.variable[rows]).values():
         typical = np.abs(table.values[rows[part]] - mean[rows[part]]).mean()
@@ -123,7 +126,8 @@ def is_too_narrow(
     faults.
     """
     used = ledger.measured
-    values, error = table.values[used], error[used]
+    values = table.values[used]
+    error = error[used]
     variance = ledger.means("prior_spread")[used] ** 2 + error**2
     squares = (values - ledger.means("prior_mean")[used]) ** 2
     # Sums, since few members give some places far too little variance by chance.

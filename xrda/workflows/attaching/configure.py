@@ -95,7 +95,8 @@ def configure(
     if member_dim is not None:
         settings["member_dim"] = member_dimension(dataset, member_dim)
     if coords is not None:
-        old, new = settings.get("coords"), _coords(dataset, coords)
+        old = settings.get("coords")
+        new = _coords(dataset, coords)
         settings["coords"] = old | new if isinstance(old, dict) and isinstance(new, dict) else new
     if mask is not None:
         named = [*mask, *mask.values()] if isinstance(mask, Mapping) else mask
@@ -135,7 +136,9 @@ def configure(
 
 def _check_applied(layout: Layout, settings: Mapping[str, Any]) -> None:
     """No choice may be accepted and then ignored."""
-    fields, coords, mask = layout.fields, settings.get("coords"), settings.get("mask", {})
+    fields = layout.fields
+    coords = settings.get("coords")
+    mask = settings.get("mask", {})
     coords = coords if isinstance(coords, dict) else {}
     by_variable = {
         key.partition(":")[2]: choice for key, choice in coords.items() if isinstance(choice, dict)

@@ -55,7 +55,14 @@ def _recipe(
         raise InputError(f"basis must be 'variance' or a DataArray on the grid, not {basis!r}.")
     variance = variance or ("constant" if "variance" in fixed or name == "spde" else "local")
     kind = "given" if isinstance(basis, xr.DataArray) else basis
-    return Recipe(name, fixed, variance, bool(anisotropic), bool(nugget), kind)
+    return Recipe(
+        model=name,
+        given=fixed,
+        variance=variance,
+        anisotropic=bool(anisotropic),
+        nugget=bool(nugget),
+        basis=kind,
+    )
 
 
 def fit_covariance(
@@ -102,7 +109,9 @@ def _fit_all(
     warm_from: xr.Dataset,
     arrays: Arrays,
 ) -> dict[tuple[str, str], FloatArray]:
-    gaps, latest, by_batch = Gaps(layout), Fits(), []
+    gaps = Gaps(layout)
+    latest = Fits()
+    by_batch = []
     for batch in layout.batches():
         gaps.note(ensemble := ensemble_of(layout, arrays, batch, transforms))
         by_batch.append(fitted_models(layout.dataset, recipes, ensemble, latest, warm_from)[1])

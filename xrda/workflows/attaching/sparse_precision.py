@@ -77,4 +77,9 @@ def sparse_precision(dataset: xr.Dataset, shrinkage: float | None) -> SparsePrec
     order = np.argsort(np.argsort(layout.stored_order)[ensemble.active])
     graph = symmetric(np.column_stack(links.nonzero()), size)
     labels = _labels(layout)[ensemble.active].iloc[order].reset_index(drop=True)
-    return SparsePrecision(precision[order][:, order], graph[order][:, order], labels, statistics)
+    return SparsePrecision(
+        precision=precision[order][:, order],
+        graph=graph[order][:, order],
+        labels=labels,
+        statistics=statistics,
+    )

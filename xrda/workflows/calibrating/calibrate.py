@@ -53,7 +53,8 @@ def _with_ground(layout: Layout, table: Table, request: Request) -> Layout:
         status = np.zeros(len(table), dtype=np.int8)
         weights = operator_of("linear").place(table, layout, rows, status)
         assert weights is not None
-        grid, members = field.horizontal, layout.dataset.variables[name].values
+        grid = field.horizontal
+        members = layout.dataset.variables[name].values
         members = layout.view(name, members, layout.batches()[0])
         mean = np.where(present_in(members), members, np.nan).mean(axis=-1, dtype=float)
         seen = weights[rows][:, layout.cells[name]] @ mean.ravel()
@@ -95,16 +96,24 @@ def _analyses_of(whole: Setup) -> tuple[Iterator[Analysis], int]:
 
     A state that goes by regions is read only where some of its observations are.
     """
-    layout, batches = whole.layout, dates_sampled(whole)
+    layout = whole.layout
+    batches = dates_sampled(whole)
     require_same_members(layout)
 
     def surveyed(batch: Batch) -> Analysis:
         part, ensemble, entries, sample = surveyed_part(whole, batch)
-        return Analysis(part, ensemble, part.predict(ensemble), entries, sample)
+        return Analysis(
+            setup=part,
+            ensemble=ensemble,
+            predicted=part.predict(ensemble),
+            entries=entries,
+            sample=sample,
+        )
 
     if goes_by_regions(layout, whole.table, whole.request):
         return map(surveyed, batches), len(batches)
-    arrays, entries = load(layout), np.arange(len(whole.table))
+    arrays = load(layout)
+    entries = np.arange(len(whole.table))
     evaluated = None if whole.network.operator.linear else whole.evaluate(layout.dataset.compute())
 
     def loaded(batch: Batch) -> Analysis:
@@ -119,7 +128,8 @@ def _name_any_mistake(
     setup: Setup, ledger: Ledger, kinds: Mapping[str, str | None], unasked: bool
 ) -> None:
     """A calibration would bury it, so none is made ``unasked``."""
-    table, layout = setup.table, setup.layout
+    table = setup.table
+    layout = setup.layout
     unknown = np.array([kinds.get(name) == "obs_error" for name in table.names], dtype=bool)
     error = np.where(unknown[table.variable], np.nan, setup.noise.error)
     arrays = None if layout.chunked else load(layout)
@@ -153,11 +163,9 @@ def learn(
     request, kinds = learning_request(layout, table, request)
     setup = Setup(layout, table, request, learning=True)
     analyses, count = _analyses_of(setup)
-    collector, ledger, gaps = (
-        Collector(setup, kinds, count),
-        Ledger(setup.network),
-        Gaps(setup.layout),
-    )
+    collector = Collector(setup, kinds, count)
+    ledger = Ledger(setup.network)
+    gaps = Gaps(setup.layout)
     with serial_blas():
         for analysis in analyses:
             gaps.note(analysis.ensemble)

@@ -45,7 +45,10 @@ class Estimates:
     def __init__(
         self, setup: Setup, collector: Collector, kinds: Mapping[str, str | None], wishes: Wishes
     ) -> None:
-        self._setup, self._collector, self._kinds, self._wishes = setup, collector, kinds, wishes
+        self._setup = setup
+        self._collector = collector
+        self._kinds = kinds
+        self._wishes = wishes
         self._before = wishes.before or Calibration()
 
     def calibration(self) -> Calibration:
@@ -100,7 +103,8 @@ class Estimates:
 
     def _anchored(self, name: str) -> Calibrated:
         """Against the anchor that was asked for or used before, or else the most accurate."""
-        sources, old = self._sources(name), self._before.variables.get(name)
+        sources = self._sources(name)
+        old = self._before.variables.get(name)
         if self._wishes.anchor in sources:
             return self._calibrated(name, self._wishes.anchor)
         if old and old.anchor is not None and set(sources) - {""}:
@@ -115,8 +119,10 @@ class Estimates:
     def _calibrated(
         self, name: str, anchor: str | None, held: Mapping[str, float] | None = None
     ) -> Calibrated:
-        setup, innovations = self._setup, self._collector.innovations[name]
-        kind, old = self._kinds.get(name), self._before.variables.get(name)
+        setup = self._setup
+        innovations = self._collector.innovations[name]
+        kind = self._kinds.get(name)
+        old = self._before.variables.get(name)
         choices = {key: option_of(option, name) for key, option in self._wishes.given.items()}
         sources = {} if anchor is None else (old.sources if old else {}) | self._sources(name)
         ordered = [anchor or "", *(label for label in sources if label != anchor)]

@@ -93,7 +93,8 @@ def _terrain(
     rows: IntArray,
 ) -> tuple[FloatArray, FloatArray]:
     """The ground at the cells, and what the lapse rate multiplies at the observations."""
-    ground, cells = np.zeros(len(problem.sites)), ensemble.rows(name)
+    ground = np.zeros(len(problem.sites))
+    cells = ensemble.rows(name)
     drift: FloatArray = np.zeros(len(rows))
     if not setup.network.operator.pointwise:
         return ground, drift
@@ -110,7 +111,8 @@ def _terrain(
         grid = ensemble.layout.fields[name].horizontal
         stations = grid and len(grid.dims) == 1 and not ensemble.layout.partial
         if stations and np.median(np.abs(setup.network.rise[rows[entries]])) < 1:
-            above, innovations.on_sites = np.zeros(len(ground)), True
+            above = np.zeros(len(ground))
+            innovations.on_sites = True
             above[cells] = relief(problem.sites.horizontal[cells], heights)
             drift = problem.operator @ above + drift
     return ground, drift
@@ -158,7 +160,9 @@ class Collector:
     """Gathers each variable's ``innovations``, and the groups that are ``related`` at first."""
 
     def __init__(self, whole: Setup, kinds: Mapping[str, str | None], analyses: int) -> None:
-        self._names, self._kinds, self._fits = whole.names, kinds, Fits()
+        self._names = whole.names
+        self._kinds = kinds
+        self._fits = Fits()
         self.innovations: dict[str, Innovations] = defaultdict(Innovations)
         self.related: list[list[str]] = []
         dated = whole.request.times is not None
@@ -208,7 +212,8 @@ class Collector:
         name: str,
         rows: IntArray,
     ) -> None:
-        setup, ensemble = analysis.setup, analysis.ensemble
+        setup = analysis.setup
+        ensemble = analysis.ensemble
         innovations = self.innovations[name]
         anomalies = ensemble.anomalies[ensemble.rows(name)]
         if innovations.stretch is None:
@@ -240,7 +245,8 @@ class Collector:
 
 def _stretch(ensemble: Ensemble, name: str) -> FloatArray:
     """The horizontal distance that is worth one unit of each further axis."""
-    anomalies, sites = ensemble.anomalies[ensemble.rows(name)], ensemble.sites[ensemble.rows(name)]
+    anomalies = ensemble.anomalies[ensemble.rows(name)]
+    sites = ensemble.sites[ensemble.rows(name)]
     if not (ensemble.layout.fields[name].horizontal and varying_axes(sites)):
         return stretch_of([], sites.axes.shape[1])
     if not anomalies.any():

@@ -66,7 +66,9 @@ class Learner:
         applied: float,
         sources: Sequence[str],
     ) -> None:
-        self._mine, self._kind, self._old = innovations, kind, old
+        self._mine = innovations
+        self._kind = kind
+        self._old = old
         self._applied = 0.0 if innovations.on_sites else applied
         self.spread_factor = 1.0  # `posterior` sets it
         self._others = list(sources[1:])
@@ -93,13 +95,15 @@ class Learner:
     def _fit(self, values: Mapping[str, float]) -> tuple[float, FloatArray, FloatArray]:
         """The negative log-likelihood less its constant, and the slopes' means and variances."""
         count = len(self._centre)
-        cost, products = 0.0, np.zeros((count + 1, count + 1))
+        cost = 0.0
+        products = np.zeros((count + 1, count + 1))
         for piece in self._mine.pieces:
             log_determinant, white = piece.evidence.whitened(
                 values, self._obs_scales(values, piece)
             )
             white[0] -= self._centre @ white[1:]
-            cost, products = cost + log_determinant, products + white @ white.T
+            cost = cost + log_determinant
+            products = products + white @ white.T
         if not (self._doubt.any() and np.isfinite(products).all()):
             return (cost + products[0, 0]) / 2, self._centre, self._doubt
         root = np.sqrt(self._doubt)
@@ -111,7 +115,8 @@ class Learner:
 
     def _screen(self, values: Mapping[str, float], threshold: float) -> None:
         for _ in range(_SCREENINGS):
-            slopes, screened = self._fit(values)[1], False
+            slopes = self._fit(values)[1]
+            screened = False
             for piece in self._mine.pieces:
                 surprises = piece.evidence.surprises(
                     values, self._obs_scales(values, piece), slopes
@@ -127,8 +132,11 @@ class Learner:
 
         A variable is ``driven`` if it is related to a global parameter.
         """
-        old, fixed, priors = self._old, dict[str, float](), dict[str, Any]()
-        before, start = Normal(**old.posterior) if old else None, {}
+        old = self._old
+        fixed = dict[str, float]()
+        priors = dict[str, Any]()
+        before = Normal(**old.posterior) if old else None
+        start = {}
         weak = _weak_priors(self._mine, self._kind, located, driven)
         weak |= dict.fromkeys(self._sizes, weak[self._kind]) if self._kind else {}
         for key, default in weak.items():
@@ -150,7 +158,8 @@ class Learner:
         priors = dict(sorted(priors.items(), key=lambda item: item[0].endswith("range")))
         few = sum(len(piece.rows) for piece in self._mine.pieces) <= _SEARCHED_TWICE
         normal, evidence = laplace(lambda free: self._fit(fixed | free)[0], priors, before, few)
-        values, absent = fixed | normal.values(normal.mean), self._doubtful(choices, priors)
+        values = fixed | normal.values(normal.mean)
+        absent = self._doubtful(choices, priors)
         if absent:
             # A weak prior never lets them be zero, and model error weakens the links between
             # variables. So the ensemble that lacks nothing competes as a hypothesis of its own.
@@ -200,7 +209,9 @@ class Learner:
 
 def warn_if_absurd(name: str, innovations: Innovations, learned: Calibrated) -> None:
     """Calibration can explain any misfit, a mistake in the observations included."""
-    values, size, spread = learned.values, innovations.rms(0), np.sqrt(innovations.expected)
+    values = learned.values
+    size = innovations.rms(0)
+    spread = np.sqrt(innovations.expected)
     reasons = [
         f"{key} came out as {values[key]:.3g}"
         for key, (low, high) in _PLAUSIBLE.items()

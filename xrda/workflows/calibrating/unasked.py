@@ -42,7 +42,8 @@ def _one_batch(
     setup: Setup, batch: Batch, arrays: Mapping[str, np.ndarray]
 ) -> tuple[Layout, Table]:
     """The members of a ``batch`` in memory, and the table with all other entries ruled out."""
-    layout, table = setup.layout, setup.table
+    layout = setup.layout
+    table = setup.table
     dataset = layout.dataset.isel({dim: [index] for dim, index in batch.items()})
     members = {name: dataset.variables[name].copy(data=arrays[name]) for name in layout.fields}
     ruled_out = np.ones(len(table))

@@ -37,7 +37,8 @@ class Correction:
         self, drifts: Mapping[str, Drift], table: Table, ensemble: Ensemble, result: StepResult
     ) -> dict[str, Drift]:
         """The ``drifts``, with what the analysis of this forecast adds."""
-        used, drifts = result.used, dict(drifts)
+        used = result.used
+        drifts = dict(drifts)
         if used.operator is None or used.weights is None or result.increments is None:
             return drifts
         shift = used.operator @ result.increments[: len(ensemble.anomalies)].mean(axis=1)
@@ -57,7 +58,8 @@ def corrected(
     duration: float,
 ) -> Correction:
     """Add their drift to the forecasts ``after`` of the variables ``names``, in place."""
-    at_cells, means = np.zeros((layout.size, PREDICTORS)), {}
+    at_cells = np.zeros((layout.size, PREDICTORS))
+    means = {}
     for name in (name for name in names if after[name].shape == before[name].shape):
         start, forecast = (layout.view(name, arrays[name], {}) for arrays in (before, after))
         # Cells on which the members agree, such as bare ground or land, are left alone.

@@ -80,7 +80,8 @@ class _Cycle:
                 "at a time, with sel."
             )
         table = request.table(obs, layout)
-        self.timetable, prior = Timetable(layout, table, plan.times, continues), layout.dataset
+        self.timetable = Timetable(layout, table, plan.times, continues)
+        prior = layout.dataset
         _require_room(layout, len(self.timetable.cycles), plan)
         per_time = [rows for stops in self.timetable.cycles for _, rows in stops]
         more = {"per_time": per_time, "lag": bool(plan.lag), "model_error": plan.model_error}
@@ -95,18 +96,26 @@ class _Cycle:
         # Of the latest forecast.
         self._correction: Correction | None = None
         self._constants: list[str] = []
-        self._ledger, self._carry = Ledger(setup.network), setup.start()
-        self.progress, self._totals = Progress(prior, [], [], {}), Totals(setup, self.timetable)
+        self._ledger = Ledger(setup.network)
+        self._carry = setup.start()
+        self.progress = Progress(state=prior, finished=[], window=[], learned={})
+        self._totals = Totals(setup, self.timetable)
 
     def _reach(
         self, stops: list[Stop], past: list[dict[str, np.ndarray]], rng: np.random.Generator
     ) -> tuple[xr.Dataset, Ensemble, Predicted, BoolArray]:
         """Run to the analysis time, predicting each observation on the way."""
-        forecaster, setup, number = self._forecaster, self.setup, self.progress.cycles
+        forecaster = self._forecaster
+        setup = self.setup
+        number = self.progress.cycles
         begun = start = self.timetable.analyses[number - 1] if number else self.timetable.start
-        state, seen, failures = self.progress.state, [], []
-        self._correction, self._constants = None, []
-        network, error = setup.network, setup.noise.error
+        state = self.progress.state
+        seen = []
+        failures = []
+        self._correction = None
+        self._constants = []
+        network = setup.network
+        error = setup.noise.error
         for time, rows in stops:
             state, failed = forecaster.advance(state, start, time, past, rng)
             if setup.learns_model_error and time == stops[-1][0] > begun:
@@ -118,8 +127,10 @@ class _Cycle:
                 lost = lacking(evaluated[wanted]) | blown_up(evaluated[wanted], error[rows[wanted]])
                 if 0 < lost.sum() <= len(lost) - 2:
                     forecaster.redraw(state, lost, past, rng)
-                    failed, evaluated = failed | lost, network.evaluate(state, rows)
-            ensemble, start = setup.ensemble(forecaster.layout, forecaster.arrays(state), {}), time
+                    failed = failed | lost
+                    evaluated = network.evaluate(state, rows)
+            ensemble = setup.ensemble(forecaster.layout, forecaster.arrays(state), {})
+            start = time
             now = network.predict(ensemble, rows, error, evaluated)
             seen.append(self._totals.add(ensemble, time, now))
             failures.append(failed)
@@ -133,7 +144,8 @@ class _Cycle:
 
     def _correct(self, forecast: xr.Dataset, duration: float) -> None:
         """Beside a model's parameters no drift is learned, since it would swallow their signal."""
-        setup, layout = self.setup, self._forecaster.layout
+        setup = self.setup
+        layout = self._forecaster.layout
         before, after = (
             self._forecaster.arrays(state) for state in (self.progress.state, forecast)
         )
@@ -151,8 +163,11 @@ class _Cycle:
             ensemble.clip(after)
 
     def advance(self, seed: int) -> None:
-        progress, setup, forecaster = self.progress, self.setup, self._forecaster
-        number, keep = progress.cycles, self.plan.keep
+        progress = self.progress
+        setup = self.setup
+        forecaster = self._forecaster
+        number = progress.cycles
+        keep = self.plan.keep
         rng = stream(seed, FORECAST, number)
         past = [history.part(earlier_record, "members") for earlier_record in progress.window]
         state, ensemble, predicted, failed = self._reach(self.timetable.cycles[number], past, rng)
@@ -168,10 +183,12 @@ class _Cycle:
             result = self._watched(ensemble, result)
         elif self.timetable.analyses[number] > self.timetable.start:
             result = idle_step(setup, ensemble, result, rng)
-        self._carry, rows = replace(result.carry, operator=None), predicted.offered
+        self._carry = replace(result.carry, operator=None)
+        rows = predicted.offered
 
         record = history.opened(forecaster.layout, forecaster.arrays(state), keep)
-        members, increments = history.part(record, "members"), result.increments
+        members = history.part(record, "members")
+        increments = result.increments
         for updated, arrays in zip((ensemble, *earlier), (members, *past), strict=True):
             if increments is not None and len(increments) and len(updated.anomalies):
                 its_increments, increments = np.split(increments, [len(updated.anomalies)])
@@ -194,11 +211,14 @@ class _Cycle:
 
     def _watched(self, ensemble: Ensemble, result: StepResult) -> StepResult:
         """With what the innovations say of divergence, and with adaptive inflation."""
-        used, increments = result.used, result.increments
+        used = result.used
+        increments = result.increments
         watch = result.carry.watch.after(self.progress.cycles, misfit(self.setup, result))
-        inflation, statistics = result.carry.inflation, dict(result.statistics)
+        inflation = result.carry.inflation
+        statistics = dict(result.statistics)
         if self.setup.adapts and increments is not None:
-            error, present = used.error * used.error_factor, increments[: len(ensemble.anomalies)]
+            error = used.error * used.error_factor
+            present = increments[: len(ensemble.anomalies)]
             inflation = learn_inflation(inflation, used.innovation, used.anomalies, error)
             observed = None if used.operator is None else cells_read(used.operator)
             wider, inflation = inflate_analysis(
@@ -229,7 +249,8 @@ class _Cycle:
 
     def save(self, checkpoint: Checkpoint) -> None:
         """Only what may differ from the prior."""
-        state, learned = self.progress.state, self._carry.stored(self.setup.has_posterior)
+        state = self.progress.state
+        learned = self._carry.stored(self.setup.has_posterior)
         learned["error"] = self._forecaster.first_error
         grown = self._grown(self.progress.state)
         fixed = [name for name in state.xindexes if not grown & set(state[name].dims)]
@@ -237,18 +258,23 @@ class _Cycle:
         checkpoint.save(replace(self.progress, learned=learned), state)
 
     def restore(self, progress: Progress) -> None:
-        forecaster, prior, saved = self._forecaster, self._forecaster.first.dataset, progress.state
+        forecaster = self._forecaster
+        prior = self._forecaster.first.dataset
+        saved = progress.state
         saved = saved.drop_encoding()
         for name in set(saved.variables) & set(prior.variables):
-            restored, first = saved.variables[name], prior.variables[name]
+            restored = saved.variables[name]
+            first = prior.variables[name]
             if name in forecaster.first.fields or restored.shape == first.shape:
-                restored.attrs, restored.encoding = first.attrs, first.encoding
+                restored.attrs = first.attrs
+                restored.encoding = first.encoding
             restored.attrs = restored.attrs or first.attrs  # the first release saved none
         time = self.timetable.native(self.timetable.analyses[progress.cycles - 1])
         state = holding(prior, {self.timetable.name: time})
         progress.state = with_variables(state, saved.variables, saved.coords, self._grown(saved))
         forecaster.layout = forecaster.layout_of(forecaster.arrays(progress.state), progress.state)
-        forecaster.first_error, self.progress = progress.learned["error"], progress
+        forecaster.first_error = progress.learned["error"]
+        self.progress = progress
         self._carry = Carry.restored(self.setup.method, progress.learned)
         for record in (*progress.finished, *progress.window):
             self._ledger.restore(record, self.setup.noise.error)
@@ -258,7 +284,8 @@ class _Cycle:
             self._totals.restore(record)
 
     def result(self, seed: int) -> xr.Dataset:
-        progress, setup = self.progress, self.setup
+        progress = self.progress
+        setup = self.setup
         records: list[Record] = [*progress.finished]
         records += [
             history.closed(self._forecaster.layout, record, self.plan.keep)
@@ -272,11 +299,20 @@ class _Cycle:
         )
         numbers = stacked([history.part(record, "number") for record in records], time.shape)
         attrs = setup.request.attributes(seed, **vars(self.plan))
-        described = gridded, numbers, (self.timetable.name,), attrs
-        return finish(setup, self._ledger, self._carry, dataset, *described)
+        return finish(
+            setup,
+            self._ledger,
+            self._carry,
+            dataset,
+            gridded,
+            numbers,
+            (self.timetable.name,),
+            attrs,
+        )
 
     def _report(self, failed: BoolArray) -> None:
-        error, dim = self._forecaster.first_error, self._forecaster.layout.member_dim
+        error = self._forecaster.first_error
+        dim = self._forecaster.layout.member_dim
         if len(self.setup.table):
             self._ledger.warn_if_none_used("the result is a free run")
         if failed.any():

@@ -33,11 +33,14 @@ class Forecaster:
         vectorized: bool,
         transforms: Transforms,
     ) -> None:
-        self._model, self._timetable, self._vectorized = model, timetable, vectorized
+        self._model = model
+        self._timetable = timetable
+        self._vectorized = vectorized
         self.first = self.layout = layout
         self._transforms = transforms
         self._layouts = {self._shapes(self.arrays(layout.dataset)): layout}
-        self._noise, self.first_error = Cache[Covariance](), ""
+        self._noise = Cache[Covariance]()
+        self.first_error = ""
 
     def arrays(self, state: xr.Dataset) -> dict[str, np.ndarray]:
         return {name: state.variables[name].values for name in self.layout.fields}
@@ -115,7 +118,8 @@ class Forecaster:
                 members[failed] = np.tensordot(weights, members[~failed], axes=1)
 
     def add_noise(self, state: xr.Dataset, model_error: Any, rng: np.random.Generator) -> None:
-        layout, arrays = self.layout, self.arrays(state)
+        layout = self.layout
+        arrays = self.arrays(state)
         every = np.ones(layout.size, dtype=bool)
         covariance = self._noise.get(layout, lambda: state_covariance(model_error, layout, every))
         draws = covariance.draw(layout.dataset.sizes[layout.member_dim], rng)

@@ -33,7 +33,8 @@ class Timetable:
             raise InputError(
                 "The observations have no time. Add a 'time' column, or name it with columns=."
             )
-        self.name, self._clock = layout.schedule.name, layout.schedule.clock
+        self.name = layout.schedule.name
+        self._clock = layout.schedule.clock
         self._source = layout.dataset.variables[self.name]
         self.start = float(self._clock.numbers(self._source.values))
         made = table.numbers("time") if len(table) else np.empty(0)
@@ -59,10 +60,8 @@ class Timetable:
         self.outside = ~((made >= self.start) & (made <= self.analyses[-1]))
         lasting = np.isfinite(begun) & ~self.outside
         stops = np.unique(np.concatenate([self.analyses, made[~self.outside], begun[lasting]]))
-        self.stops, self.periods = (
-            np.union1d(self.start, stops),
-            (np.flatnonzero(lasting), begun[lasting], made[lasting]),
-        )
+        self.stops = np.union1d(self.start, stops)
+        self.periods = (np.flatnonzero(lasting), begun[lasting], made[lasting])
         self._whole = self._source.dtype.kind in "iu" and not np.any(stops % 1)
         rows = groups(np.where(self.outside, -1, np.searchsorted(stops, made)))
         self.cycles: list[list[Stop]] = [[] for _ in self.analyses]
@@ -78,7 +77,8 @@ class Timetable:
             np.diff(every, prepend=-np.inf) > 1e-13 * np.abs(every).max() + 1e-12 * np.ptp(every)
         )
         leader = np.empty(group[-1] + 1)
-        leader[group], leader[group[np.searchsorted(every, anchors)]] = every, anchors
+        leader[group] = every
+        leader[group[np.searchsorted(every, anchors)]] = anchors
         nearest = np.minimum(np.searchsorted(every, made), len(every) - 1)
         return np.where(np.isfinite(made), leader[group[nearest]], np.nan)
 

@@ -24,7 +24,9 @@ class Totals:
     """
 
     def __init__(self, setup: Setup, timetable: Timetable) -> None:
-        self._setup, self._stops, table = setup, timetable.stops, setup.table
+        self._setup = setup
+        self._stops = timetable.stops
+        table = setup.table
         applicable = slice(None if setup.network.operator.pointwise else 0)
         self._rows, self._start, self._end = (values[applicable] for values in timetable.periods)
         self._summed = table.numbers("sum")[self._rows] == 1
@@ -56,14 +58,16 @@ class Totals:
         """Count this state. Returns ``predicted``, with the totals of the periods that end now."""
         if not len(periods := np.flatnonzero((self._start <= time) & (time <= self._end))):
             return predicted
-        rows, setup = self._rows[periods], self._setup
+        rows = self._rows[periods]
+        setup = self._setup
         now = setup.network.predict(ensemble, rows, setup.noise.error, None, judged=False)
         sums = np.full((len(rows), self._sums.shape[1]), np.nan)
         sums[np.searchsorted(rows, now.rows)] = now.mean[:, None] + now.anomalies
         sums *= self._weights(time, periods)[:, None]
         sums[np.searchsorted(rows, self._open)] += self._sums
         going_on = self._end[periods] > time
-        self._open, self._sums = rows[going_on], sums[going_on]
+        self._open = rows[going_on]
+        self._sums = sums[going_on]
         ending = np.isin(predicted.rows, rows)
         values = predicted.mean[:, None] + predicted.anomalies
         values[ending] = sums[np.searchsorted(rows, predicted.rows[ending])]
@@ -95,7 +99,8 @@ class Totals:
         now = now.only(known := np.isfinite(self._sums[slots].sum(axis=1)))
         self._moving = slots[known]
         anomalies = self._sums[self._moving] - self._sums[self._moving].mean(axis=1, keepdims=True)
-        places, ages = now.places(ensemble.layout.sites), np.zeros(len(anomalies), np.int32)
+        places = now.places(ensemble.layout.sites)
+        ages = np.zeros(len(anomalies), np.int32)
         return Past(anomalies, places, ages) if len(anomalies) else None
 
     def move(self, increments: FloatArray) -> None:

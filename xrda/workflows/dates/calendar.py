@@ -56,7 +56,8 @@ def _read(
     dataset: xr.Dataset, name: str, obs: Any, request: Request, keep: tuple[str, ...]
 ) -> tuple[Table, Clock]:
     """With dates if the table has them, and else with numbers, such as years."""
-    samples, reading = [np.datetime64(0, "s"), 0.0], request.reading
+    samples = [np.datetime64(0, "s"), 0.0]
+    reading = request.reading
     if not isinstance(request.times, str):
         first_time = np.ravel(request.times)[:1]
         samples = [
@@ -135,7 +136,9 @@ def over_dates(
     table, clock = _read(dataset, name, obs, request, keep)
     is_frequency = isinstance(times, str) and times != "each"
     table = table if is_frequency else _as_instants(table)
-    made, attrs, more = table.numbers("time"), {"standard_name": "time"}, {}
+    made = table.numbers("time")
+    attrs = {"standard_name": "time"}
+    more = {}
     if is_frequency:  # a period that ends at midnight belongs to the day before
         made = np.where(np.isfinite(table.numbers("start")), table.numbers("start"), made)
     values = clock.times(np.unique(made[np.isfinite(made)]))
@@ -147,7 +150,8 @@ def over_dates(
     elif times != "each":
         if request.reading.time_window is not None:
             raise InputError("A frequency gives each analysis its period. Leave time_window out.")
-        edges, attrs["bounds"] = _periods(values, times), f"{name}_bounds"
+        edges = _periods(values, times)
+        attrs["bounds"] = f"{name}_bounds"
         _require_within_one(table, clock.numbers(edges), times)
         values = edges[:-1]
         more = {attrs["bounds"]: ((name, f"{name}_ends"), np.column_stack([values, edges[1:]]))}

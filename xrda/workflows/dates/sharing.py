@@ -47,7 +47,9 @@ def _evaluated(setup: Setup, prior: xr.Dataset) -> FloatArray | None:
     """A function is run once. It may give a value for every entry, or for those of one date."""
     if setup.network.operator.linear:
         return None
-    table, dim, operator = setup.table, setup.layout.member_dim, setup.request.operator
+    table = setup.table
+    dim = setup.layout.member_dim
+    operator = setup.request.operator
     output = operator(prior.copy(deep=True)) if callable(operator) else operator
     evaluated = np.full((len(table), prior.sizes[dim]), np.nan)
     parts = [setup.assignment.rows(batch) for batch in setup.layout.batches()]
@@ -66,21 +68,32 @@ def _networks(setup: Setup, ensemble: Ensemble, evaluated: FloatArray | None) ->
         sound, predicted = setup.sound(ensemble.at(batch), evaluated)
         used, outlying = screened(setup, predicted)
         key = (used.key, used.error.tobytes(), sound.failed.tobytes()) if shares else number
-        networks[key].append(_Date(number, sound, predicted, used, outlying))
+        networks[key].append(
+            _Date(number=number, ensemble=sound, predicted=predicted, used=used, outlying=outlying)
+        )
     return sorted(networks.values(), key=lambda dates: -len(dates[0].used.rows))
 
 
 class _DateRun:
     def __init__(self, setup: Setup, seed: int, evaluated: FloatArray | None) -> None:
-        self._setup, self._seed, self._evaluated = setup, seed, evaluated
-        self.gridded, self.carry = Gridded(setup.layout, load(setup.layout)), setup.start()
+        self._setup = setup
+        self._seed = seed
+        self._evaluated = evaluated
+        self.gridded = Gridded(setup.layout, load(setup.layout))
+        self.carry = setup.start()
         self.outcomes: dict[int, Outcome] = {}
         self._memory: dict[str, Any] = {}
 
     def solve(self, date: _Date) -> StepResult:
-        arguments = self._setup, date.ensemble, self._evaluated, self.carry, self._seed, date.number
         ensemble, result, outcome = analyse(
-            *arguments, retune=not self.outcomes, memory=self._memory
+            self._setup,
+            date.ensemble,
+            self._evaluated,
+            self.carry,
+            self._seed,
+            date.number,
+            retune=not self.outcomes,
+            memory=self._memory,
         )
         self.gridded.add(ensemble, result.increments)
         self.outcomes[date.number], self.carry = outcome, result.carry
@@ -90,7 +103,9 @@ class _DateRun:
     def follow(self, first: _Date, result: StepResult, dates: list[_Date]) -> list[_Date]:
         """Give ``dates`` the gain of the ``first``. Returns those that need their own."""
         assert result.solution and result.solution.gain and result.increments is not None
-        setup, left, count = self._setup, [], len(first.used.rows)
+        setup = self._setup
+        left = []
+        count = len(first.used.rows)
         innovations = np.column_stack([each.used.innovation for each in (first, *dates)])
         shifts, misfits, left_out, _ = result.solution.gain(innovations)
         shifts = np.ascontiguousarray(shifts.T - shifts[:, 0])

@@ -26,7 +26,8 @@ class Solved:
 
 def _apply(block: np.ndarray, solved: Solved, start: int, block_info: Any = None) -> np.ndarray:
     """A (*field.dims, member) block, updated, with the diagnostics as further members."""
-    place, size = block_info[0], block.shape[-1]
+    place = block_info[0]
+    size = block.shape[-1]
     index = np.ix_(*(np.arange(*ends) for ends in place["array-location"][:-1]))
     cells = start + np.ravel_multi_index(index, place["shape"][:-1]).ravel()
     out = np.empty((*block.shape[:-1], size + len(ON_GRID)), block.dtype)
@@ -35,7 +36,8 @@ def _apply(block: np.ndarray, solved: Solved, start: int, block_info: Any = None
     if len(active := np.flatnonzero(solved.row[cells] >= 0)):
         whole = len(active) == len(cells) and len(solved.members) == size
         updated: Any = np.s_[:, :size] if whole else np.ix_(active, solved.members)
-        anomalies, increments = flat[updated].astype(float), None
+        anomalies = flat[updated].astype(float)
+        increments = None
         anomalies -= anomalies.mean(axis=1, keepdims=True)
         if solved.solution:
             with serial_blas():
@@ -71,7 +73,9 @@ def _block_sizes(chunks: tuple[tuple[int, ...], ...]) -> tuple[tuple[int, ...], 
 
 def in_blocks(layout: Layout, arrays: Arrays, batch: Batch, solved: Any) -> dict[str, Any]:
     """The members and their diagnostics, shaped as `of_batch` gives them."""
-    outputs, solution, dim = {}, solved["solution"], layout.member_dim
+    outputs = {}
+    solution = solved["solution"]
+    dim = layout.member_dim
     outcome = solved["outcome"]
     for name, values in arrays.items():
         # Unless the chunks wait for the solution, workers read them all first, and spill them.
@@ -82,7 +86,8 @@ def in_blocks(layout: Layout, arrays: Arrays, batch: Batch, solved: Any) -> dict
         both = dask.array.map_blocks(
             _apply, part, solution, layout.cells[name].start, chunks=chunks, meta=meta
         )
-        dims, stored = layout.fields[name].dims, layout.dims[name]
+        dims = layout.fields[name].dims
+        stored = layout.dims[name]
         outputs[name] = xr.Variable((*dims, dim), both[..., : part.shape[-1]]).set_dims(stored).data
         for column, kind in enumerate(ON_GRID, part.shape[-1]):
             # Copied, since a view would keep the whole block.

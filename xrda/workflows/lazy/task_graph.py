@@ -96,7 +96,8 @@ def _solve(
                 "A sum holds in every member, but is not kept, since this analysis neither fits in "
                 "one task nor goes by regions. Use method='letkf', or analyse a smaller area."
             )
-    carry, options = setup.start(), dict[str, Any]()
+    carry = setup.start()
+    options = dict[str, Any]()
     if leader is not None and members:
         options = {"memory": {}, "retune": leader == number}
         if leader != number:
@@ -122,7 +123,7 @@ def _solve(
     alert(setup, stacked([outcome.statistics], ()), setup.start())
     if streamed:
         row = np.where(ensemble.active, np.cumsum(ensemble.active) - 1, -1).astype(np.int32)
-        solved = Solved(solution, ensemble.valid, row, ensemble.members)
+        solved = Solved(solution=solution, valid=ensemble.valid, row=row, members=ensemble.members)
         return {"outcome": outcome, "solution": solved}
     (gridded := Gridded(setup.layout, arrays)).add(ensemble, result.increments)
     return {"outcome": outcome, **gridded.arrays()}
@@ -188,7 +189,8 @@ def _joined(layout: Layout, parts: list[Any], like: xr.Variable) -> Any:
     """The batches' arrays as one, chunked as the input was."""
     for dim in reversed(layout.batch_dims):
         if dim in like.dims:
-            size, axis = layout.dataset.sizes[dim], like.dims.index(dim)
+            size = layout.dataset.sizes[dim]
+            axis = like.dims.index(dim)
             parts = [
                 dask.array.concatenate(parts[start : start + size], axis)
                 for start in range(0, len(parts), size)
@@ -206,16 +208,20 @@ def _like(layout: Layout) -> dict[str, xr.Variable]:
 
 def assimilate_lazily(setup: Setup, seed: int, recalibrated: Recalibrated) -> xr.Dataset:
     """``setup`` has found any mistakes, and gives the result its form. The tasks make their own."""
-    layout, dataset, streams = setup.layout, setup.layout.dataset, _streams(setup)
+    layout = setup.layout
+    dataset = setup.layout.dataset
+    streams = _streams(setup)
     prepared = task(_prepare, LayoutRecipe(layout), setup.table, setup.request)()
     arrays = members_of(layout)
     evaluated = None if setup.network.operator.linear else task(_evaluate, True)(prepared, dataset)
 
-    like, leader = _like(layout), None
+    like = _like(layout)
+    leader = None
     if setup.request.times is not None:
         rows = map(setup.assignment.rows, layout.batches())
         leader = int(np.argmax([len(setup.network.usable(offered)) for offered in rows]))
-    outcomes, parts = [], []
+    outcomes = []
+    parts = []
     for number, batch in enumerate(layout.batches()):
         members = of_batch(layout, arrays, batch)
         fixed = batch, seed, number, recalibrated, leader
@@ -248,7 +254,8 @@ def assimilate_lazily(setup: Setup, seed: int, recalibrated: Recalibrated) -> xr
 
 def lazy_result(setup: Setup, seed: int, parts: list[dict[str, Any]], results: Any) -> xr.Dataset:
     """From each batch's arrays on the grid, and a task for all that `summarise` gives."""
-    layout, like = setup.layout, _like(setup.layout)
+    layout = setup.layout
+    like = _like(setup.layout)
     whole = {
         key: _joined(layout, [part[key] for part in parts], variable)
         for key, variable in like.items()
@@ -267,8 +274,16 @@ def lazy_result(setup: Setup, seed: int, parts: list[dict[str, Any]], results: A
         Ledger(setup.network).warn_if_none_used("the prior is returned unchanged")
     if setup.calibration and usable:
         members = setup.calibration.after_use().attach_to(members)
-    described = gridded, numbers, layout.batch_dims, setup.request.attributes(seed)
-    result = finish(setup, Ledger(setup.network), setup.start(), members, *described)
+    result = finish(
+        setup,
+        Ledger(setup.network),
+        setup.start(),
+        members,
+        gridded,
+        numbers,
+        layout.batch_dims,
+        setup.request.attributes(seed),
+    )
     along = [key for key in result.data_vars if result[key].dims == ("obs",)]
     known = {"obs_value"} if setup.calibrates_itself else {"obs_value", "obs_error"}
     for key in {*numbers, *along} - known:

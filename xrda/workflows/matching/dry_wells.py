@@ -34,7 +34,8 @@ def completed(responses: FloatArray, alive: BoolArray) -> FloatArray:
     mean, spread = (of(values, axis=1, keepdims=True) for of in (np.nanmean, np.nanstd))
     scores = np.where(present, values - mean, 0.0) / np.where(spread > 0, spread, 1.0)
     for member in np.flatnonzero(~present.all(axis=0)):
-        seen, others = present[:, member], np.delete(scores, member, axis=1)
+        seen = present[:, member]
+        others = np.delete(scores, member, axis=1)
         products = others[seen].T @ others[seen] + _RIDGE * seen.sum() * np.eye(len(others.T))
         weights = np.linalg.solve(products, others[seen].T @ scores[seen, member])
         values[~seen, member] = mean[~seen, 0] + spread[~seen, 0] * (others[~seen] @ weights)

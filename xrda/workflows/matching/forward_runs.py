@@ -39,9 +39,12 @@ class ForwardRuns:
         vectorized: bool,
         checkpoint: Checkpoint | None,
     ) -> None:
-        self._forward, self._layout, self._table = forward, layout, table
+        self._forward = forward
+        self._layout = layout
+        self._table = table
         self._all_at_once = vectorized and not isinstance(forward, Launcher)
-        self._checkpoint, self._rows = checkpoint, np.arange(len(table))
+        self._checkpoint = checkpoint
+        self._rows = np.arange(len(table))
         self._table_digest = table_digest
         self.first_error = self.units = self.outside = ""
         self._failed_runs: list[str] = []
@@ -67,7 +70,9 @@ class ForwardRuns:
     def _records(
         self, members: dict[int, xr.Dataset], count: Callable[[int], object]
     ) -> dict[int, Record]:
-        checkpoint, records, keys = self._checkpoint, {}, {}
+        checkpoint = self._checkpoint
+        records = {}
+        keys = {}
         for place, member in members.items() if checkpoint else ():
             values = (member.variables[name].values for name in self._layout.fields)
             keys[place] = digest([self._table_digest, place, *values])
@@ -95,7 +100,8 @@ class ForwardRuns:
 
     def _record(self, output: Any) -> Record:
         """One member's ``values``, and in words anything that is amiss with them."""
-        values, notes = None, {}
+        values = None
+        notes = {}
         if isinstance(output, Exception):
             notes["error"] = cause_of(output)
         else:

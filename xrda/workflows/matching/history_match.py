@@ -101,7 +101,7 @@ class _Match:
     predicted: Predicted
 
 
-class _Match:
+class _Matching:
     def __init__(
         self,
         setup: Setup,
@@ -112,8 +112,11 @@ class _Match:
         seed: int,
     ) -> None:
         layout = setup.layout
-        self._setup, self._plan, self._threshold = setup, plan, threshold
-        self._checkpoint, self._seed = checkpoint, seed
+        self._setup = setup
+        self._plan = plan
+        self._threshold = threshold
+        self._checkpoint = checkpoint
+        self._seed = seed
         self._first = Gaps.checked(setup.ensemble(layout, load(layout), {}))
         _warn_of_whole_numbers(layout)
         size = layout.dataset.sizes[layout.member_dim]
@@ -129,7 +132,8 @@ class _Match:
         self._forward = ForwardRuns(
             setup.request.operator, layout, setup.table, table_digest(setup), vectorized, checkpoint
         )
-        self._forward.first_error, self._forward.units = learned["error"], learned.get("units", "")
+        self._forward.first_error = learned["error"]
+        self._forward.units = learned.get("units", "")
         self._forward.outside = learned.get("outside", "")
         # A match that an earlier release began is repeated by its rule, which led to the saved
         # runs.
@@ -137,7 +141,8 @@ class _Match:
         self._carry = setup.start()
         if Need.MATRIX in setup.traits.needs and any(rules.values()):
             self._carry = Carry(setup.method.start({key: True for key in rules if rules[key]}))
-        self._ledger, self._rows = Ledger(setup.network), np.arange(len(setup.table))
+        self._ledger = Ledger(setup.network)
+        self._rows = np.arange(len(setup.table))
         self._statistics: list[Statistics] = []
         self._misfits: list[FloatArray] = []  # of each run's members
         self._conflicts = np.empty(0, dtype=int)  # rows of the table
@@ -145,7 +150,12 @@ class _Match:
 
     def _resumed(self) -> Progress:
         """The updates are cheap, and are made again, since each builds on those before."""
-        saved = Progress(xr.Dataset(), [], [], {"error": "", "dense": True, "controlled": True})
+        saved = Progress(
+            state=xr.Dataset(),
+            finished=[],
+            window=[],
+            learned={"error": "", "dense": True, "controlled": True},
+        )
         if not (checkpoint := self._checkpoint):
             return saved
         if self._refines:
@@ -155,7 +165,9 @@ class _Match:
 
     def _run(self, number: int, state: xr.Dataset, failed: BoolArray, bar: Any) -> _Match:
         """Of the forward model, or as it was saved."""
-        setup, saved, layout = self._setup, self._saved, self._setup.layout
+        setup = self._setup
+        saved = self._saved
+        layout = self._setup.layout
         is_new = number == len(saved.finished)
         if is_new:
             if self._checkpoint:
@@ -187,7 +199,9 @@ class _Match:
             self._conflicts = predicted.rows[match_report.in_conflict(predicted, threshold)]
         if self._threshold:
             predicted = predicted.without(np.isin(predicted.rows, self._conflicts), Status.OUTLIER)
-        return _Match(state, responses, failed, ensemble, predicted)
+        return _Match(
+            state=state, responses=responses, failed=failed, ensemble=ensemble, predicted=predicted
+        )
 
     def _with_failures(self, failed: BoolArray, responses: FloatArray, number: int) -> BoolArray:
         setup = self._setup
@@ -208,7 +222,9 @@ class _Match:
         return failed
 
     def _save(self, record: dict[str, np.ndarray], state: xr.Dataset) -> None:
-        saved, forward, layout = self._saved, self._forward, self._setup.layout
+        saved = self._saved
+        forward = self._forward
+        layout = self._setup.layout
         saved.finished.append(record)
         if not self._checkpoint:
             return
@@ -227,7 +243,8 @@ class _Match:
         return match_report.known_mean(squares[predicted.rows], axis=0)
 
     def _stepped(self, number: int, run: _Match) -> xr.Dataset:
-        setup, rng = self._setup, stream(self._seed, MATCH, number)
+        setup = self._setup
+        rng = stream(self._seed, MATCH, number)
         weight = self._plan.weight(number)
         update = step(setup, run.ensemble, run.predicted, self._carry, rng, weight=weight)
         # The prior at the observations is that of the first run.
@@ -241,7 +258,9 @@ class _Match:
 
     def _without_harm(self, last: _Match, before: _Match) -> tuple[xr.Dataset, FloatArray]:
         """The members and their responses, with the last step taken back where it did harm."""
-        layout, predicted, members = self._setup.layout, last.predicted, last.ensemble.members
+        layout = self._setup.layout
+        predicted = last.predicted
+        members = last.ensemble.members
         residuals = predicted.anomalies - predicted.innovation[:, None]
         harmed = np.zeros(len(last.failed), dtype=bool)
         harmed[members] = self._setup.method.harmed(
@@ -255,7 +274,8 @@ class _Match:
         return with_members(last.state, arrays), np.where(harmed, before.responses, last.responses)
 
     def result(self, progress: bool | None) -> xr.Dataset:
-        plan, size = self._plan, len(self._absent)
+        plan = self._plan
+        size = len(self._absent)
         least = len(plan.weights) if plan.stops_early else plan.most
         with tally((least + 1) * size, "run", progress) as bar:
             prior = before = last = self._run(0, self._setup.layout.dataset, self._absent, bar)
@@ -275,8 +295,11 @@ class _Match:
     def _assembled(
         self, state: xr.Dataset, prior: FloatArray, responses: FloatArray, failed: BoolArray
     ) -> xr.Dataset:
-        setup, layout, table = self._setup, self._setup.layout, self._setup.table
-        members, dim = _blanked(layout, state, failed), layout.member_dim
+        setup = self._setup
+        layout = self._setup.layout
+        table = self._setup.table
+        members = _blanked(layout, state, failed)
+        dim = layout.member_dim
         variables = changes(layout, load(layout), members)
         variables |= _of_members(dim, np.array(self._misfits), failed, self._absent)
         variables |= match_report.response_variables(
@@ -287,13 +310,23 @@ class _Match:
         attrs = setup.request.attributes(
             self._seed, steps=weights, outlier_threshold=self._threshold
         )
-        described = variables, _numbers(self._statistics), (), attrs
-        result = finish(setup, self._ledger, self._carry, with_members(state, members), *described)
+        result = finish(
+            setup,
+            self._ledger,
+            self._carry,
+            with_members(state, members),
+            variables,
+            _numbers(self._statistics),
+            (),
+            attrs,
+        )
         result = match_report.with_labels(result, table)
         return match_report.in_units_of_responses(result, table, self._forward.units)
 
     def _warn(self, failed: BoolArray, misfits: FloatArray) -> None:
-        table, layout, forward = self._setup.table, self._setup.layout, self._forward
+        table = self._setup.table
+        layout = self._setup.layout
+        forward = self._forward
         self._ledger.warn_if_none_used("the prior is returned unchanged")
         if forward.outside:
             warn(forward.outside)
@@ -327,12 +360,13 @@ def history_match(
 ) -> xr.Dataset:
     if not callable(forward):
         raise InputError("forward must be a function: forward(parameters) -> responses.")
-    plan, layout = StepPlan.of(steps), _joint_layout(dataset)
+    plan = StepPlan.of(steps)
+    layout = _joint_layout(dataset)
     table = read_table(obs, layout, request.reading, anonymous=True, responses=True)
     # Outliers are judged once, against the prior, and not at each step.
     unscreened = replace(request, operator=forward, outlier_threshold=None)
     setup = Setup(layout, table, unscreened, "history_match")
     require_same_members(layout)
     with opened(folder, seed) as (checkpoint, seed):
-        match = _Match(setup, plan, request.outlier_threshold, vectorized, checkpoint, seed)
+        match = _Matching(setup, plan, request.outlier_threshold, vectorized, checkpoint, seed)
         return match.result(progress)

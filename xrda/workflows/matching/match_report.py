@@ -25,7 +25,8 @@ _NOT_LABELS = r"\(index\)|(obs_)?(values?|errors?)|units?"
 
 def in_conflict(predicted: Predicted, threshold: float) -> BoolArray:
     """The observations that lie so many standard deviations off, and beyond every member."""
-    innovation, anomalies = predicted.innovation, predicted.anomalies
+    innovation = predicted.innovation
+    anomalies = predicted.anomalies
     beyond = (innovation > anomalies.max(axis=1)) | (innovation < anomalies.min(axis=1))
     return beyond & (np.abs(innovation) > threshold * np.hypot(predicted.spread, predicted.error))
 

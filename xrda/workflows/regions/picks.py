@@ -41,7 +41,12 @@ def of_cells(atlas: Atlas, cells: IntArray) -> Selection:
 def of_columns(atlas: Atlas, columns: Mapping[str, IntArray]) -> Selection:
     pages = {name: atlas.pages[name] for name, chosen in columns.items() if len(chosen)}
     return {
-        name: Wanted(page.cells.start, columns[name], page.layers, len(page.columns))
+        name: Wanted(
+            start=page.cells.start,
+            cells=columns[name],
+            layers=page.layers,
+            stride=len(page.columns),
+        )
         for name, page in pages.items()
         if page.columns is not None
     }
@@ -82,7 +87,8 @@ def _pick(block: Any, wanted: Wanted, shape: tuple[int, ...], corner: tuple[int,
 def _gather(size: int, dtype: Any, places: list[tuple[int, slice]], *inputs: Any) -> Held:
     """``inputs`` are each field's `Wanted`, and then the picks, whose ``places`` are their field
     and their members."""
-    fields, picks = inputs[: len(inputs) - len(places)], inputs[len(inputs) - len(places) :]
+    fields = inputs[: len(inputs) - len(places)]
+    picks = inputs[len(inputs) - len(places) :]
     numbers = [wanted.start + wanted.own for wanted in fields]
     starts = np.cumsum([0, *map(len, numbers)])
     values = np.empty((starts[-1], size), dtype)
@@ -93,9 +99,12 @@ def _gather(size: int, dtype: Any, places: list[tuple[int, slice]], *inputs: Any
 
 def gather(stage: GraphStage, arrays: Mapping[str, Any], selection: Selection) -> TaskRef:
     """A task for the `Held` members. ``arrays`` are (*field.dims, member)."""
-    fields, places, picks = [], [], []
+    fields = []
+    places = []
+    picks = []
     for field, (name, wanted) in enumerate(selection.items()):
-        array, shape = arrays[name], arrays[name].shape[:-1]
+        array = arrays[name]
+        shape = arrays[name].shape[:-1]
         *starts, members = (np.cumsum([0, *sizes]) for sizes in array.chunks)
         fields.append(stage.data(wanted))
         touched = [0]

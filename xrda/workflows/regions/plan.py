@@ -54,7 +54,8 @@ def is_too_large(layout: Layout) -> bool:
 
 def goes_by_regions(layout: Layout, table: Table | None, request: Request) -> bool:
     """Whether it is too large for one task, and all that it asks for is local."""
-    size, fields = layout.dataset.sizes[layout.member_dim], layout.fields
+    size = layout.dataset.sizes[layout.member_dim]
+    fields = layout.fields
     if not is_too_large(layout) or size < TRIAL_TRUSTED[1] or layout.member_dim == STAND_IN:
         return False
     columns = max(_columns(layout, name) for name in fields)
@@ -91,8 +92,11 @@ class RegionPlan:
     """For the entries ``offered`` to one analysis."""
 
     def __init__(self, network: Network, offered: IntArray) -> None:
-        self.network, self._offered, layout = network, offered, network.layout
-        self.atlas, self._rows = layout.atlas, offered[network.usable(offered)]
+        self.network = network
+        self._offered = offered
+        layout = network.layout
+        self.atlas = layout.atlas
+        self._rows = offered[network.usable(offered)]
         self._grids = {
             k: page.columns for k, page in self.atlas.pages.items() if page.columns is not None
         }
@@ -129,15 +133,15 @@ class RegionPlan:
 
     def share(self, number: int) -> Share:
         """Its own entries, and the nearest others that there is room for."""
-        region, (first, last) = self.regions[number], self._extents
+        region = self.regions[number]
+        (first, last) = self._extents
         gaps = np.maximum(np.maximum(region.first - last, first - region.last), 0.0)
-        gaps, owned = np.linalg.norm(gaps, axis=1), self._own[number]
-        entries, distance, owner, reach = (
-            owned,
-            np.zeros(len(owned)),
-            np.full(len(owned), number),
-            np.inf,
-        )
+        gaps = np.linalg.norm(gaps, axis=1)
+        owned = self._own[number]
+        entries = owned
+        distance = np.zeros(len(owned))
+        owner = np.full(len(owned), number)
+        reach = np.inf
         most = max(3 * self._load[owned].sum(), _LEAST_LOAD)
         for other in np.argsort(gaps).tolist():
             if gaps[other] >= reach:
@@ -145,8 +149,10 @@ class RegionPlan:
             if other != number:
                 more = self._own[other]
                 away = region.distance(self._seen[more]).astype(np.float32)
-                entries, distance = np.append(entries, more), np.append(distance, away)
-                owner, order = np.append(owner, [other] * len(more)), np.argsort(distance)
+                entries = np.append(entries, more)
+                distance = np.append(distance, away)
+                owner = np.append(owner, [other] * len(more))
+                order = np.argsort(distance)
                 room = np.searchsorted(np.cumsum(self._load[entries[order]]), most, "right")
                 reach = distance[order[room]] if room < len(entries) else np.inf
         kept = (distance < reach) | (owner == number)
@@ -175,7 +181,8 @@ class RegionPlan:
     def columns(self, number: int) -> Selection:
         """Those at which a region has any weight."""
         region = self.regions[number]
-        centre, half = (region.first + region.last) / 2, (region.last - region.first).max() / 2
+        centre = (region.first + region.last) / 2
+        half = (region.last - region.first).max() / 2
 
         def weighted(tree: Any) -> IntArray:
             near = np.array(
@@ -195,7 +202,8 @@ class RegionPlan:
 
     def surveyed(self) -> IntArray:
         """Some entries of each variable, from all over the grid."""
-        load, variables = np.maximum(self._load, 8), self.network.table.variable[self._rows]
+        load = np.maximum(self._load, 8)
+        variables = self.network.table.variable[self._rows]
         samples = [
             entries[thinned(self._seen[entries], load[entries], 8 * _SURVEYED)]
             for entries in groups(variables).values()

@@ -58,12 +58,11 @@ class Opening(NamedTuple):
 
 
 def opening(setup: Setup, batch: Batch, seed: tuple[int, ...] = ()) -> Opening:
-    layout, offered = setup.layout.at(batch), setup.assignment.rows(batch)
-    plan, arrays, stage = (
-        RegionPlan(setup.network.moved(layout, offered), offered),
-        views(layout, batch),
-        GraphStage(),
-    )
+    layout = setup.layout.at(batch)
+    offered = setup.assignment.rows(batch)
+    plan = RegionPlan(setup.network.moved(layout, offered), offered)
+    arrays = views(layout, batch)
+    stage = GraphStage()
     part = stage.data(setup.part(rows := plan.surveyed(), plan.network))
     coarse, read = (gather(stage, arrays, wanted) for wanted in (plan.coarse(), plan.read_by(rows)))
     ends = extremes(stage, {name: arrays[name] for name in {*setup.transforms, *layout.bounds}})
@@ -81,7 +80,16 @@ def opening(setup: Setup, batch: Batch, seed: tuple[int, ...] = ()) -> Opening:
         stage.data(kinds),
         stage.data(defined_models()),
     )
-    return Opening(plan, arrays, stage, rows, part, coarse, read, survey)
+    return Opening(
+        plan=plan,
+        arrays=arrays,
+        stage=stage,
+        rows=rows,
+        part=part,
+        coarse=coarse,
+        read=read,
+        survey=survey,
+    )
 
 
 def surveyed_part(setup: Setup, batch: Batch) -> tuple[Setup, Ensemble, IntArray, Ensemble]:
@@ -110,12 +118,14 @@ def _solved(
     setup: Setup, start: Opening, arrays: Mapping[str, Any]
 ) -> tuple[GraphStage, list[TaskRef]]:
     """A task for each region, or none if there is nothing to use."""
-    plan, stage = start.plan, GraphStage(start.stage)
+    plan = start.plan
+    stage = GraphStage(start.stage)
     numbers = range(len(plan.regions))
     read = {
         k: gather(stage, arrays, plan.read_by(plan.own(k))) for k in numbers if len(plan.own(k))
     }
-    parameters, solved = _unplaced(setup.layout, stage, arrays), []
+    parameters = _unplaced(setup.layout, stage, arrays)
+    solved = []
     for number in numbers if read else ():
         share = plan.share(number)
         assigned = solving.Assigned(
@@ -125,13 +135,15 @@ def _solved(
             rows=share.rows,
             owned=np.isin(share.rows, share.own),
         )
-        members = (
-            gather(stage, arrays, plan.columns(number)),
-            parameters,
-            *map(read.get, share.owners),
-        )
         solved.append(
-            stage.task(solving.solve_region, start.survey, stage.data(assigned), *members)
+            stage.task(
+                solving.solve_region,
+                start.survey,
+                stage.data(assigned),
+                gather(stage, arrays, plan.columns(number)),
+                parameters,
+                *map(read.get, share.owners),
+            )
         )
     return stage, solved
 
@@ -140,7 +152,8 @@ def _parameters(layout: Layout, start: Opening) -> dict[str, Any]:
     names = [name for name, field in layout.fields.items() if not field.horizontal]
     if not names:
         return {}
-    stage, arrays = GraphStage(start.stage), {}
+    stage = GraphStage(start.stage)
+    arrays = {}
     unplaced = _unplaced(layout, stage, start.arrays)
     result = stage.delayed(
         stage.task(solving.parameters, start.survey, start.part, unplaced, start.read)
@@ -174,7 +187,8 @@ def _one_analysis(
 ) -> tuple[dict[str, Any], GraphStage, TaskRef]:
     """The members with their diagnostics, and the task for the `Outcome`."""
     start = opening(setup, batch, seed)
-    plan, layout = start.plan, start.plan.network.layout
+    plan = start.plan
+    layout = start.plan.network.layout
     arrays = _after(start.stage, start.survey, start.arrays) if layout.chunked else start.arrays
     first, solved = _solved(setup, start, arrays)
     updates = [first.task(operator.getitem, task, 0) for task in solved]
@@ -182,7 +196,8 @@ def _one_analysis(
     regions = list(zip_longest(plan.regions, updates))
     gridded, patchy = updated(second := GraphStage(first), layout, arrays, start.survey, regions)
     gridded |= _parameters(layout, start)
-    last, reports = GraphStage(second, common), []
+    last = GraphStage(second, common)
+    reports = []
     members = {name: gridded[name] for name in layout.fields}
     for number, of_region in enumerate(findings):
         if len(plan.own(number)):
@@ -199,7 +214,9 @@ def _summarised(whole: Setup, *outcomes: Outcome) -> dict[Any, Any]:
 
 def assimilate_by_regions(setup: Setup, seed: int) -> xr.Dataset:
     """Lazy if the members are chunked."""
-    layout, common, before = setup.layout, GraphStage(), analyses_before(setup.layout.dataset.attrs)
+    layout = setup.layout
+    common = GraphStage()
+    before = analyses_before(setup.layout.dataset.attrs)
     every = setup.part(np.arange(len(setup.table)), setup.network, placed=False)
     whole = common.data(every.on(Outline(layout)))
     analyses = []

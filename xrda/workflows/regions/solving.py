@@ -53,10 +53,12 @@ class Findings(NamedTuple):
 
 def _within_reach(assigned: Assigned, inside: Ensemble, places: FloatArray) -> BoolArray:
     """Which of the observations at these ``places`` can bear on the members ``inside``."""
-    distance, distinct = assigned.region.distance(places), np.unique(places, axis=0)
+    distance = assigned.region.distance(places)
+    distinct = np.unique(places, axis=0)
     if len(distinct) <= _FEWEST_PLACES or not len(inside.anomalies):
         return np.ones(len(places), dtype=bool)
-    vectors, sites = unit(inside.anomalies)[0], inside.sites
+    vectors = unit(inside.anomalies)[0]
+    sites = inside.sites
     varying = np.flatnonzero(vectors.squares > 0)
     parts = [varying[part] for part in groups(sites.variable[varying]).values()]
     ranges = [fit_matern(vectors.among(cells), sites[cells]).range or np.inf for cells in parts]
@@ -71,10 +73,13 @@ def _findings(
     assigned: Assigned, kept: IntArray, setup: Setup, ensemble: Ensemble, result: StepResult
 ) -> Findings:
     """``kept`` are the places, among the assigned entries, of those that the ``setup`` has."""
-    rows, owned, report = assigned.rows[kept], assigned.owned[kept], result.report
+    rows = assigned.rows[kept]
+    owned = assigned.owned[kept]
+    report = result.report
     predicted = setup.predict(ensemble).only(of_region := owned[report.rows])
     assert predicted.weights is not None
-    weights, numbers = predicted.weights, Survey.numbers(ensemble)
+    weights = predicted.weights
+    numbers = Survey.numbers(ensemble)
     share = float(np.mean(of_region[~report.outlying])) if len(result.used.rows) else 0.0
     return Findings(
         report=Report(
@@ -103,7 +108,8 @@ def solve_region(
     survey: Survey, assigned: Assigned, columns: Held, parameters: Held, *read: Held
 ) -> tuple[Held | None, Findings]:
     """The increments of its ``columns``, in their own units, and what became of its entries."""
-    part, atlas = assigned.part, survey.outline.atlas
+    part = assigned.part
+    atlas = survey.outline.atlas
     cells = cells_read(part.network.weights)
     places = atlas.sites(cells).seen_by(compacted(part.network.weights, cells)).horizontal
     kept = np.flatnonzero(_within_reach(assigned, survey.ensemble(columns), places))
@@ -131,7 +137,8 @@ def solve_region(
         )
     if result.increments is None:
         return None, findings
-    increments, active = result.increments, Survey.numbers(ensemble)[ensemble.active]
+    increments = result.increments
+    active = Survey.numbers(ensemble)[ensemble.active]
     if ensemble.maps:
         before = np.concatenate([ensemble.physical.values(name) for name in ensemble.layout.fields])
         increments = (ensemble.restored(increments) - before)[ensemble.active]
@@ -154,7 +161,8 @@ def parameters(survey: Survey, part: Setup, unplaced: Held, read: Held) -> dict[
 
 def as_blended(survey: Survey, findings: Findings, after: Held) -> Findings:
     """With the analysis at the observations as it is once the regions have faded together."""
-    report, weights = findings.report, findings.weights
+    report = findings.report
+    weights = findings.weights
     sums = np.array(report.sums)
     if not survey.outline.angles:  # those are not interpolated linearly
         seen = compacted(weights, after.numbers) @ after.values[:, ~survey.unused].astype(float)

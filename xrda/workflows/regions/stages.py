@@ -15,7 +15,8 @@ class GraphStage:
     """Tasks that read some collections, and the ``earlier`` stages."""
 
     def __init__(self, *earlier: "GraphStage") -> None:
-        self._token, self._tasks = uuid4().hex, dict[Any, Any]()
+        self._token = uuid4().hex
+        self._tasks = dict[Any, Any]()
         self._inputs: dict[str, Any] = {stage._token: stage.delayed() for stage in earlier}
 
     def _key(self, label: str) -> tuple[str, int]:

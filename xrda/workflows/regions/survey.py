@@ -127,7 +127,8 @@ def _extremes(block: Any) -> tuple[float, float]:
 
 
 def _by_name(names: list[str], *extremes: tuple[float, float]) -> dict[str, FloatArray]:
-    ends, owners = np.array(extremes, dtype=float).reshape(-1, 2), np.array(names)
+    ends = np.array(extremes, dtype=float).reshape(-1, 2)
+    owners = np.array(names)
     return {k: np.array([ends[owners == k, 0].min(), ends[owners == k, 1].max()]) for k in {*names}}
 
 
@@ -176,8 +177,17 @@ def _unasked(
 
     if not calls_for_calibration(setup, plain := outcomes(setup), None):
         return None
-    collector, entries = Collector(setup, kinds, 1), np.arange(len(setup.table))
-    collector.add(Analysis(setup, ensemble, predicted, entries, survey.ensemble(coarse)))
+    collector = Collector(setup, kinds, 1)
+    entries = np.arange(len(setup.table))
+    collector.add(
+        Analysis(
+            setup=setup,
+            ensemble=ensemble,
+            predicted=predicted,
+            entries=entries,
+            sample=survey.ensemble(coarse),
+        )
+    )
     calibration = Estimates(setup, collector, kinds, Wishes(unasked=True)).calibration()
     calibrated = setup.calibrated(calibration)
     useless = not calibration.variables or does_harm(calibrated, outcomes(calibrated), setup, plain)
@@ -220,8 +230,11 @@ def surveyed(
         and len(read.numbers)
         and (learned := _unasked(survey, part, coarse, read, kinds))
     ):
-        survey, part = replace(survey, learned=learned), part.on(outline).calibrated(learned)
-    ensemble, errors, calibration = survey.ensemble(both), {}, part.calibration
+        survey = replace(survey, learned=learned)
+        part = part.on(outline).calibrated(learned)
+    ensemble = survey.ensemble(both)
+    errors = {}
+    calibration = part.calibration
     woken = [
         k
         for k in part.uncertain

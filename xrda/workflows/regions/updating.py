@@ -26,7 +26,8 @@ def _faded(
     ensemble: Ensemble, regions: Mapping[int, Region], updates: Sequence[Held | None]
 ) -> FloatArray:
     """Where regions meet, one's increments fade into the next's. A mean keeps bounds and sums."""
-    cells, places = Survey.numbers(ensemble)[ensemble.active], ensemble.sites.horizontal
+    cells = Survey.numbers(ensemble)[ensemble.active]
+    places = ensemble.sites.horizontal
     weights = np.array([region.weight(places) for region in regions.values()])
     weights /= weights.sum(axis=0)
     increments = np.zeros(ensemble.anomalies.shape)
@@ -102,21 +103,22 @@ def updated(
         if field.horizontal:
             grid = id(layout.atlas.pages[name].columns), field.horizontal.dims
             by_grid.setdefault(grid, []).append(name)
-    made, counts = [], []
+    made = []
+    counts = []
     for (_, dims), names in by_grid.items():
         chunks = _block_chunks([arrays[name] for name in names], len(dims))
         whole = {k: (-1,) * (arrays[k].ndim - 1 - len(dims)) for k in names}
         parts = {k: arrays[k].rechunk((*whole[k], *chunks, -1)) for k in names}
-        shape, edges = (
-            tuple(map(sum, chunks)),
-            [np.cumsum([0, *lengths]).tolist() for lengths in chunks],
-        )
-        positions, blocks = layout.atlas.pages[names[0]].columns, {}
+        shape = tuple(map(sum, chunks))
+        edges = [np.cumsum([0, *lengths]).tolist() for lengths in chunks]
+        positions = layout.atlas.pages[names[0]].columns
+        blocks = {}
         assert positions is not None
         for position in np.ndindex(*map(len, chunks)):
             ranges = [range(*bounds[k : k + 2]) for bounds, k in zip(edges, position, strict=True)]
             places = positions[_columns(shape, ranges)]
-            first, last = np.fmin.reduce(places), np.fmax.reduce(places)
+            first = np.fmin.reduce(places)
+            last = np.fmax.reduce(places)
             near = {
                 k: region for k, (region, _) in enumerate(solved) if region.touches(first, last)
             }
@@ -134,7 +136,8 @@ def updated(
             )
             for k in names
         ]
-    patchy, outputs = stage.task(_total, *counts), {}
+    patchy = stage.task(_total, *counts)
+    outputs = {}
     for name, part, blocks in made:
         outputs[name] = stage.array(blocks, name, part.chunks, part.dtype)
         for key in (f"{name}_{kind}" for kind in ON_GRID):

@@ -36,7 +36,8 @@ def _flags(name: str, codes: np.ndarray) -> dict[str, Any]:
 
 
 def _record(lines: list[str], copy: int, copies: int, checks: int, types: dict[int, str]) -> Any:
-    definition, kind = lines.index("obdef"), lines.index("kind")
+    definition = lines.index("obdef")
+    kind = lines.index("kind")
     place = [float(word) for word in " ".join(lines[definition + 2 : kind]).split()]
     seconds, days = map(int, lines[-2].split())
     name = types.get(int(lines[kind + 1]), f"identity {lines[kind + 1]}")

@@ -65,7 +65,8 @@ def unravelled(dataset: xr.Dataset) -> xr.Dataset:
         for k, variable in dataset.variables.items()
         if (link := _link(k, variable, dataset))
     }
-    dataset, children = dataset.drop_vars(list(links)), {link.child for link in links.values()}
+    dataset = dataset.drop_vars(list(links))
+    children = {link.child for link in links.values()}
     # The World Ocean Database has a dimension of samples for each variable.
     for name, link in list(links.items()):
         siblings = [other for other in links.values() if other.parent == link.parent]

@@ -53,7 +53,8 @@ def _find_header(lines: list[str], recognised: Callable[[Sequence[str]], int]) -
     """The line and the delimiter that give the most known column names, then the most columns."""
     lines = [line[:100_000] for line in lines]
     last = [line for line in lines if line.strip()][-20:]
-    best, header = (-1, -1), (0, ",")
+    best = (-1, -1)
+    header = (0, ",")
     for delimiter in _DELIMITERS:
         if delimiter == " " and best[0] > 0:
             if best[1] > 1:
@@ -67,7 +68,8 @@ def _find_header(lines: list[str], recognised: Callable[[Sequence[str]], int]) -
                 # A title with commas in it does not make a table of a file that has none.
                 merit = recognised(cells) * (widest > 1 or len(cells) == 1), min(len(words), widest)
                 if merit > best:
-                    best, header = merit, (number, delimiter)
+                    best = merit
+                    header = (number, delimiter)
     return header
 
 
