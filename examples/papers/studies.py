@@ -86,12 +86,6 @@ def cloud(seed: int, short: bool) -> Numbers:
     return numbers
 
 
-def correlated_errors(seed: int, short: bool) -> Numbers:
-    result = adaptive_enkf.lorenz(*(5, 4) if short else (250, 10), seed)
-    prior = adaptive_enkf.positive_normal(0.25, 0.25)
-    return {"smoothness": float(result.smoothness_mean[-1]), "no data": prior.mean()}
-
-
 def fine_resolution(seed: int, short: bool) -> Numbers:
     steps = 50 if short else 400
     exact, _, values, enif = information_filter.ornstein_uhlenbeck(steps, 1000, seed)

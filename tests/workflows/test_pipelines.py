@@ -161,7 +161,7 @@ def test_a_trees_empty_root_passes_through():
 def test_a_cluster_takes_persisted_members_and_a_users_own_model(tmp_path):
     class Cauchy(xrda.CovarianceModel):
         def correlation(self, distance):
-            return 1 / (1 + 19 * distance**2)
+            return (1 + 3.5 * distance / self.range) ** -2
 
     prior = cases.planar(members=12)
     obs, options = cases.scattered(prior, 9), {"host": "127.0.0.1", "dashboard_address": None}
@@ -250,11 +250,13 @@ def test_the_manuals_table_has_every_feature():
 
 @pytest.mark.parametrize(("cell", "promised"), table_in_the_manual().items(), ids=str)
 def test_each_cell_of_the_manuals_table(cell, promised, monkeypatch):
-    (feature, way), regions, start = cell, [], plan.Plan.__init__
+    (feature, way), regions, start = cell, [], plan.RegionPlan.__init__
     first = drawn()
     prior, obs, options = FEATURES[feature](first, observed(first))
     monkeypatch.setattr(plan, "_FEWEST_COLUMNS", 100)
-    monkeypatch.setattr(plan.Plan, "__init__", lambda *a: start(*a) or regions.extend(a[0].regions))
+    monkeypatch.setattr(
+        plan.RegionPlan, "__init__", lambda *a: start(*a) or regions.extend(a[0].regions)
+    )
 
     def forward(state):
         return state.t.interp(x=("obs", obs.x.values), y=("obs", obs.y.values))

@@ -23,13 +23,13 @@ SIDE = 48
 @pytest.fixture(autouse=True)
 def regions(monkeypatch):
     """The regions of each plan that is made."""
-    made, start = [], plan.Plan.__init__
+    made, start = [], plan.RegionPlan.__init__
 
     def noted(self, *given):
         start(self, *given)
         made.append(self.regions)
 
-    monkeypatch.setattr(plan.Plan, "__init__", noted)
+    monkeypatch.setattr(plan.RegionPlan, "__init__", noted)
     monkeypatch.setattr(plan, "_FEWEST_COLUMNS", 300)
     monkeypatch.setattr(plan, "_HELD_WHOLE", 1)
     monkeypatch.setattr(plan, "_room", lambda layout: (2400, 600))

@@ -48,8 +48,8 @@ def reference(observed):
         prior = stats.multivariate_normal(np.full(4, 10), 4 * CORRELATION).logpdf(r)
         return prior + np.log(inside).sum(axis=1) + stats.norm.logpdf(observed, r[:, 1], 2.0)
 
-    start = 10 + cases.draws(4 * CORRELATION, 4000).T
-    return metropolis_hastings(log_density, start, step=0.6, steps=600, seed=0).values
+    start = 10 + cases.draws(4 * CORRELATION, 1000).T
+    return metropolis_hastings(log_density, start, step=0.6, steps=6000, seed=0).values
 
 
 @pytest.mark.parametrize("structured", [False, True])
@@ -163,3 +163,18 @@ def test_the_reference_samplers_find_a_conjugate_posterior():
     for draws in (abc, chains):
         assert (draws.values.mean(), draws.values.var()) == pytest.approx((0.5, 0.5), abs=0.03)
     assert abc.acceptance == pytest.approx(0.1 * stats.norm.pdf(1, 0, 2**0.5), rel=0.05)
+
+
+def test_chains_say_how_much_they_are_worth():
+    def log_density(points):
+        return -((points[:, 0] - 1) ** 2)
+
+    start = np.zeros((100, 1))
+    with pytest.warns(xrda.XrdaWarning, match="Raise step\\b"):
+        stuck = metropolis_hastings(log_density, start, step=0.02, seed=0)
+    assert stuck.values.mean() < 0.5 and stuck.effective_sample_size < 300
+    draws = metropolis_hastings(log_density, start, step=1.5, seed=0)
+    values, _ = draws
+    # The chains' means scatter as much as so many independent draws' would.
+    implied = 100 * values.var() / values.reshape(-1, 100).mean(axis=0).var()
+    assert draws.effective_sample_size == pytest.approx(implied, rel=0.35)

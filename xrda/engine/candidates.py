@@ -12,7 +12,7 @@ from xrda.geometry.layers import Layers
 from xrda.geometry.sites import Sites
 from xrda.kalman.gain import DIRECT_UP_TO
 from xrda.kalman.problem import EVERY, Problem
-from xrda.learning.blend.choice import POOLED, Unseen, Weights, choose, flattened
+from xrda.learning.blend.choice import POOLED, CovariancesByFold, Weights, choose, flattened
 from xrda.learning.blend.pooling import Pooling
 from xrda.learning.blend.relations import related_groups
 from xrda.learning.blend.trial import Trial
@@ -57,13 +57,13 @@ class Candidates:
 
         return self._poolings.get(window, learn)
 
-    def chosen(self, factor: Unseen | None) -> Weights:
-        """The weights that do best on held-out members, with the ``factor`` competing if given."""
+    def chosen(self, sparse: CovariancesByFold | None) -> Weights:
+        """The weights that do best on held-out members, with a ``sparse`` factor competing if given."""
         problem = self._problem
-        trial = Trial.of(problem, self.layers, self.group, DIRECT_UP_TO if factor else _TRIED)
+        trial = Trial.of(problem, self.layers, self.group, DIRECT_UP_TO if sparse else _TRIED)
         observed = np.unique(problem.sites.variable[problem.operator.indices])
         pooling = partial(self.pooling, self.group)
-        return choose(trial, self.layers, self.group, observed, pooling, factor)
+        return choose(trial, self.layers, self.group, observed, pooling, sparse)
 
     def pooled(self, weights: Weights, perturbed: bool) -> CovariancePart:
         """With ``perturbed`` observations it updates the anomalies too."""

@@ -1,4 +1,4 @@
-"""The part of a blend that is a Kalman update under a covariance: the factor, or the pooled one."""
+"""The part of a blend that is a Kalman update under any `Covariance`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -17,8 +17,9 @@ from xrda.learning.blend.trial import Played, Trial
 from xrda.stats.scores import normal_crps
 
 # The covariance of some cells, learned without each of some sets of members.
-Unseen = Callable[[Sequence[IntArray], IntArray], Iterable[Covariance]]
-SPARSE, POOLED, LOCAL = 0, 1, 2  # columns of the shares; the local filters take the rest
+CovariancesByFold = Callable[[Sequence[IntArray], IntArray], Iterable[Covariance]]
+# Columns of the shares, which checkpoints store. From LOCAL on there is one for each local filter.
+SPARSE, POOLED, LOCAL = 0, 1, 2
 
 _WINDOW = 3.0  # times the best localisation radius
 _DEPTHS = (2.0, 1.0, 0.5, 0.25, 0.125)
@@ -155,7 +156,7 @@ def choose(
     group: IntArray,
     observed: IntArray,
     pooling: Callable[[float], Pooling],
-    sparse: Unseen | None,
+    sparse: CovariancesByFold | None,
 ) -> Weights:
     """``observed`` are the variables that observations read, and ``pooling`` takes a window."""
     stack = _Stack(trial, observed)
@@ -171,7 +172,7 @@ def choose(
     held = np.concatenate(folds)
     places = flattened(trial.obs_sites, layers, group)
 
-    def solved(unseen: Unseen) -> FloatArray:
+    def solved(unseen: CovariancesByFold) -> FloatArray:
         errors = np.zeros(trial.anomalies.shape)
         for fold, covariance in zip(folds, unseen(folds, trial.cells), strict=True):
             errors[:, fold] = trial.solved(covariance, fold, places)

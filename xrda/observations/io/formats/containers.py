@@ -1,4 +1,4 @@
-"""Files of observations, known by their first bytes."""
+"""Files of observations, known by what they hold and never by their names."""
 
 import bz2
 import gzip
@@ -87,10 +87,10 @@ def _unpacked(packed: IO[bytes], label: str) -> Iterator[tuple[str, Content]]:
                 if file.tell() > _MOST_UNPACKED:
                     raise InputError(f"{label} unpacks to over 4 GiB. Split it, or use Parquet.")
                 file.write(block)
-        yield label, _plain_content(path, label)
+        yield label, _content_by_format(path, label)
 
 
-def _plain_content(path: Path, label: str) -> Content:
+def _content_by_format(path: Path, label: str) -> Content:
     if (opened := open_file(path)) is not None:
         return opened
     raw = path.read_bytes()
@@ -117,6 +117,6 @@ def contents(path: Path) -> Iterator[tuple[str, Content]]:
                 for name in (name for name in names if not name.endswith("/")):
                     yield from _unpacked(archive.open(name), f"{name} in {path.name}")
         else:
-            yield path.name, _plain_content(path, path.name)
+            yield path.name, _content_by_format(path, path.name)
     except (EOFError, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"Cannot unpack {path}: {error}. Is the file complete?") from None

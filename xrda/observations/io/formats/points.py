@@ -22,7 +22,8 @@ def _require_points(kinds: set[str], label: str) -> None:
 
 
 def is_geojson(raw: bytes) -> bool:
-    return raw.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{") and b'"Feature' in raw
+    is_object = raw.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{")
+    return is_object and bool(re.search(rb'"type"\s*:\s*"Feature(Collection)?"', raw))
 
 
 def read_geojson(raw: bytes, label: str) -> pd.DataFrame:
