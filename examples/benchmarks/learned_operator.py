@@ -22,7 +22,8 @@ def main() -> None:
     prior, responses, obs, exact = diagonal_case(20 if "--short" in sys.argv else 200)
 
     def ours() -> np.ndarray:
-        return prior.da.assimilate(obs, operator=responses, seed=0).u_increment.values
+        # The exact answer is that under the stated prior, so no calibration is wanted.
+        return prior.da.assimilate(obs, operator=responses, inflation=1, seed=0).u_increment.values
 
     ours()
     runs = {"xrda": ours}

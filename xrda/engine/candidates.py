@@ -58,7 +58,7 @@ class Candidates:
         return self._poolings.get(window, learn)
 
     def chosen(self, sparse: CovariancesByFold | None) -> Weights:
-        """The weights that do best on held-out members, with a ``sparse`` factor competing if given."""
+        """The weights that do best on held-out members. A ``sparse`` factor competes, if given."""
         problem = self._problem
         trial = Trial.of(problem, self.layers, self.group, DIRECT_UP_TO if sparse else _TRIED)
         observed = np.unique(problem.sites.variable[problem.operator.indices])
