@@ -20,8 +20,9 @@ RANGES = {
     studies.large_field: ("EnIF", 0.0, 0.6),
     studies.channel: ("no data RMSE", 2.0, 3.5),
     studies.hot_square: ("no data RMSE", 4.0, 10.0),
-    studies.drawn_diffusivity: ("selection covers", 50, 95),
-    studies.drawn_temperature: ("selection covers", 50, 95),
+    # The short form has eight posterior draws, too few for an interval, but forty of the prior.
+    studies.drawn_diffusivity: ("no data covers", 50, 95),
+    studies.drawn_temperature: ("no data covers", 50, 95),
     studies.equal_weights: ("one stage", 55, 72),
     studies.stratigraphy: ("EnKF z CRPS", 0.0, 10.0),
 }
