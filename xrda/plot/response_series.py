@@ -17,7 +17,8 @@ _MOST_PANELS = 24
 
 def _labels(result: xr.Dataset, by: str | list[str] | None) -> pd.Series:
     """Each observation's panel. By default, every label in words tells panels apart."""
-    names = [str(k).removeprefix("obs_") for k, v in result.coords.items() if v.dims == ("obs",)]
+    along_obs = [str(name) for name, label in result.coords.items() if label.dims == ("obs",)]
+    names = [name.removeprefix("obs_") for name in along_obs if name != "obs"]
     wanted = [by] if isinstance(by, str) else by
     if wanted is None:
         texts = [name for name in names if result[f"obs_{name}"].dtype.kind in "OUT"]
