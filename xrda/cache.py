@@ -12,7 +12,10 @@ class Cache(Generic[Value]):
     _held: tuple[object, Value] | None = None
 
     def get(self, key: object, compute: Callable[[], Value]) -> Value:
-        """``key`` must be equal only where ``compute`` gives the same."""
+        """Return the kept value, or compute a new one.
+
+        ``key`` must be equal only where ``compute`` gives the same.
+        """
         if (held := self._held) is None or held[0] != key:
             self._held = held = key, compute()
         return held[1]

@@ -92,6 +92,9 @@ def require_variables(option: str, named: Iterable[str], variables: Collection[s
 
 
 def refuse_clashes(clashes: Mapping[str, object]) -> None:
-    """``clashes`` tells, for pairs of options in words, whether both were given."""
+    """Raise an error for the first pair of options that clash.
+
+    ``clashes`` tells, for pairs of options in words, whether both were given.
+    """
     for clash in (text for text, clashing in clashes.items() if clashing):
         raise InputError(f"Cannot honour {clash}. Leave one of the two out.")

@@ -16,7 +16,9 @@ def _raise(number: int, frame: object) -> None:
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Such a signal first unwinds the block as Ctrl-C would, and then ends the process as usual.
+    """Let a block clean up when the process is told to stop.
+
+    Such a signal first unwinds the block as Ctrl-C would, and then ends the process as usual.
 
     A handler that the user has set is left alone.
     """

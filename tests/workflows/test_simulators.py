@@ -103,6 +103,7 @@ def test_a_row_without_a_value_is_a_forecast_and_the_result_keeps_the_labels(tmp
     figure = xr.load_dataset(tmp_path / "matched.nc").da.plot.responses("site")
     assert sorted(ax.get_title()[0] for ax in figure.axes) == ["A", "B"]
     assert len(figure.axes[0].lines) > 60
+    assert len(matched.da.plot.responses().axes) == 2
 
 
 def test_data_in_conflict_are_named_and_can_be_left_out():

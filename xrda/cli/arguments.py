@@ -229,7 +229,10 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def parsed(arguments: Sequence[str]) -> argparse.Namespace:
-    """For match and cycle, all that follows two dashes is the ``program``."""
+    """Parse the command line.
+
+    For match and cycle, all that follows two dashes is the ``program``.
+    """
     arguments = list(arguments)
     program = []
     if arguments[:1] in (["match"], ["cycle"]) and "--" in arguments:

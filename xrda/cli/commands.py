@@ -114,7 +114,7 @@ def _write(
     options: Namespace,
     run: Runner,
 ) -> list[str]:
-    """Returns the closing lines."""
+    """Write the result, and return the closing lines."""
     if len(paths) == 1:
         files.write_all({paths[0]: result}, options.ensemble, run)
         return [*findings(files.open_one(paths[0], True) if options.lazy else result)]
@@ -218,7 +218,7 @@ _COMMANDS: dict[str, Callable[[Namespace], None]] = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns the exit status."""
+    """Run a command, and return its exit status."""
     options = parsed(sys.argv[1:] if arguments is None else arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("always", xrda.XrdaWarning)

@@ -39,7 +39,10 @@ def _regions(dataset: xr.Dataset, most: int) -> dict[Hashable, int]:
 
 
 def open_one(path: Path, lazy: bool, shares: int = 1) -> xr.Dataset:
-    """With several ``shares``, that many chunks fit in one task."""
+    """Open one NetCDF file or Zarr store.
+
+    With several ``shares``, that many chunks fit in one task.
+    """
     if not path.exists():
         raise InputError(f"There is no file at {str(path)!r}. Check the path.")
     require_whole_file(path)
@@ -130,7 +133,7 @@ def open_ensemble(paths: Sequence[Path], member_dim: str | None, lazy: bool) -> 
 
 
 def with_grid(dataset: xr.Dataset, path: Path) -> xr.Dataset:
-    """With the variables of a grid file that it lacks."""
+    """The Dataset with the variables of a grid file that it lacks."""
     grid = open_one(path, False)
     for dim in grid.sizes.keys() & dataset.sizes.keys():
         if grid.sizes[dim] == 1 != dataset.sizes[dim] or not grid.sizes[dim]:
@@ -220,7 +223,7 @@ def check_targets(paths: Sequence[Path], inputs: Sequence[Path]) -> None:
 
 
 def _zarr_format(inputs: Sequence[Path]) -> int | None:
-    """That of the input, whose compressors the result's variables still name."""
+    """The Zarr version of the input, whose compressors the result's variables still name."""
     return 2 if any((path / ".zgroup").exists() for path in inputs) else None
 
 

@@ -21,7 +21,7 @@ def applies(inputs: Sequence[Path], outputs: Sequence[Path]) -> bool:
 
 
 def _packed(values: np.ndarray, stored: Any, where: str) -> np.ndarray:
-    """As the file holds them, and refused if they would read back as something else."""
+    """The values as the file holds them, and refused if they would read back as something else."""
     attrs = {key: stored.getncattr(key) for key in stored.ncattrs()}
     kind = stored.dtype
     if str(attrs.get("_Unsigned")).lower() == "true":

@@ -206,7 +206,7 @@ class Pooled(Covariance):
         return type(self)(lags, loadings, self.places[cells], layer, self.scale[cells])
 
     def between(self, operator: sparse.csr_array) -> FloatArray:
-        """From the table itself, where few nodes are read."""
+        """The product ``H C H'``, from the table itself, where few nodes are read."""
         periods = self.lags.periods
         modes = self.loadings.shape[1]
         corners = np.floor(self.places)[:, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]
@@ -227,7 +227,9 @@ class Pooled(Covariance):
         return reads @ (reads @ table[rows, columns].swapaxes(1, 2).reshape(size, size)).T
 
     def local_entries(self, operator: sparse.csr_array) -> LocalEntries:
-        """As if each observation stood at the node nearest to its heaviest cell."""
+        """The covariances between neighbours, as if each observation stood at the node nearest to
+        its heaviest cell.
+        """
         periods = self.lags.periods
         entries = operator.tocoo()
         rows, cells = entries.coords

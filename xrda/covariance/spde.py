@@ -32,7 +32,10 @@ _SMOOTHING = 1 / 30  # of the domain, for the basis function made from the varia
 
 @dataclass(frozen=True)
 class Spde:
-    """``range`` and ``variance`` hold where the basis function is zero, far from the edges."""
+    """The parameters of an SPDE field.
+
+    ``range`` and ``variance`` hold where the basis function is zero, far from the edges.
+    """
 
     range: float
     variance: float

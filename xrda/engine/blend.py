@@ -20,10 +20,10 @@ class Part(Protocol):
 
     @property
     def shares(self) -> FloatArray:
-        """Its weight in the shift of each variable's mean."""
+        """The part's weight in the shift of each variable's mean."""
 
     def solve(self, problem: Problem, departures: FloatArray | None) -> Solution:
-        """Its update, with the increments and the gain's shifts weighted already.
+        """The part's update, with the increments and the gain's shifts weighted already.
 
         Increments that move the mean alone have one column.
         """
@@ -37,7 +37,10 @@ class Blend:
     others: Sequence[Part] = ()
 
     def solve(self, problem: Problem, departures: FloatArray | None) -> Solution:
-        """``departures`` are for the parts that perturb the observations; see `Problem`."""
+        """Solve every part, and sum their updates.
+
+        ``departures`` are for the parts that perturb the observations; see `Problem`.
+        """
         leading = self.leader.solve(problem, departures)
         solution = self._with_others(leading, problem, departures) if self.others else leading
         return smoothed(

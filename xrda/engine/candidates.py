@@ -66,7 +66,10 @@ class Candidates:
         return choose(trial, self.layers, self.group, observed, pooling, sparse)
 
     def pooled(self, weights: Weights, perturbed: bool) -> CovariancePart:
-        """With ``perturbed`` observations it updates the anomalies too."""
+        """The pooled covariance as a part.
+
+        With ``perturbed`` observations it updates the anomalies too.
+        """
         problem = self._problem
         group = np.array(weights.group)
 

@@ -24,7 +24,7 @@ def rough(tolerance: float) -> float:
 
 @dataclass(frozen=True)
 class CovariancePart:
-    """With no ``shares`` given it is the whole update."""
+    """A Kalman update under one covariance. With no ``shares`` given it is the whole update."""
 
     fitted: Fitted
     tolerance: float

@@ -54,7 +54,9 @@ class Verdict:
 
 
 def _changed(weights: Weights, factor: float, gain: float) -> Weights:
-    """With a ``factor`` on every radius, and a ``gain`` in the local filters' share of the mean."""
+    """The weights with a ``factor`` on every radius, and a ``gain`` in the local filters' share of
+    the mean.
+    """
     shares = np.array(weights.shares)
     shares[:, SPARSE] -= weights.factor_share  # that part also moves the anomalies, and is fixed
     givers, taker = (slice(None, LOCAL), LOCAL) if gain > 0 else (slice(LOCAL, None), POOLED)

@@ -75,7 +75,7 @@ class LocalFilters:
 
     @property
     def _shares(self) -> FloatArray:
-        """By variable and filter."""
+        """The filters' shares, by variable and filter."""
         return np.array(self.weights.shares)[:, LOCAL:]
 
     @property

@@ -19,7 +19,8 @@ TRACE = 1e-3  # of the model error: enough for estimators to fit, too little to 
 def smoothed(
     solution: Solution, problem: Problem, covariance: Covariance, stretch: FloatArray | None
 ) -> Solution:
-    """With the spread that the covariances imply, in place of that of a few random draws.
+    """The solution with the spread that the covariances imply, in place of that of a few random
+    draws.
 
     ``covariance`` is that of the members, or the model error itself if they have none.
     """
@@ -43,7 +44,9 @@ def smoothed(
 
 
 def with_traces(problem: Problem, rng: np.random.Generator) -> Problem:
-    """With a trace of model error in the variables that have no spread, for estimators to fit."""
+    """The problem with a trace of model error in the variables that have no spread, for estimators
+    to fit.
+    """
     assert problem.model_error is not None
     if not (blank := row_variance(problem.anomalies) == 0).any():
         return problem

@@ -81,7 +81,7 @@ class _Coefficients:
         return 1 + np.maximum(values, 0.0), vectors
 
     def power(self, exponent: float) -> FloatArray:
-        """That of the posterior covariance."""
+        """A power of the posterior covariance."""
         values, vectors = self._spectrum
         return vectors * values**-exponent @ vectors.T
 
@@ -91,13 +91,13 @@ class _Coefficients:
     def increments(
         self, remainder: FloatArray, before: FloatArray, after: FloatArray
     ) -> FloatArray:
-        """Of all entries, given the ``remainder``'s and the coefficients."""
+        """The increments of all entries, given the ``remainder``'s and the coefficients."""
         increments = self.root @ (after - before)
         increments[self.cells] += remainder - self.response.shifts @ after
         return increments
 
     def left_out(self, remainder: LeftOut | None, innovations: FloatArray) -> LeftOut | None:
-        """With what each observation tells of the parameters left out too."""
+        """The left-out values, with what each observation tells of the parameters left out too."""
         if remainder is None or self.response.left_out is None:
             return None
         unexplained = self.response.left_out.residual

@@ -154,8 +154,11 @@ class _Planner:
         return self._assembled(weights, fresh=kept is None)
 
     def _for_later_members(self, weights: Weights) -> Weights:
-        """In a cycle, local updates roughen the members, which then favour too short a reach and
-        too much pooling. On a line the factor's share already keeps them smooth."""
+        """Adjust the weights for a cycle.
+
+        In a cycle, local updates roughen the members, which then favour too short a reach and too
+        much pooling. On a line the factor's share already keeps them smooth.
+        """
         if not self._brief.lasting or self._brief.across_time or self._on_a_line:
             return weights
         shares = np.array(weights.shares)

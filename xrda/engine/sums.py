@@ -77,13 +77,16 @@ def any_relation(anomalies: Matrix, sites: Sites) -> bool:
 
 @dataclass(frozen=True)
 class Sums:
-    """For places with as many entries: their rows, and the projections that keep the relations."""
+    """The linear relations at places that have equally many entries.
+
+    For places with as many entries: their rows, and the projections that keep the relations.
+    """
 
     blocks: list[tuple[IntArray, FloatArray]]
 
     @classmethod
     def of(cls, anomalies: FloatArray, sites: Sites, observed: BoolArray) -> Self:
-        """``observed`` is by variable."""
+        """Find the relations that the members keep. ``observed`` is by variable."""
         if not any_relation(anomalies, sites):
             return cls([])
         gives = np.where(observed, _OBSERVED_GIVES, 1.0)
@@ -100,7 +103,7 @@ class Sums:
         return bool(self.blocks)
 
     def variables(self, sites: Sites) -> set[int]:
-        """Those that take part in a relation."""
+        """The variables that take part in a relation."""
         parts = (block[np.abs(np.diagonal(p, 0, 1, 2)) > 1e-6] for block, p in self.blocks)
         return {int(variable) for rows in parts for variable in np.unique(sites.variable[rows])}
 

@@ -26,7 +26,10 @@ def _numbers(path: Path) -> np.ndarray:
 
 
 def _table(path: Path) -> pd.DataFrame:
-    """With a column named value. A file without one has times, and then a column for each site."""
+    """A CSV file's responses, with a column named value.
+
+    A file without one has times, and then a column for each site.
+    """
     table = pd.read_csv(path, skipinitialspace=True)
     for name, column in table.items():
         if column.dtype.kind not in "fiub" and column.astype(str).str.fullmatch(_DATE).all():

@@ -16,7 +16,10 @@ _starting = threading.Lock()
 
 
 def _kill(process: subprocess.Popen[bytes]) -> None:
-    """In a process group of its own, a wrapper script is stopped with all that it started."""
+    """Stop a program.
+
+    In a process group of its own, a wrapper script is stopped with all that it started.
+    """
     if os.name == "posix":
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)

@@ -32,7 +32,10 @@ def spelled(values: Any) -> str:
 
 
 def filled(text: bytes, values: Mapping[Any, Any]) -> bytes:
-    """In one pass, so that no value is read as a marker. Other uses of ``$`` are left alone."""
+    """Fill in the markers in one pass, so that no value is read as a marker.
+
+    Other uses of ``$`` are left alone.
+    """
 
     def replacement(marker: re.Match[bytes]) -> bytes:
         name = (marker[1] or marker[2]).decode(errors="replace")

@@ -16,7 +16,7 @@ _SAMPLED = 2000
 
 @dataclass(frozen=True)
 class Projection:
-    """From Cartesian positions to two distances, each along a line or round a circle."""
+    """A map from Cartesian positions to two distances, each along a line or round a circle."""
 
     radii: tuple[float, ...]  # zero where straight
     frame: FloatArray | None = None  # on the sphere: the rotation before latitudes are taken
@@ -104,7 +104,7 @@ class FlatGrid:
         return int(first), int(second)
 
     def spaced(self, distance: float) -> Self:
-        """With as few of its nodes as leave them at most ``distance`` apart."""
+        """The grid with as few of its nodes as leave them at most ``distance`` apart."""
         strides = np.maximum(np.floor(np.minimum(distance / self.steps, self.sizes) + 1e-3), 1)
         counts = np.ceil(self.sizes / strides - 1e-6)
         sizes = np.where(self.closed, counts, self.sizes / strides)
@@ -127,7 +127,10 @@ class FlatGrid:
 
 
 def _distinct(values: FloatArray, period: float) -> FloatArray:
-    """In order. Round a circle they start after the widest gap, or else at zero."""
+    """The distinct values in order.
+
+    Round a circle they start after the widest gap, or else at zero.
+    """
     values = np.sort(np.mod(values + _JITTER * period, period) if period else values)
     values = values[np.diff(values, prepend=-np.inf) > _JITTER * (period or np.ptp(values))]
     if period:

@@ -11,7 +11,7 @@ _SLACK = 1e-3  # of a face
 
 
 def centres(nodes: FloatArray, faces: IntArray) -> FloatArray:
-    """``faces`` lists each one's corners, padded with -1."""
+    """The centre of each face. ``faces`` lists each one's corners, padded with -1."""
     present = (faces >= 0)[..., None]
     return np.where(present, nodes[faces], 0.0).sum(axis=1) / np.maximum(present.sum(axis=1), 1)
 

@@ -239,7 +239,9 @@ def nearest_cells(positions: FloatArray, points: FloatArray, inside: BoolArray) 
 
 
 def on_tiles(grid: FloatArray, points: FloatArray) -> Stencil:
-    """On a (tile, row, column, coordinate) grid: bilinear within a tile, linear between two."""
+    """Interpolation weights on a (tile, row, column, coordinate) grid: bilinear within a tile,
+    linear between two.
+    """
     count = len(points)
     size = grid.shape[1] * grid.shape[2]
     stencil = Stencil(np.zeros((count, 4), int), np.zeros((count, 4)), np.zeros(count, bool))

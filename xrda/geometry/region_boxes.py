@@ -11,7 +11,9 @@ _FADE = 0.04  # of a region's narrowest side, on either side of its edges
 
 
 class Region(NamedTuple):
-    """It owns what lies from ``low`` up to ``high``, which are infinite at the outer edges.
+    """A box of columns.
+
+    It owns what lies from ``low`` up to ``high``, which are infinite at the outer edges.
 
     Its columns lie between ``first`` and ``last``. Across its edges it fades out over twice the
     ``margin``.
@@ -80,7 +82,9 @@ def regions_of(
 
 
 def evenly(columns: FloatArray, count: int) -> IntArray:
-    """At most about ``count`` of them, each the nearest to the middle of a box on a lattice."""
+    """Some evenly spread columns: at most about ``count`` of them, each the nearest to the middle
+    of a box on a lattice.
+    """
     first = columns.min(axis=0)
     sides = np.sort(columns.max(axis=0) - first)[-2:]
     step = max(np.sqrt(sides.prod() / count), sides[1] / count)

@@ -53,7 +53,9 @@ def inferred_ground(
 
 
 def filled(points: FloatArray, heights: FloatArray) -> FloatArray | None:
-    """With the neighbours' where it is missing; None if the ground is flat or unknown."""
+    """The ground's heights, with the neighbours' where it is missing; None if the ground is flat or
+    unknown.
+    """
     known = heights > _LOWEST
     if not known.any() or not np.ptp(heights[known]):
         return None

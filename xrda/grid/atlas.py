@@ -43,7 +43,10 @@ def _days(field: Field, fields: list[Field], clock: Clock) -> xr.Variable:
 
 
 class Atlas:
-    """``clock`` counts the times of fields that have several in one analysis."""
+    """The positions of a layout's cells.
+
+    ``clock`` counts the times of fields that have several in one analysis.
+    """
 
     def __init__(self, fields: list[Field], cells: Mapping[str, slice], clock: Clock | None):
         grids = {}
@@ -81,7 +84,7 @@ class Atlas:
         return self.sites(np.array([[*self.pages.values()][-1].cells.stop - 1]))
 
     def sites(self, cells: IntArray | None = None) -> Sites:
-        """Those of some sorted cells, or of all."""
+        """The positions of some sorted cells, or of all."""
         last = [*self.pages.values()][-1]
         size = last.cells.stop if cells is None else len(cells)
         horizontal = np.full((size, self._width), np.nan)

@@ -34,7 +34,7 @@ class Bounds(NamedTuple):
         return self.lower <= least and most <= self.upper
 
     def rounded(self, dtype: Any) -> np.ndarray:
-        """In that type, and never wider."""
+        """The bounds in that type, and never wider."""
         ends = np.array([self.lower, self.upper])
         rounded = ends.astype(dtype)
         wider = np.array([rounded[0] < ends[0], rounded[1] > ends[1]])

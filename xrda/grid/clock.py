@@ -131,7 +131,9 @@ class Schedule:
 
 
 def with_text_times(dataset: xr.Dataset) -> xr.Dataset:
-    """With the dates that WRF and FVCOM write as text, unless a coordinate has them already."""
+    """The Dataset with the dates that WRF and FVCOM write as text, unless a coordinate has them
+    already.
+    """
     text = dataset.variables.get("Times")
     if text is None or text.dtype.kind not in "SUO":
         return dataset

@@ -76,7 +76,7 @@ def without_range(variable: xr.Variable) -> xr.Variable:
 def within_range(
     variable: xr.Variable, name: Hashable, sample: Hashable = None, fixed: bool = False
 ) -> xr.Variable:
-    """With NaN for values outside the valid range, and without that range.
+    """The variable with NaN for values outside the valid range, and without that range.
 
     A range that would hide everything is judged on the first slice along ``sample``. With
     ``fixed``, only values that are the same all along it are judged.
@@ -136,7 +136,7 @@ def _fits_its_packing(variable: xr.Variable) -> bool:
 
 
 def writable(dataset: xr.Dataset, member_dim: str) -> xr.Dataset:
-    """With encodings that xarray can write, and that hold the values.
+    """The Dataset with encodings that xarray can write, and that hold the values.
 
     Members joined from several files have the first file's packing, which the others may overflow.
     """

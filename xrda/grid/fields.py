@@ -83,7 +83,7 @@ class Field:
 
 @dataclass(frozen=True)
 class Ground:
-    """Its height in metres, on the grid of a field."""
+    """The ground's height in metres, on the grid of a field."""
 
     name: str
     term: Deferred | None  # None where it is not to be read
@@ -132,7 +132,10 @@ class GridFinder:
         return Ground(key, term, carry)
 
     def _level_coordinate(self, name: str, left: set[str]) -> tuple[str, str] | None:
-        """Its name and its dimension. One of any shape serves where there is no plain one."""
+        """The name and the dimension of a variable's vertical coordinate.
+
+        One of any shape serves where there is no plain one.
+        """
         coordinates = self.coordinates
         dims = self._lookup.dims
         chosen = coordinates.named("vertical", name)

@@ -142,7 +142,9 @@ class Layout:
         )
 
     def at(self, batch: Batch) -> Self:
-        """With the positions, levels and masks of one analysis, if those differ between them."""
+        """The layout with the positions, levels and masks of one analysis, if those differ between
+        them.
+        """
         if not self._lookup.moves or batch == self._batch or not batch:
             return self
         moved = copy(self)
@@ -152,7 +154,9 @@ class Layout:
         return moved
 
     def shifted(self, term: str) -> tuple[Self, float]:
-        """With the levels that a slightly larger ``term`` gives, and the step that was added."""
+        """The layout with the levels that a slightly larger ``term`` gives, and the step that was
+        added.
+        """
         lookup, step = self._lookup.shifted(term)
         finder = GridFinder(lookup, list(self.fields), self.settings)
         moved = copy(self)
@@ -165,11 +169,11 @@ class Layout:
         return moved, step
 
     def of(self, dataset: xr.Dataset) -> "Layout":
-        """That of another Dataset, read in the same way."""
+        """The layout of another Dataset, read in the same way."""
         return Layout(dataset, joint=self.joint, read=self._read, columns=bool(self.column_dims))
 
     def jointly(self) -> "Layout":
-        """With the times of its schedule in one analysis."""
+        """The layout with the times of its schedule in one analysis."""
         assert self.schedule is not None
         name = self.schedule.name
         time = self.dataset[self.schedule.name]
@@ -302,11 +306,13 @@ class Layout:
         return self.atlas.sites()
 
     def numbers_in(self, name: str) -> IntArray:
-        """Of a variable's cells, within that variable."""
+        """The numbers of a variable's cells, within that variable."""
         return np.arange(self.fields[name].size)
 
     def ground_of(self, name: str) -> FloatArray | None:
-        """Its height in metres at each cell of a variable at the surface, if that is known."""
+        """The ground's height in metres at each cell of a variable at the surface, if that is
+        known.
+        """
         field = self.fields[name]
         if not field.ground or field.has_levels:
             return None

@@ -21,7 +21,7 @@ def attribute(variable: xr.Variable, key: str, default: Any = "") -> Any:
 
 
 class Lookup:
-    """It notes which variables were asked for, and whether they differ between analyses.
+    """Reads the variables that describe a grid, and notes whether they differ between analyses.
 
     ``read`` loads a chunked variable. With None, deferred ones are never read.
     """
@@ -39,7 +39,7 @@ class Lookup:
         self._held: dict[str, xr.Variable] = {}
 
     def dims(self, name: str) -> tuple[str, ...]:
-        """Those within one analysis."""
+        """A variable's dimensions within one analysis."""
         return tuple(str(dim) for dim in self.dataset[name].dims if dim not in self.outer)
 
     def use(self, name: str) -> None:
@@ -55,7 +55,7 @@ class Lookup:
         )
 
     def coordinate(self, name: str) -> xr.Variable:
-        """Less the dimensions along which a model merely repeats it."""
+        """A coordinate, less the dimensions along which a model merely repeats it."""
         if name not in self.dataset.variables and name not in self.dataset.dims:
             raise InputError(
                 f"The configured coordinate {name!r} is not in the Dataset. "

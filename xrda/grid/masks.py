@@ -33,7 +33,10 @@ class Mask:
         return values > self.levels if self.levels is not None else abs(values) > 0.99
 
     def dead(self, sizes: Mapping[str, int], constant: np.ndarray) -> BoolArray:
-        """``constant`` is each cell's value where its members agree, and else NaN."""
+        """The cells that the mask rules out.
+
+        ``constant`` is each cell's value where its members agree, and else NaN.
+        """
         alive: BoolArray = self.alive().set_dims(sizes).values.ravel()
         side = False if self.certain else constant_side(alive, constant)
         return np.zeros_like(alive) if side is None else alive == side
@@ -61,7 +64,7 @@ class _OnFaces:
 
 
 def _from_centres(dims: tuple[str, ...], lookup: Lookup) -> Iterator[Mask]:
-    """For a staggered variable whose own mask the file lacks."""
+    """The mask of the cells' faces, for a staggered variable whose own mask the file lacks."""
     variables = lookup.dataset.variables
     if "mask_rho" not in variables or not counterparts(lookup.dims("mask_rho"), dims):
         return
@@ -74,7 +77,10 @@ def _from_centres(dims: tuple[str, ...], lookup: Lookup) -> Iterator[Mask]:
 def masks_of(
     name: str, dims: tuple[str, ...], level_dim: str | None, lookup: Lookup, chosen: Any
 ) -> Iterator[Mask]:
-    """``dims`` are the field's horizontal ones, and ``chosen`` is what was configured."""
+    """The masks that hold for a field.
+
+    ``dims`` are the field's horizontal ones, and ``chosen`` is what was configured.
+    """
     dataset = lookup.dataset
     field_dims = set(lookup.dims(name))
     if configured := chosen.get(name) if isinstance(chosen, Mapping) else chosen:

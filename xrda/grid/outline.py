@@ -18,7 +18,7 @@ from xrda.grid.positions.horizontal import Horizontal
 
 
 def _bare(field: Field) -> Field:
-    """Without the parts that refer to the Dataset."""
+    """The field without the parts that refer to the Dataset."""
     grid = field.horizontal and Horizontal(replace(field.horizontal.chart), None, None)
     return replace(field, time=None, vertical=None, horizontal=grid, masks=(), ground=None)
 
@@ -63,7 +63,8 @@ class Outline(Layout):
         return part
 
     def settled(self, constant: FloatArray, sample: "Outline") -> Self:
-        """With what only the whole can show decided on a ``sample``: which doubtful masks hold.
+        """The outline with what only the whole can show decided on a ``sample``: which doubtful
+        masks hold.
 
         ``constant`` is as for `dead`, at the sample's cells.
         """

@@ -99,7 +99,7 @@ def vectors_of(fields: Mapping[str, Field], dataset: xr.Dataset) -> Iterator[Vec
 
 
 def period_of(attrs: Mapping[object, object]) -> float:
-    """That of an angle."""
+    """The period of an angle."""
     return 2 * np.pi if str(attrs.get("units")).lower().startswith("rad") else 360.0
 
 

@@ -137,7 +137,7 @@ class Inverse:
         return LeftOut(residual, np.maximum(variance, 0.0), influence)
 
     def statistics(self, problem: Problem, solved: FloatArray, iterations: int) -> dict[str, float]:
-        """Those of the innovation, given its ``solved`` form."""
+        """The statistics of the innovation, given its ``solved`` form."""
         count = problem.noise.size
         noise = problem.misfit
         if self._exact and count <= DIRECT_UP_TO:
@@ -257,7 +257,7 @@ class Gain:
         return solved, statistics, inverse.left_out(problem, solved)
 
     def of_the_mean(self) -> tuple[Response, Statistics]:
-        """For the problem's own innovation, with no update of the anomalies."""
+        """The gain's response for the problem's own innovation, with no update of the anomalies."""
         solved, iterations = self._solve(innovation := self._problem.innovation[:, None])
         statistics = self._inverse.statistics(self._problem, solved[:, 0], iterations)
         return self._response(innovation, solved), statistics

@@ -13,7 +13,7 @@ LEFT_OUT_UP_TO = 1000  # observations; each costs a local solve of its own
 
 
 def scaled_rows(predicted: FloatArray, innovations: FloatArray, error: FloatArray) -> FloatArray:
-    """Those of a `Seen`."""
+    """The rows of a `Seen`."""
     return np.hstack([predicted, innovations]) / (error[:, None] * np.sqrt(predicted.shape[1] - 1))
 
 
@@ -37,7 +37,7 @@ def _shifts(
 
 
 def add_shifts(seen: Seen, shares: Shares, anomalies: FloatArray, shifts: FloatArray) -> None:
-    """Those of the mean, with a column for each set of innovations."""
+    """Add the shifts of the mean, with a column for each set of innovations."""
 
     def some(chunk: slice) -> None:
         _shifts(seen, shares.part(chunk), anomalies, scratch_stack(), shifts)
@@ -68,7 +68,10 @@ def _at_themselves(
 def local_left_out(
     points: FloatArray, predicted: FloatArray, innovations: FloatArray, error: FloatArray
 ) -> LeftOut:
-    """Under the transform at each observation's own place. ``points`` are in radii."""
+    """The left-out values under the transform at each observation's own place.
+
+    ``points`` are in radii.
+    """
     size = predicted.shape[1]
     rows = scaled_rows(predicted, innovations, error)
     seen = Seen.of(points, rows)

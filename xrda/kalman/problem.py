@@ -49,13 +49,13 @@ class LeftOut(NamedTuple):
 
     @classmethod
     def of(cls, solved: FloatArray, diagonal: FloatArray, noise: FloatArray) -> Self:
-        """From ``S^-1 d`` and the diagonal of ``S^-1``, for independent errors."""
+        """The left-out values from ``S^-1 d`` and the diagonal of ``S^-1``, for independent errors."""
         influence = np.clip(1 - noise * diagonal, 0.0, 1.0)
         return cls(solved / diagonal[:, None], influence / diagonal, influence)
 
     @classmethod
     def implied(cls, residual: FloatArray, influence: FloatArray, noise: FloatArray) -> Self:
-        """From the residuals of the full analysis."""
+        """The left-out values from the residuals of the full analysis."""
         left = np.maximum(1 - influence, 1e-12)
         return cls(residual / left[:, None], noise * influence / left, influence)
 
@@ -249,7 +249,7 @@ class Solution:
 
     @classmethod
     def of(cls, increments: FloatArray, statistics: Statistics | None = None) -> Self:
-        """From increments that are known at every cell already."""
+        """A solution from increments that are known at every cell already."""
         return cls(lambda cells, _: increments[cells].copy(), statistics or {})
 
 
@@ -263,7 +263,9 @@ INNOVATION_STATISTICS = {
 def innovation_statistics(
     count: int, misfit: float, log_determinant: float, freedom: float, iterations: int = 0
 ) -> dict[str, float]:
-    """From ``d' S^-1 d`` and ``log|S|``, for ``count`` innovations of covariance ``S``."""
+    """The innovations' statistics from ``d' S^-1 d`` and ``log|S|``, for ``count`` innovations of
+    covariance ``S``.
+    """
     return {
         "innovation_chi2": misfit / count,
         "innovation_log_likelihood": -(misfit + log_determinant + count * np.log(2 * np.pi)) / 2,

@@ -23,7 +23,8 @@ def _explained_by(packed: FloatArray) -> FloatArray:
 def analysis_variance(
     problem: Problem, covariance: Covariance, stretch: FloatArray | None = None
 ) -> FloatArray:
-    """By kriging from each cell's nearest observations, taken to have independent errors.
+    """The analysis variance, by kriging from each cell's nearest observations, taken to have
+    independent errors.
 
     It is NaN for global parameters.
     """

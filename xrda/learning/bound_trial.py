@@ -23,7 +23,10 @@ def _analysis(
     observed: FloatArray,
     error: FloatArray,
 ) -> FloatArray:
-    """At the targets. ``members`` and ``points`` are of those, and then of the observations."""
+    """The analysis at the targets.
+
+    ``members`` and ``points`` are of those, and then of the observations.
+    """
     at_targets, seen = members if fitted is None else map(fitted.forward, members)
     mean = at_targets.mean(axis=1, keepdims=True)
     predicted = seen.mean(axis=1)

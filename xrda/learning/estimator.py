@@ -56,7 +56,7 @@ class Drafted(Protocol):
         """Whether a parametric model describes the members."""
 
     def covariances(self, unseen: Sequence[IntArray], cells: IntArray) -> list[Covariance]:
-        """That of ``cells``, learned without each of these sets of members."""
+        """The covariance of ``cells``, learned without each of these sets of members."""
 
     def alone(self) -> tuple[Fitted, Tuning]:
         """Tuned to update the members itself."""
@@ -84,7 +84,10 @@ class Finished:
 
 
 def drafted(estimator: Estimator, problem: Problem, tuning: Tuning) -> Drafted:
-    """With every choice made anew. The problem has no global parameters."""
+    """A draft of the covariance, with every choice made anew.
+
+    The problem has no global parameters.
+    """
     tuning = replace(tuning, enif=None, markov=None)
     if draft := getattr(estimator, "draft", None):
         return draft(problem, tuning)

@@ -68,7 +68,7 @@ def factor_scores(
 
 
 class _RowBatch(NamedTuple):
-    """As many rows as stay in the cache."""
+    """A batch of as many rows as stay in the cache."""
 
     rows: IntArray
     families: IntArray

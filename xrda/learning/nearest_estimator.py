@@ -94,7 +94,7 @@ class Draft:
         return fitted, replace(self.tuning, enif=self.choice)
 
     def covariances(self, unseen: Sequence[IntArray], cells: IntArray) -> list[Covariance]:
-        """That of ``cells``, learned without each of these sets of members."""
+        """The covariance of ``cells``, learned without each of these sets of members."""
         anomalies = as_rows(self.fields.anomalies)
         shrunk = replace(self.shrunk, shrinkage=np.array(self.choice.shrinkage))
         graphs = self.graphs(min(self.choice.factors, 2), self.choice.neighbors)

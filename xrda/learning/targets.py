@@ -36,7 +36,9 @@ def with_target(
     retune: bool,
     graph: Callable[[Rows], Graph] | None = None,
 ) -> Targeted:
-    """With no models ``attached``, a Matern model is fitted to each variable.
+    """Set up the parametric target.
+
+    With no models ``attached``, a Matern model is fitted to each variable.
 
     ``graph`` gives one that is needed anyway, on which a lone field without levels is fitted.
     """

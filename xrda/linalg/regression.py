@@ -33,7 +33,10 @@ def _gram(
     full: FloatArray,
     packed: FloatArray,
 ) -> None:
-    """``full`` is scratch, three rows and columns wider than a family."""
+    """Fill ``packed`` with each family's inner products.
+
+    ``full`` is scratch, three rows and columns wider than a family.
+    """
     width, factors = families.shape[1], full[-1]
     for family in range(len(families)):
         cells = families[family]

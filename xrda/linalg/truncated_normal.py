@@ -67,7 +67,7 @@ def _masses(intervals: FloatArray, mean: float, spread: float, shares: FloatArra
 
 @kernel
 def log_masses(means: FloatArray, intervals: FloatArray, spread: float) -> FloatArray:
-    """For each of some means."""
+    """The logarithm of the normal mass in the intervals, for each of some means."""
     logs, shares = np.empty(len(means)), np.empty(len(intervals))
     for entry in range(len(means)):
         logs[entry] = _masses(intervals, means[entry], spread, shares)

@@ -119,7 +119,9 @@ class Method(ABC, Generic[Options, State]):
         """The increments are for the entries of ``problem.joint``."""
 
     def with_earlier_values(self, problem: Problem, state: State, predicted: FloatArray) -> Problem:
-        """With what the members ``predicted`` at the observations' own times, if that serves."""
+        """The problem with what the members ``predicted`` at the observations' own times, if that
+        serves.
+        """
         return problem
 
     def has_operator(self, state: State, problem: Problem) -> bool:

@@ -22,7 +22,7 @@ Evidence = Callable[[list[Point]], tuple[FloatArray, FloatArray]]
 
 
 def _scale_prior(options: AdaptiveEnKF) -> tuple[float, float]:
-    """Its shape and rate; with no scale, zero and one."""
+    """The scale prior's shape and rate; with no scale, zero and one."""
     if options.scale is None:
         return 0.0, 1.0
     shape = float(options.scale.args[0] if options.scale.args else options.scale.kwds["a"])

@@ -41,7 +41,7 @@ def _solve(
     weights: FloatArray,
     diagnostics: FloatArray,
 ) -> None:
-    """In the eigenvectors of each column's ``Y Y'``, with all rows over their errors.
+    """Solve in the eigenvectors of each column's ``Y Y'``, with all rows over their errors.
 
     ``diagnostics`` gets each observation's ``S^-1 d``, the diagonal of ``S^-1``, and an eigenvalue.
     """

@@ -40,7 +40,7 @@ class Drift:
 
     @property
     def coefficients(self) -> FloatArray:
-        """Those of the predictors that stand out from chance, taken one at a time."""
+        """The coefficients of the predictors that stand out from chance, taken one at a time."""
         products, moments, scatter = map(np.array, (self.products, self.moments, self.scatter))
         coefficients = np.zeros(PREDICTORS)
         chosen = list(np.flatnonzero(np.diag(products) > 0))
@@ -60,7 +60,9 @@ class Drift:
         return coefficients
 
     def after(self, seen: FloatArray, correction: FloatArray) -> Self:
-        """With an analysis that made this ``correction`` where the predictors were ``seen``."""
+        """The drift's regression, with an analysis that made this ``correction`` where the
+        predictors were ``seen``.
+        """
         products = seen.T @ seen
         residual = seen.T @ correction
         return type(self)(

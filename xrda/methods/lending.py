@@ -22,7 +22,7 @@ _DOUBT = 1.5  # the prior standard deviation of each factor's logarithm
 
 
 def _factors(problem: Problem, static: FloatArray) -> FloatArray:
-    """Those on the two covariances under which the innovations are likeliest.
+    """The factors on the two covariances under which the innovations are likeliest.
 
     Both are tapered there, as the update will localise them. Before the data, each gives half of
     the members' variance, or the static one all that the innovations show if there is none.

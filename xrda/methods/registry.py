@@ -58,7 +58,10 @@ def as_square_root(options: Any) -> Any:
 
 
 def build(choice: object, context: Context) -> AnyMethod:
-    """``choice`` is an options object, or the name of its class if the defaults serve."""
+    """Make the method.
+
+    ``choice`` is an options object, or the name of its class if the defaults serve.
+    """
     options = _options(choice)
     if context.columns is not None:
         return ColumnFilter(options, context)

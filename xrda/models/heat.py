@@ -83,7 +83,8 @@ class HeatEquation:
         return xr.Dataset({"u": ("node", 0 * x)}, {"x": ("node", x), "y": ("node", y), "time": 0.0})
 
     def precision(self, steps: int, initial_variance: float = 1.0) -> sparse.csr_array:
-        """That of ``u`` at the start and after each step, time by time (Lunde, equation 58).
+        """The precision of ``u`` at the start and after each step, time by time (Lunde, equation
+        58).
 
         The nodes start independent, with ``initial_variance``.
 

@@ -16,20 +16,23 @@ _FEWEST_EFFECTIVE, _FEWEST_OF_A_CHAIN = 100, 3
 
 
 class Draws(NamedTuple):
-    """``values`` has one draw to a row."""
+    """A sampler's result. ``values`` has one draw to a row."""
 
     values: np.ndarray
     acceptance: float
 
 
 class ChainDraws(Draws):
-    """With the number of independent draws that they are worth, for the worst coordinate."""
+    """Draws of Markov chains, with the number of independent draws that they are worth, for the
+    worst coordinate.
+    """
 
     effective_sample_size: float
 
 
 def _effective_sample_size(chains: np.ndarray) -> float:
-    """Of (step, chain, coordinate), from autocorrelations summed while pairs of them are positive.
+    """The effective sample size of (step, chain, coordinate), from autocorrelations summed while
+    pairs of them are positive.
 
     Chains that stay apart count as correlated (Vehtari and others, 2021).
     """

@@ -11,7 +11,7 @@ from xrda.linalg.parallel import kernel, lean_kernel
 
 @lean_kernel
 def _solve_banded(bands: np.ndarray, right: np.ndarray) -> None:
-    """In place, for a symmetric matrix whose entry (i, i + k) is ``bands[i, k]``."""
+    """Solve in place, for a symmetric matrix whose entry (i, i + k) is ``bands[i, k]``."""
     size, width = bands.shape
     for row in range(size):
         pivot = bands[row]

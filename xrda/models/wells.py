@@ -211,7 +211,8 @@ class Wells:
         return np.array(means)
 
     def calibrated(self, runs: xr.Dataset, log: xr.DataArray) -> Self:
-        """With the ``gamma`` under which the free runs' layers have the log's distribution.
+        """The wells with the ``gamma`` under which the free runs' layers have the log's
+        distribution.
 
         Quantiles are matched by least squares, and finer classes never read lower than coarser.
 

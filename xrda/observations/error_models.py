@@ -59,7 +59,7 @@ def from_json(stored: dict[str, Any]) -> CovarianceModel | Relative:
 
 
 def in_days(model: CovarianceModel) -> CovarianceModel:
-    """With a range that is a span of time as a number."""
+    """The model with a range that is a span of time as a number."""
     return replace(model, range=pd.Timedelta(model.range) / _DAY) if in_time(model) else model
 
 

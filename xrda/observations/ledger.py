@@ -59,7 +59,7 @@ class Report(NamedTuple):
 
     @classmethod
     def bare(cls, predicted: Predicted, outlying: BoolArray | None = None) -> Self:
-        """Of the statuses alone."""
+        """A report of the statuses alone."""
         outlying = np.zeros(len(predicted.rows), dtype=bool) if outlying is None else outlying
         placed = None if predicted.placed is None else (predicted.offered, predicted.placed)
         return cls(
@@ -72,7 +72,7 @@ class Report(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Report"], placed: tuple[IntArray, IntArray] | None) -> Self:
-        """Those on different entries of one analysis."""
+        """One report from several on different entries of one analysis."""
         none = np.empty(0, dtype=int), np.empty(0, dtype=bool), np.empty((_SUMS, 0))
         rows, outlying, sums = (
             np.concatenate([none[field], *(report[field] for report in parts)], axis=-1)
@@ -94,7 +94,10 @@ class Report(NamedTuple):
         increments: FloatArray,
         left_out: LeftOut | FloatArray | None = None,
     ) -> Self:
-        """``left_out`` is of the entries used, and may be just their influence."""
+        """The report on one analysis.
+
+        ``left_out`` is of the entries used, and may be just their influence.
+        """
         shift = np.einsum("ij->i", increments, dtype=float) / max(increments.shape[1], 1)
         moved = predicted.anomalies + increments
         after = row_spread(np.subtract(moved, shift[:, None], out=moved))
@@ -214,7 +217,7 @@ class Ledger:
         self._sums[3:5, rows] = self._sums[0, rows] * np.array(moments)
 
     def estimate_left_out(self, error: FloatArray, rows: IntArray) -> None:
-        """From the analysis alone."""
+        """Estimate the left-out values from the analysis alone."""
         rows = rows[self._sums[0, rows] == 1]
         sums = self._sums[1:5, rows]
         values = self._network.table.values[rows]

@@ -28,7 +28,9 @@ from xrda.storage.calibrations import Calibration
 
 
 class Network:
-    """It never changes. ``status`` holds the reasons that are known before any member is read.
+    """A table of observations set against a grid, which never changes.
+
+    ``status`` holds the reasons that are known before any member is read.
 
     A ``calibration`` gives lapse rates and the sources' biases, which are taken off the values.
     """
@@ -106,7 +108,7 @@ class Network:
         return network
 
     def moved(self, layout: Layout, rows: IntArray) -> Self:
-        """With these entries placed on the grid as it is at another time."""
+        """The network with these entries placed on the grid as it is at another time."""
         if layout is self.layout:
             return self
         (network := copy(self))._place(layout, rows)
@@ -118,7 +120,7 @@ class Network:
         return places[np.argsort(self._rank[offered[places]])]
 
     def neighbours(self, rows: IntArray) -> Neighbours | None:
-        """Of some entries of one variable. None if they have no places."""
+        """The neighbours of some entries of one variable. None if they have no places."""
         if self._places is None or not (places := self._places[rows]).located.all():
             return None
         stations = self._stations[rows]
@@ -132,7 +134,10 @@ class Network:
         return self._weights
 
     def part(self, rows: IntArray, table: Table, placed: bool = True) -> Self:
-        """Of some entries, which make up ``table``. It has no layout until `on` gives it one."""
+        """The network of some entries, which make up ``table``.
+
+        It has no layout until `on` gives it one.
+        """
         part = copy(self)
         vars(part).pop("layout", None)
         for key in (
@@ -183,7 +188,9 @@ class Network:
         evaluated: FloatArray | None,
         judged: bool = True,
     ) -> Predicted:
-        """``error`` is for the whole table, and ``evaluated`` for the ``offered`` entries.
+        """What the members predict at the observations.
+
+        ``error`` is for the whole table, and ``evaluated`` for the ``offered`` entries.
 
         With ``judged``, values that the prediction shows to be codes are left out.
         """
@@ -260,7 +267,7 @@ class Network:
 
 
 def _biases(table: Table, calibration: Calibration | None) -> FloatArray | None:
-    """Of each entry's source, if any were learned."""
+    """The bias of each entry's source, if any were learned."""
     if not (
         calibration and any(calibrated.sources for calibrated in calibration.variables.values())
     ):

@@ -161,7 +161,7 @@ class Noise:
                 )
 
     def scaled(self, calibration: Calibration) -> "Noise":
-        """With the factors that a calibration learned for the stated errors."""
+        """The errors with the factors that a calibration learned for the stated errors."""
         noise = copy(self)
         (origin, labels) = self._table.origins
         noise.error = self.error.copy()
@@ -172,7 +172,7 @@ class Noise:
         return noise
 
     def part(self, rows: IntArray, table: Table) -> "Noise":
-        """Of some entries, which make up ``table``."""
+        """The errors of some entries, which make up ``table``."""
         part = copy(self)
         part.error = self.error[rows]
         part._table = table
@@ -196,7 +196,9 @@ class Noise:
     def covariance(
         self, rows: IntArray, error: FloatArray, places: Callable[[], Sites]
     ) -> Covariance:
-        """That of the entries ``rows``, which have these standard deviations and ``places``."""
+        """The error covariance of the entries ``rows``, which have these standard deviations and
+        ``places``.
+        """
         if self._matrix is not None:
             return Dense(self._matrix[np.ix_(rows, rows)])
         variance = error**2

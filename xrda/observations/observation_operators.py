@@ -112,7 +112,7 @@ class Function(ObservationOperator):
 
 
 def operator_of(choice: Any, placed: bool = False) -> ObservationOperator:
-    """From the user's ``operator=``."""
+    """The operator from the user's ``operator=``."""
     if not isinstance(choice, str):
         return Matrix(choice) if sparse.issparse(choice) else Function(choice, placed)
     if choice not in ("linear", "nearest"):

@@ -174,7 +174,7 @@ def _interpolating(series: _Label, time: _Label) -> Pairing:
 
 
 def paired(responses: xr.DataArray, table: Table, rows: IntArray) -> Pairing | None:
-    """Of responses along ``obs``. None if they share no label with the table."""
+    """The pairing of responses along ``obs``. None if they share no label with the table."""
     if not responses.coords:
         return None
     labels, disagreeing = _shared_labels(responses, table, rows)

@@ -64,7 +64,9 @@ def as_array(output: Any) -> xr.DataArray:
 
 
 def flattened(responses: xr.DataArray, member_dim: str | None = None) -> xr.DataArray:
-    """Along one dimension and then the members', with each label spelled out for every response."""
+    """The responses along one dimension and then the members', with each label spelled out for
+    every response.
+    """
     responses = responses.transpose(..., *filter(None, [member_dim]))
     sizes = {dim: size for dim, size in responses.sizes.items() if dim != member_dim}
     labels = {

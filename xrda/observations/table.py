@@ -156,7 +156,7 @@ class Table:
             yield *divmod(key, len(self.names)), rows[places]
 
     def part(self, rows: IntArray) -> "Table":
-        """Without the columns that only placing and the result need."""
+        """Some rows of the table, without the columns that only placing and the result need."""
         spent = ("at:", "site:", "id", "platform")
         kept = [key for key in self.entries if not key.startswith(spent)]
         entries = self.entries.iloc[rows][kept].reset_index(drop=True)

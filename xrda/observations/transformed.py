@@ -20,7 +20,9 @@ PriorVariance = Callable[[IntArray, FloatArray], FloatArray]
 def with_inequalities(
     predicted: Predicted, table: Table, variance_of: PriorVariance, left: BoolArray | bool = True
 ) -> Predicted:
-    """With each censored entry among those ``left`` as the normal one that teaches as much."""
+    """The predictions with each censored entry among those ``left`` as the normal one that teaches
+    as much.
+    """
     sides = table.censored[predicted.rows] * left
     if not len(censored := np.flatnonzero(sides)):
         return predicted

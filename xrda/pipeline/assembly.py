@@ -53,7 +53,10 @@ def scored(
     at_points: bool = True,
     about: FloatArray | None = None,
 ) -> Predicted:
-    """As normal observations of what the update acts on. See `in_scores` for the options."""
+    """The entries as normal observations of what the update acts on.
+
+    See `in_scores` for the options.
+    """
     variance_of = partial(_prior_variance, setup)
     if ensemble.maps and used.operator is not None:
         at_points = at_points and setup.network.operator.pointwise
@@ -66,7 +69,9 @@ def scored(
 def observed(
     problem: Problem, setup: Setup, ensemble: Ensemble, used: Predicted, by_values: bool = False
 ) -> Problem:
-    """With ``by_values`` the predicted values join the state, and the operator picks them out.
+    """The problem with its observations.
+
+    With ``by_values`` the predicted values join the state, and the operator picks them out.
 
     Otherwise the operator of a function is left empty, to be learned.
     """

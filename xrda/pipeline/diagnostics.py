@@ -25,7 +25,10 @@ _CONTRADICTION = 2.5  # times the expected squared innovation, or that many time
 
 
 def has_own_errors(setup: Setup) -> bool:
-    """Such errors are not in the members' spread, but they are in chi-square."""
+    """Whether the method or a calibration adds errors of its own.
+
+    Such errors are not in the members' spread, but they are in chi-square.
+    """
     return bool(
         setup.calibration
         or setup.static

@@ -39,7 +39,7 @@ def fitted_models(
     before: Fits,
     warm_from: xr.Dataset | None = None,
 ) -> tuple[Models, Fits]:
-    """Those stored in ``dataset`` if the members are the same, and else a new fit."""
+    """The covariance models stored in ``dataset`` if the members are the same, and else a new fit."""
     models = {}
     by_name = {}
     bounded = set[str]()
@@ -95,7 +95,7 @@ def fit_arrays(layout: Layout, by_batch: Sequence[Fits]) -> dict[tuple[str, str]
 
 
 def fit_keys(layout: Layout, recipes: Mapping[str, Recipe]) -> list[tuple[str, str]]:
-    """Those that `fit_arrays` may give, which a lazy result must know beforehand."""
+    """The keys that `fit_arrays` may give, which a lazy result must know beforehand."""
     return [
         (name, key)
         for name, known in layout.fields.items()

@@ -20,7 +20,9 @@ from xrda.storage.calibrations import Calibrated, Calibration
 
 
 def ground_under(ensemble: Ensemble, name: str) -> FloatArray | None:
-    """In metres, at the active cells of a variable at the surface, if it is known and varies."""
+    """The ground's height in metres, at the active cells of a variable at the surface, if it is
+    known and varies.
+    """
     if (heights := ensemble.layout.ground_of(name)) is None:
         return None
     heights = heights[ensemble.active[ensemble.layout.cells[name]]]
@@ -84,7 +86,7 @@ def drawn_anywhere(
 def _terms(
     calibrated: Calibrated, ensemble: Ensemble, name: str, observed: int
 ) -> Iterator[Covariance]:
-    """Over the variable's active cells."""
+    """The terms of the model error over the variable's active cells."""
     values = calibrated.values
     sites = ensemble.sites[ensemble.rows(name)]
     depth = values.get("model_error_vertical_range")
@@ -117,7 +119,9 @@ def _terms(
 def model_error_of(
     calibration: Calibration, ensemble: Ensemble, observed: int
 ) -> Covariance | None:
-    """Over all active cells, about ``observed`` of which will be read."""
+    """The calibration's model error over all active cells, about ``observed`` of which will be
+    read.
+    """
     terms: list[Covariance] = []
     every = np.arange(len(ensemble.sites))
     for name, calibrated in () if calibration.applied else calibration.variables.items():

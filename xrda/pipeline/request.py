@@ -40,7 +40,9 @@ class Request:
             require_positive("outlier_threshold", self.outlier_threshold, infinite=True)
 
     def detached(self) -> "Request":
-        """With copies of the caller's dicts and arrays, which may change before a graph is run."""
+        """The request with copies of the caller's dicts and arrays, which may change before a graph
+        is run.
+        """
 
         def copied(option: Any) -> Any:
             return option if callable(option) else deepcopy(option)
@@ -72,7 +74,7 @@ class Request:
         )
 
     def attributes(self, seed: int, **more: object) -> dict[str, object]:
-        """Those that record the call in its result."""
+        """The attributes that record the call in its result."""
         settings = vars(self) | vars(self.reading) | more | {"method": vars(self.method)}
         del settings["reading"]
         name = type(self.method).__name__.lower()

@@ -52,7 +52,9 @@ def calibrates_itself(layout: Layout, request: Request) -> bool:
 
 
 class Setup:
-    """It never changes, so the tasks of a dask graph can share it.
+    """All that an analysis needs besides the members.
+
+    It never changes, so the tasks of a dask graph can share it.
 
     In a cycle, ``per_time`` lists each time's entries, which a matrix operator is then for.
     ``learning`` says that a calibration is being made.
@@ -176,7 +178,7 @@ class Setup:
         self.obs_sites = Cache[Sites]()
 
     def part(self, rows: IntArray, network: Network, placed: bool = True) -> "Setup":
-        """For some entries of one analysis, small enough to travel. `on` completes it."""
+        """The setup for some entries of one analysis, small enough to travel. `on` completes it."""
         part = copy(self)
         table = self.table.part(rows)
         vars(part).pop("layout", None)
@@ -228,7 +230,10 @@ class Setup:
         batch: Batch,
         maps: Mapping[str, Map] | None = None,
     ) -> Ensemble:
-        """Under a method's own model error, even a cell with no spread is uncertain."""
+        """One batch of the members, as a matrix.
+
+        Under a method's own model error, even a cell with no spread is uncertain.
+        """
         noisy = Supply.MODEL_ERROR in self.traits.supplies
         ensemble = Ensemble(layout, arrays, batch, noisy or self.uncertain, self.transforms, maps)
         bounds = self._prior_bounds
@@ -245,7 +250,7 @@ class Setup:
     def _bounds(
         self, layout: Layout, arrays: Mapping[str, np.ndarray], batch: Batch
     ) -> dict[str, Bounds]:
-        """Those that are stated, or that all these members keep."""
+        """The bounds that are stated, or that all these members keep."""
         bounds = {}
         for name in sorted(layout.bounds.keys() & arrays.keys() - layout.angles.keys()):
             values = layout.view(name, arrays[name], batch)
@@ -256,7 +261,7 @@ class Setup:
         return bounds
 
     def predict(self, ensemble: Ensemble, evaluated: FloatArray | None = None) -> Predicted:
-        """At the entries of one batch. ``evaluated`` is for the whole table."""
+        """The predictions at the entries of one batch. ``evaluated`` is for the whole table."""
         rows = self.assignment.rows(ensemble.batch)
         of_batch = None if evaluated is None else evaluated[rows]
         return self.network.predict(ensemble, rows, self.noise.error, of_batch)

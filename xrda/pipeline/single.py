@@ -58,7 +58,9 @@ def as_members(dataset: xr.Dataset, count: int = 2) -> xr.Dataset:
 
 
 def interpolated(seen: Predicted, layout: Layout, table: Table) -> Predicted:
-    """With a single analysis's spread between its cells, whose small-scale errors partly cancel."""
+    """The predictions, with a single analysis's spread between its cells, whose small-scale errors
+    partly cancel.
+    """
     calibration = Calibration.of(layout.dataset)
     if layout.member_dim != STAND_IN or not calibration or seen.weights is None:
         return seen
@@ -75,7 +77,7 @@ def interpolated(seen: Predicted, layout: Layout, table: Table) -> Predicted:
 
 
 def calibrated_variables(field: xr.Dataset) -> list[str]:
-    """Those of a single field that can be updated. None means that it is no such field."""
+    """The variables of a single field that can be updated. None means that it is no such field."""
     if not (attached(field, CALIBRATION) and is_single(field)):
         return []
     calibration = Calibration.of(field)

@@ -40,7 +40,10 @@ BY_VARIABLE = ("desroziers_prior_variance", "desroziers_obs_variance", "left_out
 
 
 class StepResult(NamedTuple):
-    """With nothing to assimilate, there are neither ``increments`` nor a ``solution``."""
+    """What one analysis gives.
+
+    With nothing to assimilate, there are neither ``increments`` nor a ``solution``.
+    """
 
     carry: Carry
     report: Report
@@ -63,7 +66,7 @@ class _Attempt(NamedTuple):
 
 
 def by_entry(left: LeftOut | None, problem: Problem, used: Predicted) -> LeftOut | None:
-    """With merged observations parted."""
+    """The left-out values, with merged observations parted."""
     if left and (box := problem.boxes) is not None:
         residual = (left.residual - problem.innovation[:, None])[box]
         share = (problem.error[box] / (used.error * used.error_factor)) ** 2

@@ -35,7 +35,9 @@ def rank_histogram(scores: xr.Dataset, name: str | None, ax: Any, style: dict[st
 
 
 def _prior_variance(result: xr.Dataset, spread: np.ndarray, of: np.ndarray) -> np.ndarray:
-    """With the inflation and the model error that a calibration gave this analysis."""
+    """The prior's variance with the inflation and the model error that a calibration gave this
+    analysis.
+    """
     variance = spread**2
     calibration = Calibration.of(result)
     for name, calibrated in (

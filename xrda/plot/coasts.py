@@ -39,7 +39,7 @@ def coastlines(scale: str) -> list[np.ndarray]:
 
 
 def draw_coasts(ax: Any) -> None:
-    """On axes of longitude and latitude."""
+    """Draw coastlines on axes of longitude and latitude."""
     west, east = sorted(ax.get_xlim())
     lines = coastlines("50m" if east - west < _REGIONAL else "110m")
     turns = 360.0 * np.arange(np.floor((west + 180) / 360), np.ceil((east + 180) / 360))

@@ -52,7 +52,9 @@ class _Slice:
             raise InputError(f"This slice of {self.scene.name!r} has no spread. Select another.")
 
     def correlations(self, method: Any, sources: np.ndarray) -> np.ndarray:
-        """Of the slice's active cells with some of them, in units of the members' spread."""
+        """The correlations of the slice's active cells with some of them, in units of the members'
+        spread.
+        """
         setup = Setup(self.layout, Request(method).table(None, self.layout), Request(method))
         require_same_members(self.layout)
         with serial_blas():

@@ -73,7 +73,7 @@ def of_this_time(scene: Scene, used: BoolArray) -> BoolArray:
 
 
 def marker_size(ax: Any, places: list[np.ndarray]) -> float:
-    """In points: so small that neighbours leave some of the map between them."""
+    """The markers' size in points: so small that neighbours leave some of the map between them."""
     known = np.unique(np.column_stack(places)[np.isfinite(sum(places))], axis=0)
     if known.shape[1] < 2 or len(known) < 2:
         return float(np.clip(40 / np.sqrt(len(known) + 1), 1.5, 5))
@@ -83,7 +83,7 @@ def marker_size(ax: Any, places: list[np.ndarray]) -> float:
 
 
 def mark_observations(scene: Scene, ax: Any, at_values: bool, colours: Any = None) -> None:
-    """Those of this variable and time, at any level.
+    """Mark the observations of this variable and time, at any level.
 
     Beside a line they stand ``at_values``, or else are ticks along the bottom. On a map, their
     innovations are drawn in the ``colours`` of that artist.

@@ -65,7 +65,9 @@ def _widest_gap(longitudes: np.ndarray) -> tuple[float, float]:
 
 
 def _western_edge(cells: np.ndarray, observed: np.ndarray) -> float:
-    """Of a map that is cut in the grid's widest gap, or else away from a regional network."""
+    """The western edge of a map that is cut in the grid's widest gap, or else away from a regional
+    network.
+    """
     (begins, width) = _widest_gap(cells)
     low = np.nanmin(cells)
     high = np.nanmax(cells)
@@ -80,7 +82,10 @@ def _western_edge(cells: np.ndarray, observed: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Scene:
-    """``dataset`` has one value left along each dimension but the members and the horizontal."""
+    """What one map shows.
+
+    ``dataset`` has one value left along each dimension but the members and the horizontal.
+    """
 
     dataset: xr.Dataset
     layout: Layout
@@ -90,7 +95,10 @@ class Scene:
 
     @classmethod
     def of(cls, dataset: xr.Dataset, name: str | None) -> "Scene":
-        """Of several times the last is drawn, and along any other dimension the first."""
+        """The scene for a variable.
+
+        Of several times the last is drawn, and along any other dimension the first.
+        """
         layout = Layout(without_diagnostics(dataset))
         field = layout.fields[name := variable_of(layout, name)]
         assert field.horizontal is not None

@@ -73,7 +73,7 @@ class _Volume:
         return self._columns(levels)
 
     def column_at(self, place: Mapping[str, float] | None) -> int:
-        """By default that of the largest increment."""
+        """The column nearest to a place. By default that of the largest increment."""
         size = np.nan_to_num(np.abs(self[f"{self.name}_increment"])).max(axis=0)
         return (
             int(size.argmax()) if place is None else self.scene.cell_at(place, np.arange(len(size)))

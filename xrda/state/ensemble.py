@@ -326,7 +326,7 @@ class Ensemble:
 
     @cached_property
     def sites(self) -> Sites:
-        """Those of the active cells."""
+        """The positions of the active cells."""
         return self.layout.sites if self.active.all() else self.layout.sites[self.active]
 
     def rows(self, name: str) -> slice:

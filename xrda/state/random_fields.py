@@ -42,8 +42,10 @@ def completed(model: CovarianceModel, field: Field, sites: Sites) -> CovarianceM
 def field_covariance(
     choice: Any, field: Field, sites: Sites, observed: int | None = None
 ) -> Covariance:
-    """From a standard deviation or a model. Fields along a dimension without a metric, and global
-    parameters, are independent."""
+    """A field's covariance, from a standard deviation or a model.
+
+    Fields along a dimension without a metric, and global parameters, are independent.
+    """
     if isinstance(choice, Real) and not isinstance(choice, bool) and 0 <= float(choice) < np.inf:
         return Diagonal(np.full(len(sites), float(choice) ** 2))
     require_distance(choice)
@@ -79,7 +81,9 @@ def by_variable(choice: Any, layout: Layout, option: str) -> Mapping[str, Any]:
 def state_covariance(
     choice: Any, layout: Layout, cells: BoolArray, observed: int | None = None
 ) -> Covariance:
-    """That of some ``cells``, from what `field_covariance` takes, a dict of that, or a matrix."""
+    """The covariance of some ``cells``, from what `field_covariance` takes, a dict of that, or a
+    matrix.
+    """
     if sparse.issparse(choice) or np.ndim(choice) == 2:
         matrix = as_dense(choice)
         if matrix.shape != (layout.size,) * 2:

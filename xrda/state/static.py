@@ -13,7 +13,10 @@ _FEWEST_STATES = 3
 
 
 class StaticStates:
-    """``values`` has a (cell, state) matrix for each of the layout's variables that they hold."""
+    """Further states that lend their covariance.
+
+    ``values`` has a (cell, state) matrix for each of the layout's variables that they hold.
+    """
 
     def __init__(self, static: object, layout: Layout) -> None:
         if isinstance(static, xr.DataArray) and static.name is not None:
@@ -32,7 +35,7 @@ class StaticStates:
         self.count = counts.pop()
 
     def anomalies(self, ensemble: Ensemble) -> FloatArray:
-        """At the ensemble's active cells, and under its transforms."""
+        """The states' anomalies at the ensemble's active cells, and under its transforms."""
         anomalies = np.zeros((len(ensemble.anomalies), self.count))
         for name, cells in ensemble.layout.cells.items():
             if not (active := ensemble.active[cells]).any():

@@ -125,7 +125,10 @@ class _Chunks:
 
 
 class _Moments(NamedTuple):
-    """Of some members at some cells. The statistics are NaN where any of them has no value."""
+    """The moments of some members at some cells.
+
+    The statistics are NaN where any of them has no value.
+    """
 
     anywhere: BoolArray  # by member, whether it has any value
     some: BoolArray  # by cell, the same
@@ -151,7 +154,7 @@ def _of_block(block: np.ndarray) -> _Moments:
 
 
 def _pooled(*parts: _Moments) -> _Moments:
-    """Those of all the members of several blocks at the same cells."""
+    """The moments of all the members of several blocks at the same cells."""
     sizes = [len(part.anywhere) for part in parts]
     first = parts[0].first
     mean = np.average([part.mean for part in parts], axis=0, weights=sizes)

@@ -32,7 +32,7 @@ def task_bytes() -> int:
 
 
 def bytes_of(layout: Layout) -> int:
-    """Those of one analysis."""
+    """The bytes of one analysis."""
     return 8 * layout.size * layout.dataset.sizes[layout.member_dim]
 
 
@@ -45,7 +45,7 @@ def members_of(layout: Layout) -> dict[str, Any]:
 
 
 def of_batch(layout: Layout, arrays: Arrays, batch: Batch) -> dict[str, Any]:
-    """With the batch dimensions kept, at length one."""
+    """One batch of the arrays, with the batch dimensions kept, at length one."""
     parts = {dim: slice(index, index + 1) for dim, index in batch.items()}
     return {
         name: array[tuple(parts.get(dim, slice(None)) for dim in layout.dims[name])]
@@ -74,7 +74,10 @@ def _read(variable: xr.Variable) -> xr.Variable:
 
 
 def layout_of(dataset: xr.Dataset, columns: bool = False) -> Layout:
-    """For a verb that stays lazy. Its tasks read the levels and masks of a chunked Dataset."""
+    """The layout for a verb that stays lazy.
+
+    Its tasks read the levels and masks of a chunked Dataset.
+    """
     lazy = any(variable.chunks is not None for variable in dataset.data_vars.variables.values())
     layout = Layout(dataset, read=None) if lazy else None
     return layout if layout and layout.chunked else Layout(dataset, columns=columns)

@@ -68,7 +68,10 @@ def _groups(field: Field, dim: str) -> IntArray:
 
 
 def fitted_map(transform: Transform, field: Field, values: FloatArray) -> Map:
-    """``values`` are the field's (cell, member) matrix, NaN where masked."""
+    """Fit a transform to a field's members.
+
+    ``values`` are the field's (cell, member) matrix, NaN where masked.
+    """
     if isinstance(transform, Simplex) and transform.dim is None:
         dims = [dim for dim in field.dims if sums_to_one(values, _groups(field, dim))]
         if len(dims) != 1:

@@ -67,7 +67,7 @@ def _kick_and_turn(
 
 
 class Walkers:
-    """``totals`` are the sums of their log-factors."""
+    """The states of some Hamiltonian chains. ``totals`` are the sums of their log-factors."""
 
     def __init__(
         self, covariance: Covariance, factors: Factors, count: int, rng: np.random.Generator

@@ -85,7 +85,7 @@ class Normal:
         )
 
     def beside(self, other: "Normal") -> Self:
-        """With further parameters, which are independent of these."""
+        """The distribution with further parameters, which are independent of these."""
         covariance = [[*row, *[0.0] * len(other.names)] for row in self.covariance]
         covariance += [[*[0.0] * len(self.names), *row] for row in other.covariance]
         return type(self)(
@@ -96,7 +96,7 @@ class Normal:
         )
 
     def joined(self, name: str, mean: float, variance: float) -> Self:
-        """With one more parameter, which is unbounded and independent of the rest."""
+        """The distribution with one more parameter, which is unbounded and independent of the rest."""
         return self.beside(
             Normal(
                 names=[name],

@@ -83,6 +83,6 @@ class Scorecard:
 
 
 def normal_crps(error: FloatArray, spread: FloatArray) -> FloatArray:
-    """That of normal forecasts with this standard deviation, whose means miss by ``error``."""
+    """The CRPS of normal forecasts with this standard deviation, whose means miss by ``error``."""
     z = (error / spread).clip(-1e50, 1e50)
     return spread * (z * special.erf(z / 2**0.5) + (2**0.5 * np.exp(-z * z / 2) - 1) / np.pi**0.5)

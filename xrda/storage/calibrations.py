@@ -101,7 +101,10 @@ class Calibrated:
 
 
 def _as_shown(dataset: xr.Dataset, name: str, stored: Calibrated) -> Calibrated:
-    """With the values that its coordinates now have. One that was dropped has no effect."""
+    """A variable's calibration, with the values that its coordinates now have.
+
+    One that was dropped has no effect.
+    """
     edited = dict(stored.edited)
     for key, value in stored.values.items():
         if (shown := dataset.variables.get(f"{name}_{key}")) is None:
@@ -270,7 +273,7 @@ class Calibration:
                 )
 
     def spread_factors(self, names: Sequence[str]) -> FloatArray | None:
-        """None if they are all one."""
+        """Each variable's factor on the analysis spread. None if they are all one."""
         known = {name: part.spread_factor for name, part in self.variables.items()}
         factors = np.array([known.get(name, 1.0) for name in names])
         return None if self.applied or np.all(factors == 1) else factors
@@ -294,7 +297,9 @@ class Calibration:
 
 
 def without_unasked(dataset: xr.Dataset) -> xr.Dataset:
-    """Without a calibration that nobody asked for, so that it stands in no later call's way."""
+    """The Dataset without a calibration that nobody asked for, so that it stands in no later call's
+    way.
+    """
     if not (attached(dataset, CALIBRATION) or {}).get("unasked"):
         return dataset
     return dataset.drop_vars([CALIBRATION, *marked(dataset, _MARK)])

@@ -84,7 +84,7 @@ def _from_json(saved: Mapping[str, Any]) -> Any:
 
 
 def _bare(state: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
-    """Without the names and attributes that NetCDF might refuse; and those as JSON."""
+    """The state without the names and attributes that NetCDF might refuse; and those as JSON."""
     names = {
         str(name): str(name) if re.fullmatch(r"[A-Za-z]\w*", str(name)) else f"_{number}"
         for number, name in enumerate(dict.fromkeys([*state.variables, *state.dims]))
@@ -162,7 +162,7 @@ class Checkpoint:
         _write_arrays(self._folder / f"member-{key}.npz", record)
 
     def forget_members(self, keys: Iterable[str] = "*") -> None:
-        """By default all of them."""
+        """Delete the saved runs of some members. By default all of them."""
         for key in keys:
             for path in self._folder.glob(f"member-{key}.npz"):
                 path.unlink()
@@ -208,7 +208,10 @@ class Checkpoint:
 
     @interruptible()
     def save(self, progress: Progress, state: xr.Dataset) -> None:
-        """``state`` is as much of the progress's own as cannot be had from the prior."""
+        """Write the progress to the folder.
+
+        ``state`` is as much of the progress's own as cannot be had from the prior.
+        """
         for number in range(self._saved, len(progress.finished)):
             _write_arrays(self._folder / f"record-{number:07}.npz", progress.finished[number])
         self._saved = len(progress.finished)

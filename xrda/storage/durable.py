@@ -15,7 +15,9 @@ _DRAFTS, _LOCK, _BEGUN = ".xrda-", ".lock", ".begun"
 
 
 def require_writable(folder: Path, remedy: str) -> None:
-    """By trying, since permissions do not show a read-only mount, a quota or a full disk."""
+    """Check that the folder can be written by trying, since permissions do not show a read-only
+    mount, a quota or a full disk.
+    """
     try:
         with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
             file.write(b"xrda")

@@ -39,12 +39,18 @@ def model_name(kind: type[CovarianceModel]) -> str:
 
 
 def _has_travelled(kind: type[CovarianceModel], name: str) -> bool:
-    """On its way to a worker, a class loses the names of the functions or classes around it."""
+    """Whether a class is the one so named, after it has been sent to a worker.
+
+    On its way to a worker, a class loses the names of the functions or classes around it.
+    """
     return name.startswith(f"{kind.__module__}.") and name.endswith(f".{kind.__qualname__}")
 
 
 def model_class(name: str) -> type[CovarianceModel]:
-    """Only classes already defined are found: a file never causes an import."""
+    """The covariance model of this name.
+
+    Only classes already defined are found: a file never causes an import.
+    """
     matches = [kind for kind in defined_models() if model_name(kind) == name] or [
         kind for kind in defined_models() if _has_travelled(kind, name)
     ]

@@ -61,7 +61,7 @@ class Learned(TypedDict, total=False):
 
 
 def options_of(settings: Any) -> dict[str, Any]:
-    """Those of a dataclass that the format writes."""
+    """The options of a dataclass that the format writes."""
     always = next(
         (_OPTIONS[k.__name__] for k in type(settings).__mro__ if k.__name__ in _OPTIONS), ""
     )

@@ -52,7 +52,9 @@ def closed(layout: Layout, record: Record, keep: str) -> Record:
 
 
 def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """Along a new first axis; those from before a dimension grew are padded with NaN."""
+    """The arrays, stacked along a new first axis; those from before a dimension grew are padded
+    with NaN.
+    """
     if arrays[0].shape == arrays[-1].shape:
         return np.stack(arrays)
     stack = np.full((len(arrays), *arrays[-1].shape), np.nan, arrays[-1].dtype)

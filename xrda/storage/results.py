@@ -149,7 +149,9 @@ class Gridded:
         return {name: np.empty(array.shape, array.dtype) for name, array in self._arrays.items()}
 
     def add_shifted(self, ensemble: Ensemble, like: Batch, shift: FloatArray) -> None:
-        """As the analysis of the batch ``like``, with the active cells moved by ``shift``."""
+        """Store a batch's result as the analysis of the batch ``like``, with the active cells moved
+        by ``shift``.
+        """
         layout = self._layout
         whole = np.zeros(self._layout.size)
         whole[ensemble.active] = shift
@@ -239,6 +241,6 @@ def with_diagnostics(
 
 
 def scored_variables(scores: xr.Dataset) -> list[str]:
-    """Those in a result of `verify`."""
+    """The variables in a result of `verify`."""
     ending = "_rank_histogram"
     return [key.removesuffix(ending) for key in map(str, scores) if key.endswith(ending)]

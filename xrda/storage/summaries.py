@@ -7,7 +7,7 @@ _FITS = {"prior": "before", "analysis": "after", "left_out": "left out"}
 
 
 def status_counts(result: xr.Dataset) -> dict[str, int]:
-    """Of the statuses that occur."""
+    """The count of the statuses that occur."""
     status = result["obs_status"]
     counts = np.bincount(np.ravel(status).astype(int), minlength=len(status.flag_values))
     return {k: int(n) for k, n in zip(status.flag_meanings.split(), counts, strict=False) if n}

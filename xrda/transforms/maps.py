@@ -204,7 +204,7 @@ def sums_to_one(values: FloatArray, groups: IntArray) -> bool:
 
 
 def fit_map(transform: Transform, name: str, values: FloatArray, groups: IntArray) -> Map:
-    """``groups`` is for the transforms along a dimension."""
+    """Fit a transform to some values. ``groups`` is for the transforms along a dimension."""
     fitted: Map
     if isinstance(transform, Log):
         fitted = _LogMap(values, transform.lower)

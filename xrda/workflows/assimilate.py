@@ -152,7 +152,7 @@ def best_run(setup: Setup, run: Callable[[Setup], Run], recalibrated: Recalibrat
 
 
 def warn_of_calibrations(calibrations: Sequence[Calibration]) -> None:
-    """Of those that tasks made, which a lazy result cannot carry."""
+    """Warn of the calibrations that tasks made, which a lazy result cannot carry."""
     for calibration in calibrations[:1]:
         name, part = next(iter(calibration.variables.items()))
         warn(
@@ -174,7 +174,7 @@ def gathered(
 def warn_of(
     setup: Setup, outcomes: Sequence[Outcome], ledger: Ledger, arrays: Arrays | None
 ) -> None:
-    """Of the ``outcomes`` of all batches, or of one whose task would otherwise say nothing."""
+    """Warn of the ``outcomes`` of all batches, or of one whose task would otherwise say nothing."""
     gaps = Gaps(setup.layout)
     every = len(outcomes) == len(setup.layout.batches())
     for outcome in outcomes:

@@ -22,7 +22,7 @@ class Launcher(Protocol):
     def _jobs(
         self, members: Mapping[int, xr.Dataset], forecast: Mapping[int, tuple[Any, ...]] | None
     ) -> AbstractContextManager[Jobs]:
-        """``forecast`` has each member's start, end and generator in a cycle."""
+        """The members' jobs. ``forecast`` has each member's start, end and generator in a cycle."""
 
 
 class RunError(Exception):
@@ -57,7 +57,7 @@ def _attempt(model: Any, *arguments: Any) -> Any:
 
 
 def _client() -> Any:
-    """That of dask.distributed, if it is the scheduler in use."""
+    """The client of dask.distributed, if it is the scheduler in use."""
     from dask.base import get_scheduler
 
     owner = getattr(get_scheduler(), "__self__", None) if "distributed" in sys.modules else None

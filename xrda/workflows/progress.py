@@ -13,7 +13,7 @@ _PATIENCE = 3.0  # seconds
 
 
 def _hidden() -> bool | None:
-    """None leaves it to whether there is a terminal."""
+    """Whether to hide a progress bar. None leaves it to whether there is a terminal."""
     return False if "ipykernel" in sys.modules else None
 
 
@@ -29,7 +29,7 @@ def tally(total: int, unit: str, progress: bool | None) -> Any:
 
 
 def patiently(items: Collection[Item], unit: str) -> Iterable[Item]:
-    """With a bar once they have taken a few seconds."""
+    """The items, with a bar once they have taken a few seconds."""
     if len(items) < 2:
         return items
     return tqdm(items, unit=unit, disable=_hidden(), delay=_PATIENCE, leave=False)

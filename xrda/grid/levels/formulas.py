@@ -86,7 +86,10 @@ class Formula:
 
 
 def in_si(variable: xr.Variable, goal: str, what: str) -> xr.Variable:
-    """In m or Pa. A geopotential becomes a height, and an unlabelled pressure may be in hPa."""
+    """The variable in m or Pa.
+
+    A geopotential becomes a height, and an unlabelled pressure may be in hPa.
+    """
     units = stated(variable.attrs.get("units"))
     if goal == "m" and units and same_kind(units, "m2 s-2"):
         return variable * (conversion(units, "m2 s-2", what)[0] / GRAVITY)
@@ -185,7 +188,10 @@ def _level_index(name: str, dim: str, count: int, dataset: xr.Dataset) -> xr.Var
 
 
 def _cf(name: str, dim: str, lookup: Lookup) -> Formula | str | None:
-    """By CF, a term that is omitted is zero. One that is named must be there."""
+    """The formula of a CF parametric coordinate, or why it cannot be had.
+
+    By CF, a term that is omitted is zero. One that is named must be there.
+    """
     dataset = lookup.dataset
     standard, sources = _spelled(name, dim, dataset)
     if not sources:
@@ -303,7 +309,9 @@ def _geopotential_height(first: Any, second: Any) -> Any:
 def formulas_of(
     name: str, dim: str, variable: xr.Variable, lookup: Lookup
 ) -> tuple[list[Formula], list[str]]:
-    """Those for the coordinate ``name`` of a state ``variable``, and why others cannot be had."""
+    """The formulas for the coordinate ``name`` of a state ``variable``, and why others cannot be
+    had.
+    """
     try:
         outcomes = [_cf(name, dim, lookup) or _grib(dim, variable, lookup), *_wrf(dim, lookup)]
     except (IndexError, ValueError) as error:

@@ -100,7 +100,10 @@ def _scaled(measure: Measure, kind: str, factor: float) -> Measure:
 
 
 class LevelFinder:
-    """For one field. ``carry`` takes a variable to its grid, and ``ground`` is on that already."""
+    """Finds the levels of one field.
+
+    ``carry`` takes a variable to its grid, and ``ground`` is on that already.
+    """
 
     def __init__(
         self, lookup: Lookup, field: str, dim: str, carry: Carry, ground: Deferred | None
@@ -189,7 +192,9 @@ class LevelFinder:
         return [self._unless_unread(measure, formula.names) for measure in measures]
 
     def _of_variables(self, coordinate: str, horizontal: Sequence[str]) -> dict[str, Measure]:
-        """From fields that hold each cell's pressure or height, by the variable's name."""
+        """The measures from fields that hold each cell's pressure or height, by the variable's
+        name.
+        """
         measures = {}
         lookup = self._lookup
         for key, variable in lookup.dataset.variables.items():

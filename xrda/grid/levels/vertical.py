@@ -35,7 +35,10 @@ class Measure:
 
 @dataclass(frozen=True, eq=False)
 class Vertical:
-    """``own`` is the coordinate as the file has it, and ``measures`` are in Pa or m."""
+    """The levels of one field.
+
+    ``own`` is the coordinate as the file has it, and ``measures`` are in Pa or m.
+    """
 
     name: str
     dim: str

@@ -127,7 +127,10 @@ class HorizontalFinder:
             self._axes = self._plain_axes(max(state, key=lambda name: self._dataset[name].size))
 
     def _plain_axes(self, name: str) -> list[str]:
-        """With no telling names, every numbered dimension of the largest variable is an axis."""
+        """Choose the horizontal axes.
+
+        With no telling names, every numbered dimension of the largest variable is an axis.
+        """
         dims = [dim for dim in self._lookup.dims(name) if self._dataset[dim].dtype.kind in "fiu"]
         named = (key for role in ("vertical", "time") for key in self._coordinates.every(role))
         others = {
@@ -162,7 +165,9 @@ class HorizontalFinder:
         return dict(variables[keys[0]].attrs) if len(keys) == 1 else None
 
     def _staggered(self, dims: set[str]) -> Chart | None:
-        """From the positions of the cells' centres, where the file lacks or has blanked them."""
+        """The positions of staggered points, from the positions of the cells' centres, where the
+        file lacks or has blanked them.
+        """
         sizes = {dim: self._dataset.sizes[dim] for dim in dims}
         pair = []
         for role in GEOGRAPHIC:
@@ -230,7 +235,10 @@ class HorizontalFinder:
         return Horizontal(native, geographic, mapping) if native or geographic else None
 
     def horizontal(self, name: str, dims: set[str]) -> Horizontal | None:
-        """That of the variable ``name`` among its ``dims``. Variables on one grid share it."""
+        """The horizontal grid of the variable ``name`` among its ``dims``.
+
+        Variables on one grid share it.
+        """
         if self._axes:
             native = self._chart([*self._axes], spherical=False)
             grid = Horizontal(native, None, None) if native and set(native.dims) <= dims else None

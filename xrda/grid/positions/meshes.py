@@ -29,7 +29,7 @@ class Topology:
         return self.node_dim, *self.lists
 
     def corners(self, dim: str) -> IntArray:
-        """From 0, padded with -1."""
+        """The corners' numbers from 0, padded with -1."""
         listed = self.lookup.mean(self.lists[dim]).transpose(dim, ...)
         start = int(listed.attrs.get("start_index", self.start))
         corners = np.nan_to_num(listed.values - start, nan=-1.0).astype(int)

@@ -24,7 +24,10 @@ def _metres_in(axis: xr.Variable, mapping: Mapping[str, Any]) -> float | None:
 
 
 def _as_pyproj_reads_it(mapping: Mapping[str, Any], axes: Sequence[xr.Variable]) -> dict[str, Any]:
-    """It takes the false origin in metres, and a sphere only by its radius."""
+    """The grid mapping in pyproj's terms.
+
+    It takes the false origin in metres, and a sphere only by its radius.
+    """
     mapping = dict(mapping)
     for key, axis in zip(_FALSE_ORIGIN, axes, strict=False):
         if mapping.get(key) and (unit := _metres_in(axis, mapping)):

@@ -44,7 +44,7 @@ class Weights(NamedTuple):
     factor_share: float = 0.0  # of the whole update, anomalies included; it is among the shares
 
     def beside_factor(self, factor_share: float) -> Self:
-        """With this share of the whole update for the factor, and the rest as chosen."""
+        """The weights with this share of the whole update for the factor, and the rest as chosen."""
         shares = (1 - factor_share) * np.array(self.shares)
         shares[:, SPARSE] += factor_share
         return self._replace(shares=shares.tolist(), factor_share=factor_share)
@@ -132,7 +132,7 @@ def _reaches(
 
 
 def _widening(errors: FloatArray, prior: FloatArray, after: FloatArray) -> tuple[float, float]:
-    """That under which a normal distribution has the least CRPS, and that score."""
+    """The widening under which a normal distribution has the least CRPS, and that score."""
     removed = np.maximum(1 - after / np.maximum(prior, 1e-300), 0.0).ravel()
     step = len(removed) // 4000 + 1
     errors = errors.ravel()[::step]
@@ -158,7 +158,10 @@ def choose(
     pooling: Callable[[float], Pooling],
     sparse: CovariancesByFold | None,
 ) -> Weights:
-    """``observed`` are the variables that observations read, and ``pooling`` takes a window."""
+    """Choose the radii and the shares that do best in a trial.
+
+    ``observed`` are the variables that observations read, and ``pooling`` takes a window.
+    """
     stack = _Stack(trial, observed)
     chart = layers.chart
     start = max(2.5 * trial.spacing, 2 * chart.steps[np.array(chart.shape) > 1].min())

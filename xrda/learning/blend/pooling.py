@@ -65,7 +65,7 @@ class PooledModel:
     def cells(
         self, layers: Layers, sites: Sites, variance: FloatArray
     ) -> tuple[FloatArray, IntArray, FloatArray]:
-        """Their places, layers and scales."""
+        """The cells' places, layers and scales."""
         layer = layers.containing(sites)
         variance = np.maximum(variance, _NO_VARIANCE)
         known = layer < len(layers.keys)
@@ -162,7 +162,7 @@ class Pooling:
     def covariances(
         self, unseen: Sequence[IntArray], cells: IntArray | slice
     ) -> Iterator[Covariance]:
-        """That of ``cells``, learned without each of these sets of members."""
+        """The covariance of ``cells``, learned without each of these sets of members."""
         for lags, loadings, nugget in self._learned(unseen):
             layer = self.layer[cells]
             scale = self.scale[cells]
@@ -183,7 +183,9 @@ class Pooling:
         )
 
     def _learned(self, unseen: Sequence[IntArray]) -> Iterator[tuple[Lags, FloatArray, FloatArray]]:
-        """With each layer's loadings, and its nugget as a share of its variance."""
+        """The covariances at each lag, with each layer's loadings, and its nugget as a share of its
+        variance.
+        """
         size = self.modes.shape[-1]
         along, periods, window = self._window()
         waves = fft.rfft2(self.modes, periods, axes=(0, 1), workers=workers(self.modes))

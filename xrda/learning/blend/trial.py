@@ -79,7 +79,9 @@ def _leave_each_out(
 
 @dataclass(frozen=True)
 class Trial:
-    """``cells`` are those that the patch's observations read, and the ``targets`` that are scored.
+    """A patch of the network, on which members play the truth.
+
+    ``cells`` are those that the patch's observations read, and the ``targets`` that are scored.
 
     A probe is a cell of each variable, all at about one place.
     """
@@ -100,7 +102,7 @@ class Trial:
 
     @classmethod
     def of(cls, problem: Problem, layers: Layers, group: IntArray, most: int) -> Self:
-        """Of at most ``most`` observations, at the network's full density."""
+        """A trial of at most ``most`` observations, at the network's full density."""
         reading = np.flatnonzero(np.diff(problem.operator.indptr))  # the other rows have no place
         chart = layers.chart
         sites = problem.sites

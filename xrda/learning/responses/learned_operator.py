@@ -53,7 +53,9 @@ def with_operator(
 
 
 def covariance_of(missed: FloatArray, most_shared: float = 0.95) -> Covariance:
-    """With the correlations shrunk by the share of them that sampling noise would explain."""
+    """The covariance of what an operator misses, with the correlations shrunk by the share of them
+    that sampling noise would explain.
+    """
     missed = missed - missed.mean(axis=1, keepdims=True)
     (vectors, spread) = unit_rows(missed)
     freedom = missed.shape[1] - 1
@@ -86,7 +88,7 @@ def _missed(fits: Fits, anomalies: FloatArray, responses: FloatArray) -> FloatAr
 
 
 def _boosted(problem: Problem, responses: FloatArray, places: Sites | None, rows: IntArray) -> Fits:
-    """Only ``rows`` are fitted."""
+    """Fit the responses in ``rows`` by boosting."""
     anomalies = problem.anomalies
     (count, size) = responses.shape
     fits = []
@@ -109,7 +111,7 @@ def _boosted(problem: Problem, responses: FloatArray, places: Sites | None, rows
 
 
 def _least_squares(anomalies: FloatArray, responses: FloatArray) -> Fits:
-    """On all entries at once, which boosting is slow to match where a response reads most."""
+    """Regress on all entries at once, which boosting is slow to match where a response reads most."""
     fits = []
     for held in _held_out(responses.shape[1]):
         vectors, scale = standardised(anomalies[:, ~held])
@@ -136,7 +138,9 @@ def learn_operator(
     key: object,
     before: LearnedOperator | None,
 ) -> tuple[Problem, LearnedOperator]:
-    """``responses`` are anomalies, and ``places`` guide the search.
+    """Learn a sparse operator from the members' responses.
+
+    ``responses`` are anomalies, and ``places`` guide the search.
 
     The operator is the mean of those learned without each fold of the members. The folds left out
     show how much it misses, which residuals in the sample would understate.

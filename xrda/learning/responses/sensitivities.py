@@ -50,7 +50,10 @@ def sensitivities(
     variable: IntArray,
     relevance: FloatArray,
 ) -> Sensitivities:
-    """``states``, ``responses`` and their ``relevance`` are by step, from the prior's on."""
+    """Learn a dense operator from the runs of every step.
+
+    ``states``, ``responses`` and their ``relevance`` are by step, from the prior's on.
+    """
     ages = np.repeat(np.arange(len(states))[::-1], [state.shape[1] for state in states])
     weight = relevance[::-1][ages]
     level = weight / np.linalg.norm(weight)

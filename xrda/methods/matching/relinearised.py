@@ -38,7 +38,7 @@ def is_affordable(problem: Problem) -> bool:
 
 
 def _missed_shares(problem: Problem) -> FloatArray:
-    """Of each response's variance, by the sparse operator."""
+    """The share that is missed of each response's variance, by the sparse operator."""
     assert problem.unexplained is not None
     return problem.unexplained.variances / np.maximum(row_variance(problem.predicted), 1e-300)
 
@@ -113,7 +113,7 @@ class Runs:
         return self.foreseen.harmed(self._padded(residuals[known], rows, members))[members]
 
     def recorded(self, problem: Problem) -> Self:
-        """With the runs of this step, whose share of the data is then counted as taken."""
+        """The record with the runs of this step, whose share of the data is then counted as taken."""
         now = problem.identity
         assert now is not None
         responses = np.full((len(self.first.rows), len(now.members)), np.nan)
@@ -131,7 +131,7 @@ class Runs:
         return mean_squares(self.responses[step] / self.error[:, None])
 
     def _operator(self, problem: Problem, rows: IntArray) -> Sensitivities:
-        """With the exact rows as further columns of the basis."""
+        """The learned operator, with the exact rows as further columns of the basis."""
         kept = max(int(_MOST_NUMBERS // self.states[-1].size), 2)
         steps = sorted({0, *range(max(len(self.states) - kept + 1, 0), len(self.states))})
         if self.foreseen:

@@ -15,7 +15,7 @@ _FADING, _LEAST_RELEVANCE = 0.7, 0.25
 
 
 def mean_squares(scaled: FloatArray) -> FloatArray:
-    """Of each member's column. Responses that are NaN do not count."""
+    """The mean square of each member's column. Responses that are NaN do not count."""
     return np.nansum(scaled**2, axis=0) / np.maximum(np.isfinite(scaled).sum(axis=0), 1)
 
 

@@ -45,7 +45,10 @@ def _jitter(
 def _resampled(
     problem: Problem, jitter: float, dimension: int, rng: np.random.Generator
 ) -> Solution:
-    """``jitter`` multiplies Scott's bandwidth for a state of this ``dimension``."""
+    """Weigh the members, and draw new ones from among them.
+
+    ``jitter`` multiplies Scott's bandwidth for a state of this ``dimension``.
+    """
     anomalies = problem.anomalies
     (count, size) = problem.predicted.shape
     inverse = Inverse(problem.noise, lambda: problem.obs_sites)

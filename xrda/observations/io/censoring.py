@@ -88,7 +88,7 @@ def split_off_censoring(cells: Cells, value: Column) -> tuple[Column, FloatArray
 
 
 def with_limits(cells: Cells, value: Column, values: FloatArray, sides: FloatArray) -> FloatArray:
-    """With the limit from its column, where a censored row has no number of its own."""
+    """The values with the limit from its column, where a censored row has no number of its own."""
     sheet = cells.sheet
     lacking = (sides != 0) & np.isnan(values)
     if lacking.any() and (column := _companion(sheet, value, _LIMITS)):

@@ -57,7 +57,7 @@ _LENIENT = ("id", "stamp", "platform", "elevation", "site:", "source")
 
 
 def _own_level_names(field: Field, layout: Layout) -> list[str]:
-    """Those of columns that hold values of the vertical coordinate itself."""
+    """The names of columns that hold values of the vertical coordinate itself."""
     assert field.vertical is not None
     axis = field.vertical
     attrs = layout.dataset[field.vertical.name].attrs

@@ -146,7 +146,10 @@ def _distinct_dates(
 
 
 def from_parts(parts: Sequence[FloatArray | float], clock: Clock) -> FloatArray:
-    """From year, month, day, hour and minute. NaN where the prior's calendar has no such day."""
+    """Times from year, month, day, hour and minute.
+
+    NaN where the prior's calendar has no such day.
+    """
     *date, hour, minute = np.broadcast_arrays(*parts)
     codes, days = pd.MultiIndex.from_arrays(np.nan_to_num(date, nan=-1.0)).factorize()
     whole = (all(0 <= part < 1e6 and part == int(part) for part in day) for day in days)
@@ -158,7 +161,7 @@ def from_parts(parts: Sequence[FloatArray | float], clock: Clock) -> FloatArray:
 
 
 def _parse_spelled(text: str, spelling: str, clock: Clock) -> float:
-    """For a day that only a model's calendar has, such as 30 February."""
+    """Read a time for a day that only a model's calendar has, such as 30 February."""
     if clock.kind == "date":
         return np.nan
     return float(clock.numbers(np.array(cftime.datetime.strptime(text, spelling, clock.kind))))

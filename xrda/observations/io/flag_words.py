@@ -25,7 +25,7 @@ _NEGATIONS = {"no", "not", "non", "without", "never"}
 
 
 def is_bad(meaning: str) -> bool | None:
-    """None where the words are not known."""
+    """Whether a flag's meaning rules a value out. None where the words are not known."""
     words = [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", meaning)]
     text = " ".join(words)
     verdicts = [bad for phrase, bad in _PHRASES.items() if re.search(rf"\b({phrase})\b", text)]

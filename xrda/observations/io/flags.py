@@ -77,7 +77,7 @@ def _within(values: FloatArray, limits: slice) -> BoolArray:
 
 
 class Flags:
-    """``quality`` is as the user gave it."""
+    """Judges a sheet's quality flags. ``quality`` is as the user gave it."""
 
     def __init__(self, sheet: Sheet, quality: Any) -> None:
         self._sheet = sheet

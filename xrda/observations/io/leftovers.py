@@ -132,9 +132,11 @@ def unread_sample(sheet: Sheet) -> pd.DataFrame:
 def warn_of_leftovers(
     sheet: Sheet, dated: bool, has_clock: bool, by_function: bool, unobserved: Collection[str]
 ) -> dict[str, str]:
-    """Returns what each suspect column looks like. Renaming one sets it aside in silence.
+    """Warn of suspect columns, and return what each looks like.
 
-    An operator of the user's ``by_function`` answers for levels and periods. ``unobserved`` has the
+    Renaming one sets it aside in silence.
+
+    With ``by_function``, the operator answers for levels and periods. ``unobserved`` has the
     standard names of the variables that the sheet gives no values for.
     """
     suspects = {}

@@ -133,8 +133,10 @@ def measured(
     layout: Layout,
     obs_units: Any,
 ) -> dict[str, Any]:
-    """``extent`` has any period, and loses its sums where those become rates. ``obs_units`` is
-    ``obs_units``."""
+    """One column's entries: values and errors in the prior's units.
+
+    ``extent`` has any period, and loses its sums where those become rates.
+    """
     sheet = cells.sheet
     column = cells.sheet.columns[key]
     where = sheet.where(column)

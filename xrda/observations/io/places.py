@@ -91,7 +91,7 @@ class Places:
                 columns["level:sea_pressure"] = columns.pop(key)
 
     def _depth_keys(self) -> list[str]:
-        """Those of the columns that give a depth as a length."""
+        """The keys of the columns that give a depth as a length."""
         keys = ["level:depth"]
         for axis in self._axes:
             units = stated(self._layout.dataset[axis.name].attrs.get("units")) or "m"
@@ -214,7 +214,7 @@ class Places:
             )
 
     def _level(self, key: str, latitude: FloatArray | float) -> FloatArray:
-        """In Pa or m."""
+        """A column of levels, in Pa or m."""
         kind = key.removeprefix("level:")
         column = self._sheet.columns[key]
         (values, units) = self._cells.at(key)
@@ -250,7 +250,7 @@ class Places:
         return None
 
     def _footprint(self) -> FloatArray:
-        """In the grid's own unit of distance."""
+        """The footprints' diameters, in the grid's own unit of distance."""
         (values, units) = self._cells.at("footprint")
         where = self._sheet.columns["footprint"]
         charts = [

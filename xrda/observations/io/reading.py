@@ -210,7 +210,9 @@ def read_table(
     obs_error: Any = None,
     keep: tuple[str, ...] = (),
 ) -> Table:
-    """With ``anonymous``, values need not be of any state variable; ``responses`` are of none.
+    """Read any sources of observations into one table.
+
+    With ``anonymous``, values need not be of any state variable; ``responses`` are of none.
 
     The columns in ``keep`` become the table's ``labels``, as all do with ``anonymous``.
     """

@@ -25,7 +25,10 @@ def same_name(first: object, second: object) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Its values are read only if they are wanted, since a Dataset's must be broadcast."""
+    """One column of a source.
+
+    Its values are read only if they are wanted, since a Dataset's must be broadcast.
+    """
 
     name: str
     load: Callable[[], pd.Series] = pd.Series
@@ -61,7 +64,10 @@ class Column:
 
 @dataclass
 class Sheet:
-    """``columns`` has those in use, under the keys of a `Vocabulary`."""
+    """A source as columns of equal length.
+
+    ``columns`` has those in use, under the keys of a `Vocabulary`.
+    """
 
     label: str
     every: list[Column]
@@ -101,7 +107,7 @@ class Sheet:
         ]
 
     def put(self, column: Column) -> None:
-        """In place of the one of that name."""
+        """Put the column in place of the one of that name."""
         self.every = [column if other.name == column.name else other for other in self.every]
 
     def where(self, column: Column) -> str:

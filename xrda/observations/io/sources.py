@@ -110,7 +110,10 @@ def _spread(variable: xr.Variable, name: str, sizes: Mapping[Hashable, int]) -> 
 
 
 def _along(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Variable | None:
-    """On the values' dimensions. One of its own stands for the only one that is as long."""
+    """The variable on the values' dimensions.
+
+    One of its own stands for the only one that is as long.
+    """
     if {*variable.dims} <= {*sizes}:
         return variable
     if variable.size == 1:

@@ -75,7 +75,10 @@ def _holds_clock_times(column: Column) -> bool:
 
 
 class Times:
-    """``clock`` is the prior's, or plain dates if it has none."""
+    """Reads a sheet's times and periods.
+
+    ``clock`` is the prior's, or plain dates if it has none.
+    """
 
     def __init__(self, sheet: Sheet, layout: Layout, spelling: str | None) -> None:
         self._sheet = sheet
@@ -232,7 +235,7 @@ class Times:
         return {}
 
     def _offsets(self) -> FloatArray | float:
-        """Those of a swath's pixels from its one time, in days."""
+        """The offsets of a swath's pixels from its one time, in days."""
         for column in self._sheet.matching(_OFFSET_COLUMN)[:1]:
             where = self._sheet.where(column)
             if self._clock.kind != "number" and (column.kind == "m" or column.units):
@@ -256,7 +259,9 @@ class Times:
         return words.map(_STATISTICS).to_numpy(dtype=float)
 
     def period(self, value: Column, shared: dict[str, Any]) -> dict[str, Any]:
-        """From columns, or from the time's bounds if the values are means or sums over them."""
+        """Each row's period, from columns, or from the time's bounds if the values are means or
+        sums over them.
+        """
         columns = self._sheet.columns
         time = self._sheet.columns.get("time")
         methods = cell_methods(value.attrs)

@@ -78,7 +78,7 @@ class Assignment:
             )
 
     def single(self, count: int) -> "Assignment":
-        """That of ``count`` entries which all join one analysis."""
+        """The assignment of ``count`` entries which all join one analysis."""
         lone = copy(self)
         lone._count = count
         lone._keys = {}

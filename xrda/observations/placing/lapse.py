@@ -28,7 +28,8 @@ def standard_rates(layout: Layout) -> dict[str, float]:
 
 
 def rises(table: Table, layout: Layout, weights: sparse.csr_array, cells: IntArray) -> FloatArray:
-    """In metres; zero where the station's elevation or the ground is not known.
+    """Each station's height above the grid's ground, in metres; zero where the station's elevation
+    or the ground is not known.
 
     The ``weights`` are over these sorted ``cells``.
     """

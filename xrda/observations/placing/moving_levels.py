@@ -19,7 +19,10 @@ from xrda.observations.table import Status, Table
 
 @dataclass(frozen=True)
 class LevelShift:
-    """For one variable that the levels depend on. Both matrices have a row for each entry."""
+    """How an entry's reading changes with one variable that the levels depend on.
+
+    Both matrices have a row for each entry.
+    """
 
     weight_change: sparse.csr_array  # of the entry's weights, for each unit of that variable
     reading: sparse.csr_array  # that variable, at the entry's place
@@ -47,7 +50,10 @@ def level_shifts(
     weights: sparse.csr_array,
     operator: ObservationOperator,
 ) -> list[LevelShift]:
-    """``weights`` place the ``rows`` of the table on the mean's levels."""
+    """The shift for each state variable that moves the levels.
+
+    ``weights`` place the ``rows`` of the table on the mean's levels.
+    """
     axes = {name: field.vertical for name, field in layout.fields.items() if field.has_levels}
     terms = {name: axis.terms for name, axis in axes.items() if axis and name in table.names}
     shifts = []

@@ -73,7 +73,7 @@ def over_schedule(table: Table, layout: Layout) -> sparse.csr_array | None:
 
 
 def covering(layout: Layout, table: Table) -> Layout:
-    """With all times in one analysis, if an observation is of several."""
+    """The layout with all times in one analysis, if an observation is of several."""
     weights = over_schedule(table, layout)
     if weights is None or np.diff(weights.indptr).max(initial=0) < 2:
         return layout

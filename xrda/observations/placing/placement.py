@@ -141,7 +141,7 @@ class _OnField:
         return np.where(self.centre.inside, np.nan_to_num(angle), 0.0)
 
     def _labels(self) -> Stencil:
-        """Along the dimensions without a metric. What selection left must fit too."""
+        """The stencil along the dimensions without a metric. What selection left must fit too."""
         stencil = self._first
         layout = self._layout
         columns = self._columns
@@ -235,7 +235,9 @@ class _OnField:
         return stencil or columns
 
     def weights(self) -> tuple[FloatArray, IntArray, IntArray]:
-        """With their rows, counted among these, and their cells in the state."""
+        """The interpolation weights, with their rows, counted among these, and their cells in the
+        state.
+        """
         field = self._field
         grid = self._field.horizontal
         count = len(self._rows)

@@ -29,7 +29,7 @@ def _transforms(bounds: Bounds) -> dict[str, Transform]:
 
 
 def transforms_of(ways: Mapping[str, str], ensemble: Ensemble) -> dict[str, Transform]:
-    """Those that were chosen, for the variables that now keep their bounds."""
+    """The transforms that were chosen, for the variables that now keep their bounds."""
     return {
         name: _transforms(ensemble.bounds[name])[way]
         for name, way in sorted(ways.items())

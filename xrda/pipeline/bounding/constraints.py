@@ -20,7 +20,10 @@ def sums_of(setup: Setup, ensemble: Ensemble) -> Sums:
 
 
 def has_sums(setup: Setup, ensemble: Ensemble) -> bool:
-    """It reads only a few places, so the members may be in chunks."""
+    """Whether the members keep any linear relation.
+
+    It reads only a few places, so the members may be in chunks.
+    """
     some = setup.keeps_constraints and len(ensemble.anomalies)
     return bool(some) and any_relation(ensemble.anomalies, ensemble.sites)
 

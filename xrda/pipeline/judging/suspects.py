@@ -64,7 +64,10 @@ def contradicted(setup: Setup, ensemble: Ensemble, used: Predicted, left: Any) -
 
 
 def _error_was_learned(setup: Setup, entry: int) -> bool:
-    """Such an error holds all that the grid cannot show, whose extremes are real weather."""
+    """Whether a calibration learned this entry's error.
+
+    Such an error holds all that the grid cannot show, whose extremes are real weather.
+    """
     name = setup.table.names[setup.table.variable[entry]]
     calibrated = setup.calibration.variables.get(name) if setup.calibration else None
     return calibrated is not None and "obs_error" in calibrated.posterior["names"]

@@ -29,7 +29,7 @@ _BIASED = 4.5  # standard errors
 
 
 def _prior_mean(network: Network, window: object, arrays: Arrays, table: Table) -> FloatArray:
-    """At the entries of another ``table``; NaN where there is none."""
+    """The prior's mean at the entries of another ``table``; NaN where there is none."""
     layout = network.layout
     mean = np.full(len(table), np.nan)
     try:
@@ -119,7 +119,8 @@ def agrees(mean_square: float) -> bool:
 def is_too_narrow(
     table: Table, ledger: Ledger, error: FloatArray, analyses: Sequence[tuple[int, Statistics]]
 ) -> bool:
-    """From the number of observations and the statistics of each of some ``analyses``.
+    """Whether the prior is too narrow, judged from the number of observations and the statistics of
+    each of some ``analyses``.
 
     Two estimates of the inflation must agree. The innovations' mean square is swayed by a few broad
     patterns. The size of the increments, for their degrees of freedom, is by the covariance's

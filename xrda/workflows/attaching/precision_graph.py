@@ -125,7 +125,7 @@ def _with_precision(dataset: xr.Dataset, layout: Layout, supplied: Any) -> xr.Da
 
 
 def _adjacency(supplied: Any, layout: Layout) -> sparse.csr_array:
-    """Over all cells of one analysis, or over the horizontal ones."""
+    """The user's graph, over all cells of one analysis, or over the horizontal ones."""
     plane = _plane(layout)
     places = int(np.prod([*plane.values()])) if plane else 0
     sizes = {layout.size, places} - {0}

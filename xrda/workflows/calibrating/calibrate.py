@@ -42,7 +42,7 @@ from xrda.workflows.regions.region_graph import surveyed_part
 
 
 def _with_ground(layout: Layout, table: Table, request: Request) -> Layout:
-    """With a ground inferred from the stations' elevations, if the grid has none."""
+    """The layout with a ground inferred from the stations' elevations, if the grid has none."""
     heights = table.numbers("elevation")
     for name, field in layout.fields.items():
         if field.ground or field.has_levels or not field.horizontal or name not in table.names:
@@ -92,7 +92,7 @@ def _check_given(choices: Mapping[str, Any], layout: Layout) -> None:
 
 
 def _analyses_of(whole: Setup) -> tuple[Iterator[Analysis], int]:
-    """Those to learn from, and their number.
+    """The analyses to learn from, and their number.
 
     A state that goes by regions is read only where some of its observations are.
     """
@@ -149,7 +149,10 @@ def _name_any_mistake(
 def learn(
     layout: Layout, table: Table, request: Request, wishes: Wishes
 ) -> Callable[[xr.Dataset], xr.Dataset]:
-    """Returns the function that attaches what was learned. The ``layout`` has no calibration."""
+    """Learn a calibration, and return the function that attaches it.
+
+    The ``layout`` has no calibration.
+    """
     _check_given(wishes.given, layout)
     if wishes.anchor is not None and (
         wishes.anchor not in table.origins[1] or len(table.origins[1]) < 2

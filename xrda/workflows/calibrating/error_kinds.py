@@ -36,7 +36,9 @@ def _error_kinds(table: Table, obs_error: Any) -> dict[str, str | None]:
 def learning_request(
     layout: Layout, table: Table, request: Request
 ) -> tuple[Request, dict[str, str | None]]:
-    """With stand-ins for the errors that are to be learned, and each variable's kind of error."""
+    """The request with stand-ins for the errors that are to be learned, and each variable's kind of
+    error.
+    """
     kinds = _error_kinds(table, request.obs_error)
     kinds |= dict.fromkeys(
         kinds.keys() - layout.fields.keys()

@@ -40,7 +40,10 @@ class Wishes:
 
 
 class Estimates:
-    """``kinds`` name the parameter that sizes each variable's errors, if it is learned."""
+    """Turns the collected innovations into a calibration.
+
+    ``kinds`` name the parameter that sizes each variable's errors, if it is learned.
+    """
 
     def __init__(
         self, setup: Setup, collector: Collector, kinds: Mapping[str, str | None], wishes: Wishes

@@ -38,7 +38,7 @@ _DATES = 12  # of one prior, spread evenly over the table
 
 @dataclass
 class Piece:
-    """Those of one analysis. The observation error was ``assumed`` to be so large."""
+    """The innovations of one analysis. The observation error was ``assumed`` to be so large."""
 
     make: partial[Evidence]
     rows: IntArray
@@ -49,7 +49,10 @@ class Piece:
     evidence: Evidence = field(init=False)
 
     def number_sources(self, source: IntArray, sources: int) -> None:
-        """``source`` is for the whole table. This must come before the evidence is used."""
+        """Say which source each observation is from.
+
+        ``source`` is for the whole table. This must come before the evidence is used.
+        """
         self.make = partial(self.make, source=source[self.entries], sources=sources)
         self.evidence = self.make(rows=self.rows)
 
@@ -79,7 +82,7 @@ class Innovations:
         return np.concatenate([piece.entries[piece.rows] for piece in self.pieces])
 
     def rms(self, column: int) -> float:
-        """That of the innovations (0) or of the drift (1)."""
+        """The root mean square of the innovations (0) or of the drift (1)."""
         known = np.concatenate([piece.evidence.known[:, column] for piece in self.pieces])
         return float(np.sqrt(np.mean(known**2)))
 
@@ -127,7 +130,9 @@ def _by_variable(setup: Setup, rows: IntArray) -> dict[str, IntArray]:
 
 
 def _guessed(setup: Setup, predicted: Predicted, kinds: Mapping[str, str | None]) -> Predicted:
-    """With a first guess at unknown errors, for screening and for the method's choices."""
+    """The predictions with a first guess at unknown errors, for screening and for the method's
+    choices.
+    """
     error = predicted.error.copy()
     for name, entries in _by_variable(setup, predicted.rows).items():
         if kinds[name] == "obs_error":
@@ -170,7 +175,7 @@ class Collector:
         self._families = 2 * FAMILIES // max(analyses, 2) if dated else FAMILIES
 
     def add(self, analysis: Analysis) -> Report:
-        """Returns what became of the analysis's entries."""
+        """Collect one analysis, and return what became of its entries."""
         setup, ensemble, predicted, entries, sample = analysis
         used, outlying = screened(setup, _guessed(setup, predicted, self._kinds))
         if len(used.rows) and len(ensemble.anomalies):

@@ -51,7 +51,9 @@ def _weak_priors(
 
 
 class Learner:
-    """``applied`` is the change for each metre that the innovations have been corrected by.
+    """Finds the posterior of one variable's calibration.
+
+    ``applied`` is the change for each metre that the innovations have been corrected by.
 
     The ``sources`` begin with the anchor, and are numbered so in the evidence. The lapse rate and
     the other sources' biases are slopes: they are linear, so their normal priors are integrated

@@ -210,7 +210,7 @@ class _Cycle:
             )
 
     def _watched(self, ensemble: Ensemble, result: StepResult) -> StepResult:
-        """With what the innovations say of divergence, and with adaptive inflation."""
+        """The result with what the innovations say of divergence, and with adaptive inflation."""
         used = result.used
         increments = result.increments
         watch = result.carry.watch.after(self.progress.cycles, misfit(self.setup, result))
@@ -248,7 +248,7 @@ class _Cycle:
         return {dim for dim, size in state.sizes.items() if size > sizes.get(dim, size)}
 
     def save(self, checkpoint: Checkpoint) -> None:
-        """Only what may differ from the prior."""
+        """Save only what may differ from the prior."""
         state = self.progress.state
         learned = self._carry.stored(self.setup.has_posterior)
         learned["error"] = self._forecaster.first_error

@@ -23,7 +23,10 @@ _BLOWN_UP = 1e6
 
 
 class Forecaster:
-    """``layout`` is that of the latest state, which the model may have lengthened."""
+    """Runs the model between analyses.
+
+    ``layout`` is that of the latest state, which the model may have lengthened.
+    """
 
     def __init__(
         self,
@@ -49,7 +52,9 @@ class Forecaster:
         return tuple(arrays[name].shape for name in self.layout.fields)
 
     def layout_of(self, arrays: Arrays, state: xr.Dataset, latest: bool = False) -> Layout:
-        """That of arrays from now or earlier. Dimensions grow only at their ends.
+        """The layout of arrays from now or earlier.
+
+        Dimensions grow only at their ends.
 
         For the ``latest``, the levels and positions are read again if the model has moved them.
         """

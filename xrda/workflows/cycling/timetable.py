@@ -16,7 +16,10 @@ Stop = tuple[float, IntArray]  # a time, and the table entries made at it
 
 
 class Timetable:
-    """``cycles`` lists the stops up to each analysis, the last of which is the analysis's own."""
+    """When the model stops, and which entries each stop has.
+
+    ``cycles`` lists the stops up to each analysis, the last of which is the analysis's own.
+    """
 
     def __init__(self, layout: Layout, table: Table, times: Any, continues: bool) -> None:
         """A run that ``continues`` another has had the observations of its first time."""

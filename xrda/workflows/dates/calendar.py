@@ -24,7 +24,7 @@ _SECOND = 1 / 86400
 
 
 def _timeless(dataset: xr.Dataset) -> tuple[xr.Dataset, str]:
-    """Without the scalar times that it was left with, and the name for its dates."""
+    """The Dataset without the scalar times that it was left with, and the name for its dates."""
     layout = layout_of(dataset)
     if layout.batch_dims or any(field.time for field in layout.fields.values()):
         raise InputError(
@@ -55,7 +55,7 @@ def _dated(dataset: xr.Dataset, name: str, times: Any) -> xr.Dataset:
 def _read(
     dataset: xr.Dataset, name: str, obs: Any, request: Request, keep: tuple[str, ...]
 ) -> tuple[Table, Clock]:
-    """With dates if the table has them, and else with numbers, such as years."""
+    """Read the table with dates if the table has them, and else with numbers, such as years."""
     samples = [np.datetime64(0, "s"), 0.0]
     reading = request.reading
     if not isinstance(request.times, str):

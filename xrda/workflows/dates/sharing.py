@@ -136,7 +136,7 @@ class _DateRun:
 def assimilate_dates(
     setup: Setup, seed: int, prior: xr.Dataset, recalibrated: Recalibrated
 ) -> xr.Dataset:
-    """``setup`` has the ``prior`` repeated along the dates."""
+    """Analyse one prior for each date. ``setup`` has the ``prior`` repeated along the dates."""
     each_date = partial(_each_date, seed, _evaluated(setup, prior))
     return completed(best_run(setup, each_date, recalibrated), seed, again=False)
 

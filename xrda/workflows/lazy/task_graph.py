@@ -84,7 +84,10 @@ def _solve(
     setup: Setup,
     evaluated: FloatArray | None,
 ) -> dict[str, object]:
-    """Of many dates of one prior, the one numbered ``leader`` is that which is learned on."""
+    """The task that analyses one batch.
+
+    Of many dates of one prior, the one numbered ``leader`` is that which is learned on.
+    """
     streamed = not all(isinstance(array, np.ndarray) for array in arrays.values())
     ensemble = (StreamedEnsemble if streamed else setup.ensemble)(setup.layout, arrays, batch)
     members = None if streamed else arrays
@@ -130,7 +133,7 @@ def _solve(
 
 
 def _errors(setup: Setup, outcomes: list[Outcome]) -> FloatArray:
-    """Those that the batches used."""
+    """The observation errors that the batches used."""
     error = setup.noise.error.copy()
     for outcome in outcomes:
         if outcome.calibration:
@@ -207,7 +210,10 @@ def _like(layout: Layout) -> dict[str, xr.Variable]:
 
 
 def assimilate_lazily(setup: Setup, seed: int, recalibrated: Recalibrated) -> xr.Dataset:
-    """``setup`` has found any mistakes, and gives the result its form. The tasks make their own."""
+    """Build the graph of an analysis.
+
+    ``setup`` has found any mistakes, and gives the result its form. The tasks make their own.
+    """
     layout = setup.layout
     dataset = setup.layout.dataset
     streams = _streams(setup)
@@ -253,7 +259,9 @@ def assimilate_lazily(setup: Setup, seed: int, recalibrated: Recalibrated) -> xr
 
 
 def lazy_result(setup: Setup, seed: int, parts: list[dict[str, Any]], results: Any) -> xr.Dataset:
-    """From each batch's arrays on the grid, and a task for all that `summarise` gives."""
+    """The result, assembled from each batch's arrays on the grid, and a task for all that
+    `summarise` gives.
+    """
     layout = setup.layout
     like = _like(setup.layout)
     whole = {

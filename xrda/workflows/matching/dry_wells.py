@@ -22,7 +22,7 @@ def mostly_lacking(responses: FloatArray) -> BoolArray:
 
 
 def completed(responses: FloatArray, alive: BoolArray) -> FloatArray:
-    """With each gap in a common response filled from that member's other responses.
+    """The responses, with each gap in a common response filled from that member's other responses.
 
     The stand-in adds nothing to what those say, so the member is moved by the data that it has.
     """

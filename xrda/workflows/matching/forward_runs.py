@@ -52,7 +52,10 @@ class ForwardRuns:
     def __call__(
         self, state: xr.Dataset, failed: BoolArray, count: Callable[[int], object]
     ) -> FloatArray:
-        """``count`` is told how many members' runs have ended."""
+        """Run the model for every member that has not failed.
+
+        ``count`` is told how many members' runs have ended.
+        """
         if self._all_at_once:
             output = self._forward(state.copy(deep=True))
             attrs = getattr(output, "attrs", {})

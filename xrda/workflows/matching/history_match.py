@@ -164,7 +164,7 @@ class _Matching:
         return checkpoint.resume(same | {"steps": self._plan.weights, "seed": self._seed}) or saved
 
     def _run(self, number: int, state: xr.Dataset, failed: BoolArray, bar: Any) -> _Match:
-        """Of the forward model, or as it was saved."""
+        """The responses of one run of the forward model, or as they were saved."""
         setup = self._setup
         saved = self._saved
         layout = self._setup.layout
@@ -236,7 +236,7 @@ class _Matching:
         self._checkpoint.forget_members()
 
     def _misfit(self, responses: FloatArray, predicted: Predicted) -> FloatArray:
-        """Of each member."""
+        """The misfit of each member."""
         squares = match_report.squared_residuals(
             self._setup.table, responses, self._setup.noise.error
         )

@@ -69,7 +69,10 @@ def warn_of_conflicts(table: Table, rows: IntArray, left_out: bool) -> None:
 
 
 def warn_of_poor_match(table: Table, rows: IntArray, misfits: FloatArray, remedy: str) -> None:
-    """``misfits`` are those of the ``rows`` that were used."""
+    """Warn of a large misfit, and name the worst sites.
+
+    ``misfits`` are those of the ``rows`` that were used.
+    """
     if len(rows) and (misfit := np.nanmean(misfits)) > POOR_MISFIT:
         by_group = pd.Series(misfits).groupby(_group_names(table)[rows]).mean()
         warn(
@@ -80,7 +83,7 @@ def warn_of_poor_match(table: Table, rows: IntArray, misfits: FloatArray, remedy
 
 
 def warn_of_gaps(table: Table, gaps: BoolArray) -> None:
-    """``gaps`` are (row, member)."""
+    """Warn of the responses that only some members lack. ``gaps`` are (row, member)."""
     if gaps.any():
         counts = pd.Series(gaps.sum(axis=1)).groupby(_group_names(table)).sum()
         warn(
@@ -90,7 +93,7 @@ def warn_of_gaps(table: Table, gaps: BoolArray) -> None:
 
 
 def squared_residuals(table: Table, responses: FloatArray, error: FloatArray) -> FloatArray:
-    """As (row, member), in observation errors."""
+    """The squared residuals as (row, member), in observation errors."""
     responses = table.as_censored(slice(None), responses)
     return ((table.values[:, None] - responses) / np.where(error > 0, error, np.nan)[:, None]) ** 2
 
@@ -114,7 +117,9 @@ def response_variables(
 
 
 def with_labels(result: xr.Dataset, table: Table) -> xr.Dataset:
-    """With the table's own columns as coordinates along ``obs``, to group and to plot by."""
+    """The result with the table's own columns as coordinates along ``obs``, to group and to plot
+    by.
+    """
     labels = {}
     if np.isfinite(dates := table.numbers("when")).any():
         labels["time"] = Clock("date").labels(dates)
@@ -135,7 +140,7 @@ def with_labels(result: xr.Dataset, table: Table) -> xr.Dataset:
 
 
 def in_units_of_responses(result: xr.Dataset, table: Table, units: str) -> xr.Dataset:
-    """With what is said of the observations in the responses' units."""
+    """The result, with what is said of the observations in the responses' units."""
     with warnings.catch_warnings(action="ignore"):  # it was said when they were compared
         factor, offset = unit_factors(units, table, np.arange(len(table)))
     stages = product(("prior", "analysis", "left_out"), ("mean", "spread"))

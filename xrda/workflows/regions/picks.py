@@ -85,8 +85,11 @@ def _pick(block: Any, wanted: Wanted, shape: tuple[int, ...], corner: tuple[int,
 
 
 def _gather(size: int, dtype: Any, places: list[tuple[int, slice]], *inputs: Any) -> Held:
-    """``inputs`` are each field's `Wanted`, and then the picks, whose ``places`` are their field
-    and their members."""
+    """Assemble the picked values.
+
+    ``inputs`` are each field's `Wanted`, and then the picks, whose ``places`` are their field and
+    their members.
+    """
     fields = inputs[: len(inputs) - len(places)]
     picks = inputs[len(inputs) - len(places) :]
     numbers = [wanted.start + wanted.own for wanted in fields]

@@ -89,7 +89,7 @@ class Share(NamedTuple):
 
 
 class RegionPlan:
-    """For the entries ``offered`` to one analysis."""
+    """How the entries ``offered`` to one analysis, and the columns, are shared among regions."""
 
     def __init__(self, network: Network, offered: IntArray) -> None:
         self.network = network
@@ -114,7 +114,9 @@ class RegionPlan:
         )
 
     def placed(self, first: Network) -> tuple[IntArray, IntArray] | None:
-        """As in a `Report`, where the grid has moved since that of the ``first`` network."""
+        """The entries' statuses, as in a `Report`, where the grid has moved since that of the
+        ``first`` network.
+        """
         moved = self.network is not first
         return (self._offered, self.network.status[self._offered]) if moved else None
 
@@ -126,13 +128,13 @@ class RegionPlan:
 
     @cached_property
     def _extents(self) -> tuple[FloatArray, FloatArray]:
-        """Of each region's observations."""
+        """The bounding box of each region's observations."""
         parts = [self._seen[entries] for entries in self._own]
         first = np.array([part.min(axis=0, initial=np.inf) for part in parts])
         return first, np.array([part.max(axis=0, initial=-np.inf) for part in parts])
 
     def share(self, number: int) -> Share:
-        """Its own entries, and the nearest others that there is room for."""
+        """A region's own entries, and the nearest others that there is room for."""
         region = self.regions[number]
         (first, last) = self._extents
         gaps = np.maximum(np.maximum(region.first - last, first - region.last), 0.0)
@@ -179,7 +181,7 @@ class RegionPlan:
         )
 
     def columns(self, number: int) -> Selection:
-        """Those at which a region has any weight."""
+        """The columns at which a region has any weight."""
         region = self.regions[number]
         centre = (region.first + region.last) / 2
         half = (region.last - region.first).max() / 2

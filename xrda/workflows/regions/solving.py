@@ -30,7 +30,10 @@ _SCREENED_BY = 5.0  # spacings of the network; observations beyond so many other
 
 
 class Assigned(NamedTuple):
-    """``part`` is for the entries ``rows`` of the table. The region reports on those ``owned``."""
+    """A region with its observations.
+
+    ``part`` is for the entries ``rows`` of the table. The region reports on those ``owned``.
+    """
 
     region: Region
     number: int
@@ -40,7 +43,10 @@ class Assigned(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """On the entries that a region owns. Their ``weights`` are over the whole state's cells."""
+    """A report on the entries that a region owns.
+
+    Their ``weights`` are over the whole state's cells.
+    """
 
     report: Report
     weights: sparse.csr_array
@@ -72,7 +78,10 @@ def _within_reach(assigned: Assigned, inside: Ensemble, places: FloatArray) -> B
 def _findings(
     assigned: Assigned, kept: IntArray, setup: Setup, ensemble: Ensemble, result: StepResult
 ) -> Findings:
-    """``kept`` are the places, among the assigned entries, of those that the ``setup`` has."""
+    """Report on the entries that a region owns.
+
+    ``kept`` are the places, among the assigned entries, of those that the ``setup`` has.
+    """
     rows = assigned.rows[kept]
     owned = assigned.owned[kept]
     report = result.report
@@ -160,7 +169,9 @@ def parameters(survey: Survey, part: Setup, unplaced: Held, read: Held) -> dict[
 
 
 def as_blended(survey: Survey, findings: Findings, after: Held) -> Findings:
-    """With the analysis at the observations as it is once the regions have faded together."""
+    """The findings, with the analysis at the observations as it is once the regions have faded
+    together.
+    """
     report = findings.report
     weights = findings.weights
     sums = np.array(report.sums)

@@ -59,7 +59,7 @@ class GraphStage:
 
 
 def uncopied(values: Any) -> Any:
-    """As a dask array. dask's own would first copy one that is in memory."""
+    """The values as a dask array. dask's own would first copy one that is in memory."""
     if not isinstance(values, np.ndarray):
         return values
     key = (name := f"xrda-members-{uuid4().hex}", *[0] * values.ndim)

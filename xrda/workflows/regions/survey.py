@@ -38,8 +38,11 @@ from xrda.workflows.regions.stages import GraphStage
 
 @dataclass(frozen=True)
 class Survey:
-    """``unused`` are the members that are missing or have failed. The variables that are ``woken``
-    have no spread, but have model error. ``errors`` say for each whether its bias is confined."""
+    """What all regions must agree on.
+
+    ``unused`` are the members that are missing or have failed. The variables that are ``woken``
+    have no spread, but have model error. ``errors`` say for each whether its bias is confined.
+    """
 
     outline: Outline
     unused: BoolArray
@@ -56,7 +59,7 @@ class Survey:
 
     @classmethod
     def of(cls, outline: Outline, sample: Held, failed: BoolArray | None = None) -> Self:
-        """Of the members and the masks alone."""
+        """A survey of the members and the masks alone."""
         excerpt = outline.excerpt(sample.numbers)
         ensemble = Ensemble(excerpt, sample.arrays(excerpt), {}, failed=failed)
         ensemble.patchy = 0  # the blocks count those cells
@@ -98,14 +101,14 @@ class Survey:
         return setup, ensemble
 
     def limits(self, ensemble: Ensemble) -> dict[str, Bounds]:
-        """Those that rounding must not break: of the transforms, and any that are kept."""
+        """The limits that rounding must not break: of the transforms, and any that are kept."""
         limits = {name: Bounds(fitted.lower, fitted.upper) for name, fitted in self.maps.items()}
         limits |= {name: ends for name, ends in self.bounds.items() if name in self.keeping}
         return {name: ends for name, ends in limits.items() if name in ensemble.layout.cells}
 
     @staticmethod
     def numbers(ensemble: Ensemble) -> IntArray:
-        """Of its cells, in the whole state."""
+        """The numbers of the ensemble's cells in the whole state."""
         assert isinstance(ensemble.layout, Outline)
         return ensemble.layout.numbers
 
@@ -204,7 +207,9 @@ def surveyed(
     kinds: Mapping[str, str | None] | None,
     models: list[type],
 ) -> Survey:
-    """``part`` has some entries from all over the grid, and ``read`` the cells that they read.
+    """Survey a sample of the state.
+
+    ``part`` has some entries from all over the grid, and ``read`` the cells that they read.
 
     With the ``kinds`` of their errors, it calibrates if they call for that.
     """

@@ -50,7 +50,10 @@ def _update_block(
     regions: Mapping[int, Region],
     *inputs: Any,
 ) -> dict[str, Any]:
-    """``inputs`` are the regions' updates, and then a (*field.dims, member) block for each name."""
+    """Apply the regions' updates to one block of columns.
+
+    ``inputs`` are the regions' updates, and then a (*field.dims, member) block for each name.
+    """
     blocks = dict(zip(names, map(np.asarray, inputs[len(regions) :]), strict=True))
     wanted = of_columns(survey.outline.atlas, dict.fromkeys(names, _columns(*place)))
     excerpt = survey.outline.excerpt(
@@ -74,7 +77,9 @@ def _update_block(
 
 
 def _block_chunks(arrays: list[Any], axes: int) -> list[tuple[int, ...]]:
-    """Along the horizontal dimensions, so that a block of all these arrays is half a task."""
+    """The chunks along the horizontal dimensions, so that a block of all these arrays is half a
+    task.
+    """
     sizes = arrays[0].shape[-1 - axes : -1]
     room = task_bytes() / 16 * np.prod(sizes) / sum(array.size for array in arrays)
     chunks = []
@@ -146,7 +151,9 @@ def updated(
 
 
 def as_stored(layout: Layout, name: str, values: Any) -> Any:
-    """From (*field.dims, member), or that without the members, to the variable's own order."""
+    """Transpose from (*field.dims, member), or that without the members, to the variable's own
+    order.
+    """
     dims = [*layout.fields[name].dims, layout.member_dim][: values.ndim]
     stored = [dim for dim in layout.dims[name] if dim in dims or dim in layout.batch_dims]
     return xr.Variable(dims, values).set_dims(stored).data

@@ -11,7 +11,7 @@ from xrda.observations.io.sheet import Column, Sheet
 
 @dataclass(frozen=True)
 class Convention:
-    """It holds for a column whose whole name, in lower case with underscores, fits ``name``.
+    """A fact about each column whose whole name, in lower case with underscores, fits ``name``.
 
     What the file itself states about the column always outranks it.
     """

@@ -116,7 +116,10 @@ def _full_years(column: Column, where: str) -> pd.Series:
 
 
 def _short_dates(sheet: Sheet) -> None:
-    """As NDBC writes them. The first ``mm`` is the month, and one after the hour is the minute."""
+    """Read the parts of a date as NDBC writes them.
+
+    The first ``mm`` is the month, and one after the hour is the minute.
+    """
     parts: dict[str, Column] = {}
     for column in sheet.every:
         part = _SHORT_PARTS.get(column.meaning, column.meaning)
