@@ -15,7 +15,7 @@ Runner = Callable[[Any], Any]
 
 @contextmanager
 def runner(address: str | None, shown: bool) -> Iterator[Runner]:
-    """A way to compute on this machine's threads, unless there is the ``address`` of a scheduler."""
+    """A way to compute on this machine's threads, unless a scheduler's ``address`` is given."""
     if address is None:
 
         def on_threads(work: Any) -> None:

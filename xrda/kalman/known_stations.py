@@ -1,6 +1,6 @@
 """The covariance among stations, kept for dates that each observe some of them."""
 
-from weakref import WeakKeyDictionary
+import weakref
 
 import numpy as np
 from scipy import sparse
@@ -23,11 +23,22 @@ class KnownStations:
     """``H C H'`` for every row of ``H`` that each covariance has been asked about."""
 
     def __init__(self) -> None:
-        self._known: WeakKeyDictionary[Covariance, tuple[sparse.csr_array, FloatArray]]
-        self._known = WeakKeyDictionary()
+        # By identity, because a covariance need not be hashable.
+        self._known: dict[int, tuple[weakref.ref[Covariance], sparse.csr_array, FloatArray]] = {}
+
+    def _recall(
+        self, covariance: Covariance, operator: sparse.csr_array
+    ) -> tuple[sparse.csr_array, FloatArray]:
+        """The stations and matrix kept for this covariance. Those of dead ones are forgotten."""
+        for identity, (owner, stations, matrix) in list(self._known.items()):
+            if owner() is covariance:
+                return stations, matrix
+            if owner() is None:
+                self._known.pop(identity, None)
+        return operator[:0], np.empty((0, 0))
 
     def among(self, covariance: Covariance, operator: sparse.csr_array) -> FloatArray:
-        stations, matrix = self._known.get(covariance, (operator[:0], np.empty((0, 0))))
+        stations, matrix = self._recall(covariance, operator)
         rows = _rows_in(stations, operator)
         if len(new := np.flatnonzero(rows < 0)):
             rows[new] = stations.shape[0] + np.arange(len(new))
@@ -36,5 +47,5 @@ class KnownStations:
                 stations = operator
                 rows = np.arange(len(rows))
             matrix = Mapped(stations, covariance).dense()
-            self._known[covariance] = stations, matrix
+            self._known[id(covariance)] = weakref.ref(covariance), stations, matrix
         return matrix[np.ix_(rows, rows)]

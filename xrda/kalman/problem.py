@@ -49,7 +49,7 @@ class LeftOut(NamedTuple):
 
     @classmethod
     def of(cls, solved: FloatArray, diagonal: FloatArray, noise: FloatArray) -> Self:
-        """The left-out values from ``S^-1 d`` and the diagonal of ``S^-1``, for independent errors."""
+        """The left-out values from ``S^-1 d`` and ``diag(S^-1)``, for independent errors."""
         influence = np.clip(1 - noise * diagonal, 0.0, 1.0)
         return cls(solved / diagonal[:, None], influence / diagonal, influence)
 

@@ -64,7 +64,7 @@ def relax(increments: FloatArray, anomalies: FloatArray, relaxation: RTPP | RTPS
 
 
 def _inflated(problem: Problem, factors: FloatArray, scale: FloatArray) -> Problem:
-    """The problem with the inflation applied to the members, and to whatever does not follow them."""
+    """The problem with inflated members, and inflation of whatever does not follow them."""
     anomalies = problem.anomalies
     graph = problem.graph
     if graph and graph.onto_cells is not None:

@@ -39,7 +39,7 @@ def fitted_models(
     before: Fits,
     warm_from: xr.Dataset | None = None,
 ) -> tuple[Models, Fits]:
-    """The covariance models stored in ``dataset`` if the members are the same, and else a new fit."""
+    """The covariance models stored in ``dataset`` if its members are the same, or a new fit."""
     models = {}
     by_name = {}
     bounded = set[str]()

@@ -96,7 +96,7 @@ class Normal:
         )
 
     def joined(self, name: str, mean: float, variance: float) -> Self:
-        """The distribution with one more parameter, which is unbounded and independent of the rest."""
+        """The distribution with one more parameter, unbounded and independent of the rest."""
         return self.beside(
             Normal(
                 names=[name],

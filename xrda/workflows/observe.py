@@ -47,7 +47,7 @@ def _prepared(layout: Layout, table: Table, request: Request) -> tuple[Network, 
 def _seen(
     network: Network, ensemble: Ensemble, seen: Predicted, threshold: float | None
 ) -> tuple[Report, FloatArray]:
-    """The report, with the (entry, member) values, which are NaN for members that are not in use."""
+    """The report, with the (entry, member) values, which are NaN for members not in use."""
     outlying = np.zeros(len(seen.rows), dtype=bool)
     known = seen.error > 0
     outlying[known] = screen(network.table, seen.only(known), threshold, network.neighbours)

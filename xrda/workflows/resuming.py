@@ -24,7 +24,7 @@ def opened(folder: Any, seed: Any) -> Iterator[tuple[Checkpoint | None, int]]:
 
 
 def table_digest(setup: Setup) -> str:
-    """A digest of all that was read from the observations, by value, whatever types pandas gave it."""
+    """A digest of all that was read from the observations, by value and not by pandas' types."""
     entries = setup.table.entries
     parts = list[Any]([setup.noise.error])
     for key, column in [*sorted(entries.items()), *sorted(setup.table.labels.items())]:

@@ -44,7 +44,7 @@ class Weights(NamedTuple):
     factor_share: float = 0.0  # of the whole update, anomalies included; it is among the shares
 
     def beside_factor(self, factor_share: float) -> Self:
-        """The weights with this share of the whole update for the factor, and the rest as chosen."""
+        """The weights with this share of the update for the factor, and the rest as chosen."""
         shares = (1 - factor_share) * np.array(self.shares)
         shares[:, SPARSE] += factor_share
         return self._replace(shares=shares.tolist(), factor_share=factor_share)

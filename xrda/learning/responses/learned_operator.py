@@ -111,7 +111,7 @@ def _boosted(problem: Problem, responses: FloatArray, places: Sites | None, rows
 
 
 def _least_squares(anomalies: FloatArray, responses: FloatArray) -> Fits:
-    """Regress on all entries at once, which boosting is slow to match where a response reads most."""
+    """Regress on all entries at once, as boosting is slow where a response reads most of them."""
     fits = []
     for held in _held_out(responses.shape[1]):
         vectors, scale = standardised(anomalies[:, ~held])

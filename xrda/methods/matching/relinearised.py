@@ -113,7 +113,7 @@ class Runs:
         return self.foreseen.harmed(self._padded(residuals[known], rows, members))[members]
 
     def recorded(self, problem: Problem) -> Self:
-        """The record with the runs of this step, whose share of the data is then counted as taken."""
+        """The record with the runs of this step, whose share of the data then counts as taken."""
         now = problem.identity
         assert now is not None
         responses = np.full((len(self.first.rows), len(now.members)), np.nan)

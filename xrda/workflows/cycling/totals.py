@@ -78,7 +78,7 @@ class Totals:
         return seen.without(np.isnan(mean), Status.MASKED_CELL)
 
     def scaled(self, predicted: Predicted) -> Predicted:
-        """The predictions with an operator on the present state whose size is that of the totals."""
+        """The predictions with an operator on the present state that has the size of the totals."""
         size = self._size[predicted.rows, None]
         if predicted.weights is None or predicted.operator is None or np.all(size == 1):
             return predicted
